@@ -1,0 +1,391 @@
+//! Knows every check by its id, and owns those that stand outside the jobs.
+
+mod reports;
+
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use actix::{Actor, Addr, Context, Handler, Message, MessageResult, ResponseFuture};
+use serde_json::Value;
+
+pub(super) use reports::Report;
+
+use super::Links;
+use super::bus::Forget;
+use super::check::{Control, HealthCheck, Placement, Subject, Verdict};
+use super::discovery::{self, steady_check};
+use super::job::Input;
+use super::reaper::RunId;
+use super::supervisor::Directory;
+use super::tree::{Child, Kept, Need};
+use crate::config::Plugins;
+use crate::config::check::{CheckSpec, Role};
+use crate::config::check_files::parse_registration;
+use crate::event::Name;
+use crate::health::{GIVEN_UP, Outcome, Status};
+use crate::limits;
+use crate::state::{Store, StoredCheck, StoredStatus};
+use crate::text::suggestion;
+
+type Definitions = BTreeMap<Name, Arc<CheckSpec>>;
+
+pub(crate) struct Board(pub Kept<BoardState>);
+
+pub(crate) struct BoardState {
+    links: Rc<Links>,
+    plugins: Plugins,
+    store: Store,
+    directory: Option<Arc<Directory>>,
+    /// From the file and from `--config-dir`.
+    configured: Definitions,
+    registered: Definitions,
+    /// The checks that belong to no job, and run here.
+    hosted: BTreeMap<Name, Hosted>,
+    /// What each job was last told belongs to it, by its key.
+    attached: HashMap<u64, Vec<Arc<CheckSpec>>>,
+    enrolled: BTreeMap<String, Vec<(Placement, Addr<HealthCheck>)>>,
+    enrolled_after_pruning: usize,
+    statuses: HashMap<String, StoredStatus>,
+    maintenance: bool,
+}
+
+struct Hosted {
+    spec: Arc<CheckSpec>,
+    address: Addr<HealthCheck>,
+    run: RunId,
+    outcome: Option<Outcome>,
+    _child: Child,
+}
+
+/// Why a request was not carried out.
+#[derive(Debug)]
+pub(crate) enum Refusal {
+    Invalid(String),
+    Forbidden(String),
+    Unknown(String),
+}
+
+impl Actor for Board {
+    type Context = Context<Self>;
+}
+
+impl BoardState {
+    pub fn new(links: &Rc<Links>, plugins: Plugins, store: Store) -> Self {
+        Self {
+            links: links.clone(),
+            plugins,
+            statuses: store.load::<StoredStatus>().into_iter().map(|status| (status.id.clone(), status)).collect(),
+            store,
+            directory: None,
+            configured: Definitions::new(),
+            registered: Definitions::new(),
+            hosted: BTreeMap::new(),
+            attached: HashMap::new(),
+            enrolled: BTreeMap::new(),
+            enrolled_after_pruning: 0,
+            maintenance: false,
+        }
+    }
+
+    fn definitions(&self) -> impl Iterator<Item = &Arc<CheckSpec>> {
+        self.configured
+            .values()
+            .filter(|check| !self.registered.contains_key(&check.id))
+            .chain(self.registered.values())
+    }
+
+    fn restore_registrations(&mut self, directory: &Directory) {
+        for stored in self.store.load::<StoredCheck>() {
+            match parse_registration(&stored.definition, &self.plugins) {
+                Ok(check) if check.runs_commands() && !directory.config.control.enable_script_checks => {
+                    tracing::warn!(
+                        "stateDir: the check `{}` is left out, because `control.enableScriptChecks` is off",
+                        stored.id
+                    );
+                }
+                Ok(check) => _ = self.registered.insert(check.id.clone(), Arc::new(check)),
+                Err(error) => tracing::warn!("stateDir: the check `{}` is left out: {error}", stored.id),
+            }
+        }
+    }
+
+    /// Gives each job the checks that name it, and runs the others here.
+    fn distribute(&mut self, eager: bool) {
+        let Some(directory) = self.directory.clone() else { return };
+        let mut by_job = HashMap::<&Name, Vec<Arc<CheckSpec>>>::new();
+        let mut standalone = Definitions::new();
+        for check in self.definitions() {
+            match check.service().and_then(|service| directory.named(service).next()) {
+                Some(job) => by_job.entry(&job.spec.name).or_default().push(check.clone()),
+                None => _ = standalone.insert(check.id.clone(), check.clone()),
+            }
+        }
+        let mut earlier = std::mem::take(&mut self.attached);
+        for job in &directory.jobs {
+            let checks = by_job.get(&job.spec.name).cloned().unwrap_or_default();
+            if earlier.remove(&job.key).unwrap_or_default() != checks {
+                job.address.do_send(Input::Attach(checks.clone()));
+            }
+            self.attached.extend((!checks.is_empty()).then_some((job.key, checks)));
+        }
+
+        let outdated = self.hosted.extract_if(.., |id, hosted| standalone.get(id) != Some(&hosted.spec));
+        self.links.bus.do_send(Forget(outdated.filter_map(|(_, hosted)| hosted.spec.source()).collect()));
+        for (id, spec) in standalone {
+            if !self.hosted.contains_key(&id) {
+                let hosted = self.host(spec, eager);
+                self.hosted.insert(id, hosted);
+            }
+        }
+        self.share();
+    }
+
+    fn host(&self, spec: Arc<CheckSpec>, eager: bool) -> Hosted {
+        let (board, run, id) = (self.links.board.clone(), RunId::new(), spec.id.clone());
+        let placement = Placement {
+            spec: spec.clone(),
+            job: None,
+            instance: None,
+            restores: true,
+            owner: board.clone().recipient(),
+        };
+        let lost = move || board.do_send(Verdict { run, check: id, outcome: Outcome::critical(GIVEN_UP) });
+        let (address, child) = HealthCheck::start(placement, Need::Optional(Box::new(lost)), &self.links);
+        let hosted = Hosted { spec, address, run, outcome: None, _child: child };
+        if !self.maintenance {
+            hosted.begin(eager);
+        }
+        hosted
+    }
+
+    /// Tells discovery of the checks that count toward every service.
+    fn share(&self) {
+        let of_container = self.hosted.values().filter(|hosted| hosted.spec.service().is_none());
+        let checks =
+            of_container.map(|hosted| steady_check(hosted.spec.id.to_string(), &hosted.spec, hosted.outcome.as_ref()));
+        self.links.discovery.do_send(discovery::Request::Share(checks.collect()));
+    }
+
+    fn admit(&self, definition: &mut Value) -> Result<CheckSpec, Refusal> {
+        let mut check =
+            parse_registration(definition, &self.plugins).map_err(|error| Refusal::Invalid(error.to_string()))?;
+        let Some(directory) = &self.directory else {
+            return Err(Refusal::Invalid("the supervisor is still starting".to_owned()));
+        };
+        if check.runs_commands() && !directory.config.control.enable_script_checks {
+            return Err(Refusal::Forbidden(
+                "script and Docker checks can be registered only with `control.enableScriptChecks: true`".to_owned(),
+            ));
+        }
+        if self.registered.len() >= limits::RUNTIME_CHECKS && !self.registered.contains_key(&check.id) {
+            return Err(Refusal::Invalid(format!(
+                "the limit of {} registered checks is reached",
+                limits::RUNTIME_CHECKS
+            )));
+        }
+        self.refuse_if_of_job(&check.id)?;
+        if let Some(service) = check.service().cloned() {
+            // Consul's id for the service will do, and is stored as the job's name, which outlasts the host's.
+            let names = [&*service, service.strip_suffix(&format!("-{}", self.links.hostname)).unwrap_or(&service)];
+            let job = names
+                .into_iter()
+                .find_map(|name| directory.named(name).next())
+                .ok_or_else(|| Refusal::Invalid(directory.no_such_job(&service)))?;
+            check.role = Role::TopLevel { service: Some(job.spec.name.clone()) };
+            let entries = definition.as_object_mut().into_iter().flatten();
+            entries
+                .filter(|(key, _)| key.replace('_', "").eq_ignore_ascii_case("serviceid"))
+                .for_each(|(_, value)| *value = (*job.spec.name).into());
+        }
+        let others = self.definitions().map(|other| &**other).filter(|other| other.id != check.id);
+        directory.config.admit_checks(others.chain([&check])).map_err(Refusal::Invalid)?;
+        Ok(check)
+    }
+
+    fn refuse_if_of_job(&self, id: &str) -> Result<(), Refusal> {
+        match self
+            .living(id)
+            .find(|(placement, _)| placement.spec.source().is_none())
+            .and_then(|(placement, _)| placement.job.as_ref())
+        {
+            Some(job) => Err(Refusal::Invalid(format!(
+                "the check `{id}` is part of the job `{job}`; change it in the configuration"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    fn living(&self, id: &str) -> impl Iterator<Item = &(Placement, Addr<HealthCheck>)> {
+        self.enrolled.get(id).into_iter().flatten().filter(|(_, address)| address.connected())
+    }
+
+    fn unknown(&self, id: &str) -> Refusal {
+        Refusal::Unknown(format!(
+            "Unknown check ID {id:?}{}",
+            suggestion(id, self.enrolled.keys().map(String::as_str).filter(|known| *known != id))
+        ))
+    }
+}
+
+impl Hosted {
+    fn begin(&self, eager: bool) {
+        self.address.do_send(Control::Begin(Subject {
+            run: self.run,
+            since: eager.then(Instant::now),
+            job: None,
+            port: None,
+            index: 0,
+        }));
+    }
+}
+
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) enum Request {
+    /// The jobs, and every check that the file and the folders define outside them.
+    Configure(Arc<Directory>, Vec<Arc<CheckSpec>>),
+    Maintenance(bool),
+}
+
+impl Handler<Request> for Board {
+    type Result = ();
+
+    fn handle(&mut self, request: Request, _: &mut Context<Self>) {
+        let state = &mut *self.0;
+        match request {
+            Request::Configure(directory, checks) => {
+                if state.directory.is_none() {
+                    state.restore_registrations(&directory);
+                }
+                state.directory = Some(directory);
+                state.configured = checks.into_iter().map(|check| (check.id.clone(), check)).collect();
+                state.distribute(true);
+            }
+            Request::Maintenance(on) if on == state.maintenance => {}
+            Request::Maintenance(on) => {
+                state.maintenance = on;
+                state
+                    .hosted
+                    .values()
+                    .for_each(|hosted| if on { hosted.address.do_send(Control::Pause) } else { hosted.begin(true) });
+            }
+        }
+    }
+}
+
+impl Handler<Verdict> for Board {
+    type Result = ();
+
+    fn handle(&mut self, Verdict { run, check, outcome }: Verdict, _: &mut Context<Self>) {
+        let Some(hosted) = self
+            .0
+            .hosted
+            .get_mut(&check)
+            .filter(|hosted| hosted.run == run && hosted.outcome.as_ref() != Some(&outcome))
+        else {
+            return;
+        };
+        if outcome.status != Status::Passing
+            && hosted.outcome.as_ref().is_none_or(|earlier| earlier.status != outcome.status)
+        {
+            tracing::warn!("{}", outcome.summary(&check));
+        }
+        hosted.outcome = Some(outcome);
+        self.0.share();
+    }
+}
+
+/// A check's actor has been created.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct Enrol(pub Placement, pub Addr<HealthCheck>);
+
+impl Handler<Enrol> for Board {
+    type Result = ();
+
+    fn handle(&mut self, Enrol(placement, address): Enrol, _: &mut Context<Self>) {
+        let state = &mut *self.0;
+        state.restore_status(&placement, &address);
+        if state.enrolled.len() > 2 * state.enrolled_after_pruning {
+            state.enrolled.retain(|_, same_id| same_id.iter().any(|(_, address)| address.connected()));
+            state.enrolled_after_pruning = state.enrolled.len();
+        }
+        let same_id = state.enrolled.entry(placement.id()).or_default();
+        same_id.retain(|(_, address)| address.connected());
+        same_id.push((placement, address));
+    }
+}
+
+/// Every check, and its actor unless that has been given up.
+#[derive(Message)]
+#[rtype(result = "Vec<(Placement, Addr<HealthCheck>)>")]
+pub(super) struct List;
+
+impl Handler<List> for Board {
+    type Result = MessageResult<List>;
+
+    fn handle(&mut self, _: List, _: &mut Context<Self>) -> Self::Result {
+        let is_hosted = |placement: &Placement| {
+            self.0.hosted.get(&placement.spec.id).is_some_and(|hosted| Arc::ptr_eq(&hosted.spec, &placement.spec))
+        };
+        MessageResult(
+            self.0
+                .enrolled
+                .values()
+                .flatten()
+                .filter(|(placement, address)| address.connected() || is_hosted(placement))
+                .cloned()
+                .collect(),
+        )
+    }
+}
+
+/// Adds or replaces a check. The answer comes once it is stored.
+#[derive(Message)]
+#[rtype(result = "Result<(), Refusal>")]
+pub(super) struct Register(pub Value);
+
+impl Handler<Register> for Board {
+    type Result = ResponseFuture<Result<(), Refusal>>;
+
+    fn handle(&mut self, Register(mut definition): Register, _: &mut Context<Self>) -> Self::Result {
+        let state = &mut *self.0;
+        let saving = state.admit(&mut definition).map(|check| {
+            let stored = StoredCheck { id: check.id.to_string(), definition };
+            state.registered.insert(check.id.clone(), Arc::new(check));
+            state.distribute(false);
+            state.store.save(&stored)
+        });
+        Box::pin(async {
+            saving?.await;
+            Ok(())
+        })
+    }
+}
+
+/// Removes a check. One from the configuration returns at the next reload.
+#[derive(Message)]
+#[rtype(result = "Result<(), Refusal>")]
+pub(super) struct Deregister(pub String);
+
+impl Handler<Deregister> for Board {
+    type Result = ResponseFuture<Result<(), Refusal>>;
+
+    fn handle(&mut self, Deregister(id): Deregister, _: &mut Context<Self>) -> Self::Result {
+        let state = &mut *self.0;
+        let removing = state.refuse_if_of_job(&id).and_then(|()| {
+            state.registered.remove(&*id).or(state.configured.remove(&*id)).ok_or_else(|| state.unknown(&id))?;
+            state.statuses.remove(&id);
+            state.enrolled.remove(&id);
+            state.distribute(false);
+            Ok((state.store.remove::<StoredStatus>(&id), state.store.remove::<StoredCheck>(&id)))
+        });
+        Box::pin(async {
+            let (status, check) = removing?;
+            tokio::join!(status, check);
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,93 @@
+//! When a polled check probes, and which of its results count.
+//!
+//! After a start it probes at once and then at doubling gaps, until something answers or one
+//! interval has passed. Failures in that phase only mean "not yet".
+
+use std::time::{Duration, Instant};
+
+use crate::health::Status;
+
+const FIRST_GAP: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cadence {
+    interval: Duration,
+    /// When the latest probe was due, or the next one is.
+    due: Instant,
+    phase: Phase,
+    /// The part of an interval by which the second pass comes early.
+    lead: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Phase {
+    Eager { until: Instant, gap: Duration },
+    Steady,
+}
+
+impl Cadence {
+    /// `turn` numbers the checks, so that those with one interval do not all probe together.
+    pub fn new(interval: Duration, first: Instant, eager: bool, turn: u64) -> Self {
+        // Multiples of the golden ratio fill an interval evenly, however many there are.
+        let lead = (turn as f64 * 0.618_033_988_749_895).fract();
+        let until = if eager { first + interval } else { first };
+        Self { interval, due: first, phase: Phase::Eager { until, gap: FIRST_GAP }, lead }
+    }
+
+    pub fn due(&self) -> Instant {
+        self.due
+    }
+
+    /// Takes the result of the probe that was due, and returns whether it counts.
+    pub fn finished(&mut self, status: Status, now: Instant) -> bool {
+        let step = match self.phase {
+            Phase::Eager { until, gap } if status == Status::Critical && now < until => {
+                self.phase = Phase::Eager { until, gap: gap * 2 };
+                self.due = (now + gap).min(until);
+                return false;
+            }
+            // Only a pass is followed early: a failure's successor must not hasten a restart.
+            Phase::Eager { .. } if status == Status::Passing => self.interval.mul_f64(1.0 - self.lead),
+            Phase::Eager { .. } | Phase::Steady => self.interval,
+        };
+        self.phase = Phase::Steady;
+        // A probe that outlasts its interval is followed at once, and no ticks are made up for.
+        self.due = (self.due + step).max(now);
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The times, in milliseconds, of probes with these results, and whether each counted.
+    fn probes(interval: u64, turn: u64, results: &[Status]) -> Vec<(u128, bool)> {
+        let start = Instant::now();
+        let mut cadence = Cadence::new(Duration::from_millis(interval), start, true, turn);
+        let probe = |status: &Status| ((cadence.due() - start).as_millis(), cadence.finished(*status, cadence.due()));
+        results.iter().map(probe).collect()
+    }
+
+    #[test]
+    fn early_failures_are_retried_at_doubling_gaps_and_do_not_count() {
+        let expected = [(0, false), (10, false), (30, false), (70, false), (100, true), (200, true)];
+        assert_eq!(probes(100, 0, &[Status::Critical; 6]), expected);
+    }
+
+    #[test]
+    fn the_first_pass_ends_the_eager_phase() {
+        assert_eq!(
+            probes(100, 0, &[Status::Critical, Status::Passing, Status::Critical]),
+            [(0, false), (10, true), (110, true)]
+        );
+    }
+
+    #[test]
+    fn checks_of_one_interval_spread_over_it() {
+        let mut per_tenth = [0; 10];
+        (0..100)
+            .for_each(|turn| per_tenth[(probes(1000, turn, &[Status::Passing; 2])[1].0 as usize / 100).min(9)] += 1);
+        assert!(per_tenth.iter().all(|count| (8..=12).contains(count)), "{per_tenth:?}");
+    }
+}

@@ -1,0 +1,417 @@
+//! The actor of one check: it probes, or listens, and tells its owner each verdict.
+
+pub(super) mod cadence;
+mod runner;
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use actix::{
+    Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, MessageResult, Recipient, SpawnHandle, fut,
+};
+
+use super::Links;
+use super::alarm::{Alarm, Timed};
+use super::board::Enrol;
+use super::bus::{Channel, Notice, Replay, Subscribe};
+use super::job::Standing;
+use super::reaper::RunId;
+use super::tokens::serial;
+use super::tree::{Child, Kept, Need, mailbox};
+use super::watch::QueryPacer;
+use crate::api::CheckView;
+use crate::config::check::{CheckKind, CheckSpec};
+use crate::config::job::JobSpec;
+use crate::event::{Event, EventKind, Name};
+use crate::health::{Outcome, Status};
+use crate::probe::notify::Notification;
+use crate::probe::{self, ProbeContext};
+use cadence::Cadence;
+use runner::ThroughReaper;
+
+/// A result that counts.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct Verdict {
+    pub run: RunId,
+    pub check: Name,
+    pub outcome: Outcome,
+}
+
+/// Which check this is, and whose.
+#[derive(Clone)]
+pub(super) struct Placement {
+    pub spec: Arc<CheckSpec>,
+    pub job: Option<Name>,
+    /// Set for replicas after the first.
+    pub instance: Option<u32>,
+    /// Whether a stored TTL status applies. It does not to a rollout's new instance.
+    pub restores: bool,
+    pub owner: Recipient<Verdict>,
+}
+
+impl Placement {
+    /// The id by which operators know it.
+    pub fn id(&self) -> String {
+        self.instance.map_or_else(|| self.spec.id.to_string(), |index| format!("{}.{index}", self.spec.id))
+    }
+}
+
+/// The process being checked. For a check of the whole container, only `run` means something.
+#[derive(Clone)]
+pub(super) struct Subject {
+    pub run: RunId,
+    pub since: Option<Instant>,
+    pub job: Option<Arc<JobSpec>>,
+    pub port: Option<u16>,
+    pub index: u32,
+}
+
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) enum Control {
+    /// A process has started, or maintenance is over.
+    Begin(Subject),
+    Pause,
+    /// The process has ended, and with it all that was known of it.
+    End,
+    /// A TTL check's status, and how long it lasts.
+    Report(Outcome, Duration),
+    Notified(Notification),
+}
+
+pub(super) struct HealthCheck {
+    state: Kept<CheckState>,
+    alarm: Alarm,
+    /// The probe or query under way.
+    attempt: Option<SpawnHandle>,
+}
+
+struct CheckState {
+    placement: Placement,
+    links: Rc<Links>,
+    /// Set while the check is active.
+    subject: Option<Subject>,
+    cadence: Option<Cadence>,
+    /// The latest result, be it one that counts or not.
+    outcome: Option<Outcome>,
+    expires: Option<Instant>,
+    latency: Option<Duration>,
+    /// The latest `STATUS=` text.
+    said: String,
+    ready: bool,
+}
+
+impl HealthCheck {
+    pub fn start(placement: Placement, need: Need, links: &Rc<Links>) -> (Addr<Self>, Child) {
+        let (address, mailbox) = mailbox::<Self>();
+        if let Some(service) = placement.spec.local_alias() {
+            let channels = vec![
+                (service.clone(), Channel::Standing, Replay::Present),
+                (service.clone(), Channel::Event(EventKind::Unhealthy), Replay::Nothing),
+            ];
+            links.bus.do_send(Subscribe {
+                id: serial(),
+                subscriber: Arc::new(address.clone().recipient::<Notice>()),
+                channels,
+                busy: None,
+            });
+        }
+        links.board.do_send(Enrol(placement.clone(), address.clone()));
+        let name = format!("check:{}", placement.id());
+        let state = CheckState {
+            placement,
+            links: links.clone(),
+            subject: None,
+            cadence: None,
+            outcome: None,
+            expires: None,
+            latency: None,
+            said: String::new(),
+            ready: false,
+        };
+        (
+            address,
+            links.tree.supervise(name, need, mailbox, state, |state, _| Self {
+                state,
+                alarm: Alarm::default(),
+                attempt: None,
+            }),
+        )
+    }
+
+    fn spec(&self) -> Arc<CheckSpec> {
+        self.state.placement.spec.clone()
+    }
+
+    /// Keeps the outcome, and passes it on if the check is active.
+    fn conclude(&mut self, outcome: Outcome) {
+        let CheckState { placement, links, subject, .. } = &*self.state;
+        if let Some(subject) = subject {
+            if let Some(source) = placement.spec.source() {
+                let kind = if outcome.status == Status::Passing { EventKind::Healthy } else { EventKind::Unhealthy };
+                links.publish(Event::new(source, kind, outcome.output.lines().next().unwrap_or_default()));
+            }
+            placement.owner.do_send(Verdict {
+                run: subject.run,
+                check: placement.spec.id.clone(),
+                outcome: outcome.clone(),
+            });
+        }
+        self.state.outcome = Some(outcome);
+    }
+
+    fn begin(&mut self, subject: Subject, ctx: &mut Context<Self>) {
+        static TURNS: AtomicU64 = AtomicU64::new(0);
+        self.halt(ctx);
+        let (spec, now) = (self.spec(), Instant::now());
+        let first = subject.since.map_or(now, |since| now.max(since + spec.grace()));
+        // What was registered at run time has no start to wait out.
+        let eager = subject.since.is_some();
+        self.state.subject = Some(subject);
+        let known = self
+            .state
+            .outcome
+            .clone()
+            .filter(|_| !matches!(spec.kind, CheckKind::Polled { .. } | CheckKind::RemoteAlias { .. }));
+        let initial =
+            (spec.initial != Status::Critical && self.state.outcome.is_none()).then(|| Outcome::new(spec.initial, ""));
+        match &spec.kind {
+            CheckKind::Polled { interval, .. } => {
+                self.state.cadence = Some(Cadence::new(*interval, first, eager, TURNS.fetch_add(1, Ordering::Relaxed)))
+            }
+            CheckKind::Ttl(ttl) => _ = self.state.expires.get_or_insert(first + *ttl),
+            // A process that never says READY=1 has hung, if anything is to restart it.
+            CheckKind::Notify { ttl } => {
+                self.state.expires =
+                    self.state.expires.or(ttl.map(|ttl| first + ttl)).or(spec.restarts_job().then_some(first))
+            }
+            CheckKind::LocalAlias { .. } | CheckKind::RemoteAlias { .. } => {}
+        }
+        known.or(initial).into_iter().for_each(|outcome| self.conclude(outcome));
+    }
+
+    fn halt(&mut self, ctx: &mut Context<Self>) {
+        (self.state.subject, self.state.cadence) = (None, None);
+        self.attempt.take().inspect(|attempt| _ = ctx.cancel_future(*attempt));
+    }
+
+    /// Does what is due, and sets the alarm for what is next.
+    fn advance(&mut self, ctx: &mut Context<Self>) {
+        let (spec, now) = (self.spec(), Instant::now());
+        if self.state.expires.take_if(|expires| *expires <= now).is_some() {
+            self.expire(&spec, now);
+        }
+        let mut deadline = self.state.expires;
+        if let (Some(subject), None) = (self.state.subject.clone(), self.attempt) {
+            match (&spec.kind, self.state.cadence.map(|cadence| cadence.due())) {
+                (CheckKind::Polled { timeout, .. }, Some(due)) if due <= now => self.probe(&subject, *timeout, ctx),
+                (CheckKind::RemoteAlias { .. }, _) => self.follow_remote(QueryPacer::new(now), 0, Duration::ZERO, ctx),
+                (_, due) => deadline = deadline.or(due),
+            }
+        }
+        self.set_alarm(deadline, ctx);
+    }
+
+    fn expire(&mut self, spec: &CheckSpec, now: Instant) {
+        let (ttl, output) = match spec.kind {
+            CheckKind::Notify { ttl } if self.state.ready => (ttl, "no WATCHDOG=1 came in time"),
+            CheckKind::Notify { ttl } => (ttl, "no READY=1 has come"),
+            CheckKind::Ttl(ttl) => (Some(ttl), "TTL expired"),
+            CheckKind::Polled { .. } | CheckKind::LocalAlias { .. } | CheckKind::RemoteAlias { .. } => return,
+        };
+        // Each further TTL without a report is one more failure toward the limit.
+        if spec.restarts_job() && self.state.subject.is_some() {
+            self.state.expires = Some(now + ttl.unwrap_or(Duration::from_secs(1)));
+        }
+        self.conclude(Outcome::critical(output));
+    }
+
+    fn probe(&mut self, subject: &Subject, timeout: Duration, ctx: &mut Context<Self>) {
+        let (spec, began) = (self.spec(), Instant::now());
+        let runner = ThroughReaper::new(self.state.links.reaper.clone(), subject);
+        let context = ProbeContext { port: subject.port, timeout, runner: Some(Rc::new(runner)) };
+        let attempt = async move {
+            match &spec.kind {
+                CheckKind::Polled { probe, .. } => Some(probe::attempt(probe, &context).await),
+                _ => None,
+            }
+        };
+        self.attempt = Some(ctx.spawn(fut::wrap_future(attempt).map(move |outcome, check: &mut Self, ctx| {
+            let now = Instant::now();
+            // A probe that was cancelled can still get here.
+            let (Some(mut outcome), Some(_)) = (outcome, check.attempt.take_if(|attempt| *attempt == ctx.handle()))
+            else {
+                return;
+            };
+            if check.spec().is_health() && outcome.status == Status::Warning {
+                outcome.status = Status::Critical;
+            }
+            check.state.latency = Some(now - began);
+            if check.state.cadence.as_mut().is_some_and(|cadence| cadence.finished(outcome.status, now)) {
+                check.conclude(outcome);
+            } else if check.state.outcome.as_ref().is_none_or(|known| known.status == Status::Critical) {
+                check.state.outcome = Some(outcome);
+            }
+            check.advance(ctx);
+        })));
+    }
+
+    fn follow_remote(&mut self, mut pacer: QueryPacer, after: u64, pause: Duration, ctx: &mut Context<Self>) {
+        let (spec, consul) = (self.spec(), self.state.links.site().consul);
+        let query = async move {
+            tokio::time::sleep(pause).await;
+            match (&spec.kind, consul) {
+                (CheckKind::RemoteAlias { node, service }, Some(consul)) => consul
+                    .node_health(node, service.as_deref(), spec.token.as_ref(), after)
+                    .await
+                    .map_err(|error| error.to_string()),
+                _ => Err("`alias_node` needs Consul".to_owned()),
+            }
+        };
+        self.attempt = Some(ctx.spawn(fut::wrap_future(query).map(move |answer, check: &mut Self, ctx| {
+            if check.attempt != Some(ctx.handle()) {
+                return;
+            }
+            let pause = pacer.pause(answer.is_ok(), Instant::now());
+            let (after, outcome) = answer.unwrap_or_else(|cause| (0, Outcome::critical(cause)));
+            check.conclude(outcome);
+            check.follow_remote(pacer, after, pause, ctx);
+        })));
+    }
+
+    fn notified(&mut self, notification: Notification) {
+        let CheckKind::Notify { ttl } = self.spec().kind else { return };
+        match notification {
+            Notification::Status(text) => {
+                self.state
+                    .outcome
+                    .iter_mut()
+                    .filter(|outcome| outcome.status == Status::Passing)
+                    .for_each(|outcome| *outcome = Outcome::passing(&text));
+                self.state.said = text;
+            }
+            Notification::Watchdog if !self.state.ready => {}
+            Notification::Ready | Notification::Watchdog => {
+                (self.state.ready, self.state.expires) = (true, ttl.map(|ttl| Instant::now() + ttl));
+                self.conclude(Outcome::passing(&self.state.said));
+            }
+            Notification::Unfit(reason) => self.conclude(Outcome::critical(reason)),
+        }
+    }
+}
+
+impl Actor for HealthCheck {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        self.advance(ctx);
+    }
+}
+
+impl Timed for HealthCheck {
+    fn alarm(&mut self) -> &mut Alarm {
+        &mut self.alarm
+    }
+
+    fn ring(&mut self, ctx: &mut Context<Self>) {
+        self.advance(ctx);
+    }
+}
+
+impl Handler<Control> for HealthCheck {
+    type Result = ();
+
+    fn handle(&mut self, control: Control, ctx: &mut Context<Self>) {
+        match control {
+            Control::Begin(subject) => self.begin(subject, ctx),
+            Control::Pause => self.halt(ctx),
+            Control::End => {
+                self.halt(ctx);
+                if self.spec().local_alias().is_none() {
+                    (self.state.outcome, self.state.expires, self.state.ready) = (None, None, false);
+                }
+            }
+            Control::Report(outcome, lasts) => {
+                self.state.expires = Some(Instant::now() + lasts);
+                self.conclude(outcome);
+            }
+            Control::Notified(notification) => self.notified(notification),
+        }
+        self.advance(ctx);
+    }
+}
+
+/// News of the job that a local alias follows.
+impl Handler<Notice> for HealthCheck {
+    type Result = ();
+
+    fn handle(&mut self, notice: Notice, _: &mut Context<Self>) {
+        let outcome = match notice {
+            Notice::Standing(job, Standing { running: false, .. }) => {
+                Outcome::critical(format!("`{job}` is not running"))
+            }
+            Notice::Standing(job, Standing { checked: false, .. }) => Outcome::passing(format!("`{job}` is running")),
+            Notice::Standing(job, Standing { health: Some(status), .. }) => {
+                Outcome::new(status, format!("`{job}` is {status}"))
+            }
+            Notice::Standing(_, Standing { health: None, .. }) if self.state.outcome.is_none() => return,
+            Notice::Standing(job, Standing { health: None, .. }) => {
+                Outcome::critical(format!("`{job}` is not healthy yet"))
+            }
+            // Each of its failures is one of ours, toward the limit.
+            Notice::Event(_) => match self
+                .state
+                .outcome
+                .clone()
+                .filter(|outcome| outcome.status != Status::Passing && self.spec().restarts_job())
+            {
+                Some(outcome) => outcome,
+                None => return,
+            },
+            Notice::End(..) => return,
+        };
+        self.conclude(outcome);
+    }
+}
+
+#[derive(Message)]
+#[rtype(result = "CheckView")]
+pub(super) struct Describe;
+
+impl Handler<Describe> for HealthCheck {
+    type Result = MessageResult<Describe>;
+
+    fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
+        let CheckState { placement, outcome, subject, latency, .. } = &*self.state;
+        let unknown = || match placement.spec.local_alias() {
+            Some(job) => Outcome::critical(format!("`{job}` is not healthy yet")),
+            None => Outcome::critical(""),
+        };
+        let view = placement.view(outcome.clone().unwrap_or_else(unknown));
+        MessageResult(CheckView {
+            active: subject.is_some(),
+            latency_seconds: latency.map(|latency| latency.as_secs_f64()),
+            ..view
+        })
+    }
+}
+
+impl Placement {
+    pub fn view(&self, Outcome { status, output }: Outcome) -> CheckView {
+        CheckView {
+            id: self.id(),
+            name: self.spec.name.clone(),
+            kind: self.spec.kind.name().to_owned(),
+            job: self.job.as_ref().or(self.spec.service()).map(ToString::to_string),
+            status,
+            output,
+            notes: self.spec.notes.clone(),
+            active: false,
+            interval: if let CheckKind::Polled { interval, .. } = self.spec.kind { Some(interval) } else { None },
+            latency_seconds: None,
+        }
+    }
+}

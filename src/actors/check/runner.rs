@@ -1,0 +1,74 @@
+//! Lets a probe run commands, through the reaper.
+
+use std::ffi::OsString;
+use std::sync::Arc;
+
+use actix::Addr;
+use futures_util::future::LocalBoxFuture;
+use nix::sys::signal::Signal;
+use tokio::sync::oneshot;
+
+use super::Subject;
+use crate::actors::reaper::{Order, Owner, Reaper, Request, RunId, Sink};
+use crate::config::job::JobSpec;
+use crate::logs::Speaker;
+use crate::probe::{Capture, Runner};
+use crate::process::Exit;
+
+pub(super) struct ThroughReaper {
+    reaper: Addr<Reaper>,
+    job: Option<Arc<JobSpec>>,
+    variables: Vec<(&'static str, String)>,
+}
+
+impl ThroughReaper {
+    pub fn new(reaper: Addr<Reaper>, subject: &Subject) -> Self {
+        let instance = subject.job.as_ref().map(|_| ("PILOTLIGHT_INSTANCE", subject.index.to_string()));
+        let port = subject.port.map(|port| ("PORT", port.to_string()));
+        Self { reaper, job: subject.job.clone(), variables: instance.into_iter().chain(port).collect() }
+    }
+}
+
+/// Kills a run that is abandoned.
+struct Leash(Option<(Addr<Reaper>, RunId)>);
+
+impl Drop for Leash {
+    fn drop(&mut self) {
+        if let Some((reaper, run)) = self.0.take() {
+            reaper.do_send(Request::CallOff(run));
+            reaper.do_send(Request::SignalGroup(run, Signal::SIGKILL));
+        }
+    }
+}
+
+impl Runner for ThroughReaper {
+    fn run(&self, argv: Vec<OsString>, capture: Capture) -> LocalBoxFuture<'static, Exit> {
+        let sink = match capture {
+            Capture::Log => {
+                Sink::Log(Speaker::Check(format!("check.{}", self.job.as_ref().map_or("", |job| &job.name)).into()))
+            }
+            Capture::Raw => Sink::Inherit,
+            Capture::Pipe(end) => Sink::Pipe(end),
+        };
+        let (job, variables) = (self.job.clone(), self.variables.clone());
+        let order = Order {
+            argv,
+            job,
+            is_check: true,
+            variables,
+            stdout: sink.clone(),
+            stderr: sink,
+            listener: None,
+            foreground: false,
+        };
+        let (run, (done, exit)) = (RunId::new(), oneshot::channel());
+        self.reaper.do_send(Request::Spawn(run, Box::new(order), Owner::Probe(done)));
+        let mut leash = Leash(Some((self.reaper.clone(), run)));
+        Box::pin(async move {
+            let exit = exit.await.unwrap_or(Exit::Cancelled);
+            leash.0 = None;
+            drop(leash);
+            exit
+        })
+    }
+}

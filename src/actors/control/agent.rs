@@ -1,0 +1,73 @@
+//! The routes of a Consul agent that concern checks, in Consul's shapes.
+
+use http::StatusCode;
+use serde_json::{Map, Value, json};
+
+use super::routes::{Answer, Call, Problem};
+use crate::actors::board::{Deregister, Refusal, Register, Report};
+use crate::actors::survey::{self, ask};
+use crate::health::{Outcome, Status};
+use crate::limits;
+use crate::net::server;
+
+fn done(result: Result<(), Refusal>) -> Answer {
+    match result {
+        Ok(()) => Ok(server::respond(StatusCode::OK, "text/plain; charset=utf-8", "")),
+        Err(Refusal::Invalid(why)) => Err(Problem(StatusCode::BAD_REQUEST, why)),
+        Err(Refusal::Forbidden(why)) => Err(Problem(StatusCode::FORBIDDEN, why)),
+        Err(Refusal::Unknown(why)) => Err(Problem(StatusCode::NOT_FOUND, why)),
+    }
+}
+
+pub(super) async fn list(call: Call) -> Answer {
+    let mut listed = Map::new();
+    for check in survey::checks(&call.links, None).await? {
+        let service = check.job.unwrap_or_default();
+        listed.entry(&check.id).or_insert(json!({
+            "Node": call.links.hostname, "CheckID": check.id, "Name": check.name, "Status": check.status,
+            "Notes": check.notes, "Output": check.output, "ServiceID": service, "ServiceName": service,
+            "ServiceTags": [], "Type": check.kind, "Definition": {}, "CreateIndex": 0, "ModifyIndex": 0,
+        }));
+    }
+    Ok(server::json(StatusCode::OK, &listed))
+}
+
+pub(super) async fn register(call: Call) -> Answer {
+    if call.request.body.len() > limits::REGISTRATION_BYTES {
+        return Err(Problem(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the check is larger than the limit of {} KiB", limits::REGISTRATION_BYTES >> 10),
+        ));
+    }
+    let mut definition: Map<String, Value> = call.json(StatusCode::BAD_REQUEST)?;
+    // Consul's client libraries send every field that they know, with its zero value.
+    definition.retain(|_, value| !(value.is_null() || *value == "" || *value == false || *value == 0));
+    done(ask(&call.links.board, Register(definition.into())).await?)
+}
+
+pub(super) async fn deregister(call: Call) -> Answer {
+    done(ask(&call.links.board, Deregister(call.subject)).await?)
+}
+
+pub(super) async fn set(call: Call, status: Status) -> Answer {
+    let outcome = Outcome::new(status, call.request.parameter("note").unwrap_or_default());
+    done(ask(&call.links.board, Report(call.subject, outcome)).await?)
+}
+
+pub(super) async fn update(call: Call) -> Answer {
+    let body: Map<String, Value> = call.json(StatusCode::BAD_REQUEST)?;
+    let field = |name: &str| {
+        body.iter()
+            .find(|(key, _)| key.eq_ignore_ascii_case(name))
+            .and_then(|(_, value)| value.as_str())
+            .unwrap_or_default()
+    };
+    let invalid = |_| {
+        Problem(
+            StatusCode::BAD_REQUEST,
+            format!("Invalid check status {:?}: use passing, warning or critical", field("Status")),
+        )
+    };
+    let status = serde_json::from_value(field("Status").into()).map_err(invalid)?;
+    done(ask(&call.links.board, Report(call.subject.clone(), Outcome::new(status, field("Output")))).await?)
+}

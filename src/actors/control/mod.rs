@@ -1,0 +1,140 @@
+//! The control socket: accepts connections, and decides by the peer's uid what each may do.
+
+mod agent;
+mod operator;
+mod routes;
+mod socket;
+mod v3;
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Duration;
+
+use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, fut};
+use tokio::net::{UnixListener, UnixStream};
+
+pub(crate) use socket::Socket;
+
+use super::Links;
+use super::tokens::Busy;
+use super::tree::Kept;
+use crate::net::server::Connections;
+use crate::process::Identity;
+
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// How long answers that are under way get at exit. It covers a few polls of a follower.
+const LAST_ANSWERS: Duration = Duration::from_millis(200);
+
+/// From least to most trusted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Caller {
+    Stranger,
+    /// A uid that a job runs as.
+    Job,
+    /// Root, or our own uid.
+    Operator,
+}
+
+pub(super) struct Control {
+    state: Kept<ControlState>,
+    accepting: Option<SpawnHandle>,
+}
+
+pub(super) struct ControlState {
+    links: Rc<Links>,
+    socket: Option<Socket>,
+    /// The `user` values of the jobs.
+    users: BTreeSet<String>,
+    /// By caller, so that one class cannot push out another's connections.
+    connections: [Connections; 3],
+}
+
+impl ControlState {
+    pub fn new(links: &Rc<Links>) -> Self {
+        Self { links: links.clone(), socket: None, users: BTreeSet::new(), connections: Default::default() }
+    }
+
+    fn classify(&self, connection: &UnixStream) -> Caller {
+        match connection.peer_cred().map(|peer| peer.uid()) {
+            Ok(uid) if uid == 0 || uid == nix::unistd::geteuid().as_raw() => Caller::Operator,
+            Ok(uid)
+                if self.users.iter().any(|user| Identity::resolve(user).is_ok_and(|identity| identity.uid == uid)) =>
+            {
+                Caller::Job
+            }
+            Ok(_) | Err(_) => Caller::Stranger,
+        }
+    }
+}
+
+impl Control {
+    pub fn new(state: Kept<ControlState>) -> Self {
+        Self { state, accepting: None }
+    }
+
+    fn listen(&mut self, ctx: &mut Context<Self>) {
+        self.accepting.take().inspect(|accepting| _ = ctx.cancel_future(*accepting));
+        match self.state.socket.as_ref().map(|socket| socket.listener.try_clone().and_then(UnixListener::from_std)) {
+            Some(Ok(listener)) => self.accept(listener, ctx),
+            Some(Err(error)) => tracing::error!("the control socket cannot be served: {error}"),
+            None => {}
+        }
+    }
+
+    fn accept(&mut self, listener: UnixListener, ctx: &mut Context<Self>) {
+        let next = async move {
+            loop {
+                match listener.accept().await {
+                    Ok((connection, _)) => return (listener, connection),
+                    Err(_) => tokio::time::sleep(ACCEPT_RETRY).await,
+                }
+            }
+        };
+        self.accepting =
+            Some(ctx.spawn(fut::wrap_future(next).map(|(listener, connection), control: &mut Self, ctx| {
+                let (caller, links) = (control.state.classify(&connection), control.state.links.clone());
+                control.state.connections[caller as usize]
+                    .serve(connection, move |request| routes::answer(links.clone(), caller, request));
+                if control.accepting == Some(ctx.handle()) {
+                    control.accept(listener, ctx);
+                }
+            })));
+    }
+}
+
+impl Actor for Control {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        self.listen(ctx);
+    }
+}
+
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) enum Request {
+    Serve(Option<Socket>),
+    Admit(BTreeSet<String>),
+    /// Removes the socket, and keeps the token until the last answers have gone out.
+    Finish(Busy),
+}
+
+impl Handler<Request> for Control {
+    type Result = ();
+
+    fn handle(&mut self, request: Request, ctx: &mut Context<Self>) {
+        match request {
+            Request::Admit(users) => return self.state.users = users,
+            Request::Serve(socket) => self.state.socket = socket,
+            Request::Finish(busy) => {
+                self.state.socket = None;
+                let [_, jobs, operators] = std::mem::take(&mut self.state.connections);
+                actix_rt::spawn(async move {
+                    tokio::join!(jobs.finish(LAST_ANSWERS), operators.finish(LAST_ANSWERS));
+                    drop(busy);
+                });
+            }
+        }
+        self.listen(ctx);
+    }
+}

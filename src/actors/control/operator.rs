@@ -1,0 +1,225 @@
+//! The routes behind the operator's commands.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::{Stream, StreamExt, stream};
+use http::StatusCode;
+use tokio::sync::{mpsc, oneshot};
+
+use super::routes::{Answer, Call, Problem};
+use crate::actors::bus::{Channel, History, Replay, Subscribe};
+use crate::actors::orders::{self, JobCommand};
+use crate::actors::supervisor::{Directory, Inspect, Reload, ReloadKind};
+use crate::actors::survey::{self, NoAnswer, ask};
+use crate::actors::tokens::serial;
+use crate::api::{EventView, LogLine, Progress};
+use crate::config::values::{parse_duration, parse_signal, show_duration};
+use crate::event::{EventKind, GLOBAL, Name};
+use crate::logs::Selection;
+use crate::net::server::{self, json_line};
+use crate::text::suggestion;
+
+/// Followers poll, so that a slow one holds nothing up and an absent one costs nothing.
+const POLL: Duration = Duration::from_millis(50);
+/// A quiet follower gets an empty line this often, which reveals one that has gone.
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+
+fn bad_request(why: impl Into<String>) -> Problem {
+    Problem(StatusCode::BAD_REQUEST, why.into())
+}
+
+fn not_found(why: String) -> Problem {
+    Problem(StatusCode::NOT_FOUND, why)
+}
+
+impl Call {
+    async fn directory(&self) -> Result<Arc<Directory>, NoAnswer> {
+        Ok(ask(&self.links.supervisor, Inspect).await?.directory)
+    }
+
+    async fn require_job(&self, name: &str) -> Result<(), Problem> {
+        let directory = self.directory().await?;
+        directory.named(name).next().map(drop).ok_or_else(|| not_found(directory.no_such_job(name)))
+    }
+
+    fn required(&self, name: &'static str) -> Result<&str, Problem> {
+        self.request.parameter(name).ok_or_else(|| bad_request(format!("the parameter `{name}` is missing")))
+    }
+
+    fn number<T: std::str::FromStr>(&self, name: &'static str) -> Result<T, Problem> {
+        self.required(name)?.parse().map_err(|_| bad_request(format!("`{name}` must be a whole number")))
+    }
+}
+
+pub(super) async fn status(call: Call) -> Answer {
+    Ok(server::json(StatusCode::OK, &survey::overview(&call.links, None).await?))
+}
+
+pub(super) async fn job(call: Call) -> Answer {
+    call.require_job(&call.subject).await?;
+    Ok(server::json(StatusCode::OK, &survey::overview(&call.links, Some(&call.subject)).await?))
+}
+
+pub(super) async fn health(call: Call) -> Answer {
+    let report = survey::health(&call.links).await?;
+    Ok(server::json(if report.healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &report))
+}
+
+pub(super) async fn watch(call: Call) -> Answer {
+    let watches = survey::watches(&ask(&call.links.supervisor, Inspect).await?).await;
+    let name = call.subject.strip_prefix("watch.").unwrap_or(&call.subject);
+    match watches.iter().find(|watch| watch.name == name) {
+        Some(watch) => Ok(server::json(StatusCode::OK, watch)),
+        None => Err(not_found(format!(
+            "no watch is named `{name}`{}",
+            suggestion(name, watches.iter().map(|watch| &*watch.name))
+        ))),
+    }
+}
+
+pub(super) async fn apply(call: Call) -> Answer {
+    let (answer, applied) = oneshot::channel();
+    call.links.supervisor.do_send(Reload(ReloadKind::Apply { dry_run: call.request.flag("dryRun"), answer }));
+    Ok(server::json(StatusCode::OK, &applied.await.map_err(|_| NoAnswer)??))
+}
+
+/// `first`, and then, if `follows`, whatever `read` finds after each position that it reaches.
+fn follow(
+    first: (String, u64),
+    follows: bool,
+    read: impl AsyncFn(u64) -> Option<(String, u64)> + 'static,
+) -> impl Stream<Item = String> {
+    let (lines, position) = first;
+    let later = stream::unfold((read, position), async |(read, mut position)| {
+        let since = Instant::now();
+        loop {
+            tokio::time::sleep(POLL).await;
+            let lines;
+            (lines, position) = read(position).await?;
+            if !lines.is_empty() || since.elapsed() > KEEP_ALIVE {
+                return Some((if lines.is_empty() { "\n".to_owned() } else { lines }, (read, position)));
+            }
+        }
+    });
+    stream::iter((!lines.is_empty()).then_some(lines)).chain(later.take(if follows { usize::MAX } else { 0 }))
+}
+
+pub(super) async fn logs(call: Call) -> Answer {
+    let mut names: Vec<Name> = call.request.parameters("job").map(Into::into).collect();
+    names.sort();
+    names.dedup();
+    for name in &names {
+        if call.require_job(name.strip_prefix("check.").unwrap_or(name)).await.is_err() {
+            call.require_job(name).await?;
+        }
+    }
+    let last = if call.request.parameter("lines").is_some() { call.number("lines")? } else { usize::MAX };
+    let logger = call.links.logger.clone();
+    let read = move |after, last| {
+        let (lines, position) = logger.tail(&Selection { names: names.clone(), pid: None, after, last });
+        (lines.into_iter().map(|line| json_line(&LogLine::from(line))).collect(), position)
+    };
+    Ok(server::json_lines(follow(read(None, last), call.request.flag("follow"), async move |after| {
+        Some(read(Some(after), usize::MAX))
+    })))
+}
+
+pub(super) async fn events(call: Call) -> Answer {
+    let bus = call.links.bus.clone();
+    let read = async move |after| {
+        let (events, position) = ask(&bus, History { after }).await.ok()?;
+        Some((events.iter().map(|event| json_line(&EventView::from(&**event))).collect(), position))
+    };
+    Ok(server::json_lines(follow(read(0).await.ok_or(NoAnswer)?, call.request.flag("follow"), read)))
+}
+
+/// The events that a source can emit, if it exists.
+async fn events_of(call: &Call, source: &str) -> Result<Vec<EventKind>, Problem> {
+    let directory = call.directory().await?;
+    let config = &directory.config;
+    let is_check =
+        async |id| Ok::<_, NoAnswer>(survey::checks(&call.links, None).await?.iter().any(|check| check.id == id));
+    Ok(match (source, config.extensions.iter().find(|extension| extension.name == source)) {
+        _ if directory.named(source).next().is_some() => EventKind::OF_JOB.into(),
+        (_, Some(extension)) => extension.events.iter().map(|name| EventKind::named(name)).collect(),
+        (GLOBAL, None) => EventKind::OF_SUPERVISOR.into(),
+        ("SIGHUP" | "SIGUSR2", None) => vec![EventKind::Signal],
+        _ if config.watches.iter().any(|watch| &*watch.source() == source) => EventKind::OF_WATCH.into(),
+        _ if source.starts_with("check.") && is_check(&source["check.".len()..]).await? => EventKind::OF_CHECK.into(),
+        _ => return Err(not_found(directory.no_such_job(source))),
+    })
+}
+
+pub(super) async fn wait(call: Call) -> Answer {
+    let (source, typed) = (call.required("source")?, call.required("event")?);
+    let timeout = call
+        .request
+        .parameter("timeout")
+        .map(parse_duration)
+        .transpose()
+        .map_err(bad_request)?
+        .unwrap_or(crate::limits::DURATION);
+    let possible = events_of(&call, source).await?;
+    let kind = possible.iter().find(|kind| kind.name().eq_ignore_ascii_case(typed)).ok_or_else(|| {
+        let names: Vec<&str> = possible.iter().map(|kind| kind.name()).collect();
+        bad_request(format!("`{source}` never emits `{typed}`; its events are {}", names.join(", ")))
+    })?;
+    let (subscriber, mut heard) = mpsc::channel(1);
+    let channels =
+        [Channel::Event(*kind), Channel::End].map(|channel| (source.into(), channel, Replay::Present)).into();
+    ask(&call.links.bus, Subscribe { id: serial(), subscriber: Arc::new(subscriber), channels, busy: None }).await?;
+    match tokio::time::timeout(timeout, heard.recv()).await {
+        Ok(Some(Some(event))) => Ok(server::json(StatusCode::OK, &EventView::from(&*event))),
+        Ok(_) => Err(Problem(
+            StatusCode::GONE,
+            format!("`{source}` has ended, or can never start, so `{kind}` will not come"),
+        )),
+        Err(_) => Err(Problem(
+            StatusCode::REQUEST_TIMEOUT,
+            format!("timed out: `{source}` did not emit `{kind}` within {}", show_duration(timeout)),
+        )),
+    }
+}
+
+/// A command that ends at once has a status that says how. Otherwise its last line does.
+async fn command(call: Call, command: JobCommand) -> Answer {
+    call.require_job(&call.subject).await?;
+    let mut progress = orders::issue(call.links.supervisor.clone(), call.subject, command);
+    let first = progress.recv().await.ok_or(NoAnswer)?;
+    match &first {
+        Progress::Result { .. } => {
+            Ok(server::json(if first.is_success() { StatusCode::OK } else { StatusCode::CONFLICT }, &first))
+        }
+        Progress::Instance { .. } => {
+            let steps = stream::iter([first]).chain(stream::poll_fn(move |cx| progress.poll_recv(cx)));
+            Ok(server::json_lines(steps.map(|step| json_line(&step))))
+        }
+    }
+}
+
+pub(super) async fn start(call: Call) -> Answer {
+    command(call, JobCommand::Start).await
+}
+
+pub(super) async fn stop(call: Call) -> Answer {
+    command(call, JobCommand::Stop).await
+}
+
+pub(super) async fn restart(call: Call) -> Answer {
+    command(call, JobCommand::Restart).await
+}
+
+pub(super) async fn deploy(call: Call) -> Answer {
+    command(call, JobCommand::Deploy).await
+}
+
+pub(super) async fn scale(call: Call) -> Answer {
+    let replicas = call.number("replicas")?;
+    command(call, JobCommand::Scale(replicas)).await
+}
+
+pub(super) async fn signal(call: Call) -> Answer {
+    let signal = parse_signal(call.required("signal")?).map_err(bad_request)?;
+    command(call, JobCommand::Signal(signal as i32)).await
+}

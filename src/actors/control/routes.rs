@@ -1,0 +1,117 @@
+//! The table of routes: for each its method, who may call it, and its handler.
+
+use std::rc::Rc;
+
+use futures_util::future::LocalBoxFuture;
+use http::{HeaderValue, Method, StatusCode, header};
+
+use super::{Caller, agent, operator, v3};
+use crate::actors::survey::NoAnswer;
+use crate::actors::{Links, telemetry};
+use crate::net::server::{self, Request, Response};
+
+/// A request, and what its handler works with.
+pub(super) struct Call {
+    pub links: Rc<Links>,
+    pub request: Request,
+    /// What `{…}` stands for in the route.
+    pub subject: String,
+}
+
+/// A refusal, which becomes a line of text.
+pub(super) struct Problem(pub StatusCode, pub String);
+
+pub(super) type Answer = Result<Response, Problem>;
+
+impl From<NoAnswer> for Problem {
+    fn from(error: NoAnswer) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, error.to_string())
+    }
+}
+
+impl Call {
+    pub fn json<T: serde::de::DeserializeOwned>(&self, on_error: StatusCode) -> Result<T, Problem> {
+        serde_json::from_slice(&self.request.body)
+            .map_err(|error| Problem(on_error, format!("the body is not the JSON that this route takes: {error}")))
+    }
+}
+
+type Handler = fn(Call) -> LocalBoxFuture<'static, Answer>;
+
+macro_rules! routes {
+    ($($method:ident $path:literal $caller:ident $handler:expr;)*) => {
+        [$((Method::$method, $path, Caller::$caller, (|call| Box::pin($handler(call))) as Handler)),*]
+    };
+}
+
+static ROUTES: [(Method, &str, Caller, Handler); 28] = routes! {
+    GET "/v3/ping" Job v3::ping;
+    POST "/v3/env" Operator v3::environment;
+    POST "/v3/environ" Operator v3::environment;
+    POST "/v3/metric" Job v3::metric;
+    POST "/v3/maintenance/enable" Operator |call| v3::maintenance(call, true);
+    POST "/v3/maintenance/disable" Operator |call| v3::maintenance(call, false);
+    POST "/v3/reload" Operator v3::reload;
+    POST "/v3/apply" Operator operator::apply;
+    GET "/v3/status" Job operator::status;
+    GET "/v3/health" Job operator::health;
+    GET "/v3/logs" Operator operator::logs;
+    GET "/v3/events" Operator operator::events;
+    GET "/v3/wait" Operator operator::wait;
+    GET "/v3/watches/{name}" Job operator::watch;
+    GET "/v3/jobs/{name}" Operator operator::job;
+    POST "/v3/jobs/{name}/start" Operator operator::start;
+    POST "/v3/jobs/{name}/stop" Operator operator::stop;
+    POST "/v3/jobs/{name}/restart" Operator operator::restart;
+    POST "/v3/jobs/{name}/deploy" Operator operator::deploy;
+    POST "/v3/jobs/{name}/scale" Operator operator::scale;
+    POST "/v3/jobs/{name}/signal" Operator operator::signal;
+    GET "/v1/agent/checks" Job agent::list;
+    PUT "/v1/agent/check/register" Operator agent::register;
+    PUT "/v1/agent/check/deregister/{id}" Operator agent::deregister;
+    PUT "/v1/agent/check/pass/{id}" Job |call| agent::set(call, crate::Status::Passing);
+    PUT "/v1/agent/check/warn/{id}" Job |call| agent::set(call, crate::Status::Warning);
+    PUT "/v1/agent/check/fail/{id}" Job |call| agent::set(call, crate::Status::Critical);
+    PUT "/v1/agent/check/update/{id}" Job agent::update;
+};
+
+/// The subject, if the path fits the pattern. As in Consul, a check's id may hold slashes.
+fn fit(pattern: &str, segments: &[String]) -> Option<String> {
+    let (mut segments, mut subject) = (segments, String::new());
+    for part in pattern.split('/').skip(1) {
+        let taken = segments.split_off(..if part == "{id}" { segments.len().max(1) } else { 1 })?;
+        if part.starts_with('{') {
+            subject = taken.join("/");
+        } else if taken != [part] {
+            return None;
+        }
+    }
+    segments.is_empty().then_some(subject)
+}
+
+pub(super) async fn answer(links: Rc<Links>, caller: Caller, request: Request) -> Response {
+    let segments = request.segments();
+    let found = ROUTES.iter().find_map(|route| Some((route, fit(route.1, &segments)?)));
+    let route = found.as_ref().map_or("other", |((_, path, ..), _)| *path);
+    let response = match found {
+        _ if caller == Caller::Stranger => server::text(
+            StatusCode::FORBIDDEN,
+            "only root, the supervisor's user and the jobs' users may use this socket",
+        ),
+        None => server::text(StatusCode::NOT_FOUND, "there is no such route"),
+        Some(((method, ..), _)) if request.method != method => {
+            let mut response = server::text(StatusCode::METHOD_NOT_ALLOWED, format!("use {method}"));
+            response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(method.as_str()));
+            response
+        }
+        Some(((_, _, least, _), _)) if caller < *least => {
+            server::text(StatusCode::FORBIDDEN, "only root and the supervisor's user may do this")
+        }
+        Some(((.., handler), subject)) => {
+            let answer = handler(Call { links: links.clone(), request, subject }).await;
+            answer.unwrap_or_else(|Problem(status, message)| server::text(status, message))
+        }
+    };
+    links.telemetry.do_send(telemetry::Request::Count { code: response.status().as_u16(), route });
+    response
+}

@@ -1,0 +1,93 @@
+//! The control socket's file: where it goes, and taking it over from a dead supervisor.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+
+use crate::api::{DEFAULT_SOCKET, fallback_socket};
+
+/// A bound socket. Dropping it removes the file.
+pub(crate) struct Socket {
+    pub listener: UnixListener,
+    pub path: PathBuf,
+    inode: u64,
+    /// Whether its folder is one that we made for it.
+    temporary: bool,
+}
+
+impl Socket {
+    /// Binds the path that the configuration names.
+    pub fn configured(path: &Path) -> Result<Self, String> {
+        std::path::absolute(path)
+            .and_then(Self::bind)
+            .map_err(|error| format!("control.socket: cannot listen at {}: {error}", path.display()))
+    }
+
+    /// Binds the default, or failing that a path in a folder of our own. `shared` lets the users
+    /// that jobs run as pass through that folder.
+    pub fn usual(shared: bool) -> io::Result<Self> {
+        let in_own_folder = |path: PathBuf| {
+            let folder = path.parent().unwrap_or(&path).to_owned();
+            claim_folder(&folder, if shared { 0o711 } else { 0o700 })?;
+            let mut socket = Self::bind(path).inspect_err(|_| _ = fs::remove_dir(&folder))?;
+            socket.temporary = true;
+            Ok(socket)
+        };
+        let unique = || std::env::temp_dir().join(format!("pilotlight-{:016x}/control.socket", fastrand::u64(..)));
+        Self::bind(DEFAULT_SOCKET.into())
+            .or_else(|_| in_own_folder(fallback_socket()))
+            .or_else(|_: io::Error| in_own_folder(unique()))
+    }
+
+    fn bind(path: PathBuf) -> io::Result<Self> {
+        let listener = match UnixListener::bind(&path) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                reclaim(&path)?;
+                UnixListener::bind(&path)?
+            }
+            bound => bound?,
+        };
+        listener.set_nonblocking(true)?;
+        // Anyone may connect, and what they may then do goes by their credentials.
+        fs::set_permissions(&path, Permissions::from_mode(0o666))?;
+        Ok(Self { listener, inode: fs::symlink_metadata(&path)?.ino(), path, temporary: false })
+    }
+}
+
+/// Removes the file only if it is a socket at which nobody listens.
+fn reclaim(path: &Path) -> io::Result<()> {
+    if !fs::symlink_metadata(path)?.file_type().is_socket() {
+        return Err(io::Error::other("a file that is not a socket is in the way"));
+    }
+    let probe = socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC, None)?;
+    match connect(probe.as_raw_fd(), &UnixAddr::new(path)?) {
+        Err(Errno::ECONNREFUSED) => fs::remove_file(path),
+        Ok(()) | Err(Errno::EAGAIN) => Err(io::Error::other("another process is listening there")),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// The name is predictable, so a folder that is there already must be our own.
+fn claim_folder(folder: &Path, mode: u32) -> io::Result<()> {
+    let created = DirBuilder::new().mode(0o700).create(folder);
+    let metadata = fs::symlink_metadata(folder).or_else(|missing| created.and(Err(missing)))?;
+    if !metadata.is_dir() || metadata.uid() != nix::unistd::geteuid().as_raw() || metadata.mode() & 0o066 != 0 {
+        return Err(io::Error::other(format!("{} is not a private folder of ours", folder.display())));
+    }
+    fs::set_permissions(folder, Permissions::from_mode(mode | metadata.mode() & 0o777))
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if fs::symlink_metadata(&self.path).is_ok_and(|metadata| metadata.ino() == self.inode) {
+            let _ = fs::remove_file(&self.path);
+        }
+        self.path.parent().filter(|_| self.temporary).inspect(|folder| _ = fs::remove_dir(folder));
+    }
+}

@@ -1,0 +1,1 @@
+//! The ledger against a model catalog.

@@ -1,0 +1,246 @@
+//! Actors from other crates, and what they may ask of the supervisor.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, Recipient, ResponseFuture, fut};
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::watch;
+
+use super::Links;
+use super::bus::{Channel, Replay, Subscribe};
+use super::orders::{self, CommandError, JobCommand};
+use super::telemetry::ExtensionNews;
+use super::tokens::serial;
+use super::tree::{Child, Need, mailbox};
+use crate::event::{Event, EventKind, Name};
+
+impl Message for Event {
+    type Result = ();
+}
+
+/// An actor that lives in the supervisor's tree while its block is under `extensions` in the file.
+///
+/// It shares one thread with all supervision, so it must not block. If it panics or stops, it is
+/// made again with [`new`](Self::new), and the events that came meanwhile are still delivered.
+///
+/// ```
+/// use pilotlight::actix::prelude::*;
+/// use pilotlight::{Event, EventKind, Extension, Host};
+///
+/// /// Emits `tooMany` once a job has failed often enough.
+/// struct Tally {
+///     left: u32,
+///     host: Host,
+/// }
+///
+/// #[derive(serde::Deserialize, schemars::JsonSchema)]
+/// struct Config {
+///     job: String,
+///     failures: u32,
+/// }
+///
+/// impl Extension for Tally {
+///     type Config = Config;
+///     const EVENTS: &[&str] = &["tooMany"];
+///
+///     fn new(config: &Config, host: Host) -> Self {
+///         host.subscribe(&config.job, EventKind::ExitFailed);
+///         Self { left: config.failures, host }
+///     }
+/// }
+///
+/// impl Actor for Tally {
+///     type Context = Context<Self>;
+/// }
+///
+/// impl Handler<Event> for Tally {
+///     type Result = ();
+///
+///     fn handle(&mut self, event: Event, _: &mut Context<Self>) {
+///         self.left = self.left.saturating_sub(1);
+///         if self.left == 0 {
+///             self.host.emit("tooMany", event.detail());
+///         }
+///     }
+/// }
+///
+/// let mut harness = pilotlight::testing::Harness::<Tally>::start("{job: 'web', failures: 1}")?;
+/// harness.send(Event::new("web", EventKind::ExitFailed, "exit code 3"));
+/// assert_eq!(harness.next_event().unwrap().detail(), "exit code 3");
+/// # Ok::<(), pilotlight::ConfigError>(())
+/// ```
+pub trait Extension: Actor<Context = Context<Self>> + Handler<Event> {
+    /// Its block in the file, decoded as leniently as the built-in ones.
+    type Config: Send + Sync + 'static;
+
+    /// The events that it may emit. Jobs name them in `when`, with the extension as the source.
+    const EVENTS: &'static [&'static str] = &[];
+
+    /// Rejects a block that its types alone do not. The text is shown at the block's place.
+    fn validate(config: &Self::Config) -> Result<(), String> {
+        let _ = config;
+        Ok(())
+    }
+
+    /// Makes the actor: before any job starts, after a fault, and when a reload changes its block.
+    fn new(config: &Self::Config, host: Host) -> Self;
+
+    /// Its last work: at shutdown once every job has stopped, and before a reload replaces or
+    /// removes it. The future gets what is left of `stopTimeout`.
+    fn finish(&mut self) -> ResponseFuture<()> {
+        Box::pin(async {})
+    }
+}
+
+/// An extension's way to the supervisor. It is cheap to clone, and no method blocks.
+#[derive(Clone)]
+pub struct Host {
+    name: Name,
+    port: Rc<dyn Port>,
+}
+
+/// What stands behind a host: the supervisor, or a test's harness.
+pub(crate) trait Port {
+    /// `None` is every event of every source.
+    fn subscribe(&self, topic: Option<(Name, Channel)>);
+    fn emit(&self, event: Event);
+    fn command(&self, job: &str, command: JobCommand) -> LocalBoxFuture<'static, Result<(), CommandError>>;
+    fn report(&self, news: ExtensionNews);
+}
+
+impl Host {
+    pub(crate) fn new(name: Name, port: Rc<dyn Port>) -> Self {
+        Self { name, port }
+    }
+
+    pub(super) fn of_built_in(name: Name, links: &Rc<Links>) -> Self {
+        Self::new(name, Rc::new(Wired { links: links.clone(), id: serial(), subscriber: OnceCell::new() }))
+    }
+
+    /// The name under which the extension is registered, which is the source of its events.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Delivers one kind of event from one source: a job, `global`, `watch.NAME` or any other.
+    pub fn subscribe(&self, source: &str, kind: EventKind) {
+        self.port.subscribe(Some((source.into(), Channel::Event(kind))));
+    }
+
+    /// Delivers every event of one source.
+    pub fn subscribe_source(&self, source: &str) {
+        self.port.subscribe(Some((source.into(), Channel::AllEvents)));
+    }
+
+    /// Delivers every event of every source, its own included.
+    pub fn subscribe_all(&self) {
+        self.port.subscribe(None);
+    }
+
+    /// Emits one of [`Extension::EVENTS`]. Jobs get `detail` as `PILOTLIGHT_EVENT_DETAIL`.
+    pub fn emit(&self, event: &'static str, detail: impl Into<Box<str>>) {
+        self.port.emit(Event::new(self.name.clone(), EventKind::named(event), detail));
+    }
+
+    /// Gives a command to a job. It is carried out whether or not the result is awaited.
+    pub fn command(&self, job: &str, command: JobCommand) -> impl Future<Output = Result<(), CommandError>> + use<> {
+        self.port.command(job, command)
+    }
+
+    /// Sets the line that `pilotlight status` shows for the extension.
+    pub fn set_status(&self, text: impl Into<String>) {
+        self.port.report(ExtensionNews::Status(self.name.clone(), text.into()));
+    }
+
+    /// Sets `pilotlight_extension_value{extension, name}` in `/metrics`.
+    pub fn set_metric(&self, name: &'static str, value: f64) {
+        self.port.report(ExtensionNews::Metric(self.name.clone(), name, value));
+    }
+}
+
+struct Wired {
+    links: Rc<Links>,
+    id: u64,
+    subscriber: OnceCell<Recipient<Event>>,
+}
+
+impl Port for Wired {
+    fn subscribe(&self, topic: Option<(Name, Channel)>) {
+        if let Some(subscriber) = self.subscriber.get() {
+            let channels = topic.map(|(source, channel)| (source, channel, Replay::Nothing)).into_iter().collect();
+            self.links.bus.do_send(Subscribe {
+                id: self.id,
+                subscriber: Arc::new(subscriber.clone()),
+                channels,
+                busy: None,
+            });
+        }
+    }
+
+    fn emit(&self, event: Event) {
+        self.links.publish(event);
+    }
+
+    fn command(&self, job: &str, command: JobCommand) -> LocalBoxFuture<'static, Result<(), CommandError>> {
+        Box::pin(orders::run(self.links.supervisor.clone(), job, command))
+    }
+
+    fn report(&self, news: ExtensionNews) {
+        self.links.telemetry.do_send(news);
+    }
+}
+
+/// What a validated block of an extension becomes: a way to start its actor.
+pub(crate) struct Starter(Box<Start>);
+
+type Start = dyn Fn(&'static str, &Rc<Links>) -> Running + Send + Sync;
+
+pub(super) struct Running {
+    asked_to_finish: watch::Sender<bool>,
+    finished: watch::Receiver<bool>,
+    _child: Child,
+}
+
+impl Starter {
+    pub fn new<E: Extension>(config: E::Config) -> Result<Self, String> {
+        E::validate(&config)?;
+        let config = Arc::new(config);
+        Ok(Self(Box::new(move |name, links| start::<E>(name, config.clone(), links))))
+    }
+
+    pub(super) fn start(&self, name: &'static str, links: &Rc<Links>) -> Running {
+        (self.0)(name, links)
+    }
+}
+
+fn start<E: Extension>(name: &'static str, config: Arc<E::Config>, links: &Rc<Links>) -> Running {
+    let (address, mailbox): (Addr<E>, _) = mailbox();
+    let host = Host::new(
+        name.into(),
+        Rc::new(Wired { links: links.clone(), id: serial(), subscriber: address.recipient().into() }),
+    );
+    let ((asked_to_finish, asked), (done, finished)) = (watch::channel(false), watch::channel(false));
+    let build = move |_, ctx: &mut Context<E>| {
+        let (mut asked, done) = (asked.clone(), done.clone());
+        let finishing = fut::wrap_future(async move { _ = asked.wait_for(|asked| *asked).await })
+            .then(|(), extension: &mut E, _| fut::wrap_future(extension.finish()))
+            .map(move |(), _, _| _ = done.send(true));
+        ctx.spawn(finishing);
+        E::new(&config, host.clone())
+    };
+    Running {
+        asked_to_finish,
+        finished,
+        _child: links.tree.supervise(format!("extension:{name}"), Need::optional(), mailbox, (), build),
+    }
+}
+
+impl Running {
+    /// Lets the actor do its last work, and ends it. Dropping the future ends it at once.
+    pub async fn finish(mut self) {
+        let _ = self.asked_to_finish.send(true);
+        let _ = self.finished.wait_for(|finished| *finished).await;
+    }
+}

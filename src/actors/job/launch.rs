@@ -1,0 +1,138 @@
+//! Turns the decision to start an instance into an order for the reaper.
+
+use std::path::Path;
+
+use super::lifecycle::{Cause, InstanceId};
+use super::{JobState, News, traffic};
+use crate::actors::check::Control;
+use crate::actors::reaper::{Order, Owner, Request, RunId, RunNews, Sink};
+use crate::actors::telemetry::Record;
+use crate::actors::tokens::Task;
+use crate::config::check::CheckKind;
+use crate::config::deploy::Traffic;
+use crate::config::job::Output;
+use crate::logs::Speaker;
+use crate::probe::notify::NotifySocket;
+use crate::probe::{capture_pipe, expand_command};
+use crate::process::{self, Exit, Identity};
+
+type Variables = Vec<(&'static str, String)>;
+
+impl JobState {
+    pub(super) fn launch(&mut self, id: InstanceId) {
+        let Ok(position) = self.slots.binary_search_by_key(&id, |slot| slot.id) else { return };
+        let run = self.slots[position].run;
+        match self.order(position) {
+            Ok(order) => self.links.reaper.do_send(Request::Spawn(
+                run,
+                Box::new(order),
+                Owner::Job(self.address.clone().recipient()),
+            )),
+            Err(cause) => self
+                .address
+                .do_send(RunNews(run, News::Exited { exit: Exit::not_started(cause), group_remains: false })),
+        }
+    }
+
+    fn order(&mut self, position: usize) -> Result<Order, String> {
+        let instance = &self.lifecycle.instances()[position];
+        let (spec, port) = (instance.spec.clone(), self.slots[position].port);
+        let mut variables = vec![("PILOTLIGHT_INSTANCE", instance.index.to_string())];
+        if let Some(Cause::Event { event, .. }) = self.lifecycle.cause() {
+            let parts = [
+                ("PILOTLIGHT_EVENT", event.kind.name()),
+                ("PILOTLIGHT_EVENT_SOURCE", event.source()),
+                ("PILOTLIGHT_EVENT_DETAIL", event.detail()),
+            ];
+            variables.extend(parts.map(|(name, value)| (name, value.to_owned())));
+        }
+
+        let mut listener = None;
+        if let Some(traffic) = spec.traffic() {
+            let port = port.ok_or("no port is free for it")?;
+            variables.push(("PORT", port.to_string()));
+            listener = self.open_front(traffic)?;
+            if matches!(traffic, Traffic::Socket(_)) {
+                variables.push(("LISTEN_FDS", "1".to_owned()));
+            } else {
+                let advertised = spec.service.as_ref().and_then(|service| self.links.address(&service.interfaces));
+                let slot = &mut self.slots[position];
+                let waiting = traffic::await_listening(self.address.clone(), slot.run, port, advertised);
+                slot.extras().tasks.push(waiting);
+            }
+        }
+        variables.extend(self.listen_for_notifications(position)?);
+
+        let stderr =
+            if spec.output == Output::Logged { Sink::Log(Speaker::Job(spec.name.clone())) } else { Sink::Inherit };
+        let mut stdout = stderr.clone();
+        if spec.sensor.is_some() {
+            let (write_end, read_end) = capture_pipe().map_err(|error| format!("no pipe for its output: {error}"))?;
+            self.slots[position].extras().sensor = Some(read_end);
+            stdout = Sink::Pipe(write_end);
+        }
+        Ok(Order {
+            argv: spec.command.as_ref().map(|command| expand_command(command, port)).unwrap_or_default(),
+            foreground: spec.output == Output::Foreground,
+            job: Some(spec),
+            is_check: false,
+            variables,
+            stdout,
+            stderr,
+            listener,
+        })
+    }
+
+    fn listen_for_notifications(&mut self, position: usize) -> Result<Variables, String> {
+        let slot = &mut self.slots[position];
+        let notified = slot.checks.iter().filter_map(|check| match check.spec.kind {
+            CheckKind::Notify { ttl } => Some((check.address.clone(), ttl)),
+            _ => None,
+        });
+        let (checks, ttls): (Vec<_>, Vec<_>) = notified.unzip();
+        if checks.is_empty() {
+            return Ok(Vec::new());
+        }
+        let user =
+            self.lifecycle.instances()[position].spec.settings.user.as_deref().map(Identity::resolve).transpose()?;
+        let socket = NotifySocket::bind(user.map(|user| user.uid))
+            .map_err(|error| format!("no socket for its notifications: {error}"))?;
+        let mut variables = vec![("NOTIFY_SOCKET", socket.address())];
+        variables.extend(ttls.into_iter().flatten().min().map(|ttl| ("WATCHDOG_USEC", ttl.as_micros().to_string())));
+        slot.extras().tasks.push(Task::spawn(async move {
+            while let Ok(notifications) = socket.receive().await {
+                for (check, notification) in
+                    notifications.iter().flat_map(|notification| checks.iter().map(move |check| (check, notification)))
+                {
+                    // Waiting for each keeps a flood in the socket's queue, and out of a mailbox.
+                    let _ = check.send(Control::Notified(notification.clone())).await;
+                }
+            }
+        }));
+        Ok(variables)
+    }
+
+    /// Reads a sensor's value, and looks for a cause of failure that the process itself obscures.
+    pub(super) fn look_into_exit(&mut self, run: RunId, exit: &Exit) {
+        let spec = self.lifecycle.spec();
+        let program = spec.command.iter().flat_map(|command| command.words().first()).map(Path::new);
+        for program in program.filter(|_| *exit == Exit::Code(Exit::NOT_FOUND)) {
+            if process::has_crlf_shebang(&spec.settings.workdir.as_deref().unwrap_or(Path::new("")).join(program)) {
+                tracing::error!(job = %spec.name, "{}: {}", program.display(), process::CRLF_SHEBANG);
+            }
+        }
+
+        let Some(metric) = spec.sensor.as_ref().filter(|_| *exit == Exit::Code(0)) else { return };
+        let slot = self.slots.iter_mut().find(|slot| slot.run == run);
+        let Some(pipe) = slot.and_then(|slot| slot.extras().sensor.take()) else { return };
+        let mut printed = [0; 256];
+        let length = nix::unistd::read(&pipe, &mut printed).unwrap_or(0);
+        let printed = String::from_utf8_lossy(&printed[..length]);
+        match printed.trim().parse() {
+            Ok(value) => self.links.telemetry.do_send(Record(vec![(metric.clone(), value)])),
+            Err(_) => {
+                tracing::warn!(job = %spec.name, "a sensor must print one number, but this one printed {:?}", printed.trim())
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Whether, and after how long, an instance restarts.
+
+use std::time::{Duration, Instant};
+
+use crate::config::job::JobSpec;
+use crate::config::restart::{Mode, Pacing, RestartOn, RestartPolicy};
+
+/// A run that fails sooner than this is part of a crash loop.
+const QUICK: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Decision {
+    RestartAfter(Duration),
+    /// The run is over, and the job may run again if its trigger repeats.
+    Done,
+    GiveUp,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Budget {
+    /// Restarts in the job's life, or in the current interval.
+    used: u64,
+    interval_start: Option<Instant>,
+    /// Restarts since the last stable run.
+    streak: u32,
+    quick_failures: u32,
+}
+
+/// `first`, doubled `times` times, and at most `cap`.
+pub(super) fn doubled(first: Duration, times: u32, cap: Duration) -> Duration {
+    first.saturating_mul(2u32.saturating_pow(times)).min(cap)
+}
+
+impl Budget {
+    pub fn decide(
+        &mut self,
+        spec: &JobSpec,
+        success: bool,
+        ran_for: Duration,
+        now: Instant,
+        jitter: &mut fastrand::Rng,
+    ) -> Decision {
+        self.quick_failures = if !success && ran_for < QUICK { self.quick_failures.saturating_add(1) } else { 0 };
+        let pause = self
+            .quick_failures
+            .checked_sub(3)
+            .map_or(Duration::ZERO, |times| doubled(FIRST_PAUSE, times, LONGEST_PAUSE));
+        match &spec.restart {
+            // On a schedule the count limits the runs, which is the gate's business.
+            RestartPolicy::Count(_) if spec.trigger.is_scheduled() => Decision::Done,
+            RestartPolicy::Count(limit) if limit.allows_more_than(self.used) => {
+                self.used += 1;
+                Decision::RestartAfter(pause)
+            }
+            RestartPolicy::Count(_) if success || spec.trigger.repeats() => Decision::Done,
+            RestartPolicy::Count(_) => Decision::GiveUp,
+            RestartPolicy::Paced(pacing) if success && pacing.on == RestartOn::Failure => Decision::Done,
+            RestartPolicy::Paced(pacing) => self.pace(pacing, ran_for, now, jitter),
+        }
+    }
+
+    fn pace(&mut self, pacing: &Pacing, ran_for: Duration, now: Instant, jitter: &mut fastrand::Rng) -> Decision {
+        let start = self.interval_start.filter(|start| now < *start + pacing.interval).unwrap_or_else(|| {
+            self.used = 0;
+            now
+        });
+        self.interval_start = Some(start);
+
+        let cap = pacing.max_delay.unwrap_or(pacing.delay);
+        if ran_for >= cap.max(QUICK) {
+            self.streak = 0;
+        }
+        let delay = match self.streak.checked_sub(1) {
+            // Zero would stay zero however often it doubled.
+            Some(times) if pacing.delay.is_zero() => doubled(FIRST_PAUSE, times, cap),
+            _ => doubled(pacing.delay, self.streak, cap),
+        };
+        let delay = delay.mul_f64(1.0 + jitter.f64() / 4.0);
+        self.streak = self.streak.saturating_add(1);
+
+        if self.used < pacing.attempts.into() {
+            self.used += 1;
+            return Decision::RestartAfter(delay);
+        }
+        match pacing.mode {
+            Mode::Fail => Decision::GiveUp,
+            Mode::Delay => {
+                let wait = (start + pacing.interval).saturating_duration_since(now).max(delay);
+                (self.used, self.interval_start) = (0, Some(now + wait));
+                Decision::RestartAfter(wait)
+            }
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! From the results of checks to the health of an instance and of its job.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::instance::Stop;
+use super::{CheckState, Gravity, Instance, InstanceId, Lifecycle, Role, Standing};
+use crate::config::check::CheckSpec;
+use crate::event::EventKind;
+use crate::health::{GIVEN_UP, Outcome, Status};
+
+impl CheckState {
+    pub fn status(&self) -> Option<Status> {
+        self.outcome.as_ref().map(Outcome::status)
+    }
+
+    pub fn summary(&self) -> String {
+        self.outcome.as_ref().map_or_else(
+            || format!("check {} has no result yet", self.spec.id),
+            |outcome| outcome.summary(&self.spec.id),
+        )
+    }
+}
+
+impl Instance {
+    fn is_checked(&self) -> bool {
+        !self.checks.is_empty() || self.spec.deploy.is_some()
+    }
+
+    /// The worst of its checks; `None` while it is not running or a verdict is missing.
+    pub fn health(&self) -> Option<Status> {
+        if !self.is_running() || !self.is_checked() {
+            return None;
+        }
+        let statuses = || self.checks.iter().map(CheckState::status);
+        let complete = statuses().all(|status| status.is_some()) && (self.listening || self.spec.deploy.is_none());
+        let worst = statuses().flatten().max().unwrap_or(Status::Passing);
+        Some(worst).filter(|worst| complete || *worst != Status::Passing)
+    }
+
+    /// Whether the proxy may give it new connections.
+    pub fn takes_traffic(&self) -> bool {
+        self.role == Role::Current && self.is_running() && self.ready && self.health() != Some(Status::Critical)
+    }
+}
+
+impl Lifecycle {
+    pub(super) fn current(&self) -> impl Iterator<Item = &Instance> {
+        self.instances.iter().filter(|instance| instance.role == Role::Current)
+    }
+
+    /// The job is healthy once all its instances have been, and stays so while any is.
+    pub fn standing(&self) -> Standing {
+        let best = self.current().filter_map(Instance::health).min();
+        Standing {
+            running: self.current().any(Instance::is_running),
+            checked: self.current().next().is_some_and(Instance::is_checked),
+            health: best.filter(|best| self.all_were_healthy || *best != Status::Passing),
+        }
+    }
+
+    pub(super) fn checked(&mut self, id: InstanceId, check: &str, outcome: Outcome, now: Instant) {
+        let Some(position) = self.position(id).filter(|_| !self.maintenance) else { return };
+        let instance = &mut self.instances[position];
+        let running_since = instance.since.filter(|_| instance.is_running());
+        let (Some(since), Some(state)) =
+            (running_since, instance.checks.iter_mut().find(|state| &*state.spec.id == check))
+        else {
+            return;
+        };
+        let (status, spec) = (outcome.status, state.spec.clone());
+        let is_news = state.outcome.replace(outcome).is_none_or(|earlier| earlier.status != status);
+        state.beats += u64::from(status == Status::Passing);
+        let tolerated = status == Status::Passing
+            || (status == Status::Warning && spec.restart.is_some_and(|restart| restart.ignore_warnings));
+        state.failures = if tolerated || now < since + spec.grace() { 0 } else { state.failures.saturating_add(1) };
+        let failures = state.failures;
+
+        if is_news && status != Status::Passing {
+            let summary = state.summary();
+            self.note(Gravity::Warning, self.about(position, summary));
+        }
+        let instance = &mut self.instances[position];
+        instance.advertised |= status != Status::Critical && instance.spec.deploy.is_none();
+        self.judge(position);
+        if spec.restart.is_some_and(|restart| restart.limit > 0 && failures >= restart.limit)
+            && self.spec.command.is_some()
+        {
+            let text =
+                self.about(position, format!("stopping it, because check {check} has failed {failures} in a row"));
+            self.note(Gravity::Warning, text);
+            self.instances[position].ask_to_stop(Stop::Unhealthy, false, now, &mut self.effects);
+        }
+    }
+
+    pub(super) fn lose_check(&mut self, id: InstanceId, check: &str) {
+        let Some(position) = self.position(id) else { return };
+        for state in self.instances[position].checks.iter_mut().filter(|state| &*state.spec.id == check) {
+            state.outcome = Some(Outcome::critical(GIVEN_UP));
+        }
+        self.judge(position);
+    }
+
+    /// An instance under `deploy` can become healthy by its port alone.
+    pub(super) fn judge_readiness(&mut self, position: usize) {
+        if self.instances[position].health() == Some(Status::Passing) {
+            self.judge(position);
+        }
+    }
+
+    /// Emits the job's health after news of one instance.
+    pub(super) fn judge(&mut self, position: usize) {
+        let instance = &mut self.instances[position];
+        let health = instance.health();
+        if health == Some(Status::Passing) {
+            (instance.was_healthy, instance.ready, instance.advertised) = (true, true, !self.maintenance);
+        }
+        if instance.role != Role::Current {
+            return;
+        }
+        self.all_were_healthy = self.all_were_healthy || self.current().all(|instance| instance.was_healthy);
+        match (health, self.standing().health) {
+            (Some(Status::Passing), Some(Status::Passing)) => self.emit(EventKind::Healthy, ""),
+            (Some(_), Some(Status::Warning | Status::Critical)) => {
+                let worst = self.instances[position]
+                    .checks
+                    .iter()
+                    .filter(|check| check.outcome.is_some())
+                    .max_by_key(|check| check.status());
+                let detail = worst.map(CheckState::summary).unwrap_or_default();
+                self.emit(EventKind::Unhealthy, self.about(position, detail));
+            }
+            (None, _) | (_, None) | (Some(Status::Warning | Status::Critical), Some(Status::Passing)) => {}
+        }
+    }
+
+    pub(super) fn attach(&mut self, checks: Vec<Arc<CheckSpec>>) {
+        self.attached = checks;
+        for instance in &mut self.instances {
+            let earlier = std::mem::take(&mut instance.checks);
+            let state_of = |spec: &Arc<CheckSpec>| {
+                earlier
+                    .iter()
+                    .find(|state| state.spec == *spec)
+                    .cloned()
+                    .unwrap_or_else(|| CheckState::new(spec.clone()))
+            };
+            instance.checks = instance.spec.checks.iter().chain(&self.attached).map(state_of).collect();
+        }
+    }
+
+    /// After maintenance a service returns at its next pass, or at once if it has nothing to pass.
+    pub(super) fn set_maintenance(&mut self, on: bool) {
+        if std::mem::replace(&mut self.maintenance, on) == on {
+            return;
+        }
+        for instance in &mut self.instances {
+            instance.advertised = !on && instance.ready && instance.is_running() && instance.checks.is_empty();
+        }
+    }
+}

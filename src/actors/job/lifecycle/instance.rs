@@ -1,0 +1,322 @@
+//! One instance of a job: a place that one process at a time fills, and how that process is stopped.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+
+use super::Effect;
+use super::budget::Budget;
+use crate::config::check::CheckSpec;
+use crate::config::deploy::Traffic;
+use crate::config::job::JobSpec;
+use crate::health::Outcome;
+
+/// The longest wait for the catalog before a stop goes on.
+const WITHDRAWAL: Duration = Duration::from_secs(1);
+/// The longest wait for SIGKILL to work. A process in uninterruptible sleep can outlast it.
+const AFTER_KILL: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct InstanceId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Current,
+    /// Part of a rollout's new set, which has no traffic yet.
+    Candidate,
+    /// It stops and is then forgotten.
+    Retiring,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Idle,
+    /// The spawn has been asked for.
+    Starting,
+    Running,
+    /// Waiting for the catalog to drop it.
+    Leaving {
+        until: Instant,
+    },
+    /// Waiting out `shutdownDelay`, and for open connections to end.
+    Draining {
+        pause_until: Instant,
+        connections_until: Instant,
+    },
+    /// Waiting for the leader, and then for the rest of its group, to be gone.
+    Ending {
+        deadline: Instant,
+        killed: bool,
+        leader_gone: bool,
+    },
+    BackingOff {
+        until: Instant,
+    },
+}
+
+/// Why we end a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stop {
+    Asked,
+    /// The remaining ones count as failures of the process.
+    Unhealthy,
+    Timeout,
+    BootTimeout,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct CheckState {
+    pub spec: Arc<CheckSpec>,
+    /// `None` until this run has a verdict.
+    pub outcome: Option<Outcome>,
+    /// Counts the passes and exits that a `health` check reports to the catalog.
+    pub beats: u64,
+    pub(super) failures: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Instance {
+    pub id: InstanceId,
+    /// Its number among the job's replicas, from 0.
+    pub index: u32,
+    pub spec: Arc<JobSpec>,
+    pub role: Role,
+    pub state: State,
+    pub pid: Option<i32>,
+    /// When the current or latest process started.
+    pub since: Option<Instant>,
+    pub starts: u64,
+    pub restarts: u64,
+    pub checks: Vec<CheckState>,
+    /// Under `deploy`: this process has accepted a connection and passed its checks.
+    pub ready: bool,
+    /// The catalog should list it.
+    pub advertised: bool,
+    pub(super) listening: bool,
+    pub(super) was_healthy: bool,
+    pub(super) has_connections: bool,
+    pub(super) stop: Option<Stop>,
+    pub(super) budget: Budget,
+    /// When it starts again, once its group is gone.
+    pub(super) restart_at: Option<Instant>,
+    /// The time from the stop signal to SIGKILL.
+    pub(super) patience: Duration,
+}
+
+impl CheckState {
+    pub(super) fn new(spec: Arc<CheckSpec>) -> Self {
+        Self { spec, outcome: None, beats: 0, failures: 0 }
+    }
+}
+
+impl Instance {
+    pub(super) fn new(id: InstanceId, index: u32, spec: Arc<JobSpec>, role: Role, attached: &[Arc<CheckSpec>]) -> Self {
+        Self {
+            id,
+            index,
+            role,
+            state: State::Idle,
+            pid: None,
+            since: None,
+            starts: 0,
+            restarts: 0,
+            checks: spec.checks.iter().chain(attached).cloned().map(CheckState::new).collect(),
+            ready: false,
+            advertised: spec.service.as_ref().is_some_and(|service| service.initial_status.is_some()),
+            listening: false,
+            was_healthy: false,
+            has_connections: false,
+            stop: None,
+            budget: Budget::default(),
+            restart_at: None,
+            patience: Duration::ZERO,
+            spec,
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.state == State::Idle
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.state == State::Running
+    }
+
+    fn timeout_at(&self) -> Option<Instant> {
+        Some(self.since? + self.spec.timeout.filter(|_| self.pid.is_some())?)
+    }
+
+    fn boot_deadline(&self) -> Option<Instant> {
+        Some(self.since? + self.spec.deploy.as_ref().filter(|_| !self.ready)?.boot_timeout)
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        match self.state {
+            State::Idle | State::Starting => None,
+            State::Running => self.timeout_at().into_iter().chain(self.boot_deadline()).min(),
+            State::Leaving { until } | State::BackingOff { until } => Some(until),
+            State::Draining { pause_until, connections_until } if self.has_connections => {
+                Some(pause_until.max(connections_until))
+            }
+            State::Draining { pause_until, .. } => Some(pause_until),
+            State::Ending { deadline, .. } => Some(deadline),
+        }
+    }
+
+    /// Which limit a running process has passed.
+    pub(super) fn overdue(&self, now: Instant) -> Option<Stop> {
+        let passed = |limit: Option<Instant>| self.is_running() && limit.is_some_and(|limit| limit <= now);
+        passed(self.timeout_at()).then_some(Stop::Timeout).or(passed(self.boot_deadline()).then_some(Stop::BootTimeout))
+    }
+
+    pub(super) fn start(&mut self, stop_timeout: Duration, now: Instant, effects: &mut Vec<Effect>) {
+        self.starts += 1;
+        self.since = Some(now);
+        self.patience = self.spec.stop.kill_timeout.unwrap_or(stop_timeout);
+        (self.stop, self.restart_at, self.ready, self.has_connections) = (None, None, false, false);
+        self.listening = matches!(self.spec.traffic(), Some(Traffic::Socket(_)));
+        for check in &mut self.checks {
+            (check.outcome, check.failures) = (None, 0);
+        }
+        if self.spec.command.is_some() {
+            self.state = State::Starting;
+            effects.push(Effect::Spawn(self.id));
+        } else {
+            self.state = State::Running;
+        }
+    }
+
+    pub(super) fn call_off_restart(&mut self) {
+        self.restart_at = None;
+        if matches!(self.state, State::BackingOff { .. }) {
+            self.state = State::Idle;
+        }
+    }
+
+    /// Begins an orderly stop. `await_catalog` makes even an unlisted instance wait for the
+    /// deregistrations under way.
+    pub(super) fn ask_to_stop(&mut self, stop: Stop, await_catalog: bool, now: Instant, effects: &mut Vec<Effect>) {
+        if stop == Stop::Asked {
+            self.call_off_restart();
+        }
+        let was_listed =
+            std::mem::take(&mut self.advertised) && self.spec.service.is_some() && self.role != Role::Candidate;
+        match self.state {
+            State::Starting => {
+                self.stop = Some(stop);
+                effects.push(Effect::CallOff(self.id));
+            }
+            State::Running if was_listed || await_catalog => {
+                self.stop = Some(stop);
+                self.state = State::Leaving { until: now + WITHDRAWAL };
+                effects.push(Effect::AwaitWithdrawal(self.id));
+            }
+            State::Running => {
+                self.stop = Some(stop);
+                self.drain(now, effects);
+            }
+            State::Idle
+            | State::BackingOff { .. }
+            | State::Leaving { .. }
+            | State::Draining { .. }
+            | State::Ending { .. } => {}
+        }
+    }
+
+    pub(super) fn drain(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        let drain = self
+            .spec
+            .deploy
+            .as_ref()
+            .filter(|_| self.stop == Some(Stop::Asked))
+            .map_or(Duration::ZERO, |deploy| deploy.drain);
+        let pause = match (self.role, self.spec.traffic()) {
+            (Role::Candidate, _) => Duration::ZERO,
+            // Clients that found it in the catalog are out of our sight, so they get the whole time.
+            (Role::Retiring, Some(Traffic::Catalog)) if self.ready => self.spec.stop.delay.max(drain),
+            (Role::Current | Role::Retiring, _) => self.spec.stop.delay,
+        };
+        self.state = State::Draining { pause_until: now + pause, connections_until: now + drain };
+        self.advance_stop(now, effects);
+    }
+
+    /// Takes the next step of a stop whose deadline has passed.
+    pub(super) fn advance_stop(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        if self.deadline().is_none_or(|deadline| deadline > now) {
+            return;
+        }
+        match self.state {
+            State::Leaving { .. } => self.drain(now, effects),
+            State::Draining { .. } => self.signal(self.spec.stop.signal, self.patience, now, effects),
+            State::Ending { killed: false, .. } => {
+                let text = format!(
+                    "still running {} after its stop signal, so it is killed",
+                    crate::config::values::show_duration(self.patience)
+                );
+                effects.push(Effect::Note(super::Gravity::Warning, text));
+                self.signal(Signal::SIGKILL, AFTER_KILL, now, effects);
+            }
+            State::Idle
+            | State::Starting
+            | State::Running
+            | State::BackingOff { .. }
+            | State::Ending { killed: true, .. } => {}
+        }
+    }
+
+    pub(super) fn kill(&mut self, stop: Stop, now: Instant, effects: &mut Vec<Effect>) {
+        if stop == Stop::Asked {
+            self.call_off_restart();
+            self.advertised = false;
+        }
+        match self.state {
+            State::Starting => {
+                self.patience = Duration::ZERO;
+                self.ask_to_stop(stop, false, now, effects);
+            }
+            State::Running | State::Leaving { .. } | State::Draining { .. } | State::Ending { killed: false, .. } => {
+                self.stop.get_or_insert(stop);
+                self.signal(Signal::SIGKILL, AFTER_KILL, now, effects);
+            }
+            State::Idle | State::BackingOff { .. } | State::Ending { killed: true, .. } => {}
+        }
+    }
+
+    fn signal(&mut self, signal: Signal, wait: Duration, now: Instant, effects: &mut Vec<Effect>) {
+        if self.spec.command.is_none() {
+            self.state = State::Idle;
+            return;
+        }
+        let leader_gone = matches!(self.state, State::Ending { leader_gone: true, .. });
+        let (signal, wait) = if wait.is_zero() { (Signal::SIGKILL, AFTER_KILL) } else { (signal, wait) };
+        self.state = State::Ending { deadline: now + wait, killed: signal == Signal::SIGKILL, leader_gone };
+        effects.push(Effect::Signal(self.id, signal));
+    }
+
+    /// The leader has ended; what it leaves in its group is terminated.
+    pub(super) fn lose_leader(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        match self.state {
+            State::Ending { deadline, killed, .. } => {
+                self.state = State::Ending { deadline, killed, leader_gone: true };
+                if !killed && self.spec.stop.signal != Signal::SIGTERM {
+                    effects.push(Effect::Signal(self.id, Signal::SIGTERM));
+                }
+            }
+            State::Idle
+            | State::Starting
+            | State::Running
+            | State::Leaving { .. }
+            | State::Draining { .. }
+            | State::BackingOff { .. } => {
+                self.state = State::Ending { deadline: now, killed: false, leader_gone: true };
+                self.signal(Signal::SIGTERM, self.patience, now, effects);
+            }
+        }
+    }
+
+    /// Nothing of the run is left.
+    pub(super) fn clear(&mut self) {
+        self.state = self.restart_at.take().map_or(State::Idle, |until| State::BackingOff { until });
+    }
+}

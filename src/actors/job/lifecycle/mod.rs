@@ -1,0 +1,438 @@
+//! A job's rules, as a state machine that does no I/O and takes the time as an argument.
+//!
+//! [`Lifecycle`] decides for the job as a whole. Its [`Gate`] decides when a run may begin, each
+//! [`Instance`] follows one process, and a [`Rollout`] swaps one set of instances for another.
+
+mod budget;
+mod commands;
+mod gate;
+mod health;
+mod instance;
+mod messages;
+mod rollout;
+mod runs;
+
+#[cfg(test)]
+mod simulation;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+pub(crate) use gate::{Cause, show_wait};
+pub(crate) use instance::{CheckState, Instance, InstanceId, Role, State};
+pub(crate) use messages::*;
+pub(crate) use rollout::RolloutKind;
+
+use crate::config::check::CheckSpec;
+use crate::config::job::{JobSpec, Legacy};
+use crate::event::EventKind;
+use crate::process::Exit;
+use gate::Gate;
+use instance::Stop;
+use rollout::Rollout;
+
+/// The detail of a `stopping` event that follows the job's own end.
+const BY_ITSELF: &str = "finished";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    /// Startup has not been announced.
+    New,
+    /// For its trigger or its dependencies, before the first run or between two.
+    Waiting,
+    /// A run is under way: at least one instance runs or will restart.
+    Active,
+    Stopping(Step, Reason),
+    Stopped(Reason),
+}
+
+/// What a stopping job waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// The jobs that depend on it.
+    Dependents,
+    /// The jobs that its `stopping` event triggered.
+    Hooks {
+        until: Option<Instant>,
+    },
+    Instances,
+}
+
+/// Why a job stops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reason {
+    Finished,
+    GaveUp,
+    NeverTriggered,
+    ByHand,
+    Restart,
+    /// By a shutdown or a reload.
+    Closed,
+}
+
+/// How the job's latest process ended.
+#[derive(Clone, Debug)]
+pub(crate) struct LastExit {
+    pub exit: Exit,
+    pub success: bool,
+    pub description: String,
+    pub at: Instant,
+}
+
+pub(crate) struct Lifecycle {
+    spec: Arc<JobSpec>,
+    wiring: Wiring,
+    phase: Phase,
+    gate: Gate,
+    instances: Vec<Instance>,
+    instances_made: u32,
+    /// Checks from outside the job that belong to it.
+    attached: Vec<Arc<CheckSpec>>,
+    rollout: Option<Box<Rollout>>,
+    closing: Option<Closing>,
+    /// What began the current or latest run.
+    cause: Option<Cause>,
+    /// The run is a hook of the shutdown, so it may finish, and its events may start other hooks.
+    spared: bool,
+    killed: bool,
+    gave_up: bool,
+    stranded: bool,
+    all_were_healthy: bool,
+    maintenance: bool,
+    last_exit: Option<LastExit>,
+    jitter: fastrand::Rng,
+    effects: Vec<Effect>,
+}
+
+impl Lifecycle {
+    pub fn new(spec: Arc<JobSpec>, wiring: Wiring, seed: u64) -> Self {
+        let mut job = Self {
+            gate: Gate::new(&spec),
+            spec: spec.clone(),
+            wiring,
+            phase: Phase::New,
+            instances: Vec::with_capacity(spec.replicas as usize),
+            instances_made: 0,
+            attached: Vec::new(),
+            rollout: None,
+            closing: None,
+            cause: None,
+            spared: false,
+            killed: false,
+            gave_up: false,
+            stranded: false,
+            all_were_healthy: false,
+            maintenance: false,
+            last_exit: None,
+            jitter: fastrand::Rng::with_seed(seed),
+            effects: Vec::new(),
+        };
+        (0..spec.replicas).for_each(|index| job.add_instance(&spec, index, Role::Current));
+        job
+    }
+
+    /// Applies one input and returns what the actor must do.
+    pub fn step(&mut self, input: Input, now: Instant) -> Vec<Effect> {
+        match input {
+            Input::Begin => self.begin(now),
+            Input::Rewire(wiring) => self.wiring = wiring,
+            Input::Event(cause) => self.hear(cause),
+            Input::SourceHealth { source, healthy } => self.gate.note_health(&self.spec, &source, healthy),
+            Input::SourceEnded(end) => self.gate.note_end(end),
+            Input::CronDue if self.takes_triggers() && self.closing.is_none() => self.gate.fire(Cause::Schedule),
+            Input::CronDue => {}
+            Input::Tick => self.tick(now),
+            Input::Process(id, news) => self.follow_process(id, news, now),
+            Input::Checked { instance, check, outcome } => self.checked(instance, &check, outcome, now),
+            Input::CheckLost { instance, check } => self.lose_check(instance, &check),
+            Input::Attach(checks) => self.attach(checks),
+            Input::Maintenance(on) => self.set_maintenance(on),
+            Input::Released(wait) => self.release(wait, now),
+            Input::Close(closing) => self.close(closing, now),
+            Input::Kill => self.kill(now),
+            Input::Command(command) => self.command(command, now),
+        }
+        self.settle(now);
+        std::mem::take(&mut self.effects)
+    }
+
+    /// When `Input::Tick` is next due.
+    pub fn deadline(&self) -> Option<Instant> {
+        let hooks = if let Phase::Stopping(Step::Hooks { until }, _) = self.phase { until } else { None };
+        let instances = self.instances.iter().filter_map(Instance::deadline);
+        instances.chain(hooks).chain(self.gate.deadline()).min()
+    }
+
+    /// Whether the supervisor must stay for this job. One that waits for another job need not say
+    /// so: while that job can still act, it does.
+    pub fn keeps_alive(&self) -> bool {
+        match self.phase {
+            Phase::New | Phase::Active | Phase::Stopping(..) => true,
+            Phase::Waiting | Phase::Stopped(_) if self.closing.is_some() => false,
+            Phase::Waiting => !self.stranded && (self.wiring.waits_on_outside || self.gate.has_timer(&self.spec)),
+            Phase::Stopped(reason) => reason == Reason::ByHand,
+        }
+    }
+
+    /// Whether a triggered run is under way or still to come.
+    pub fn is_working(&self) -> bool {
+        self.phase == Phase::Active || (self.phase == Phase::Waiting && self.gate.is_pending())
+    }
+
+    pub fn spec(&self) -> &Arc<JobSpec> {
+        &self.spec
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn instances(&self) -> &[Instance] {
+        &self.instances
+    }
+
+    pub fn cause(&self) -> Option<&Cause> {
+        self.cause.as_ref()
+    }
+
+    pub fn last_exit(&self) -> Option<&LastExit> {
+        self.last_exit.as_ref()
+    }
+
+    pub fn is_spared(&self) -> bool {
+        self.spared
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing.is_some()
+    }
+
+    pub fn awaits_dependents(&self) -> bool {
+        self.closing.is_some_and(|closing| closing.after_dependents)
+    }
+
+    pub fn in_maintenance(&self) -> bool {
+        self.maintenance
+    }
+
+    /// What a waiting job waits for, in words.
+    pub fn describe_wait(&self, now: Instant) -> String {
+        self.gate.describe(&self.spec, now)
+    }
+
+    fn emit(&mut self, kind: EventKind, detail: impl Into<String>) {
+        self.effects.push(Effect::Emit(kind, detail.into()));
+    }
+
+    fn note(&mut self, gravity: Gravity, text: String) {
+        self.effects.push(Effect::Note(gravity, text));
+    }
+
+    fn begin(&mut self, now: Instant) {
+        if self.phase == Phase::New {
+            self.phase = Phase::Waiting;
+            self.gate.begin(&self.spec, now);
+        }
+    }
+
+    fn takes_triggers(&self) -> bool {
+        match self.phase {
+            Phase::New | Phase::Waiting | Phase::Active => !self.killed,
+            // A source that was restarted by hand brings back the jobs that had ended with it.
+            Phase::Stopped(Reason::Finished) => self.closing.is_none(),
+            Phase::Stopping(..) | Phase::Stopped(_) => false,
+        }
+    }
+
+    fn hear(&mut self, cause: Cause) {
+        let Cause::Event { event, from_hook, .. } = &cause else { return };
+        self.gate.note_event(&self.spec, event);
+        let is_hook = (event.kind.is_farewell() || *from_hook) && self.spec.command.is_some();
+        let unwanted = self.spec.legacy == Some(Legacy::PreStop) && event.detail() == BY_ITSELF;
+        if self.gate.is_triggered_by(&self.spec, event)
+            && self.takes_triggers()
+            && (self.closing.is_none() || is_hook)
+            && !unwanted
+        {
+            self.gate.fire_event(&self.spec, cause);
+            self.effects.push(Effect::TookTrigger);
+        }
+    }
+
+    fn tick(&mut self, now: Instant) {
+        let wanted = self.takes_triggers();
+        if self.gate.tick(&self.spec, now, wanted) && self.phase == Phase::Waiting {
+            let wait = self.describe_wait(now);
+            self.note(Gravity::Warning, format!("gave up {wait}: `when.timeout` ran out"));
+            self.emit(EventKind::TimerExpired, wait);
+            self.gate.disarm();
+            self.stop(Reason::NeverTriggered, now);
+        }
+        if matches!(self.phase, Phase::Stopping(Step::Hooks { until: Some(until) }, _) if until <= now) {
+            self.note(
+                Gravity::Warning,
+                "the jobs that its `stopping` event triggered are taking too long; it stops now".to_owned(),
+            );
+            self.release(Wait::Hooks, now);
+        }
+        self.tick_instances(now);
+    }
+
+    fn close(&mut self, closing: Closing, now: Instant) {
+        self.closing = Some(closing);
+        self.gate.close();
+        self.abandon_rollout("the job is being stopped", now);
+        let is_hook = |cause: &Cause| match cause {
+            Cause::Event { event, at, .. } => {
+                event.kind == EventKind::Stopping || closing.since.is_some_and(|since| *at >= since)
+            }
+            Cause::Startup | Cause::Schedule | Cause::Hand => false,
+        };
+        match self.phase {
+            Phase::New => self.phase = Phase::Waiting,
+            Phase::Active
+                if self.spared || (self.cause.as_ref().is_some_and(is_hook) && self.spec.command.is_some()) =>
+            {
+                self.spared = true;
+                self.instances.iter_mut().for_each(Instance::call_off_restart);
+            }
+            Phase::Active => self.stop(Reason::Closed, now),
+            Phase::Stopping(step, Reason::Restart) => self.phase = Phase::Stopping(step, Reason::Closed),
+            Phase::Waiting | Phase::Stopping(..) | Phase::Stopped(_) => {}
+        }
+    }
+
+    fn kill(&mut self, now: Instant) {
+        self.killed = true;
+        self.gate.close();
+        if self.phase == Phase::Active {
+            self.stop(Reason::Closed, now);
+        }
+        self.release(Wait::Dependents, now);
+        self.release(Wait::Hooks, now);
+        for instance in &mut self.instances {
+            instance.kill(Stop::Asked, now, &mut self.effects);
+        }
+    }
+
+    fn stop(&mut self, reason: Reason, now: Instant) {
+        self.gate.drop_pending();
+        self.instances.iter_mut().for_each(Instance::call_off_restart);
+        self.phase = Phase::Stopping(Step::Dependents, reason);
+        if self.killed || !self.closing.is_some_and(|closing| closing.after_dependents) {
+            self.release(Wait::Dependents, now);
+        }
+    }
+
+    fn release(&mut self, wait: Wait, now: Instant) {
+        match (wait, self.phase) {
+            (Wait::Dependents, phase) => {
+                self.closing.iter_mut().for_each(|closing| closing.after_dependents = false);
+                if let Phase::Stopping(Step::Dependents, reason) = phase {
+                    // In a shutdown the window bounds the wait.
+                    let patience =
+                        self.spec.stop.hook_timeout.or(self.closing.is_none().then_some(self.wiring.stop_timeout));
+                    self.phase =
+                        Phase::Stopping(Step::Hooks { until: patience.map(|patience| now + patience) }, reason);
+                    self.emit(EventKind::Stopping, self.describe_reason(reason));
+                }
+            }
+            (Wait::Hooks, Phase::Stopping(Step::Hooks { .. }, reason)) => {
+                self.phase = Phase::Stopping(Step::Instances, reason);
+                self.stop_instances(|_| true, now);
+            }
+            (Wait::Hooks, _) => {}
+        }
+    }
+
+    fn describe_reason(&self, reason: Reason) -> &'static str {
+        match reason {
+            Reason::Finished | Reason::GaveUp => BY_ITSELF,
+            Reason::NeverTriggered => "never triggered",
+            Reason::ByHand => "stop requested",
+            Reason::Restart => "restart requested",
+            Reason::Closed if self.closing.is_some_and(|closing| closing.is_shutdown) => "shutdown",
+            Reason::Closed => "reload",
+        }
+    }
+
+    /// Moves on for as long as a phase's end has come.
+    fn settle(&mut self, now: Instant) {
+        loop {
+            let before = self.phase;
+            self.instances.retain(|instance| instance.role != Role::Retiring || !instance.is_idle());
+            self.advance_rollout(now);
+            let all_idle = self.rollout.is_none() && self.instances.iter().all(Instance::is_idle);
+            match self.phase {
+                Phase::Waiting => self.leave_waiting(now),
+                Phase::Active if all_idle && self.gave_up => {
+                    let last = self.last_exit.as_ref().map(|last| last.description.clone());
+                    self.emit(EventKind::Failed, last.unwrap_or_default());
+                    self.stop(Reason::GaveUp, now);
+                }
+                Phase::Active if all_idle => self.phase = Phase::Waiting,
+                Phase::Stopping(Step::Instances, reason) if all_idle => self.finish_stop(reason, now),
+                Phase::Stopped(Reason::Finished) if self.gate.is_pending() => self.phase = Phase::Waiting,
+                Phase::New | Phase::Active | Phase::Stopping(..) | Phase::Stopped(_) => {}
+            }
+            if self.phase == before {
+                return;
+            }
+        }
+    }
+
+    fn leave_waiting(&mut self, now: Instant) {
+        if let Some(cause) = self.gate.pass(&self.spec) {
+            return self.start_run(cause, now);
+        }
+        let has_run = self.cause.is_some();
+        let is_hook = self.spec.trigger.topic().is_some_and(|topic| topic.kind.is_farewell());
+        if has_run && self.gate.is_spent(&self.spec) {
+            self.stop(Reason::Finished, now);
+        } else if self.closing.is_some() {
+            self.gate.drop_pending();
+            if has_run && !is_hook {
+                self.stop(Reason::Closed, now);
+            }
+        } else if !has_run {
+            self.check_stranded();
+        }
+    }
+
+    /// Reports, once, that what the job waits for can no longer come.
+    fn check_stranded(&mut self) {
+        // Jobs that wait for this one's timeout must get their event.
+        let timeout_matters = self.wiring.timeout_observed && self.gate.has_timer(&self.spec);
+        let obstacle = self.gate.obstacle(&self.spec).filter(|_| !timeout_matters);
+        if let (Some(obstacle), false) = (&obstacle, self.stranded) {
+            let gravity = if obstacle.is_failure { Gravity::Error } else { Gravity::Notice };
+            self.note(gravity, obstacle.to_string());
+            self.gate.cancel_timeout();
+            self.effects.push(Effect::Ended(Ending {
+                at: obstacle.at,
+                code: None,
+                failed: obstacle.is_failure,
+                how: How::Stranded,
+            }));
+        }
+        self.stranded = obstacle.is_some();
+    }
+
+    fn finish_stop(&mut self, reason: Reason, now: Instant) {
+        let last = self.last_exit.clone();
+        self.emit(EventKind::Stopped, last.as_ref().map(|last| last.description.clone()).unwrap_or_default());
+        self.phase = Phase::Stopped(reason);
+        let how = match reason {
+            Reason::ByHand => return,
+            Reason::Restart => return self.start_by_hand(now),
+            Reason::Finished | Reason::GaveUp | Reason::NeverTriggered => How::ByItself,
+            Reason::Closed => How::Closed,
+        };
+        let failed = reason == Reason::GaveUp || last.as_ref().is_some_and(|last| !last.success);
+        let code = last.as_ref().map(|last| last.exit.code().max(u8::from(failed)));
+        let at = last.map(|last| last.at).or(self.gate.gave_up_at()).unwrap_or(now);
+        self.effects.push(Effect::Ended(Ending { at, code, failed, how }));
+    }
+}

@@ -1,0 +1,210 @@
+//! A job's runs: starting its instances, and what follows when their processes end.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::budget::Decision;
+use super::instance::Stop;
+use super::{Cause, Gravity, Instance, InstanceId, LastExit, Lifecycle, News, Phase, Role, State};
+use crate::config::deploy::Traffic;
+use crate::config::job::{JobSpec, Output};
+use crate::config::values::show_duration;
+use crate::event::EventKind;
+use crate::health::Outcome;
+use crate::process::Exit;
+
+impl Lifecycle {
+    pub(super) fn add_instance(&mut self, spec: &Arc<JobSpec>, index: u32, role: Role) {
+        self.instances.push(Instance::new(InstanceId(self.instances_made), index, spec.clone(), role, &self.attached));
+        self.instances_made = self.instances_made.wrapping_add(1);
+    }
+
+    pub(super) fn position(&self, id: InstanceId) -> Option<usize> {
+        self.instances.binary_search_by_key(&id, |instance| instance.id).ok()
+    }
+
+    pub(super) fn start_run(&mut self, cause: Cause, now: Instant) {
+        self.cause = Some(cause);
+        self.phase = Phase::Active;
+        self.spared = self.closing.is_some();
+        (self.gave_up, self.stranded, self.all_were_healthy) = (false, false, false);
+        for position in 0..self.instances.len() {
+            self.instances[position].was_healthy = false;
+            self.start_instance(position, now);
+        }
+    }
+
+    pub(super) fn start_instance(&mut self, position: usize, now: Instant) {
+        let instance = &mut self.instances[position];
+        instance.start(self.wiring.stop_timeout, now, &mut self.effects);
+        if instance.is_running() {
+            self.emit(EventKind::Started, "");
+        }
+    }
+
+    pub(super) fn stop_instances(&mut self, chosen: impl Fn(&Instance) -> bool, now: Instant) {
+        for instance in self.instances.iter_mut().filter(|instance| chosen(instance)) {
+            if self.killed {
+                instance.kill(Stop::Asked, now, &mut self.effects);
+            } else {
+                instance.ask_to_stop(Stop::Asked, self.closing.is_some(), now, &mut self.effects);
+            }
+        }
+    }
+
+    pub(super) fn tick_instances(&mut self, now: Instant) {
+        for position in 0..self.instances.len() {
+            let instance = &mut self.instances[position];
+            match (instance.state, instance.overdue(now)) {
+                (_, Some(Stop::Timeout)) => instance.kill(Stop::Timeout, now, &mut self.effects),
+                (_, Some(stop)) => {
+                    instance.ask_to_stop(stop, false, now, &mut self.effects);
+                    self.missed_boot_timeout(position, now);
+                }
+                (State::BackingOff { .. }, None) => self.restart_if_due(position, now),
+                (State::Ending { deadline, killed: true, leader_gone }, None) if deadline <= now => {
+                    self.note(
+                        Gravity::Error,
+                        "a process has outlasted SIGKILL, and is no longer waited for".to_owned(),
+                    );
+                    let id = self.instances[position].id;
+                    let exited = News::Exited { exit: Exit::Signal(libc::SIGKILL as u8), group_remains: false };
+                    self.follow_process(id, if leader_gone { News::Cleared } else { exited }, now);
+                }
+                (_, None) => instance.advance_stop(now, &mut self.effects),
+            }
+        }
+    }
+
+    fn restart_if_due(&mut self, position: usize, now: Instant) {
+        let instance = &mut self.instances[position];
+        if matches!(instance.state, State::BackingOff { until } if until <= now) {
+            instance.restarts += 1;
+            self.start_instance(position, now);
+        }
+    }
+
+    pub(super) fn follow_process(&mut self, id: InstanceId, news: News, now: Instant) {
+        let Some(position) = self.position(id) else { return };
+        let instance = &mut self.instances[position];
+        match (news, instance.state) {
+            (News::Spawned { pid }, State::Starting) => {
+                (instance.pid, instance.since, instance.state) = (Some(pid), Some(now), State::Running);
+                if instance.stop.is_some() {
+                    instance.drain(now, &mut self.effects);
+                }
+                let detail = self.about(position, format!("pid {pid}"));
+                self.emit(EventKind::Started, detail);
+                self.judge_readiness(position);
+            }
+            (News::Exited { .. }, State::Idle | State::BackingOff { .. } | State::Ending { leader_gone: true, .. }) => {
+            }
+            (News::Exited { exit, group_remains }, _) => self.exited(position, exit, group_remains, now),
+            (News::Cleared, State::Ending { leader_gone: true, .. }) => {
+                instance.clear();
+                self.restart_if_due(position, now);
+            }
+            (News::Listening, State::Running) => {
+                instance.listening = true;
+                instance.has_connections = matches!(instance.spec.traffic(), Some(Traffic::Proxy(_)));
+                self.judge_readiness(position);
+            }
+            (News::Withdrawn, State::Leaving { .. }) => instance.drain(now, &mut self.effects),
+            (News::Drained, _) => {
+                instance.has_connections = false;
+                instance.advance_stop(now, &mut self.effects);
+            }
+            // Each of these answers a wait that its deadline has ended already.
+            (News::Spawned { .. } | News::Cleared | News::Listening | News::Withdrawn, _) => {}
+        }
+    }
+
+    /// Names the instance where the job has several.
+    pub(super) fn about(&self, position: usize, text: String) -> String {
+        let instance = &self.instances[position];
+        if instance.spec.replicas > 1 { format!("instance {}: {text}", instance.index) } else { text }
+    }
+
+    fn exited(&mut self, position: usize, exit: Exit, group_remains: bool, now: Instant) {
+        let instance = &mut self.instances[position];
+        let (spec, stop) = (instance.spec.clone(), instance.stop);
+        let good_code = exit.ran() && (exit.code() == 0 || spec.success_codes.contains(&exit.code()));
+        let success = good_code && matches!(stop, None | Some(Stop::Asked));
+        let description = match stop {
+            None | Some(Stop::Asked) => exit.to_string(),
+            Some(Stop::Unhealthy) => format!("stopped as unhealthy ({exit})"),
+            Some(Stop::Timeout) => {
+                format!("killed when its timeout of {} ran out", show_duration(spec.timeout.unwrap_or_default()))
+            }
+            Some(Stop::BootTimeout) => format!("stopped because it was not ready in time ({exit})"),
+        };
+        for check in &mut instance.checks {
+            check.outcome = Some(Outcome::critical(format!("the process has ended: {description}")));
+            check.beats += 1;
+        }
+        let description = self.about(position, description);
+        let last = LastExit { exit, success, description: description.clone(), at: now };
+        match (self.instances[position].role, stop) {
+            (Role::Current, Some(Stop::Asked)) if last.exit == Exit::Cancelled => {}
+            (Role::Current, Some(Stop::Asked)) => {
+                // An end that an operator asked for is neither a success nor a failure to react to.
+                if self.closing.is_some_and(|closing| closing.is_shutdown) {
+                    self.emit(if success { EventKind::ExitSuccess } else { EventKind::ExitFailed }, description);
+                }
+                self.last_exit = Some(last);
+            }
+            (Role::Current, _) => self.ended_unasked(position, last, now),
+            (Role::Candidate, Some(Stop::Asked | Stop::BootTimeout)) | (Role::Retiring, _) => {}
+            (Role::Candidate, _) => self.fail_boot(position, "crashed-error", description, now),
+        }
+
+        let instance = &mut self.instances[position];
+        (instance.pid, instance.ready) = (None, false);
+        if group_remains {
+            instance.lose_leader(now, &mut self.effects);
+        } else {
+            instance.clear();
+            self.restart_if_due(position, now);
+        }
+    }
+
+    fn ended_unasked(&mut self, position: usize, last: LastExit, now: Instant) {
+        let description = last.description.clone();
+        let may_restart = self.phase == Phase::Active && self.closing.is_none();
+        let instance = &mut self.instances[position];
+        let ran_for = instance.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));
+        let decision = if may_restart {
+            instance.budget.decide(&instance.spec, last.success, ran_for, now, &mut self.jitter)
+        } else {
+            Decision::Done
+        };
+        let sequel = match decision {
+            Decision::RestartAfter(delay) if delay.is_zero() => "; restarting".to_owned(),
+            Decision::RestartAfter(delay) => format!("; restarting in {}", show_duration(delay)),
+            Decision::GiveUp if instance.restarts > 0 => format!("; giving up after {} starts", instance.restarts + 1),
+            Decision::GiveUp | Decision::Done => String::new(),
+        };
+        instance.restart_at = if let Decision::RestartAfter(delay) = decision { Some(now + delay) } else { None };
+        self.gave_up |= decision == Decision::GiveUp;
+
+        if !last.exit.ran() {
+            self.note(Gravity::Error, format!("{description}{sequel}"));
+            self.emit(EventKind::Error, description.clone());
+        } else if (!last.success || decision == Decision::GiveUp)
+            && (self.spec.output != Output::Foreground || !sequel.is_empty())
+        {
+            // A wrapped command's exit code speaks for itself.
+            self.note(
+                if decision == Decision::GiveUp { Gravity::Error } else { Gravity::Warning },
+                format!("{description}{sequel}"),
+            );
+        }
+        self.emit(if last.success { EventKind::ExitSuccess } else { EventKind::ExitFailed }, description);
+        // Of several instances, the one that failed speaks for the job.
+        let keeps_failure = self.gave_up && last.success && decision != Decision::GiveUp;
+        match &mut self.last_exit {
+            Some(earlier) if keeps_failure => earlier.at = now,
+            slot => *slot = Some(last),
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! What each instance has outside the state machine: its run, its port and its check actors.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use actix::Addr;
+
+use super::lifecycle::{Instance, InstanceId, Role};
+use super::{Input, JobState};
+use crate::actors::check::{self, Control, HealthCheck, Subject};
+use crate::actors::reaper::RunId;
+use crate::actors::tokens::Task;
+use crate::actors::tree::{Child, Need};
+use crate::config::check::CheckSpec;
+use crate::proxy::Backend;
+
+pub(super) struct Slot {
+    pub id: InstanceId,
+    /// Of the current or latest process.
+    pub run: RunId,
+    starts: u64,
+    pub port: Option<u16>,
+    pub checks: Vec<SlotCheck>,
+    /// What lasts only as long as one process.
+    pub extras: Option<Box<RunExtras>>,
+    /// What the waiting commands were last told of it.
+    pub index: u32,
+    pub release: &'static str,
+    pub stage: &'static str,
+}
+
+pub(super) struct SlotCheck {
+    pub spec: Arc<CheckSpec>,
+    pub address: Addr<HealthCheck>,
+    /// The run that it was last started for, and whether it is active now.
+    started: Option<(RunId, bool)>,
+    _child: Child,
+}
+
+#[derive(Default)]
+pub(super) struct RunExtras {
+    pub tasks: Vec<Task>,
+    /// Where the instance was found to listen.
+    pub address: Option<SocketAddr>,
+    pub backend: Option<Arc<Backend>>,
+    pub sensor: Option<tokio::net::unix::pipe::Receiver>,
+}
+
+impl Slot {
+    pub fn extras(&mut self) -> &mut RunExtras {
+        self.extras.get_or_insert_default()
+    }
+
+    pub fn note_listening(&mut self, address: SocketAddr) {
+        self.extras().address = Some(address);
+    }
+}
+
+impl JobState {
+    /// Makes the slots, and the activity of their checks, follow the instances.
+    pub(super) fn sync_slots(&mut self) {
+        let instances = self.lifecycle.instances();
+        let mut slots = std::mem::take(&mut self.slots);
+        if !slots.iter().map(|slot| slot.id).eq(instances.iter().map(|instance| instance.id)) {
+            let is_gone = |slot: &mut Slot| instances.binary_search_by_key(&slot.id, |instance| instance.id).is_err();
+            slots.extract_if(.., is_gone).for_each(|slot| self.report_gone(&slot));
+            let fresh = |instance: &Instance| Slot {
+                id: instance.id,
+                index: instance.index,
+                release: "new",
+                run: RunId::new(),
+                starts: 0,
+                port: None,
+                checks: Vec::new(),
+                extras: None,
+                stage: "",
+            };
+            slots.reserve_exact(instances.len() - slots.len());
+            slots.extend(instances[slots.len()..].iter().map(fresh));
+        }
+        // Back in place before anything can panic, since they hold the runs.
+        self.slots = slots;
+
+        for (position, instance) in instances.iter().enumerate() {
+            let slot = &mut self.slots[position];
+            if std::mem::replace(&mut slot.starts, instance.starts) != instance.starts {
+                (slot.run, slot.extras) = (RunId::new(), None);
+                slot.port = instance.spec.deploy.as_ref().and_then(|_| super::traffic::free_port());
+            } else if instance.is_idle() {
+                slot.extras = None;
+            }
+            if !slot
+                .checks
+                .iter()
+                .map(|check| Arc::as_ptr(&check.spec))
+                .eq(instance.checks.iter().map(|state| Arc::as_ptr(&state.spec)))
+            {
+                let mut earlier = std::mem::take(&mut slot.checks);
+                let checks = instance.checks.iter().map(|state| {
+                    match earlier.iter().position(|check| Arc::ptr_eq(&check.spec, &state.spec)) {
+                        Some(kept) => earlier.swap_remove(kept),
+                        None => self.new_check(instance, &state.spec),
+                    }
+                });
+                self.slots[position].checks = checks.collect();
+            }
+            self.slots[position].sync_checks(instance, self.lifecycle.in_maintenance());
+        }
+    }
+
+    fn new_check(&self, instance: &Instance, spec: &Arc<CheckSpec>) -> SlotCheck {
+        let (job, lost) = (self.address.clone(), Input::CheckLost { instance: instance.id, check: spec.id.clone() });
+        let placement = check::Placement {
+            spec: spec.clone(),
+            job: Some(instance.spec.name.clone()),
+            instance: Some(instance.index).filter(|index| *index > 0),
+            restores: instance.role == Role::Current,
+            owner: self.address.clone().recipient(),
+        };
+        let (address, child) =
+            HealthCheck::start(placement, Need::Optional(Box::new(move || job.do_send(lost))), &self.links);
+        SlotCheck { spec: spec.clone(), address, started: None, _child: child }
+    }
+}
+
+impl Slot {
+    fn sync_checks(&mut self, instance: &Instance, maintenance: bool) {
+        let wanted = instance.is_running().then_some((self.run, !maintenance));
+        for check in self.checks.iter_mut().filter(|check| check.started != wanted) {
+            let earlier = std::mem::replace(&mut check.started, wanted);
+            if earlier.is_some_and(|(run, _)| wanted.is_none_or(|(next, _)| next != run)) {
+                check.address.do_send(Control::End);
+            }
+            match wanted {
+                Some((run, true)) => {
+                    let subject = Subject {
+                        run,
+                        since: instance.since,
+                        job: Some(instance.spec.clone()),
+                        port: self.port,
+                        index: instance.index,
+                    };
+                    check.address.do_send(Control::Begin(subject));
+                }
+                Some((_, false)) => check.address.do_send(Control::Pause),
+                None => {}
+            }
+        }
+    }
+}

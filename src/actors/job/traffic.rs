@@ -1,0 +1,100 @@
+//! How connections reach the instances of a `deploy` job: the public listener and their own ports.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use actix::Addr;
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use super::lifecycle::Phase;
+use super::{Job, JobState, Listening, News};
+use crate::actors::reaper::{RunId, RunNews};
+use crate::actors::tokens::{Hold, Task};
+use crate::config::deploy::Traffic;
+use crate::proxy::{Backend, Proxy, bind_listener};
+
+/// Below the range that Linux uses for outgoing connections, one of which could otherwise take an
+/// instance's port before the instance does.
+const PORTS: Range<u16> = 20_000..32_768;
+const FIRST_GAP: Duration = Duration::from_millis(2);
+const LONGEST_GAP: Duration = Duration::from_millis(100);
+
+/// The public side of a job.
+pub(super) enum Front {
+    Proxy(Proxy),
+    Socket(Arc<OwnedFd>),
+}
+
+/// Ports are handed out in turn, so one that is taken but not yet bound is not handed out again.
+pub(super) fn free_port() -> Option<u16> {
+    static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..PORTS.len()).into());
+    let candidates =
+        std::iter::repeat_with(|| PORTS.start + (NEXT.fetch_add(1, Ordering::Relaxed) % PORTS.len()) as u16);
+    candidates.take(PORTS.len()).find(|port| std::net::TcpListener::bind((Ipv4Addr::UNSPECIFIED, *port)).is_ok())
+}
+
+/// Tells the job once the port accepts a connection, on loopback or at the advertised address.
+pub(super) fn await_listening(job: Addr<Job>, run: RunId, port: u16, advertised: Option<IpAddr>) -> Task {
+    // An address that is advertised need not be ours, and then it is not for us to dial.
+    let advertised = advertised.filter(|ip| std::net::UdpSocket::bind((*ip, 0)).is_ok());
+    let hosts: Vec<IpAddr> =
+        [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()].into_iter().chain(advertised).collect();
+    Task::spawn(async move {
+        let mut gap = FIRST_GAP;
+        loop {
+            sleep(gap).await;
+            for address in hosts.iter().map(|host| SocketAddr::new(*host, port)) {
+                if let Ok(Ok(_)) = timeout(Duration::from_secs(1), TcpStream::connect(address)).await {
+                    return job.do_send(Listening(run, address));
+                }
+            }
+            gap = gap.mul_f32(1.5).min(LONGEST_GAP);
+        }
+    })
+}
+
+impl JobState {
+    /// Makes sure that the public port is open. Gives the listener, if instances inherit it.
+    pub(super) fn open_front(&mut self, traffic: Traffic) -> Result<Option<Arc<OwnedFd>>, String> {
+        if let (Some(address), None) = (traffic.listen(), &self.front) {
+            let front = bind_listener(address).and_then(|listener| match traffic {
+                Traffic::Socket(_) => Ok(Front::Socket(Arc::new(listener.into()))),
+                Traffic::Proxy(_) | Traffic::Catalog => {
+                    Proxy::start(listener, self.links.proxy_permits.clone()).map(Front::Proxy)
+                }
+            });
+            self.front = Some(front.map_err(|error| format!("deploy.listen: cannot listen on {address}: {error}"))?);
+        }
+        Ok(match &self.front {
+            Some(Front::Socket(listener)) => Some(listener.clone()),
+            Some(Front::Proxy(_)) | None => None,
+        })
+    }
+
+    /// Points the proxy at the instances that take traffic.
+    pub(super) fn sync_routes(&mut self) {
+        self.front.take_if(|_| matches!(self.lifecycle.phase(), Phase::Stopped(_)));
+        let Some(Front::Proxy(proxy)) = &self.front else { return };
+        let mut routes = Vec::new();
+        for (instance, slot) in self.lifecycle.instances().iter().zip(&mut self.slots) {
+            let Some(extras) = slot.extras.as_deref_mut() else { continue };
+            match extras.address.filter(|_| instance.is_running()) {
+                Some(address) => {
+                    let protocol = instance.spec.deploy.as_ref().and_then(|deploy| deploy.proxy_protocol);
+                    let drained = || Box::new(Hold::new(&self.address, RunNews(slot.run, News::Drained)));
+                    let backend = extras
+                        .backend
+                        .get_or_insert_with(|| Arc::new(Backend { address, protocol, _on_drop: drained() }));
+                    routes.extend(instance.takes_traffic().then(|| backend.clone()));
+                }
+                None => extras.backend = None,
+            }
+        }
+        proxy.route_to(routes);
+    }
+}

@@ -1,0 +1,152 @@
+//! Commands on a job by its name, for the control socket, extensions and embedding programs.
+
+use std::sync::Arc;
+
+use actix::Addr;
+use tokio::sync::{mpsc, oneshot};
+
+use super::job::{Command, Obey, SendSignal};
+use super::supervisor::{Deployed, Inspect, JobHandle, Reload, ReloadKind, Supervisor};
+use super::survey::{NoAnswer, ask};
+use crate::api::Progress;
+use crate::config::job::JobSpec;
+use crate::limits;
+
+/// What can be done to a job while the supervisor runs. Each is the command of the same name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum JobCommand {
+    /// Starts it now, whatever it waits for.
+    Start,
+    /// Stops it until it is started again.
+    Stop,
+    /// Stops and starts it, or under `deploy` replaces its instances.
+    Restart,
+    /// Reads the file again and replaces its instances without downtime.
+    Deploy,
+    /// Changes the number of its instances.
+    Scale(u32),
+    /// Sends the signal of this number to each instance's main process.
+    Signal(i32),
+}
+
+/// Why a [`JobCommand`] failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct CommandError(pub(crate) String);
+
+type Sender = mpsc::UnboundedSender<Progress>;
+
+/// Starts the command, and gives its progress. It runs to its end whether that is read or not.
+pub(super) fn issue(
+    supervisor: Addr<Supervisor>,
+    job: String,
+    command: JobCommand,
+) -> mpsc::UnboundedReceiver<Progress> {
+    let (progress, followed) = mpsc::unbounded_channel();
+    actix_rt::spawn(async move {
+        let result = carry_out(&supervisor, &job, command, &progress).await;
+        let _ = progress.send(result.unwrap_or_else(|refusal| Progress::result(Progress::REFUSED, refusal)));
+    });
+    followed
+}
+
+/// Starts the command, and gives only whether it succeeded.
+pub(crate) fn run(
+    supervisor: Addr<Supervisor>,
+    job: &str,
+    command: JobCommand,
+) -> impl Future<Output = Result<(), CommandError>> + use<> {
+    let mut progress = issue(supervisor, job.to_owned(), command);
+    async move {
+        while let Some(step) = progress.recv().await {
+            if let Progress::Result { status, message, .. } = step {
+                return if status == Progress::OK { Ok(()) } else { Err(CommandError(message)) };
+            }
+        }
+        Err(CommandError("the supervisor has exited".to_owned()))
+    }
+}
+
+async fn carry_out(
+    supervisor: &Addr<Supervisor>,
+    name: &str,
+    command: JobCommand,
+    progress: &Sender,
+) -> Result<Progress, String> {
+    let directory = ask(supervisor, Inspect).await.map_err(|error| error.to_string())?.directory;
+    let mut last = Err(directory.no_such_job(name));
+    // Where jobs share a name, the command is for each.
+    for job in directory.named(name) {
+        let result = match command {
+            JobCommand::Start => obey(job, Command::Start, progress).await,
+            JobCommand::Stop => obey(job, Command::Stop, progress).await,
+            JobCommand::Restart => obey(job, Command::Restart, progress).await,
+            JobCommand::Scale(replicas @ 1..=limits::REPLICAS) => obey(job, Command::Scale(replicas), progress).await,
+            JobCommand::Scale(_) => {
+                return Err(format!(
+                    "expected a number from 1 to the limit of {}; `stop` stops a job",
+                    limits::REPLICAS
+                ));
+            }
+            JobCommand::Deploy => roll_out(supervisor, job, read_definition(supervisor, job).await?, progress).await,
+            JobCommand::Signal(signal) => {
+                match ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())? {
+                    0 => return Err("it is not running".to_owned()),
+                    count => Progress::result(
+                        Progress::OK,
+                        format!("signalled {count} process{}", if count == 1 { "" } else { "es" }),
+                    ),
+                }
+            }
+        };
+        if !result.is_success() {
+            return Ok(result);
+        }
+        last = Ok(result);
+    }
+    last
+}
+
+/// Passes the progress on, and gives the result.
+async fn obey(job: &JobHandle, command: Command, progress: &Sender) -> Progress {
+    let (sender, mut steps) = mpsc::unbounded_channel();
+    job.address.do_send(Obey(command, sender));
+    while let Some(step) = steps.recv().await {
+        match step {
+            Progress::Result { .. } => return step,
+            Progress::Instance { .. } => _ = progress.send(step),
+        }
+    }
+    Progress::result("aborted", "the job has been removed")
+}
+
+pub(super) async fn roll_out(
+    supervisor: &Addr<Supervisor>,
+    job: &JobHandle,
+    spec: Arc<JobSpec>,
+    progress: &Sender,
+) -> Progress {
+    let result = obey(job, Command::Deploy(spec.clone()), progress).await;
+    if result.is_success() {
+        supervisor.do_send(Deployed(job.key, spec));
+    }
+    result
+}
+
+async fn read_definition(supervisor: &Addr<Supervisor>, job: &JobHandle) -> Result<Arc<JobSpec>, String> {
+    if job.spec.deploy.is_none() {
+        return Err("it has no `deploy` block; use `restart`, or `reload` for a new definition".to_owned());
+    }
+    let (answer, config) = oneshot::channel();
+    supervisor.do_send(Reload(ReloadKind::Read(answer)));
+    let config = config.await.map_err(|_| NoAnswer.to_string())?.map_err(|refusal| refusal.to_string())?;
+    match config.jobs.iter().find(|spec| spec.name == job.spec.name && spec.ordinal == job.spec.ordinal) {
+        Some(spec) if job.spec.can_roll_to(spec) => Ok(spec.clone()),
+        Some(_) => Err(
+            "its `when`, `dependsOn`, `deploy.listen` or `deploy.mode` has changed, which needs a stop; use `reload`"
+                .to_owned(),
+        ),
+        None => Err("the file no longer has this job; use `reload` to remove it".to_owned()),
+    }
+}

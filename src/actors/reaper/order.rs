@@ -1,0 +1,139 @@
+//! A request for a process, and the environment that the supervisor gives it.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use nix::unistd::Pid;
+
+use crate::config::job::JobSpec;
+use crate::event::Name;
+use crate::logs::{LIFECYCLE, Logger, Speaker};
+use crate::process::{self, Environment, Exit, Launch, Spawner, job_variable};
+
+/// With more jobs than this, a process learns only of its own job and of those that it names.
+/// Otherwise the environments would grow with the square of their number.
+const ALL_TOLD_UP_TO: usize = 100;
+
+/// Set for some processes only, and so never passed on from our own environment.
+const PER_PROCESS: [&str; 7] = [
+    "PILOTLIGHT_EVENT",
+    "PILOTLIGHT_EVENT_SOURCE",
+    "PILOTLIGHT_EVENT_DETAIL",
+    "PILOTLIGHT_INSTANCE",
+    "LISTEN_FDS",
+    "LISTEN_PID",
+    "LISTEN_FDNAMES",
+];
+
+pub(crate) struct Order {
+    pub argv: Vec<OsString>,
+    /// The job that it is, or that it checks.
+    pub job: Option<Arc<JobSpec>>,
+    pub is_check: bool,
+    pub variables: Vec<(&'static str, String)>,
+    pub stdout: Sink,
+    pub stderr: Sink,
+    pub listener: Option<Arc<OwnedFd>>,
+    pub foreground: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum Sink {
+    Log(Speaker),
+    /// Our own stream.
+    Inherit,
+    Pipe(Arc<OwnedFd>),
+}
+
+/// What every process is told.
+#[derive(Default)]
+pub(crate) struct Setting {
+    pub environment: Environment,
+    /// By job: the service's name and address.
+    pub addresses: HashMap<Name, (Name, IpAddr)>,
+    pub job_count: usize,
+}
+
+impl Setting {
+    fn environment_for(&self, job: Option<&JobSpec>, running: &HashMap<Name, Vec<Pid>>) -> Environment {
+        let mut environment = self.environment.clone();
+        PER_PROCESS.iter().for_each(|name| environment.remove(name));
+        let told: Vec<&Name> = if self.job_count <= ALL_TOLD_UP_TO {
+            running.keys().chain(self.addresses.keys()).collect()
+        } else {
+            job.into_iter().flat_map(|job| job.sources().chain([&job.name])).collect()
+        };
+        for name in told {
+            environment.extend(
+                running.get(name).and_then(|pids| pids.first()).map(|pid| (job_variable(name, "PID"), pid.to_string())),
+            );
+            environment.extend(
+                self.addresses.get(name).map(|(service, address)| (job_variable(service, "IP"), address.to_string())),
+            );
+        }
+        environment
+    }
+}
+
+impl Sink {
+    /// The end to write to, and for the log the end to read from.
+    fn open(&self) -> Result<(Option<Arc<OwnedFd>>, Option<OwnedFd>), Exit> {
+        Ok(match self {
+            Self::Inherit => (None, None),
+            Self::Pipe(end) => (Some(end.clone()), None),
+            Self::Log(_) => {
+                let (reader, writer) =
+                    std::io::pipe().map_err(|error| Exit::not_started(format!("no pipe for its output: {error}")))?;
+                (Some(Arc::new(writer.into())), Some(reader.into()))
+            }
+        })
+    }
+}
+
+impl Order {
+    pub(super) fn fulfil(
+        self,
+        setting: &Setting,
+        running: &HashMap<Name, Vec<Pid>>,
+        spawner: &mut Spawner,
+        logger: &Logger,
+    ) -> Result<Pid, Exit> {
+        let job = self.job.as_deref();
+        let ((stdout, stdout_reader), (stderr, stderr_reader)) = (self.stdout.open()?, self.stderr.open()?);
+        let own_pid = job.filter(|_| !self.is_check).map(|job| job_variable(&job.name, "PID"));
+        let pid_variables: Vec<&str> =
+            own_pid.as_deref().into_iter().chain(self.listener.as_ref().map(|_| "LISTEN_PID")).collect();
+        // A profile may be slow and have side effects, so it is not sourced for each probe.
+        let settings = match job.map(|job| &job.settings) {
+            Some(settings) if !(self.is_check && settings.profile) => settings.clone(),
+            settings => Arc::new(process::Settings {
+                profile: false,
+                ..settings.map(|settings| (**settings).clone()).unwrap_or_default()
+            }),
+        };
+        let pid = spawner.spawn(Launch {
+            argv: &self.argv,
+            settings: &settings,
+            environment: setting.environment_for(job, running),
+            variables: &self.variables,
+            pid_variables: &pid_variables,
+            stdout: stdout.as_deref().map(AsFd::as_fd),
+            stderr: stderr.as_deref().map(AsFd::as_fd),
+            listener: self.listener.as_deref().map(AsFd::as_fd),
+            foreground: self.foreground,
+        })?;
+        if let Some(job) = job.filter(|_| !self.is_check) {
+            // Here, so that it comes before the process's own first line.
+            tracing::debug!(target: LIFECYCLE, job = %job.name, "started: pid {pid}");
+        }
+        for (sink, reader) in [(self.stdout, stdout_reader), (self.stderr, stderr_reader)] {
+            if let (Sink::Log(speaker), Some(reader)) = (sink, reader) {
+                logger.attach(reader, speaker, pid.as_raw());
+            }
+        }
+        Ok(pid)
+    }
+}

@@ -1,0 +1,55 @@
+//! Ends the descendants that belong to no job's group, such as daemons.
+
+use std::collections::HashSet;
+
+use nix::sys::signal::Signal;
+use nix::sys::wait::Id;
+use nix::unistd::{Pid, getpgid};
+
+use crate::actors::tokens::Busy;
+use crate::process::{descendants, own};
+
+pub(super) struct Sweep {
+    signal: Signal,
+    signalled: HashSet<Pid>,
+    /// Let go once nothing is left.
+    busy: Option<Busy>,
+}
+
+const EVERY_PROCESS: Pid = Pid::from_raw(-1);
+
+impl Sweep {
+    pub fn new(signal: Signal, busy: Busy) -> Self {
+        Self { signal, signalled: HashSet::new(), busy: Some(busy) }
+    }
+
+    pub fn is_killing(&self) -> bool {
+        self.signal == Signal::SIGKILL
+    }
+
+    /// Signals whatever has become our child since the last call. `inherited` were our children
+    /// before any job ran, such as the `tee` that reads our output, and are left alone.
+    pub fn advance(&mut self, inherited: &HashSet<Pid>) {
+        if own::is_init() && inherited.is_empty() {
+            if !descendants::has_child(Id::All) {
+                self.busy = None;
+            } else if self.signalled.insert(EVERY_PROCESS) || self.is_killing() {
+                descendants::send(EVERY_PROCESS, self.signal as i32);
+            }
+            return;
+        }
+        let mut strays = descendants::children();
+        strays.retain(|pid| !inherited.contains(pid));
+        if strays.is_empty() {
+            self.busy = None;
+        }
+        for pid in strays {
+            let leads_group = getpgid(Some(pid)) == Ok(pid);
+            let reached_by_group =
+                getpgid(Some(pid)).is_ok_and(|group| self.signalled.contains(&group)) && !self.is_killing();
+            if self.signalled.insert(pid) && !reached_by_group {
+                descendants::send(if leads_group { Pid::from_raw(-pid.as_raw()) } else { pid }, self.signal as i32);
+            }
+        }
+    }
+}

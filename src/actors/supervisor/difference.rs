@@ -1,0 +1,112 @@
+//! What must change to get from one configuration to the next.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::Directory;
+use crate::api::{Action, Change, Difference};
+use crate::config::job::JobSpec;
+use crate::config::{Config, Dialect};
+
+/// How much of what is unchanged stays as it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    Changes,
+    /// ContainerPilot's reload: every job starts anew, but for a version 2 file's application.
+    Everything,
+}
+
+/// What becomes of the running jobs, by their keys.
+#[derive(Default)]
+pub(super) struct Plan {
+    pub stop: HashSet<u64>,
+    pub roll: Vec<(u64, Arc<JobSpec>)>,
+    pub difference: Difference,
+}
+
+impl Plan {
+    pub fn new(running: &Directory, next: &Config, scope: Scope) -> Self {
+        let mut plan = Self { stop: running.jobs.iter().map(|job| job.key).collect(), ..Self::default() };
+        let mut replaced = HashSet::new();
+        for spec in &next.jobs {
+            let Some(job) = running.find(&spec.name, spec.ordinal) else {
+                plan.note(Action::Add, "job", &spec.name);
+                continue;
+            };
+            let lasts = next.dialect == Dialect::Two && job.spec.legacy.is_some();
+            if lasts || (scope == Scope::Changes && job.spec == *spec) {
+                plan.difference.unchanged += 1;
+                plan.stop.remove(&job.key);
+            } else if scope == Scope::Changes && job.spec.can_roll_to(spec) {
+                plan.note(Action::Rollout, "job", &spec.name);
+                plan.roll.push((job.key, spec.clone()));
+                plan.stop.remove(&job.key);
+            } else {
+                plan.note(Action::Change, "job", &spec.name);
+                replaced.insert(job.key);
+            }
+        }
+        for job in running.jobs.iter().filter(|job| !replaced.contains(&job.key)) {
+            if plan.stop.contains(&job.key) {
+                plan.note(Action::Remove, "job", &job.spec.name);
+            }
+        }
+
+        let before = &running.config;
+        plan.compare(
+            "check",
+            [before, next].map(|config| {
+                config.checks.iter().chain(&config.folder_checks).map(|check| (&*check.id, check)).collect()
+            }),
+        );
+        plan.compare(
+            "watch",
+            [before, next].map(|config| config.watches.iter().map(|watch| (&*watch.query.service, watch)).collect()),
+        );
+        plan.compare(
+            "extension",
+            [before, next]
+                .map(|config| config.extensions.iter().map(|extension| (extension.name, extension)).collect()),
+        );
+        let logging =
+            |config: &Config| (config.logging.level, config.logging.format, config.logging.destination.clone());
+        let settings = [
+            ("consul", before.catalog != next.catalog),
+            ("logging", logging(before) != logging(next)),
+            ("control", before.control != next.control),
+            ("telemetry", before.telemetry != next.telemetry),
+            ("stopTimeout", before.stop_timeout != next.stop_timeout),
+        ];
+        settings
+            .into_iter()
+            .filter(|(_, changed)| *changed)
+            .for_each(|(name, _)| plan.note(Action::Change, "setting", name));
+        plan.difference.warnings = next.warnings.iter().map(|warning| warning.summary()).collect();
+        if before.state_dir != next.state_dir {
+            plan.difference.warnings.push(STATE_DIR_STAYS.to_owned());
+        }
+        plan
+    }
+
+    fn note(&mut self, action: Action, kind: &str, name: &str) {
+        self.difference.changes.push(Change { action, kind: kind.to_owned(), name: name.to_owned() });
+    }
+
+    fn compare<T: PartialEq>(&mut self, kind: &str, [before, after]: [Vec<(&str, T)>; 2]) {
+        let mut earlier: HashMap<&str, &T> = before.iter().map(|(name, value)| (*name, value)).collect();
+        let latest: HashMap<&str, &T> = after.iter().map(|(name, value)| (*name, value)).collect();
+        for (name, value) in after.iter().filter(|(name, value)| std::ptr::eq(latest[name], value)) {
+            match earlier.remove(name) {
+                None => self.note(Action::Add, kind, name),
+                Some(was) if was != value => self.note(Action::Change, kind, name),
+                Some(_) => {}
+            }
+        }
+        before
+            .iter()
+            .filter(|(name, _)| earlier.remove(name).is_some())
+            .for_each(|(name, _)| self.note(Action::Remove, kind, name));
+    }
+}
+
+pub(super) const STATE_DIR_STAYS: &str = "a new `stateDir` takes effect when the supervisor next starts";

@@ -1,0 +1,356 @@
+//! The root of the tree: it holds the configuration in force, and decides on reloads and on the exit.
+
+mod boot;
+mod difference;
+mod directory;
+mod install;
+mod ports;
+mod prepare;
+mod reload;
+mod shutdown;
+mod signalled;
+pub(crate) mod wiring;
+
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use actix::{Actor, Addr, Context, Handler, Message, MessageResult};
+use tokio::sync::oneshot;
+
+pub(crate) use boot::Boot;
+pub(crate) use directory::{Directory, JobHandle};
+pub(crate) use install::CatalogMaker;
+pub(crate) use prepare::Prepared;
+pub(crate) use reload::{Refusal, Reload, ReloadKind};
+pub(crate) use signalled::Signalled;
+
+use super::alarm::{Alarm, Timed};
+use super::control::Control;
+use super::job::{Ending, How, Input, SourceEnd};
+use super::signals::SignalRouter;
+use super::tokens::Busy;
+use super::tree::{Child, Fault, Kept};
+use super::watch::Watch;
+use super::{Links, board, bus, extension, telemetry};
+use crate::api::FaultView;
+use crate::config::job::{Essential, JobSpec};
+use crate::config::watch::WatchSpec;
+use crate::config::{Loader, Plugin};
+use crate::event::{Event, EventKind, GLOBAL, Name};
+use crate::limits;
+use crate::process::{Environment, own};
+use difference::Scope;
+use reload::{Reloading, Reloads};
+use shutdown::{Shutdown, Why};
+
+/// The exit code after a vital actor has spent its budget: `EX_SOFTWARE`.
+pub(crate) const INTERNAL_ERROR: u8 = 70;
+
+pub(crate) struct Supervisor {
+    core: Kept<Core>,
+    alarm: Alarm,
+}
+
+struct Core {
+    links: Rc<Links>,
+    control: Addr<Control>,
+    signals: Addr<SignalRouter>,
+    loader: Loader,
+    /// For the next processes and renderings.
+    environment: Environment,
+    embedded: bool,
+    prepared: Prepared,
+    directory: Arc<Directory>,
+    jobs: HashMap<u64, JobEntry>,
+    watches: Vec<(WatchSpec, Addr<Watch>, Child)>,
+    extensions: Vec<(Plugin, extension::Running)>,
+    mode: Mode,
+    reloads: Reloads,
+    maintenance: bool,
+    own_reason_to_stay: Option<Busy>,
+    faults: Vec<FaultView>,
+    /// Set by the first thing that decides it.
+    exit_code: Option<u8>,
+    exited: Option<oneshot::Sender<u8>>,
+    installed: bool,
+}
+
+struct JobEntry {
+    ending: Option<Ending>,
+    _child: Child,
+}
+
+enum Mode {
+    Running,
+    Reloading(Box<Reloading>),
+    ShuttingDown(Shutdown),
+}
+
+impl Actor for Supervisor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        let core = &mut *self.core;
+        if !std::mem::replace(&mut core.installed, true) {
+            core.install(core.prepared.clone(), &HashSet::new(), Scope::Everything);
+            return own::release_free_memory();
+        }
+        // The message that was being handled is lost, so all that could be due is looked at.
+        core.reloads.forget_readings();
+        self.read_if_asked(ctx);
+        self.begin_next_reload(ctx);
+        self.on_quiet(ctx);
+        self.rearm(ctx);
+    }
+}
+
+impl Supervisor {
+    fn deadline(&self) -> Option<Instant> {
+        match &self.core.mode {
+            Mode::Running => None,
+            Mode::Reloading(reloading) => reloading.deadline,
+            Mode::ShuttingDown(shutdown) => shutdown.alarm(),
+        }
+    }
+
+    fn rearm(&mut self, ctx: &mut Context<Self>) {
+        self.set_alarm(self.deadline(), ctx);
+    }
+
+    fn on_quiet(&mut self, ctx: &mut Context<Self>) {
+        let core = &mut *self.core;
+        match &core.mode {
+            Mode::Running if core.links.activity.is_quiet() => {
+                let ending = |job: &JobHandle| core.jobs.get(&job.key).and_then(|entry| entry.ending);
+                let let_down = |job: &JobHandle| match ending(job) {
+                    Some(ending) => ending.how == How::Stranded && ending.failed,
+                    None => {
+                        job.spec.essential == Essential::Always
+                            && !job.spec.trigger.topic().is_some_and(|topic| topic.kind.is_farewell())
+                    }
+                };
+                core.exit_code = core.directory.jobs.iter().any(let_down).then_some(1);
+                self.shut_down(Why::NothingLeft, ctx);
+            }
+            Mode::Reloading(reloading) if reloading.activity.is_quiet() => self.finish_reload(ctx),
+            Mode::ShuttingDown(_) => self.advance_shutdown(ctx),
+            Mode::Running | Mode::Reloading(_) => {}
+        }
+    }
+}
+
+impl Timed for Supervisor {
+    fn alarm(&mut self) -> &mut Alarm {
+        &mut self.alarm
+    }
+
+    fn ring(&mut self, ctx: &mut Context<Self>) {
+        if self.deadline().is_some_and(|deadline| deadline <= Instant::now()) {
+            self.reload_overdue();
+            self.shutdown_overdue(ctx);
+        }
+        self.rearm(ctx);
+    }
+}
+
+impl Core {
+    fn set_maintenance(&mut self, on: bool) -> bool {
+        if self.is_shutting_down() || std::mem::replace(&mut self.maintenance, on) == on {
+            return false;
+        }
+        tracing::info!("maintenance is {}", if on { "on" } else { "off" });
+        self.directory.jobs.iter().for_each(|job| job.address.do_send(Input::Maintenance(on)));
+        self.links.board.do_send(board::Request::Maintenance(on));
+        self.links.telemetry.do_send(telemetry::Request::List(!on));
+        self.links.publish(Event::new(
+            GLOBAL,
+            if on { EventKind::EnterMaintenance } else { EventKind::ExitMaintenance },
+            "",
+        ));
+        true
+    }
+}
+
+#[derive(Clone, Copy, Message)]
+#[rtype(result = "()")]
+pub(crate) enum Order {
+    /// An activity has run out of work.
+    Quiet,
+    ShutDown,
+    /// The log is flushed.
+    Exit,
+}
+
+impl Handler<Order> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, order: Order, ctx: &mut Context<Self>) {
+        match order {
+            Order::Quiet => self.on_quiet(ctx),
+            Order::ShutDown => self.shut_down(Why::Asked, ctx),
+            Order::Exit => self.core.exit(),
+        }
+    }
+}
+
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct JobEnded {
+    pub key: u64,
+    pub name: Name,
+    pub ending: Ending,
+    pub busy: Busy,
+}
+
+impl Handler<JobEnded> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, JobEnded { key, name, ending, busy }: JobEnded, ctx: &mut Context<Self>) {
+        let core = &mut *self.core;
+        let directory = core.directory.clone();
+        let is_being_replaced = matches!(&core.mode, Mode::Reloading(reloading) if reloading.replaces(key));
+        let (Some(entry), Some(job)) = (core.jobs.get_mut(&key), directory.named(&name).find(|job| job.key == key))
+        else {
+            return;
+        };
+        if is_being_replaced || (ending.how == How::Closed && !matches!(core.mode, Mode::ShuttingDown(_))) {
+            return;
+        }
+        entry.ending = Some(ending);
+
+        let endings: Option<Vec<Ending>> = directory.named(&name).map(|job| core.jobs.get(&job.key)?.ending).collect();
+        if let Some(endings) = endings.filter(|_| ending.how != How::Closed) {
+            let (failed, ran) =
+                (endings.iter().any(|ending| ending.failed), endings.iter().any(|ending| ending.code.is_some()));
+            core.links.bus.do_send(bus::End(SourceEnd { source: name, at: ending.at, failed, ran }, busy.clone()));
+        }
+
+        match (job.spec.essential, ending.how) {
+            (Essential::Always, How::Closed) => core.exit_code = core.exit_code.or(ending.code),
+            (Essential::Always, How::ByItself | How::Stranded) => {
+                core.exit_code.get_or_insert(ending.code.unwrap_or(1));
+                self.shut_down(Why::Essential(ending.at), ctx);
+            }
+            // A hook's failure wins over the code of the job whose end it followed.
+            (Essential::OnFailure, How::ByItself | How::Stranded) if ending.failed => {
+                let is_hook = job.spec.trigger.topic().is_some_and(|topic| topic.kind.is_farewell())
+                    && core.exit_code != Some(INTERNAL_ERROR);
+                core.exit_code =
+                    core.exit_code.filter(|code| *code != 0 && !is_hook).or(Some(ending.code.unwrap_or(1)));
+                self.shut_down(Why::Essential(ending.at), ctx);
+            }
+            (Essential::No | Essential::OnFailure, _) => {}
+        }
+    }
+}
+
+/// A rollout has given the job with this key a new definition.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct Deployed(pub u64, pub Arc<JobSpec>);
+
+impl Handler<Deployed> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, Deployed(key, spec): Deployed, _: &mut Context<Self>) {
+        let before = self.core.directory.clone();
+        let update =
+            |job: &JobHandle| JobHandle { spec: if job.key == key { &spec } else { &job.spec }.clone(), ..job.clone() };
+        self.core.directory = Arc::new(Directory::new(
+            before.config.clone(),
+            before.jobs.iter().map(update).collect(),
+            before.watches.clone(),
+        ));
+        self.core.admit_job_users();
+    }
+}
+
+impl Handler<Fault> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, Fault { actor, cause, budget_spent, vital }: Fault, ctx: &mut Context<Self>) {
+        let sequel = match (budget_spent, vital) {
+            (false, _) => "it is being rebuilt",
+            (true, false) => "it has failed too often, and is given up",
+            (true, true) => "it has failed too often, so the supervisor shuts down",
+        };
+        tracing::error!("the actor `{actor}` has a fault ({cause}); {sequel}");
+        let faults = &mut self.core.faults;
+        let count = faults.extract_if(.., |fault| fault.actor == actor).next().map_or(1, |earlier| earlier.count + 1);
+        faults.drain(..(faults.len() + 1).saturating_sub(limits::INSTANCES));
+        faults.push(FaultView { actor, count, failed: budget_spent && !vital, cause });
+        if budget_spent && vital {
+            self.core.exit_code = Some(INTERNAL_ERROR);
+            self.shut_down(Why::Broken, ctx);
+        }
+    }
+}
+
+#[derive(Message)]
+#[rtype(result = "Inspection")]
+pub(super) struct Inspect;
+
+pub(super) struct Inspection {
+    pub directory: Arc<Directory>,
+    pub maintenance: bool,
+    pub faults: Vec<FaultView>,
+}
+
+impl Handler<Inspect> for Supervisor {
+    type Result = MessageResult<Inspect>;
+
+    fn handle(&mut self, _: Inspect, _: &mut Context<Self>) -> Self::Result {
+        MessageResult(Inspection {
+            directory: self.core.directory.clone(),
+            maintenance: self.core.maintenance,
+            faults: self.core.faults.clone(),
+        })
+    }
+}
+
+/// Answers whether that was a change.
+#[derive(Message)]
+#[rtype(result = "bool")]
+pub(super) struct SetMaintenance(pub bool);
+
+impl Handler<SetMaintenance> for Supervisor {
+    type Result = bool;
+
+    fn handle(&mut self, SetMaintenance(on): SetMaintenance, _: &mut Context<Self>) -> bool {
+        self.core.set_maintenance(on)
+    }
+}
+
+/// Sets variables, or unsets those whose value is empty: all of them or none.
+#[derive(Message)]
+#[rtype(result = "Result<(), String>")]
+pub(super) struct SetVariables(pub Vec<(String, String)>);
+
+impl Handler<SetVariables> for Supervisor {
+    type Result = Result<(), String>;
+
+    fn handle(&mut self, SetVariables(variables): SetVariables, _: &mut Context<Self>) -> Result<(), String> {
+        let mut environment = self.core.environment.clone();
+        for (name, value) in variables {
+            if name.len() + value.len() > limits::VARIABLE_BYTES {
+                return Err(format!(
+                    "{} is longer than the limit of 128 KiB for one variable",
+                    &name[..name.floor_char_boundary(80)]
+                ));
+            }
+            if value.is_empty() { environment.remove(&name) } else { environment.set(name, value) }
+        }
+        // Past the kernel's limit, no job could start any more.
+        let size = |environment: &Environment| {
+            environment.iter().map(|(name, value)| name.len() + value.len() + 10).sum::<usize>()
+        };
+        if size(&environment) > limits::ENVIRONMENT_BYTES.max(size(&self.core.environment)) {
+            return Err(format!("the environment would exceed the limit of {} MiB", limits::ENVIRONMENT_BYTES >> 20));
+        }
+        self.core.environment = environment;
+        self.core.configure_reaper();
+        Ok(())
+    }
+}

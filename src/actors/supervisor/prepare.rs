@@ -1,0 +1,92 @@
+//! Checks a valid configuration against this machine, before anything is started or changed.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crate::config::interfaces::Addresses;
+use crate::config::job::{JobSpec, Output};
+use crate::config::trigger::Trigger;
+use crate::config::{CatalogSpec, Config};
+use crate::process::{Identity, own};
+
+/// Descriptors for the supervisor's own sockets, files and connections.
+const OWN_DESCRIPTORS: u64 = 32;
+
+/// A configuration that can run here.
+#[derive(Clone)]
+pub(crate) struct Prepared {
+    pub config: Arc<Config>,
+    pub addresses: Arc<Addresses>,
+    /// How many descriptors it needs with every job running.
+    pub descriptors: u64,
+}
+
+impl Prepared {
+    pub fn new(config: Config) -> Result<Self, String> {
+        let services = config
+            .jobs
+            .iter()
+            .filter_map(|job| Some((format!("job `{}`", job.name), &job.service.as_ref()?.interfaces)));
+        let advertised: Vec<_> = services
+            .chain(config.telemetry.iter().map(|telemetry| ("telemetry".to_owned(), &telemetry.interfaces)))
+            .collect();
+        let addresses = if advertised.is_empty() {
+            Addresses::default()
+        } else {
+            Addresses::of_this_machine(config.catalog == CatalogSpec::Embedded)
+                .map_err(|error| format!("cannot list the network interfaces: {error}"))?
+        };
+        let mut problems: Vec<String> = advertised
+            .iter()
+            .filter_map(|(who, asked)| Some(format!("{who}: {}", addresses.choose(asked).err()?)))
+            .collect();
+
+        // The user of a job that waits may yet be created by a job before it.
+        let at_startup =
+            || config.jobs.iter().filter(|job| job.trigger == Trigger::Startup && job.depends_on.is_empty());
+        let mut users = HashSet::new();
+        for (job, user) in at_startup()
+            .filter_map(|job| Some((job, job.settings.user.as_deref()?)))
+            .filter(|(_, user)| users.insert(*user))
+        {
+            problems.extend(Identity::resolve(user).err().map(|why| format!("job `{}`: user: {why}", job.name)));
+        }
+
+        let at_once = OWN_DESCRIPTORS + at_startup().map(|job| descriptors(job)).sum::<u64>();
+        if at_once > own::descriptor_limit() {
+            problems.push(too_few_descriptors(at_once));
+        }
+        problems.truncate(crate::limits::DIAGNOSTICS);
+        if !problems.is_empty() {
+            return Err(problems.join("\n"));
+        }
+        let descriptors = OWN_DESCRIPTORS + config.jobs.iter().map(|job| descriptors(job)).sum::<u64>();
+        Ok(Self { config: Arc::new(config), addresses: Arc::new(addresses), descriptors })
+    }
+
+    pub fn log_warnings(&self) {
+        self.config.warnings.iter().for_each(|warning| tracing::warn!("{}", warning.summary()));
+        if self.descriptors > own::descriptor_limit() {
+            tracing::warn!("if all jobs run at once, {}", too_few_descriptors(self.descriptors));
+        }
+    }
+
+    pub fn telemetry_address(&self) -> Option<(IpAddr, u16)> {
+        let telemetry = self.config.telemetry.as_ref()?;
+        Some((self.addresses.choose(&telemetry.interfaces).ok()?, telemetry.port))
+    }
+}
+
+/// Two pipes for the output, and about one for each check.
+fn descriptors(job: &JobSpec) -> u64 {
+    let pipes = if job.output == Output::Logged && job.command.is_some() { 2 } else { 0 };
+    u64::from(job.replicas) * (pipes + job.checks.len() as u64)
+}
+
+fn too_few_descriptors(needed: u64) -> String {
+    format!(
+        "this configuration needs about {needed} open files, but the hard limit is {}; raise it, for example with `docker run --ulimit nofile={needed}`",
+        own::descriptor_limit()
+    )
+}

@@ -1,0 +1,231 @@
+//! Stopping jobs in order, and the stages from the decision to exit to the exit.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use actix::Context;
+use nix::sys::signal::Signal;
+
+use super::{Core, JobHandle, Mode, Supervisor, wiring};
+use crate::actors::job::{Close, Closing, Input};
+use crate::actors::tokens::{Activity, Hold, Task};
+use crate::actors::{board, control, discovery, reaper, telemetry};
+use crate::event::{Event, EventKind, GLOBAL, Name};
+
+/// How long SIGKILL gets to work before we exit regardless.
+pub(super) const AFTER_KILL: Duration = Duration::from_secs(1);
+/// How long the last lines wait for a slow reader when nobody has asked us to stop.
+const UNHURRIED_FLUSH: Duration = Duration::from_secs(30);
+/// The least that they wait.
+const HURRIED_FLUSH: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Why {
+    /// By a signal, or by the embedding program.
+    Asked,
+    NothingLeft,
+    /// An essential job ended at this time.
+    Essential(Instant),
+    /// A vital actor has spent its budget.
+    Broken,
+}
+
+pub(super) struct Shutdown {
+    stage: Stage,
+    asked: bool,
+    /// When whatever is left is killed.
+    deadline: Instant,
+    killed: bool,
+    /// What a reload that this shutdown overtook was still stopping.
+    overtaken: Option<Activity>,
+    finishing: Vec<Task>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    Jobs,
+    /// The jobs that wait for `quit`.
+    Quit,
+    /// Stray processes, extensions and deregistrations.
+    Leftovers,
+    /// The control socket's last answers.
+    Answers,
+    Flush {
+        until: Instant,
+    },
+    Done,
+}
+
+impl Shutdown {
+    pub fn alarm(&self) -> Option<Instant> {
+        match self.stage {
+            Stage::Flush { until } => Some(until),
+            Stage::Done => None,
+            Stage::Jobs | Stage::Quit | Stage::Leftovers | Stage::Answers => {
+                Some(self.deadline + if self.killed { AFTER_KILL } else { Duration::ZERO })
+            }
+        }
+    }
+}
+
+/// Tells the jobs to stop for good, each after those that depend on it.
+pub(super) fn close(jobs: &[&JobHandle], is_shutdown: bool, since: Option<Instant>, activity: &Activity) {
+    let mut holds: HashMap<&Name, Vec<Hold>> =
+        jobs.iter().flat_map(|job| &job.spec.depends_on).map(|needed| (&needed.source, Vec::new())).collect();
+    for job in jobs {
+        holds.entry(&job.spec.name).and_modify(|holds| holds.push(Close::hold_for(&job.address)));
+    }
+    for job in jobs {
+        job.address.do_send(Close {
+            closing: Closing { is_shutdown, since, after_dependents: holds.contains_key(&job.spec.name) },
+            activity: activity.clone(),
+            _busy: activity.busy(),
+            dependency_holds: job.spec.depends_on.iter().flat_map(|needed| holds[&needed.source].clone()).collect(),
+        });
+    }
+}
+
+impl Core {
+    pub(super) fn is_shutting_down(&self) -> bool {
+        matches!(self.mode, Mode::ShuttingDown(_))
+    }
+
+    pub(super) fn was_asked_to_stop(&self) -> bool {
+        matches!(&self.mode, Mode::ShuttingDown(shutdown) if shutdown.asked)
+    }
+}
+
+impl Supervisor {
+    pub(super) fn shut_down(&mut self, why: Why, ctx: &mut Context<Self>) {
+        let (core, now) = (&mut *self.core, Instant::now());
+        if let Mode::ShuttingDown(shutdown) = &mut core.mode {
+            shutdown.asked |= why == Why::Asked;
+            if let (Stage::Flush { until }, Why::Asked) = (&mut shutdown.stage, why) {
+                *until = (*until).min(now + HURRIED_FLUSH);
+            }
+            return self.rearm(ctx);
+        }
+        let (links, directory) = (core.links.clone(), core.directory.clone());
+        let deadline = now + wiring::window(directory.jobs.iter().map(|job| &*job.spec), directory.config.stop_timeout);
+        let overtaken =
+            if let Mode::Reloading(reloading) = &core.mode { Some(reloading.activity.clone()) } else { None };
+        core.mode = Mode::ShuttingDown(Shutdown {
+            stage: Stage::Jobs,
+            asked: why == Why::Asked,
+            deadline,
+            killed: false,
+            overtaken,
+            finishing: Vec::new(),
+        });
+        core.reloads.refuse_all();
+        core.watches.clear();
+        links.telemetry.do_send(telemetry::Request::List(false));
+        links.board.do_send(board::Request::Maintenance(true));
+
+        let since = if let Why::Essential(at) = why { Some(at) } else { None };
+        close(&directory.jobs.iter().collect::<Vec<_>>(), true, since, &links.activity);
+        links.publish(Event::new(GLOBAL, EventKind::Shutdown, ""));
+        core.own_reason_to_stay = None;
+        if deadline <= now { self.kill_everything(ctx) } else { self.rearm(ctx) }
+    }
+
+    pub(super) fn kill_everything(&mut self, ctx: &mut Context<Self>) {
+        let (core, now) = (&mut *self.core, Instant::now());
+        let Mode::ShuttingDown(shutdown) = &mut core.mode else { return };
+        if let Stage::Flush { until } = &mut shutdown.stage {
+            *until = now;
+        } else if !std::mem::replace(&mut shutdown.killed, true) {
+            shutdown.deadline = now;
+            core.directory.jobs.iter().for_each(|job| job.address.do_send(Input::Kill));
+            if shutdown.stage >= Stage::Leftovers {
+                shutdown.finishing.clear();
+                core.sweep(Signal::SIGKILL);
+            }
+        }
+        self.rearm(ctx);
+    }
+
+    /// The stage's deadline has come.
+    pub(super) fn shutdown_overdue(&mut self, ctx: &mut Context<Self>) {
+        match &self.core.mode {
+            Mode::ShuttingDown(Shutdown { stage: Stage::Flush { .. }, .. }) => self.core.exit(),
+            Mode::ShuttingDown(Shutdown { killed: false, .. }) => self.kill_everything(ctx),
+            Mode::ShuttingDown(_) => {
+                tracing::error!("some processes have outlasted SIGKILL, and are left behind");
+                self.core.sweep(Signal::SIGKILL);
+                self.core.control.do_send(control::Request::Serve(None));
+                self.flush(ctx);
+            }
+            Mode::Running | Mode::Reloading(_) => {}
+        }
+    }
+
+    /// Nothing is under way, so the stage is over.
+    pub(super) fn advance_shutdown(&mut self, ctx: &mut Context<Self>) {
+        let (core, now) = (&mut *self.core, Instant::now());
+        let links = core.links.clone();
+        let Mode::ShuttingDown(shutdown) = &mut core.mode else { return };
+        if !links.activity.is_quiet() || shutdown.overtaken.as_ref().is_some_and(|activity| !activity.is_quiet()) {
+            return;
+        }
+        match shutdown.stage {
+            Stage::Jobs => {
+                shutdown.stage = Stage::Quit;
+                links.publish(Event::new(GLOBAL, EventKind::Quit, ""));
+            }
+            Stage::Quit => {
+                shutdown.stage = Stage::Leftovers;
+                // The times that jobs set were for those jobs, and not for what they left behind.
+                shutdown.deadline = shutdown.deadline.min(now + core.directory.config.stop_timeout);
+                let patience = (shutdown.deadline + AFTER_KILL / 2).saturating_duration_since(now);
+                for (_, extension) in core.extensions.drain(..) {
+                    let busy = links.activity.busy();
+                    shutdown.finishing.push(Task::spawn(async move {
+                        _ = (tokio::time::timeout(patience, extension.finish()).await, busy)
+                    }));
+                }
+                links.discovery.do_send(discovery::Request::AwaitWithdrawals(Hold::of(links.activity.busy())));
+                let signal = if shutdown.killed { Signal::SIGKILL } else { Signal::SIGTERM };
+                core.sweep(signal);
+            }
+            Stage::Leftovers => {
+                shutdown.stage = Stage::Answers;
+                core.control.do_send(control::Request::Finish(links.activity.busy()));
+            }
+            Stage::Answers => self.flush(ctx),
+            Stage::Flush { .. } | Stage::Done => {}
+        }
+        self.rearm(ctx);
+    }
+
+    fn flush(&mut self, ctx: &mut Context<Self>) {
+        let (core, now) = (&mut *self.core, Instant::now());
+        let Mode::ShuttingDown(shutdown) = &mut core.mode else { return };
+        let until = if shutdown.asked { shutdown.deadline.max(now + HURRIED_FLUSH) } else { now + UNHURRIED_FLUSH };
+        shutdown.stage = Stage::Flush { until };
+        let (flushed, supervisor) = (core.links.logger.close(), core.links.supervisor.clone());
+        shutdown.finishing.push(Task::spawn(async move {
+            flushed.await;
+            supervisor.do_send(super::Order::Exit);
+        }));
+        self.rearm(ctx);
+    }
+}
+
+impl Core {
+    /// An embedding program's other children are not ours to end.
+    fn sweep(&self, signal: Signal) {
+        if !self.embedded {
+            self.links.reaper.do_send(reaper::Request::Sweep(signal, self.links.activity.busy()));
+        }
+    }
+
+    pub(super) fn exit(&mut self) {
+        if let Mode::ShuttingDown(shutdown) = &mut self.mode {
+            shutdown.stage = Stage::Done;
+        }
+        if let Some(exited) = self.exited.take() {
+            let _ = exited.send(self.exit_code.unwrap_or(0));
+        }
+    }
+}

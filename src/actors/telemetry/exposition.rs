@@ -1,0 +1,171 @@
+//! The two pages of the telemetry port, which only read.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use http::{Method, StatusCode};
+use prometheus::TextEncoder;
+use prometheus::proto::{self, MetricFamily, MetricType};
+use serde_json::{Value, json};
+
+use super::{Families, SERVICE};
+use crate::actors::supervisor::Inspect;
+use crate::actors::survey::{self, NoAnswer, ask};
+use crate::actors::{Links, bus};
+use crate::api::{Health, JobView};
+use crate::event::EventKind;
+use crate::health::Status;
+use crate::net::server::{self, Request, Response};
+
+pub(super) type Labels = Vec<(&'static str, String)>;
+
+pub(super) async fn answer(links: Rc<Links>, request: Request) -> Response {
+    let page = match request.path.as_str() {
+        "/metrics" | "/status" if !matches!(request.method, Method::GET | Method::HEAD) => {
+            Ok(server::text(StatusCode::METHOD_NOT_ALLOWED, "use GET"))
+        }
+        "/metrics" => metrics(&links)
+            .await
+            .map(|page| server::respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", page)),
+        "/status" => status(&links).await.map(|page| server::json(StatusCode::OK, &page)),
+        _ => Ok(server::text(StatusCode::NOT_FOUND, "the pages here are /metrics and /status")),
+    };
+    page.unwrap_or_else(|error| server::text(StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
+}
+
+/// A family of counters or gauges. Of samples with the same labels, the first stays.
+pub(super) fn family(
+    name: &str,
+    help: &str,
+    kind: MetricType,
+    samples: impl IntoIterator<Item = (Labels, f64)>,
+) -> MetricFamily {
+    let mut distinct = BTreeMap::new();
+    samples.into_iter().for_each(|(labels, value)| _ = distinct.entry(labels).or_insert(value));
+    let label = |(name, value): (&str, String)| {
+        let mut pair = proto::LabelPair::default();
+        pair.set_name(name.to_owned());
+        pair.set_value(value);
+        pair
+    };
+    let metric = |(labels, value): (Labels, f64)| {
+        let mut metric = proto::Metric::from_label(labels.into_iter().map(label).collect());
+        let (mut counter, mut gauge) = (proto::Counter::default(), proto::Gauge::default());
+        counter.set_value(value);
+        gauge.set_value(value);
+        if kind == MetricType::COUNTER {
+            metric.set_counter(counter)
+        } else {
+            metric.set_gauge(gauge)
+        }
+        metric
+    };
+    let mut family = MetricFamily::default();
+    family.set_name(name.to_owned());
+    family.set_help(help.to_owned());
+    family.set_field_type(kind);
+    family.set_metric(distinct.into_iter().map(metric).collect());
+    family
+}
+
+/// ContainerPilot's name for an event in its metrics.
+fn event_code(kind: EventKind) -> String {
+    let mut name = kind.name().chars();
+    let capitalised: String = name.next().into_iter().flat_map(char::to_uppercase).chain(name).collect();
+    if EventKind::OF_WATCH.contains(&kind) { format!("Status{capitalised}") } else { capitalised }
+}
+
+async fn metrics(links: &Links) -> Result<String, NoAnswer> {
+    use MetricType::{COUNTER, GAUGE};
+    let inspection = ask(&links.supervisor, Inspect).await?;
+    let mut families = ask(&links.telemetry, Families).await?;
+
+    let events = ask(&links.bus, bus::Counts).await?.into_iter();
+    let events = events
+        .map(|(source, kind, count)| (vec![("code", event_code(kind)), ("source", source.to_string())], count as f64));
+    families.push(family("containerpilot_events", "Events emitted, by kind and source.", COUNTER, events));
+    let watches = survey::watches(&inspection).await.into_iter();
+    let watches = watches.filter_map(|watch| Some((vec![("service", watch.name)], watch.instances?.len() as f64)));
+    families.push(family(
+        "containerpilot_watch_instances",
+        "Passing instances of each watched service.",
+        GAUGE,
+        watches,
+    ));
+
+    // The label is not `job`, which Prometheus sets on every target.
+    let jobs = survey::jobs(inspection.directory.jobs.iter()).await;
+    let of_jobs = |value: fn(&JobView) -> Option<f64>| {
+        jobs.iter().filter_map(move |(_, job)| Some((vec![("name", job.name.clone())], value(job)?)))
+    };
+    let states =
+        jobs.iter().map(|(_, job)| (vec![("name", job.name.clone()), ("state", job.state.name().to_owned())], 1.0));
+    families.extend([
+        family("pilotlight_job_state", "1 for the state that each job is in.", GAUGE, states),
+        family(
+            "pilotlight_job_healthy",
+            "1 while a job's checks pass.",
+            GAUGE,
+            of_jobs(|job| (job.health != Health::Unknown).then(|| (job.health == Health::Healthy).into())),
+        ),
+        family(
+            "pilotlight_job_restarts_total",
+            "Restarts of a job's instances.",
+            COUNTER,
+            of_jobs(|job| Some(job.restarts as f64)),
+        ),
+        family(
+            "pilotlight_job_exit_code",
+            "The exit code of a job's latest process to end.",
+            GAUGE,
+            of_jobs(|job| job.exit_code.map(f64::from)),
+        ),
+    ]);
+
+    let checks = survey::checks(links, None).await?;
+    let passing =
+        checks.iter().map(|check| (vec![("check", check.id.clone())], (check.status == Status::Passing).into()));
+    let latencies = checks.iter().filter_map(|check| Some((vec![("check", check.id.clone())], check.latency_seconds?)));
+    let faults = inspection.faults.iter().map(|fault| (vec![("actor", fault.actor.clone())], fault.count as f64));
+    families.extend([
+        family("pilotlight_check_passing", "1 while a check passes.", GAUGE, passing),
+        family("pilotlight_check_latency_seconds", "How long a check's latest probe took.", GAUGE, latencies),
+        family("pilotlight_actor_faults_total", "Panics and unexpected stops of an actor.", COUNTER, faults),
+    ]);
+
+    families.retain(|family| !family.get_metric().is_empty());
+    TextEncoder.encode_to_string(&families).map_err(|_| NoAnswer)
+}
+
+async fn status(links: &Links) -> Result<Value, NoAnswer> {
+    let inspection = ask(&links.supervisor, Inspect).await?;
+    let config = &inspection.directory.config;
+    let container_is_well =
+        survey::checks(links, None).await?.iter().all(|check| check.job.is_some() || check.status == Status::Passing);
+    let status = |health| match health {
+        _ if inspection.maintenance => Health::Maintenance,
+        Health::Healthy if !container_is_well => Health::Unhealthy,
+        health => health,
+    };
+    let service = |name: &str, interfaces, port: Option<u16>, health| json!({"Name": name, "Address": links.address(interfaces), "Port": port, "Status": status(health)});
+
+    let (mut jobs, mut services) = (Vec::new(), Vec::new());
+    for (handle, job) in survey::jobs(inspection.directory.jobs.iter()).await {
+        match &handle.spec.service {
+            None => jobs.push(json!({"Name": job.name, "Status": if inspection.maintenance { Health::Maintenance } else { job.health }})),
+            Some(spec) if spec.port.is_some() => services.push(service(&spec.name, &spec.interfaces, spec.port, job.health)),
+            Some(spec) => {
+                let serving = job.instances.iter().filter(|instance| instance.port.is_some());
+                services.extend(serving.map(|instance| service(&spec.name, &spec.interfaces, instance.port, instance.health)));
+            }
+        }
+    }
+    services.extend(
+        config
+            .telemetry
+            .iter()
+            .map(|telemetry| service(SERVICE, &telemetry.interfaces, Some(telemetry.port), Health::Healthy)),
+    );
+    let watches: Vec<&str> = config.watches.iter().map(|watch| &*watch.query.service).collect();
+    Ok(json!({"Version": env!("CARGO_PKG_VERSION"), "Jobs": jobs, "Services": services, "Watches": watches}))
+}

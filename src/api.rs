@@ -1,0 +1,275 @@
+//! What the control socket sends, and the command line reads. The shapes are a promise.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::Instance;
+use crate::event::Event;
+use crate::health::Status;
+use crate::logs::TailLine;
+
+pub(crate) const DEFAULT_SOCKET: &str = "/var/run/containerpilot.socket";
+
+/// Where the socket goes, in a folder of our own, if the default cannot be bound.
+pub(crate) fn fallback_socket() -> PathBuf {
+    std::env::temp_dir().join(format!("pilotlight-{}", nix::unistd::geteuid())).join("control.socket")
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Overview {
+    pub version: String,
+    pub pid: u32,
+    pub maintenance: bool,
+    pub jobs: Vec<JobView>,
+    /// The checks that belong to no job.
+    pub checks: Vec<CheckView>,
+    pub watches: Vec<WatchView>,
+    pub extensions: Vec<ExtensionView>,
+    /// The actors that have had to be rebuilt.
+    pub faults: Vec<FaultView>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum JobState {
+    Waiting,
+    Starting,
+    Running,
+    Backoff,
+    Stopping,
+    /// By hand, or by a shutdown.
+    Stopped,
+    Finished,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Health {
+    Unknown,
+    Healthy,
+    Unhealthy,
+    Maintenance,
+}
+
+impl JobState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Waiting => "waiting",
+            Self::Starting => "starting",
+            Self::Running => "running",
+            Self::Backoff => "backoff",
+            Self::Stopping => "stopping",
+            Self::Stopped => "stopped",
+            Self::Finished => "finished",
+            Self::Failed => "failed",
+        }
+    }
+}
+
+impl Health {
+    pub fn of(status: Option<Status>) -> Self {
+        match status {
+            None => Self::Unknown,
+            Some(Status::Passing) => Self::Healthy,
+            Some(Status::Warning | Status::Critical) => Self::Unhealthy,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unknown => "unknown",
+            Self::Healthy => "healthy",
+            Self::Unhealthy => "unhealthy",
+            Self::Maintenance => "maintenance",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct JobView {
+    pub name: String,
+    pub state: JobState,
+    pub health: Health,
+    /// Of the first instance that runs.
+    pub pid: Option<i32>,
+    pub restarts: u64,
+    pub uptime_seconds: Option<u64>,
+    /// Resident memory of its process groups.
+    pub memory_bytes: Option<u64>,
+    /// Of the latest process to end.
+    pub exit_code: Option<u8>,
+    /// Why it is not running, or not healthy.
+    pub reason: String,
+    pub instances: Vec<InstanceView>,
+    pub checks: Vec<CheckView>,
+    /// Only where one job was asked for, as is `logs`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub events: Vec<EventView>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub logs: Vec<LogLine>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct InstanceView {
+    pub index: u32,
+    /// `current`, or during a rollout `new` or `old`.
+    pub release: String,
+    pub state: JobState,
+    pub health: Health,
+    pub pid: Option<i32>,
+    pub port: Option<u16>,
+    pub restarts: u64,
+    pub uptime_seconds: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct CheckView {
+    pub id: String,
+    pub name: String,
+    pub kind: String,
+    pub job: Option<String>,
+    pub status: Status,
+    pub output: String,
+    pub notes: String,
+    /// Whether it is being probed or listened for. A job's checks rest while it does not run.
+    pub active: bool,
+    #[serde(with = "humantime_serde")]
+    pub interval: Option<Duration>,
+    /// How long the latest probe took.
+    pub latency_seconds: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct WatchView {
+    pub name: String,
+    /// `None` until the catalog has answered.
+    pub instances: Option<Vec<Instance>>,
+    /// Why the latest query failed.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ExtensionView {
+    pub name: String,
+    pub failed: bool,
+    pub status: String,
+    /// JSON has no NaN or infinity, which become null.
+    pub metrics: BTreeMap<String, Option<f64>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FaultView {
+    pub actor: String,
+    pub count: u64,
+    /// It is no longer rebuilt.
+    pub failed: bool,
+    pub cause: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct EventView {
+    pub time: Timestamp,
+    pub source: String,
+    pub event: String,
+    pub detail: String,
+}
+
+impl From<&Event> for EventView {
+    fn from(event: &Event) -> Self {
+        let time = event.time.try_into().unwrap_or_default();
+        Self {
+            time,
+            source: event.source().to_owned(),
+            event: event.kind.name().to_owned(),
+            detail: event.detail().to_owned(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LogLine {
+    pub time: Timestamp,
+    pub job: String,
+    pub pid: i32,
+    pub msg: String,
+}
+
+impl From<TailLine> for LogLine {
+    fn from(line: TailLine) -> Self {
+        Self { time: line.time, job: line.name.to_string(), pid: line.pid, msg: line.text }
+    }
+}
+
+/// One line of the answer to a command on a job. The last is a `Result`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "camelCase")]
+pub(crate) enum Progress {
+    Instance {
+        release: String,
+        index: u32,
+        port: Option<u16>,
+        stage: String,
+    },
+    /// `status` is `ok`, `refused`, `error`, `aborted`, `timeout-error` or `crashed-error`.
+    Result {
+        status: String,
+        message: String,
+        logs: Vec<String>,
+    },
+}
+
+impl Progress {
+    pub const OK: &str = "ok";
+    pub const REFUSED: &str = "refused";
+
+    pub fn result(status: &str, message: impl Into<String>) -> Self {
+        Self::Result { status: status.to_owned(), message: message.into(), logs: Vec::new() }
+    }
+
+    pub fn is_success(&self) -> bool {
+        matches!(self, Self::Result { status, .. } if status == Self::OK)
+    }
+}
+
+/// What a reload changes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Difference {
+    pub changes: Vec<Change>,
+    pub unchanged: usize,
+    pub warnings: Vec<String>,
+    /// Rollouts that failed, and so left their job as it was.
+    pub failures: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub action: Action,
+    /// `job`, `check`, `watch`, `extension` or `setting`.
+    pub kind: String,
+    pub name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Action {
+    Add,
+    Remove,
+    /// A job stops and starts anew; anything else takes its new definition.
+    Change,
+    Rollout,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct HealthReport {
+    pub healthy: bool,
+    pub problems: Vec<String>,
+    pub checks: Vec<CheckView>,
+}

@@ -1,0 +1,97 @@
+//! The entry point for programs built on the library.
+
+use std::process::ExitCode;
+use std::rc::Rc;
+
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+
+use crate::actors::extension::Starter;
+use crate::actors::supervisor::CatalogMaker;
+use crate::config::{Loader, Origin, PluginKind, PluginType, Plugins};
+use crate::process::Environment;
+use crate::{Catalog, ConfigError, Extension, Probe, Running, StartError};
+
+/// A supervisor with its extensions.
+///
+/// A registered name becomes a key of the configuration. Its block is decoded, validated, reported
+/// on and described by `pilotlight schema` like the built-in ones.
+#[derive(Clone, Default)]
+pub struct Pilotlight {
+    plugins: Plugins,
+}
+
+impl Pilotlight {
+    /// A supervisor with no extensions.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds an actor, which runs while the file has `extensions: {NAME: {…}}`.
+    #[must_use]
+    pub fn actor<E: Extension<Config: DeserializeOwned + JsonSchema>>(mut self, name: &'static str) -> Self {
+        self.plugins.register(PluginType::new(PluginKind::Actor, name, E::EVENTS, Starter::new::<E>));
+        self
+    }
+
+    /// Adds a kind of check, written as `{NAME: {…}, interval: "5s"}` wherever checks are.
+    #[must_use]
+    pub fn check<P: Probe + DeserializeOwned + JsonSchema>(mut self, name: &'static str) -> Self {
+        let build = |probe: P| probe.validate().map(|()| Box::new(probe) as Box<dyn Probe>);
+        self.plugins.register(PluginType::new(PluginKind::Check, name, &[], build));
+        self
+    }
+
+    /// Adds a catalog, which `catalog: {NAME: {…}}` puts in the place of Consul.
+    ///
+    /// `make` runs on the supervisor's thread, at start and when a reload changes the block. It must
+    /// not block, and so should connect only when a method is called.
+    #[must_use]
+    pub fn catalog<Block, C>(mut self, name: &'static str, make: fn(&Block) -> C) -> Self
+    where
+        Block: DeserializeOwned + JsonSchema + Send + Sync + 'static,
+        C: Catalog,
+    {
+        let build = move |block: Block| Ok(CatalogMaker(Box::new(move || Rc::new(make(&block)))));
+        self.plugins.register(PluginType::new(PluginKind::Catalog, name, &[], build));
+        self
+    }
+
+    /// Runs the whole `pilotlight` command line on this process's arguments. Call it from `main`,
+    /// before any thread is started.
+    pub fn main(self) -> ExitCode {
+        crate::cli::main(std::env::args_os().collect(), self.plugins).into()
+    }
+
+    /// Checks the text of a configuration file, and gives the warnings.
+    ///
+    /// ```
+    /// let error = pilotlight::Pilotlight::new().validate("{jobs: [{name: 'a', exce: 'true'}]}").unwrap_err();
+    /// assert!(error.to_string().contains("did you mean `exec`?"));
+    /// ```
+    pub fn validate(&self, text: &str) -> Result<Vec<String>, ConfigError> {
+        let config =
+            Loader::new(Origin::Inline(text.to_owned()), self.plugins.clone()).load(&Environment::inherited())?;
+        Ok(config.warnings.iter().map(ToString::to_string).collect())
+    }
+
+    /// Starts a supervisor on a thread of its own, with a configuration built in code.
+    ///
+    /// It takes over part of the process, as [`Running`] says.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// use pilotlight::{EventKind, Pilotlight};
+    ///
+    /// let config = serde_json::json!({"jobs": [{"name": "nap", "exec": ["sleep", "60"]}]});
+    /// let supervisor = Pilotlight::new().start(config)?;
+    /// let mut events = std::iter::from_fn(|| supervisor.next_event(Duration::from_secs(10)));
+    /// assert!(events.any(|event| event.source() == "nap" && event.kind() == EventKind::Started));
+    /// assert_eq!(supervisor.stop(), 0);
+    /// # Ok::<(), pilotlight::StartError>(())
+    /// ```
+    pub fn start(self, config: serde_json::Value) -> Result<Running, StartError> {
+        Running::start(Loader::new(Origin::Values(config), self.plugins))
+    }
+}

@@ -1,0 +1,307 @@
+//! The client for a Consul agent's HTTP API.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use http::{Method, StatusCode};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::{Catalog, CatalogError, Instance, Query, Service, ServiceCheck, Snapshot};
+use crate::config::consul::{ConsulSpec, Token};
+use crate::config::values::Secret;
+use crate::health::{Outcome, Status};
+use crate::limits;
+use crate::net::{HttpClient, describe_send_error, escape, read_up_to};
+use crate::text::Text;
+
+/// How long the agent may hold a blocking query. It adds up to a sixteenth.
+const WAIT: Duration = Duration::from_secs(55);
+/// How much longer than that an answer may take.
+const MARGIN: Duration = Duration::from_secs(10);
+/// An answer of more bytes is parsed on another thread, where it delays no restart.
+const PARSED_IN_PLACE: usize = 128 * 1024;
+
+pub(crate) struct Consul {
+    spec: ConsulSpec,
+    client: HttpClient,
+    /// The ids of the checks that each service was last registered with.
+    registered: RefCell<HashMap<String, Vec<String>>>,
+}
+
+struct Answer {
+    status: StatusCode,
+    index: u64,
+    body: Vec<u8>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct HealthEntry {
+    #[serde(default)]
+    node: Located,
+    service: Located,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Located {
+    address: Option<String>,
+    port: u16,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct NodeCheck {
+    #[serde(default)]
+    name: String,
+    status: String,
+    #[serde(default)]
+    output: String,
+    #[serde(default, rename = "ServiceID")]
+    service_id: String,
+}
+
+impl Consul {
+    pub fn new(spec: ConsulSpec) -> Self {
+        Self { client: HttpClient::new(spec.endpoint.clone(), spec.tls.clone()), spec, registered: RefCell::default() }
+    }
+
+    fn own_token(&self) -> Result<Option<Secret>, CatalogError> {
+        match &self.spec.token {
+            None => Ok(None),
+            Some(Token::Given(token)) => Ok(Some(token.clone())),
+            Some(Token::File(path)) => match Text::read_regular(path) {
+                Ok(text) => Ok(Secret::new(&text.content)),
+                Err(error) => {
+                    Err(self.failure(format!("cannot read CONSUL_HTTP_TOKEN_FILE, {}: {error}", path.display())))
+                }
+            },
+        }
+    }
+
+    fn failure(&self, cause: String) -> CatalogError {
+        let hint = if cause.contains("invalid peer certificate") {
+            "; unlike ContainerPilot, Pilotlight verifies certificates by default: set `consul.tls.cafile` \
+             (CONSUL_CACERT) and perhaps `servername`, or else `verify: false`"
+        } else {
+            ""
+        };
+        CatalogError::Failed(format!("Consul at {}: {cause}{hint}", self.spec.endpoint))
+    }
+
+    /// Any answer but a success is an error, except one that `is_unknown` accepts.
+    async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+        token: Option<&Secret>,
+    ) -> Result<Answer, CatalogError> {
+        let token = if token.is_some() { token.cloned() } else { self.own_token()? };
+        let mut request = self.client.request(method, path);
+        if let Some(token) = &token {
+            request = request.insert_header(("X-Consul-Token", token.reveal()));
+        }
+        let sent = match &body {
+            Some(body) => request.send_json(body),
+            None => request.send_body(""),
+        };
+        let mut response = sent.await.map_err(|error| self.failure(describe_send_error(&error)))?;
+        let status = response.status();
+        let index =
+            response.headers().get("X-Consul-Index").and_then(|index| index.to_str().ok()?.parse().ok()).unwrap_or(0);
+        let limit =
+            if status.is_success() && body.is_none() { limits::CATALOG_ANSWER_BYTES } else { limits::CHECK_OUTPUT };
+        let answer = match read_up_to(&mut response, limit).await {
+            (_, Err(error)) => return Err(self.failure(format!("the answer broke off: {error}"))),
+            (_, Ok(false)) if limit == limits::CATALOG_ANSWER_BYTES => {
+                return Err(self.failure(format!("the answer is larger than the limit of {} MiB", limit >> 20)));
+            }
+            (body, Ok(_)) => Answer { status, index, body },
+        };
+        if status.is_success() || answer.is_unknown() {
+            return Ok(answer);
+        }
+        let mut said = String::from_utf8_lossy(&answer.body).into_owned();
+        if let Some(token) = &token {
+            said = said.replace(token.reveal(), "***");
+        }
+        let hint = if status == StatusCode::FORBIDDEN { "; check the ACL token" } else { "" };
+        Err(self.failure(format!("{status}: {}{hint}", said[..said.floor_char_boundary(200)].trim())))
+    }
+
+    /// A blocking query. It gives the index for the next one, by Consul's rules: start again if the
+    /// index falls, and never take 0, which would not block.
+    async fn query<T: DeserializeOwned + Send + 'static>(
+        &self,
+        mut path: String,
+        after: u64,
+        token: Option<&Secret>,
+    ) -> Result<(u64, T), CatalogError> {
+        if after > 0 {
+            path.push_str(&format!("&index={after}&wait={}s", WAIT.as_secs()));
+        }
+        let patience = if after > 0 { WAIT + WAIT / 16 + MARGIN } else { MARGIN };
+        let answer = tokio::time::timeout(patience, self.call(Method::GET, &path, None, token)).await;
+        let Answer { status, index, body } =
+            answer.map_err(|_| self.failure(format!("no answer in {} s", patience.as_secs())))??;
+        if !status.is_success() {
+            return Err(self.failure(status.to_string()));
+        }
+        let parsed = if body.len() <= PARSED_IN_PLACE {
+            Some(serde_json::from_slice(&body))
+        } else {
+            crate::thread::run("parse", move || serde_json::from_slice(&body)).await.ok()
+        };
+        let value = parsed
+            .and_then(Result::ok)
+            .ok_or_else(|| self.failure("the answer is not what Consul would send".to_owned()))?;
+        Ok((if index.max(1) < after { 0 } else { index.max(1) }, value))
+    }
+
+    /// The health of a node, and of one service on it, for an alias check.
+    pub async fn node_health(
+        &self,
+        node: &str,
+        service: Option<&str>,
+        token: Option<&Secret>,
+        after: u64,
+    ) -> Result<(u64, Outcome), CatalogError> {
+        let path = format!("/v1/health/node/{}?stale=", escape(node));
+        let (index, checks): (_, Option<Vec<NodeCheck>>) = self.query(path, after, token).await?;
+        let checks = checks.unwrap_or_default();
+        let status =
+            |check: &NodeCheck| serde_json::from_value(check.status.as_str().into()).unwrap_or(Status::Critical);
+        let relevant = checks.iter().filter(|check| check.service_id.is_empty() || Some(&*check.service_id) == service);
+        let outcome = match relevant.max_by_key(|check| status(check)) {
+            None => Outcome::critical(format!("Consul knows no node `{node}`")),
+            Some(worst) if status(worst) != Status::Passing => {
+                Outcome::new(status(worst), format!("{} is {}: {}", worst.name, worst.status, worst.output))
+            }
+            Some(_) => match service.filter(|id| !checks.iter().any(|check| check.service_id == *id)) {
+                Some(id) if !self.has_service(node, id, token).await? => {
+                    Outcome::critical(format!("the node `{node}` has no service `{id}`"))
+                }
+                Some(_) | None => Outcome::passing("all checks pass"),
+            },
+        };
+        Ok((index, outcome))
+    }
+
+    /// A service with no checks of its own does not show among its node's.
+    async fn has_service(&self, node: &str, id: &str, token: Option<&Secret>) -> Result<bool, CatalogError> {
+        let (_, listing): (_, Value) =
+            self.query(format!("/v1/catalog/node/{}?stale=", escape(node)), 0, token).await?;
+        Ok(listing["Services"].get(id).is_some())
+    }
+
+    /// A service is registered under our own token, or failing that under one of its checks'.
+    fn token_for<'a>(&self, service: &'a Service) -> Option<&'a Secret> {
+        service.checks.iter().find_map(|check| check.token.as_ref()).filter(|_| self.spec.token.is_none())
+    }
+}
+
+impl Answer {
+    /// Whether the agent says that it does not know the check or service: old ones do so with 500.
+    fn is_unknown(&self) -> bool {
+        let says = |words: &str| memchr::memmem::find(&self.body, words.as_bytes()).is_some();
+        self.status == StatusCode::NOT_FOUND
+            || (self.status == StatusCode::INTERNAL_SERVER_ERROR
+                && ["does not have associated TTL", "Unknown check", "Unknown service"].into_iter().any(says))
+    }
+}
+
+fn go_duration(duration: Duration) -> String {
+    if duration.subsec_nanos() == 0 {
+        format!("{}s", duration.as_secs())
+    } else {
+        format!("{}ms", duration.as_millis())
+    }
+}
+
+fn registration(service: &Service) -> Value {
+    let check = |check: &ServiceCheck| {
+        let mut body = json!({"CheckID": check.id, "Name": check.name, "Notes": check.notes, "TTL": go_duration(check.ttl), "Status": check.status});
+        if let Some(after) = check.deregister_critical_after {
+            body["DeregisterCriticalServiceAfter"] = go_duration(after).into();
+        }
+        body
+    };
+    let mut body = json!({"ID": service.id, "Name": service.name, "Address": service.address, "Port": service.port, "Tags": service.tags});
+    // Keys that old agents do not know are sent only where they are used.
+    if service.enable_tag_override {
+        body["EnableTagOverride"] = true.into();
+    }
+    if !service.meta.is_empty() {
+        body["Meta"] = json!(service.meta);
+    }
+    if let Some(weights) = service.weights {
+        body["Weights"] = json!({"Passing": weights.passing, "Warning": weights.warning});
+    }
+    match &service.checks[..] {
+        [only] => body["Check"] = check(only),
+        several => body["Checks"] = several.iter().map(check).collect(),
+    }
+    body
+}
+
+#[async_trait(?Send)]
+impl Catalog for Consul {
+    async fn register(&self, service: &Service) -> Result<(), CatalogError> {
+        let token = self.token_for(service);
+        let answer = self
+            .call(
+                Method::PUT,
+                "/v1/agent/service/register?replace-existing-checks=true",
+                Some(registration(service)),
+                token,
+            )
+            .await?;
+        if answer.is_unknown() {
+            return Err(self.failure(format!("{}: this does not look like an agent", answer.status)));
+        }
+        // Agents before 1.6.1 keep the checks that a registration leaves out.
+        let mut dropped = self.registered.borrow().get(&service.id).cloned().unwrap_or_default();
+        dropped.retain(|id| !service.checks.iter().any(|check| check.id == *id));
+        for id in dropped {
+            self.call(Method::PUT, &format!("/v1/agent/check/deregister/{}", escape(&id)), None, token).await?;
+        }
+        self.registered
+            .borrow_mut()
+            .insert(service.id.clone(), service.checks.iter().map(|check| check.id.clone()).collect());
+        Ok(())
+    }
+
+    async fn report(&self, service: &Service, check: &ServiceCheck) -> Result<(), CatalogError> {
+        let body = json!({"Status": check.status, "Output": check.output});
+        let token = check.token.as_ref().or(self.token_for(service));
+        let answer =
+            self.call(Method::PUT, &format!("/v1/agent/check/update/{}", escape(&check.id)), Some(body), token).await?;
+        if answer.is_unknown() { Err(CatalogError::Forgotten) } else { Ok(()) }
+    }
+
+    async fn deregister(&self, service: &Service) -> Result<(), CatalogError> {
+        self.registered.borrow_mut().remove(&service.id);
+        let path = format!("/v1/agent/service/deregister/{}", escape(&service.id));
+        self.call(Method::PUT, &path, None, self.token_for(service)).await.map(drop)
+    }
+
+    async fn instances(&self, query: &Query, after: u64) -> Result<Snapshot, CatalogError> {
+        let mut path = format!("/v1/health/service/{}?passing=1", escape(&query.service));
+        for (key, value) in [("tag", &query.tag), ("dc", &query.datacenter)] {
+            path.extend(value.iter().map(|value| format!("&{key}={}", escape(value))));
+        }
+        let (index, entries): (_, Vec<HealthEntry>) = self.query(path, after, None).await?;
+        let instance = |HealthEntry { node, service }| {
+            Instance::new(
+                service.address.filter(|address| !address.is_empty()).or(node.address).unwrap_or_default(),
+                service.port,
+            )
+        };
+        Ok(Snapshot::new(index, entries.into_iter().map(instance)))
+    }
+}

@@ -1,0 +1,331 @@
+//! The flags and subcommands.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Arg, ArgAction, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
+use nix::sys::signal::Signal;
+
+use super::{Failure, print};
+use crate::config::values::{parse_duration, parse_signal};
+
+const AFTER_HELP: &str = "\
+Long flags also work with one dash, as in `-config FILE`.
+
+Environment:
+  CONTAINERPILOT     The configuration, where --config is not given
+  PILOTLIGHT_SOCKET  The control socket, where --socket is not given
+
+Exit codes: 0 for success, 1 for failure, 2 for wrong usage; or an essential job's own.";
+
+/// A container init and process supervisor that runs ContainerPilot configurations
+#[derive(Debug, Default, Parser)]
+#[command(name = "pilotlight", after_help = AFTER_HELP, args_override_self = true, subcommand_value_name = "SUBCOMMAND")]
+#[command(override_usage = "pilotlight [--config FILE] [-- COMMAND...]\n       pilotlight SUBCOMMAND [ARGUMENTS]")]
+pub(super) struct Arguments {
+    /// The configuration: a path, a file:// address or inline JSON
+    #[arg(long, value_name = "FILE", global = true)]
+    pub config: Option<OsString>,
+    /// Load checks from a folder's .json and .hcl files
+    #[arg(long, value_name = "DIR", global = true)]
+    pub config_dir: Vec<PathBuf>,
+    /// Run a Procfile in place of a configuration
+    #[arg(long, value_name = "FILE", global = true, conflicts_with = "config")]
+    pub procfile: Option<PathBuf>,
+    /// The control socket of the supervisor to talk to
+    #[arg(long, value_name = "PATH", global = true)]
+    pub socket: Option<PathBuf>,
+    /// Run this as the essential job `app`
+    #[arg(last = true, value_name = "COMMAND")]
+    pub words: Vec<OsString>,
+    /// No `--` came before `words`.
+    #[arg(skip)]
+    pub words_are_bare: bool,
+    #[command(flatten)]
+    pub legacy: Legacy,
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(Debug, Default, Args)]
+#[command(next_help_heading = "ContainerPilot's flags")]
+pub(super) struct Legacy {
+    /// Print the version
+    #[arg(long, short = 'V')]
+    pub version: bool,
+    /// Print the configuration as its template renders
+    #[arg(long)]
+    pub template: bool,
+    /// With --template, write to a file
+    #[arg(long, value_name = "FILE")]
+    pub out: Option<String>,
+    /// Print `ok` if the supervisor answers
+    #[arg(long)]
+    pub ping: bool,
+    /// Read the file again, then stop and start every job
+    #[arg(long)]
+    pub reload: bool,
+    /// Take the services out of the catalog, or put them back
+    #[arg(long, value_name = "enable|disable", value_parser = ["enable", "disable"], hide_possible_values = true)]
+    pub maintenance: Option<String>,
+    /// Set a variable for later processes; repeatable
+    #[arg(long, value_name = "K=V", value_parser = parse_pair)]
+    pub putenv: Vec<(String, String)>,
+    /// Record a value for a metric; repeatable
+    #[arg(long, value_name = "K=V", value_parser = parse_pair)]
+    pub putmetric: Vec<(String, String)>,
+}
+
+impl Legacy {
+    pub fn is_request(&self) -> bool {
+        self.ping || self.reload || self.maintenance.is_some() || !self.putenv.is_empty() || !self.putmetric.is_empty()
+    }
+}
+
+fn parse_pair(typed: &str) -> Result<(String, String), &'static str> {
+    typed.split_once('=').map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or("expected KEY=VALUE")
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    #[command(flatten)]
+    Remote(Remote),
+    #[command(flatten)]
+    Local(Local),
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+pub(super) struct Shape {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// The subcommands that need a running supervisor.
+#[derive(Debug, Subcommand)]
+pub(super) enum Remote {
+    /// Show each job's state, and why it is not running
+    Status {
+        /// Show this job in detail
+        job: Option<String>,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Print the jobs' recent lines
+    Logs {
+        /// Keep printing new lines
+        #[arg(short, long)]
+        follow: bool,
+        /// Print only the last N
+        #[arg(short = 'n', long, value_name = "N")]
+        lines: Option<usize>,
+        /// Only these jobs
+        #[arg(value_name = "JOB")]
+        jobs: Vec<String>,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Print the recent lifecycle events
+    Events {
+        /// Keep printing new events
+        #[arg(short, long)]
+        follow: bool,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Start a job now, whatever it waits for
+    Start(Target),
+    /// Stop a job until it is started again
+    Stop(Target),
+    /// Stop and start a job, or roll a `deploy` job
+    Restart(Target),
+    /// Replace a job by the file's current one, with no downtime
+    Deploy(Target),
+    /// Change the number of a job's instances
+    Scale {
+        #[command(flatten)]
+        target: Target,
+        /// The new number
+        #[arg(value_name = "N")]
+        replicas: u32,
+    },
+    /// Send a signal to a job's main process
+    Signal {
+        #[command(flatten)]
+        target: Target,
+        /// A name such as HUP, or a number
+        #[arg(value_parser = parse_signal)]
+        signal: Signal,
+    },
+    /// Read the file again and apply only the difference
+    Reload {
+        /// Print the difference and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Wait for an event, unless its state already holds
+    Wait {
+        /// A job, or any other source of events
+        job: String,
+        /// Such as started, healthy or exitSuccess
+        event: String,
+        /// Give up after this long, such as 30s
+        #[arg(long, value_parser = parse_duration)]
+        timeout: Option<Duration>,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Exit 0 only if all checks pass
+    Health {
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Print a watch's passing addresses
+    Instances {
+        /// The watched service
+        name: String,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Report to a TTL check
+    Check {
+        /// The status
+        verdict: Verdict,
+        /// The check's id, or its name
+        id: String,
+        /// The check's output
+        note: Option<String>,
+    },
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Target {
+    /// The job's name
+    pub job: String,
+    #[command(flatten)]
+    pub shape: Shape,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(super) enum Verdict {
+    Pass,
+    Warn,
+    Fail,
+}
+
+/// The subcommands that work on files alone.
+#[derive(Debug, Subcommand)]
+pub(super) enum Local {
+    /// Check a configuration, and start nothing
+    Validate {
+        /// The configuration, in place of --config
+        file: Option<OsString>,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Print the version 3 equivalent of a version 2 file
+    Migrate {
+        /// The configuration, in place of --config
+        file: Option<OsString>,
+    },
+    /// Show what starts what
+    Graph {
+        /// The configuration, in place of --config
+        file: Option<OsString>,
+        /// How to draw it
+        #[arg(long, default_value = "tree", conflicts_with = "json")]
+        format: GraphFormat,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Print the configuration's JSON Schema, for editors
+    Schema {
+        #[command(flatten)]
+        _shape: Shape,
+    },
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(super) enum GraphFormat {
+    Tree,
+    Mermaid,
+    Dot,
+}
+
+/// The flags alone, for the name `containerpilot`, under which every word is part of a command.
+#[derive(Parser)]
+#[command(name = "containerpilot", after_help = AFTER_HELP, args_override_self = true)]
+#[command(about = "A container init and process supervisor. Run it as `pilotlight` for its subcommands")]
+struct Flags {}
+
+impl Arguments {
+    pub fn read(mut words: Vec<OsString>) -> Result<Self, Failure> {
+        // Building the parser would be a noticeable part of wrapping a short command.
+        if words.get(1).is_some_and(|word| word == "--") {
+            return Ok(Self { words: words.split_off(2), ..Self::default() });
+        }
+        let is_containerpilot =
+            words.first().is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "containerpilot"));
+        let mut parser = Self::command();
+        let first_operand = widen_flags(&mut words, &parser, is_containerpilot);
+        let words_are_bare = is_containerpilot && words.get(first_operand).is_some_and(|word| word != "--");
+        if words_are_bare {
+            words.insert(first_operand, "--".into());
+        }
+        if is_containerpilot {
+            parser = Flags::command().args(parser.get_arguments().cloned());
+        }
+        let parsed = parser.try_get_matches_from(words).and_then(|matches| Self::from_arg_matches(&matches));
+        match parsed {
+            Ok(arguments) => Ok(Self { words_are_bare, ..arguments }),
+            Err(error) if error.use_stderr() && error.kind() == clap::error::ErrorKind::InvalidSubcommand => {
+                Err(Failure::Usage(error.to_string().replacen(
+                    "\n\nUsage:",
+                    "\n  tip: to run a program, put `--` before it\n\nUsage:",
+                    1,
+                )))
+            }
+            Err(error) if error.use_stderr() => Err(Failure::Usage(error.to_string())),
+            Err(help) => print(help.to_string()).and(Err(Failure::OutputClosed)),
+        }
+    }
+}
+
+/// Gives Go's `-flag` its second dash. Returns the position of the first word that is neither a flag
+/// nor a flag's value.
+fn widen_flags(words: &mut Vec<OsString>, parser: &clap::Command, stop_at_operand: bool) -> usize {
+    let (mut position, mut first_operand) = (1, None);
+    while let Some(word) = words.get(position).filter(|word| *word != "--") {
+        let text = word.to_string_lossy().into_owned();
+        let (name, value) = text
+            .trim_start_matches('-')
+            .split_once('=')
+            .map_or((text.trim_start_matches('-'), None), |(name, value)| (name, Some(value)));
+        let flag: Option<&Arg> = parser.get_arguments().find(|flag| flag.get_long() == Some(name));
+        if !text.starts_with('-') && *first_operand.get_or_insert(position) == position && stop_at_operand {
+            break;
+        }
+        if text.starts_with('-') && !text.starts_with("--") && (flag.is_some() || name == "help") {
+            words[position] = [OsString::from("-"), word.clone()].into_iter().collect();
+        }
+        match (flag.filter(|_| text.starts_with('-')).map(Arg::get_action), value) {
+            (Some(ArgAction::SetTrue), Some("true" | "1")) => words[position] = format!("--{name}").into(),
+            (Some(ArgAction::SetTrue), Some("false" | "0")) => {
+                words.remove(position);
+                continue;
+            }
+            (Some(ArgAction::Set | ArgAction::Append), None) => position += 1,
+            _ => {}
+        }
+        position += 1;
+    }
+    first_operand.unwrap_or(position)
+}

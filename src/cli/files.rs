@@ -1,0 +1,95 @@
+//! The commands that work on a configuration without running it.
+
+use std::ffi::OsString;
+
+use clap::CommandFactory;
+use serde_json::{Value, json};
+
+use super::arguments::{Arguments, Local};
+use super::{Failure, Outcome, complain, graph, print, print_json};
+use crate::config::{APP, Diagnostic, Loader, Origin, schema};
+use crate::process::Environment;
+
+pub(super) fn run(command: Local, loader: Loader) -> Outcome {
+    let environment = Environment::inherited();
+    match command {
+        Local::Validate { file, shape } => validate(&with_file(loader, file)?, &environment, shape.json),
+        Local::Migrate { file } => migrate(&with_file(loader, file)?, &environment),
+        Local::Graph { file, format, shape } => {
+            let graph = graph::Graph::of(&with_file(loader, file)?.load(&environment)?);
+            if shape.json { print_json(&graph) } else { print(graph.draw(format)) }
+        }
+        Local::Schema { .. } => print_json(&schema::generate(&loader.plugins)),
+        Local::Completions { shell } => {
+            let name = std::env::args_os()
+                .next()
+                .and_then(|path| Some(std::path::Path::new(&path).file_name()?.to_str()?.to_owned()));
+            let mut script = Vec::new();
+            clap_complete::generate(
+                shell,
+                &mut Arguments::command(),
+                name.unwrap_or_else(|| "pilotlight".to_owned()),
+                &mut script,
+            );
+            print(String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+fn with_file(loader: Loader, file: Option<OsString>) -> Result<Loader, Failure> {
+    match file.map(Origin::from_flag).unwrap_or(loader.origin) {
+        Origin::Nothing if loader.check_folders.is_empty() => {
+            Err(Failure::Usage("name a configuration file, or set CONTAINERPILOT".to_owned()))
+        }
+        origin => Ok(Loader { origin, ..loader }),
+    }
+}
+
+pub(super) fn template(loader: &Loader, out: Option<&str>) -> Outcome {
+    let rendering = loader.render(&Environment::inherited())?;
+    match out.filter(|path| !matches!(*path, "" | "-")).map(|path| path.strip_prefix("file://").unwrap_or(path)) {
+        Some(path) => std::fs::write(path, rendering.output())
+            .map_err(|error| Failure::Error(format!("cannot write {path}: {error}"))),
+        None => print(rendering.output()),
+    }
+}
+
+fn validate(loader: &Loader, environment: &Environment, as_json: bool) -> Outcome {
+    let loaded = loader.load(environment);
+    if as_json {
+        let summaries = |findings: &[Diagnostic]| findings.iter().map(Diagnostic::summary).collect::<Vec<_>>();
+        let (errors, warnings) =
+            loaded.as_ref().map_or_else(|error| (error.diagnostics(), &[][..]), |config| (&[], &config.warnings));
+        print_json(&json!({"valid": loaded.is_ok(), "errors": summaries(errors), "warnings": summaries(warnings)}))?;
+        return loaded.map(drop).map_err(|_| Failure::Reported);
+    }
+    let config = loaded?;
+    config.warnings.iter().for_each(complain);
+    let count = config.jobs.len();
+    print(format!("{} is valid: {count} job{}\n", loader.origin.label(), if count == 1 { "" } else { "s" }))
+}
+
+fn migrate(loader: &Loader, environment: &Environment) -> Outcome {
+    let mut migrated = loader.migrate(environment)?;
+    let has_job = |name: &str| migrated["jobs"].as_array().into_iter().flatten().any(|job| job["name"] == name);
+    let notes = [
+        (true, format!("the application is not part of a version 2 file: put its command after `--`, or give the job `{APP}` an `exec` and `essential: true`")),
+        (true, "templates are not carried over: the values are those of this environment, and the command's arguments are no longer rendered".to_owned()),
+        (true, "SIGHUP no longer reloads and SIGUSR1 no longer toggles maintenance: use `pilotlight reload` and `-maintenance enable`".to_owned()),
+        (has_job("preStop"), "`preStop` now also runs when the application exits by itself".to_owned()),
+    ];
+    // The result is a template again, so braces that rendering has left must survive another.
+    escape_braces(&mut migrated);
+    print_json(&migrated)?;
+    notes.iter().filter(|(applies, _)| *applies).for_each(|(_, note)| complain(format_args!("note: {note}")));
+    Ok(())
+}
+
+fn escape_braces(value: &mut Value) {
+    match value {
+        Value::String(text) => *text = text.replace("{{", "{{`{{`}}"),
+        Value::Array(items) => items.iter_mut().for_each(escape_braces),
+        Value::Object(entries) => entries.values_mut().for_each(escape_braces),
+        Value::Null | Value::Bool(_) | Value::Number(_) => {}
+    }
+}

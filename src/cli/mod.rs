@@ -1,0 +1,112 @@
+//! The command line: running the supervisor, working on files, and steering a running one.
+
+mod arguments;
+mod client;
+mod files;
+mod graph;
+mod legacy;
+mod operate;
+mod progress;
+mod screen;
+mod status;
+
+use std::ffi::OsString;
+use std::io::Write;
+
+use crate::config::{BareCommand, ConfigError, Loader, Origin, Plugins};
+use crate::process::own;
+use crate::run::{Tenancy, run};
+use arguments::{Arguments, Command};
+
+/// Why a command did not succeed.
+#[derive(Debug)]
+enum Failure {
+    /// Exit code 1, with a message.
+    Error(String),
+    /// Exit code 1; the cause has been printed.
+    Reported,
+    /// Exit code 2.
+    Usage(String),
+    /// Our reader has gone, as `head` does, so there is nothing more to do.
+    OutputClosed,
+}
+
+type Outcome = Result<(), Failure>;
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::Error(error.to_string())
+    }
+}
+
+fn complain(text: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{text}");
+}
+
+/// Writes to stdout at once, since a follower's output may be piped.
+fn print(text: impl AsRef<str>) -> Outcome {
+    let mut stdout = std::io::stdout().lock();
+    stdout.write_all(text.as_ref().as_bytes()).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
+        std::io::ErrorKind::BrokenPipe => Failure::OutputClosed,
+        _ => Failure::Error(format!("cannot write the output: {error}")),
+    })
+}
+
+fn print_json(value: &impl serde::Serialize) -> Outcome {
+    print(serde_json::to_string_pretty(value).unwrap_or_default() + "\n")
+}
+
+pub(crate) fn main(words: Vec<OsString>, plugins: Plugins) -> u8 {
+    own::tune_c_library();
+    let (code, message) = match Arguments::read(words).and_then(|arguments| dispatch(arguments, plugins)) {
+        Ok(code) => return code,
+        Err(Failure::OutputClosed) => return 0,
+        Err(Failure::Reported) => return 1,
+        Err(Failure::Error(message)) => (1, message),
+        Err(Failure::Usage(message)) => (2, message),
+    };
+    let message = message.trim_end();
+    complain(format_args!("{}{message}", if message.starts_with("error: ") { "" } else { "error: " }));
+    code
+}
+
+fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
+    let named =
+        arguments.config.take().or_else(|| std::env::var_os("CONTAINERPILOT")).filter(|value| !value.is_empty());
+    let origin =
+        arguments.procfile.take().map(Origin::Procfile).or(named.map(Origin::from_flag)).unwrap_or(Origin::Nothing);
+    let loader = Loader {
+        command: std::mem::take(&mut arguments.words),
+        bare_command: if arguments.words_are_bare { BareCommand::RunWithVersion2 } else { BareCommand::Run },
+        check_folders: std::mem::take(&mut arguments.config_dir),
+        ..Loader::new(origin, plugins)
+    };
+    let connect = || client::Client::find(arguments.socket.clone(), &loader);
+    match arguments.command.take() {
+        Some(Command::Local(command)) => files::run(command, loader)?,
+        Some(Command::Remote(command)) => operate::run(command, &connect())?,
+        None if arguments.legacy.version => {
+            print(format!("Version: {}\nGitHash: {}\n", env!("CARGO_PKG_VERSION"), env!("PILOTLIGHT_GIT_HASH")))?
+        }
+        None if arguments.legacy.template => files::template(&loader, arguments.legacy.out.as_deref())?,
+        None if arguments.legacy.is_request() => legacy::run(&arguments.legacy, &connect())?,
+        None => return supervise(loader),
+    }
+    Ok(0)
+}
+
+fn supervise(mut loader: Loader) -> Result<u8, Failure> {
+    match (&loader.origin, loader.command.first()) {
+        (_, Some(program)) if program.is_empty() => return Err(Failure::Usage("the command is empty".to_owned())),
+        (Origin::Nothing, None) if loader.check_folders.is_empty() => {
+            return Err(Failure::Error("there is nothing to run: give `-config FILE`, set CONTAINERPILOT, or put a command after `--`; see --help".to_owned()));
+        }
+        // Checks make it more than a wrapped command.
+        (Origin::Nothing, _) if !loader.check_folders.is_empty() => {
+            loader.origin = Origin::Values(serde_json::json!({}))
+        }
+        _ => {}
+    }
+    own::defer_stop_signals();
+    run(loader, Tenancy::Whole, drop).map_err(|error| Failure::Error(error.to_string()))
+}

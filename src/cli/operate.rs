@@ -1,0 +1,177 @@
+//! The subcommands that ask or steer a running supervisor.
+
+use http::Method;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::arguments::{Remote, Shape, Target, Verdict};
+use super::client::{Ask, Client, parse};
+use super::screen::{Screen, Tone};
+use super::{Failure, Outcome, complain, print, print_json, progress, status};
+use crate::api::{Action, Difference, EventView, HealthReport, LogLine, Progress, WatchView};
+use crate::logs::printable;
+use crate::net::{escape, join_host_port};
+
+pub(super) fn run(command: Remote, client: &Client) -> Outcome {
+    let screen = Screen::of_stdout();
+    match command {
+        Remote::Status { job: None, shape } => {
+            show(client, Ask::get("/v3/status"), shape, |overview| status::everything(&screen, overview)).map(drop)
+        }
+        Remote::Status { job: Some(job), shape } => {
+            show(client, Ask::get(format!("/v3/jobs/{}", escape(&job))), shape, |overview| {
+                status::in_detail(&screen, overview)
+            })
+            .map(drop)
+        }
+        Remote::Logs { follow, lines, jobs, shape } => {
+            let query: String = jobs
+                .iter()
+                .map(|job| format!("&job={}", escape(job)))
+                .chain(lines.map(|lines| format!("&lines={lines}")))
+                .collect();
+            stream(client, format!("/v3/logs?follow={follow}{query}"), shape, |LogLine { time, job, pid, msg }| {
+                let text = if screen.is_terminal { printable(&msg.replace('\t', "    ")).into_owned() } else { msg };
+                format!(
+                    "{} {} {pid} {text}\n",
+                    screen.paint(&format!("{time:.3}"), Tone::Dim),
+                    screen.paint(&job, Tone::Bold)
+                )
+            })
+        }
+        Remote::Events { follow, shape } => {
+            stream(client, format!("/v3/events?follow={follow}"), shape, |event| event_line(&screen, &event))
+        }
+        Remote::Start(target) => steer(client, &target, "start", screen),
+        Remote::Stop(target) => steer(client, &target, "stop", screen),
+        Remote::Restart(target) => steer(client, &target, "restart", screen),
+        Remote::Deploy(target) => steer(client, &target, "deploy", screen),
+        Remote::Scale { target, replicas } => steer(client, &target, &format!("scale?replicas={replicas}"), screen),
+        Remote::Signal { target, signal } => steer(client, &target, &format!("signal?signal={signal}"), screen),
+        Remote::Reload { dry_run, shape } => {
+            let ask = Ask::post(format!("/v3/apply?dryRun={dry_run}")).unhurried();
+            let difference: Difference =
+                show(client, ask, shape, |difference| describe_difference(&screen, difference, dry_run))?;
+            difference.warnings.iter().for_each(|warning| complain(format_args!("warning: {}", printable(warning))));
+            difference.failures.iter().for_each(|failure| complain(format_args!("error: {}", printable(failure))));
+            if difference.failures.is_empty() { Ok(()) } else { Err(Failure::Reported) }
+        }
+        Remote::Wait { job, event, timeout, shape } => {
+            let timeout =
+                timeout.map(|timeout| format!("&timeout={}ms", timeout.as_millis().max(1))).unwrap_or_default();
+            let ask =
+                Ask::get(format!("/v3/wait?source={}&event={}{timeout}", escape(&job), escape(&event))).unhurried();
+            show(client, ask, shape, |_: &EventView| String::new()).map(drop)
+        }
+        Remote::Health { shape } => {
+            let report = show(client, Ask::get("/v3/health"), shape, |report: &HealthReport| match report.healthy {
+                true => screen.paint("healthy", Tone::Good) + "\n",
+                false => report.problems.iter().fold(screen.paint("unhealthy", Tone::Bad) + "\n", |text, problem| {
+                    text + &screen.wrap(problem, "  ", Tone::Plain)
+                }),
+            })?;
+            if report.healthy { Ok(()) } else { Err(Failure::Reported) }
+        }
+        Remote::Instances { name, shape } => {
+            let watch =
+                show(client, Ask::get(format!("/v3/watches/{}", escape(&name))), shape, |watch: &WatchView| {
+                    watch
+                        .instances
+                        .iter()
+                        .flatten()
+                        .map(|instance| join_host_port(&printable(&instance.address), instance.port) + "\n")
+                        .collect()
+                })?;
+            // An empty list here would make a script drop every upstream.
+            let unknown = || {
+                format!(
+                    "the catalog has not answered for `{name}` yet{}",
+                    watch.error.map(|why| format!(": {}", printable(&why))).unwrap_or_default()
+                )
+            };
+            watch.instances.map(drop).ok_or_else(|| Failure::Error(unknown()))
+        }
+        Remote::Check { verdict, id, note } => {
+            let status = match verdict {
+                Verdict::Pass => crate::Status::Passing,
+                Verdict::Warn => crate::Status::Warning,
+                Verdict::Fail => crate::Status::Critical,
+            };
+            client.send(
+                Ask::new(Method::PUT, format!("/v1/agent/check/update/{}", escape(&id)))
+                    .with(json!({"Status": status, "Output": note})),
+            )
+        }
+    }
+}
+
+/// Prints one answer, as it came or as `describe` puts it.
+fn show<T: DeserializeOwned>(
+    client: &Client,
+    ask: Ask,
+    shape: Shape,
+    describe: impl FnOnce(&T) -> String,
+) -> Result<T, Failure> {
+    let json: Value = client.json(ask)?;
+    let answer = T::deserialize(&json).map_err(super::client::nonsense)?;
+    if shape.json { print_json(&json) } else { print(describe(&answer)) }.map(|()| answer)
+}
+
+fn stream<T: DeserializeOwned>(client: &Client, path: String, shape: Shape, describe: impl Fn(T) -> String) -> Outcome {
+    client.lines(Ask::get(path).unhurried(), |line| {
+        print(if shape.json { format!("{line}\n") } else { describe(parse(line)?) })
+    })
+}
+
+fn steer(client: &Client, Target { job, shape }: &Target, verb: &str, screen: Screen) -> Outcome {
+    let (mut display, mut succeeded) = (progress::Display::new(job, screen), None);
+    client.lines(Ask::post(format!("/v3/jobs/{}/{verb}", escape(job))).unhurried(), |line| {
+        let progress: Progress = parse(line)?;
+        succeeded = matches!(progress, Progress::Result { .. }).then(|| progress.is_success());
+        // A reader that has gone must not make a failure look like success.
+        match if shape.json { print(format!("{line}\n")) } else { display.show(&progress) } {
+            Err(Failure::OutputClosed) => Ok(()),
+            shown => shown,
+        }
+    })?;
+    match succeeded {
+        Some(true) => Ok(()),
+        Some(false) => Err(Failure::Reported),
+        None => Err(Failure::Error("the supervisor went away before the command was done".to_owned())),
+    }
+}
+
+fn event_line(screen: &Screen, EventView { time, source, event, detail }: &EventView) -> String {
+    let tone = match event.as_str() {
+        "started" | "healthy" | "exitSuccess" | "deployed" => Tone::Good,
+        "unhealthy" | "exitFailed" | "failed" | "error" | "timerExpired" | "deployFailed" => Tone::Bad,
+        _ => Tone::Plain,
+    };
+    let parts = [
+        (format!("{time:.3}"), Tone::Dim),
+        (format!("{source:<12}"), Tone::Bold),
+        (format!("{event:<12}"), tone),
+        (detail.clone(), Tone::Plain),
+    ];
+    parts.map(|(text, tone)| screen.paint(&text, tone)).join(" ").trim_end().to_owned() + "\n"
+}
+
+fn describe_difference(screen: &Screen, difference: &Difference, dry_run: bool) -> String {
+    let line = |change: &crate::api::Change| {
+        let (mark, word, tone) = match change.action {
+            Action::Add => ("+", "added", Tone::Good),
+            Action::Remove => ("-", "removed", Tone::Bad),
+            Action::Change => ("~", "changed", Tone::Doubtful),
+            Action::Rollout => ("~", "changed, rolled out", Tone::Doubtful),
+        };
+        screen.paint(&format!("{mark} {} {} ({word})", change.kind, change.name), tone) + "\n"
+    };
+    let unchanged =
+        format!("{} job{} unchanged", difference.unchanged, if difference.unchanged == 1 { "" } else { "s" });
+    let summary = match (difference.changes.is_empty(), dry_run) {
+        (true, _) => format!("No changes; {unchanged}.\n"),
+        (false, true) => format!("Dry run, so nothing was applied; {unchanged}.\n"),
+        (false, false) => format!("Reloaded; {unchanged}.\n"),
+    };
+    difference.changes.iter().map(line).chain([summary]).collect()
+}

@@ -1,0 +1,67 @@
+//! Shows a command's progress for each instance: in place on a terminal, and as plain lines elsewhere.
+
+use super::screen::{Screen, Tone};
+use super::{Failure, Outcome, complain, print};
+use crate::api::Progress;
+use crate::logs::printable;
+
+pub(super) struct Display<'a> {
+    job: &'a str,
+    screen: Screen,
+    /// The release and the index of each line on the screen, from the top.
+    rows: Vec<(String, u32)>,
+}
+
+impl<'a> Display<'a> {
+    pub fn new(job: &'a str, screen: Screen) -> Self {
+        Self { job, screen, rows: Vec::new() }
+    }
+
+    pub fn show(&mut self, progress: &Progress) -> Outcome {
+        let job = printable(self.job);
+        match progress {
+            Progress::Instance { release, index, port, stage } => {
+                let tone = match stage.as_str() {
+                    "ready" => Tone::Good,
+                    "stopped" => Tone::Dim,
+                    _ => Tone::Doubtful,
+                };
+                let port = port.map(|port| format!(" (port {port})")).unwrap_or_default();
+                let line =
+                    format!("{job}: {} instance {index}{port} {}", printable(release), self.screen.paint(stage, tone));
+                print(self.place((release.clone(), *index), line))
+            }
+            Progress::Result { message, .. } if progress.is_success() => {
+                print(format!("{job}: {}\n", printable(message)))
+            }
+            Progress::Result { status, message, logs } => {
+                let label = if status.ends_with("-error") { format!("{status}: ") } else { String::new() };
+                // A configuration's errors have lines of their own.
+                let message: Vec<_> =
+                    message.strip_prefix("error: ").unwrap_or(message).lines().map(printable).collect();
+                complain(format_args!("error: {job}: {label}{}", message.join("\n")));
+                if !logs.is_empty() {
+                    complain("its last lines were:");
+                }
+                logs.iter().for_each(|line| complain(format_args!("  {}", printable(&line.replace('\t', " ")))));
+                Err(Failure::Reported)
+            }
+        }
+    }
+
+    /// The text that puts `line` where its instance's last one was, if that is still on the screen.
+    fn place(&mut self, instance: (String, u32), line: String) -> String {
+        let reach = self
+            .screen
+            .size
+            .filter(|_| self.screen.is_terminal && std::env::var_os("TERM").is_none_or(|term| term != "dumb"))
+            .map_or(0, |(_, rows)| rows);
+        match self.rows.iter().rev().take(reach.saturating_sub(1)).position(|row| *row == instance) {
+            Some(above) => format!("\x1b[{up}A\r\x1b[K{line}\x1b[{up}B\r", up = above + 1),
+            None => {
+                self.rows.push(instance);
+                line + "\n"
+            }
+        }
+    }
+}

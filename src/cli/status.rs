@@ -1,0 +1,202 @@
+//! Lays out `pilotlight status`.
+
+use super::screen::{Cell, Screen, Tone};
+use crate::api::{CheckView, EventView, Health, InstanceView, JobState, JobView, Overview};
+use crate::health::Status;
+
+/// Lines of a check's output that are shown. `--json` has all of it.
+const OUTPUT_LINES: usize = 5;
+const REASON: &str = "  └ ";
+
+fn plain(text: impl ToString) -> Cell {
+    (text.to_string(), Tone::Plain)
+}
+
+fn or_dash(value: Option<impl ToString>) -> Cell {
+    value.map_or_else(|| ("-".to_owned(), Tone::Dim), plain)
+}
+
+fn headings(names: &[&str]) -> Vec<Cell> {
+    names.iter().map(|name| ((*name).to_owned(), Tone::Bold)).collect()
+}
+
+fn state(state: JobState) -> Cell {
+    let tone = match state {
+        JobState::Running => Tone::Good,
+        JobState::Waiting | JobState::Starting | JobState::Backoff | JobState::Stopping | JobState::Stopped => {
+            Tone::Doubtful
+        }
+        JobState::Finished => Tone::Dim,
+        JobState::Failed => Tone::Bad,
+    };
+    (state.name().to_owned(), tone)
+}
+
+fn health(health: Health) -> Cell {
+    match health {
+        Health::Unknown => or_dash(None::<&str>),
+        Health::Healthy => (health.name().to_owned(), Tone::Good),
+        Health::Unhealthy => (health.name().to_owned(), Tone::Bad),
+        Health::Maintenance => (health.name().to_owned(), Tone::Doubtful),
+    }
+}
+
+/// The two largest units.
+fn uptime(seconds: u64) -> String {
+    match seconds {
+        ..60 => format!("{seconds}s"),
+        60..3600 => format!("{}m{}s", seconds / 60, seconds % 60),
+        3600..86_400 => format!("{}h{}m", seconds / 3600, seconds / 60 % 60),
+        _ => format!("{}d{}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}
+
+fn memory(bytes: u64) -> String {
+    match bytes as f64 / f64::from(1 << 20) {
+        mib @ ..1024.0 => format!("{mib:.1} MiB"),
+        mib => format!("{:.1} GiB", mib / 1024.0),
+    }
+}
+
+/// A table in which each row may have notes below it.
+fn table(screen: &Screen, names: &[&str], rows: impl Iterator<Item = (Vec<Cell>, String)>) -> String {
+    let (rows, notes): (Vec<_>, Vec<_>) = [(headings(names), String::new())].into_iter().chain(rows).unzip();
+    if rows.len() == 1 {
+        return String::new();
+    }
+    screen.columns(&rows).into_iter().zip(notes).map(|(line, note)| format!("{line}\n{note}")).collect()
+}
+
+fn note(screen: &Screen, text: &str, tone: Tone) -> String {
+    if text.is_empty() { String::new() } else { screen.wrap(text, REASON, tone) }
+}
+
+fn jobs(screen: &Screen, jobs: &[JobView]) -> String {
+    let row = |job: &JobView| {
+        let others = job.instances.iter().filter(|instance| instance.pid.is_some()).count().saturating_sub(1);
+        let pid = job.pid.map(|pid| if others > 0 { format!("{pid} +{others}") } else { pid.to_string() });
+        let cells = vec![
+            plain(&job.name),
+            state(job.state),
+            health(job.health),
+            or_dash(pid),
+            or_dash(job.uptime_seconds.map(uptime)),
+            plain(job.restarts),
+            or_dash(job.memory_bytes.map(memory)),
+        ];
+        let is_bad = job.state == JobState::Failed || job.health == Health::Unhealthy;
+        let reason = if job.state == JobState::Finished { "" } else { &job.reason };
+        (cells, note(screen, reason, if is_bad { Tone::Bad } else { Tone::Dim }))
+    };
+    table(screen, &["JOB", "STATE", "HEALTH", "PID", "UPTIME", "RESTARTS", "MEMORY"], jobs.iter().map(row))
+}
+
+fn instances(screen: &Screen, instances: &[InstanceView]) -> String {
+    let row = |instance: &InstanceView| {
+        let InstanceView { index, release, pid, port, restarts, .. } = instance;
+        let name = if release == "current" { index.to_string() } else { format!("{index} ({release})") };
+        let cells = vec![
+            plain(name),
+            state(instance.state),
+            health(instance.health),
+            or_dash(*pid),
+            or_dash(*port),
+            or_dash(instance.uptime_seconds.map(uptime)),
+            plain(restarts),
+        ];
+        (cells, String::new())
+    };
+    let is_telling = instances.len() > 1 || instances.iter().any(|instance| instance.port.is_some());
+    table(
+        screen,
+        &["INSTANCE", "STATE", "HEALTH", "PID", "PORT", "UPTIME", "RESTARTS"],
+        instances.iter().filter(|_| is_telling).map(row),
+    )
+}
+
+fn checks(screen: &Screen, checks: &[CheckView]) -> String {
+    let row = |check: &CheckView| {
+        let status = match check.status {
+            _ if !check.active => ("resting".to_owned(), Tone::Dim),
+            Status::Passing => (check.status.to_string(), Tone::Good),
+            Status::Warning => (check.status.to_string(), Tone::Doubtful),
+            Status::Critical => (check.status.to_string(), Tone::Bad),
+        };
+        let interval = check.interval.map(crate::config::values::show_duration);
+        let lines = check.output.lines().map(str::trim_end).filter(|line| !line.is_empty()).take(OUTPUT_LINES);
+        let indents = std::iter::once(REASON).chain(std::iter::repeat("    "));
+        let output = lines
+            .zip(indents)
+            .map(|(line, indent)| screen.wrap(&line[..line.floor_char_boundary(400)], indent, Tone::Dim))
+            .collect();
+        (vec![plain(&check.id), plain(&check.kind), or_dash(interval), status], output)
+    };
+    table(screen, &["CHECK", "KIND", "EVERY", "STATUS"], checks.iter().map(row))
+}
+
+fn clock(time: jiff::Timestamp) -> Cell {
+    (time.strftime("%H:%M:%S%.3f").to_string(), Tone::Dim)
+}
+
+fn titled(screen: &Screen, title: &str, rows: Vec<Vec<Cell>>) -> String {
+    let lines: String = screen.columns(&rows).into_iter().map(|line| line + "\n").collect();
+    if lines.is_empty() { lines } else { format!("{}\n{lines}", screen.paint(title, Tone::Bold)) }
+}
+
+fn join(sections: impl IntoIterator<Item = String>) -> String {
+    sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
+}
+
+pub(super) fn everything(screen: &Screen, overview: &Overview) -> String {
+    let watches = overview.watches.iter().map(|watch| {
+        (
+            vec![plain(&watch.name), or_dash(watch.instances.as_ref().map(Vec::len))],
+            note(screen, watch.error.as_deref().unwrap_or_default(), Tone::Bad),
+        )
+    });
+    let extensions = overview.extensions.iter().map(|extension| {
+        (
+            vec![plain(&extension.name), state(if extension.failed { JobState::Failed } else { JobState::Running })],
+            note(screen, &extension.status, Tone::Dim),
+        )
+    });
+    let faults = overview.faults.iter().map(|fault| {
+        (
+            vec![
+                plain(&fault.actor),
+                plain(fault.count),
+                state(if fault.failed { JobState::Failed } else { JobState::Running }),
+            ],
+            note(screen, &fault.cause, Tone::Bad),
+        )
+    });
+    let banner = screen.wrap("Maintenance is on; end it with `pilotlight -maintenance disable`.", "", Tone::Doubtful);
+    join([
+        if overview.maintenance { banner } else { String::new() },
+        if overview.jobs.is_empty() { "No jobs.\n".to_owned() } else { jobs(screen, &overview.jobs) },
+        checks(screen, &overview.checks),
+        table(screen, &["WATCH", "INSTANCES"], watches),
+        table(screen, &["EXTENSION", "STATE"], extensions),
+        table(screen, &["ACTOR", "FAULTS", "STATE"], faults),
+    ])
+}
+
+pub(super) fn in_detail(screen: &Screen, overview: &Overview) -> String {
+    join(overview.jobs.iter().flat_map(|job| {
+        let event = |event: &EventView| vec![clock(event.time), plain(&event.event), plain(&event.detail)];
+        let speaker = |name: &str| if name == job.name { String::new() } else { format!("[{name}] ") };
+        let lines = job.logs.iter().map(|line| {
+            vec![
+                clock(line.time),
+                plain(speaker(&line.job) + &line.msg[..line.msg.floor_char_boundary(400)].replace('\t', " ")),
+            ]
+        });
+        [
+            jobs(screen, std::slice::from_ref(job)),
+            instances(screen, &job.instances),
+            checks(screen, &job.checks),
+            titled(screen, "EVENTS", job.events.iter().map(event).collect()),
+            titled(screen, "LAST LINES", lines.collect()),
+        ]
+    }))
+}

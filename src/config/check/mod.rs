@@ -1,0 +1,155 @@
+//! Checks: a job's `health`, and Consul's definitions wherever they stand.
+
+mod definition;
+mod health;
+mod target;
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub(super) use definition::RawCheck;
+pub(super) use health::RawHealth;
+pub(crate) use target::{DockerSpec, GrpcSpec, HttpSpec, TcpSpec};
+
+use super::plugins::Plugin;
+use super::values::{Argv, Secret, Span};
+use crate::event::Name;
+use crate::health::Status;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct CheckSpec {
+    pub id: Name,
+    pub name: String,
+    pub notes: String,
+    pub role: Role,
+    pub kind: CheckKind,
+    pub initial: Status,
+    pub token: Option<Secret>,
+    pub deregister_critical_after: Option<Duration>,
+    pub restart: Option<CheckRestart>,
+}
+
+/// Where a check was defined.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// A job's `health`: only a pass reaches the catalog, as a heartbeat that lasts for `ttl`.
+    Health { ttl: Duration },
+    /// One of a job's `checks`.
+    OfJob,
+    /// Outside any job. It emits from `check.{id}`, and belongs to `service` or to the container.
+    TopLevel { service: Option<Name> },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum CheckKind {
+    Polled { probe: ProbeSpec, interval: Duration, timeout: Duration },
+    Ttl(Duration),
+    Notify { ttl: Option<Duration> },
+    LocalAlias { service: Name },
+    RemoteAlias { node: String, service: Option<String> },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum ProbeSpec {
+    /// The command of a `health` block, whose output is logged.
+    Exec {
+        command: Argv,
+        raw: bool,
+    },
+    /// A `health` block with nothing to run: it passes while the job runs.
+    Alive,
+    Script(Argv),
+    Http(HttpSpec),
+    Tcp(TcpSpec),
+    Grpc(GrpcSpec),
+    Docker(DockerSpec),
+    Custom(Plugin),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CheckRestart {
+    /// Failures in a row that stop the process; 0 leaves only the grace.
+    pub limit: u32,
+    pub grace: Duration,
+    pub ignore_warnings: bool,
+}
+
+impl CheckSpec {
+    pub fn is_health(&self) -> bool {
+        matches!(self.role, Role::Health { .. })
+    }
+
+    /// The service that a top-level check names.
+    pub fn service(&self) -> Option<&Name> {
+        match &self.role {
+            Role::TopLevel { service } => service.as_ref(),
+            Role::Health { .. } | Role::OfJob => None,
+        }
+    }
+
+    /// The source under which a top-level check emits.
+    pub fn source(&self) -> Option<Name> {
+        matches!(self.role, Role::TopLevel { .. }).then(|| format!("check.{}", self.id).into())
+    }
+
+    /// The job whose health this check follows.
+    pub fn local_alias(&self) -> Option<&Name> {
+        match &self.kind {
+            CheckKind::LocalAlias { service } => Some(service),
+            _ => None,
+        }
+    }
+
+    pub fn restarts_job(&self) -> bool {
+        self.restart.is_some_and(|restart| restart.limit > 0)
+    }
+
+    pub fn grace(&self) -> Duration {
+        self.restart.map_or(Duration::ZERO, |restart| restart.grace)
+    }
+
+    pub fn runs_commands(&self) -> bool {
+        matches!(self.kind, CheckKind::Polled { probe: ProbeSpec::Script(_) | ProbeSpec::Docker(_), .. })
+    }
+}
+
+impl CheckKind {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Polled { probe, .. } => match probe {
+                ProbeSpec::Exec { .. } | ProbeSpec::Script(_) => "script",
+                ProbeSpec::Alive => "alive",
+                ProbeSpec::Http(_) => "http",
+                ProbeSpec::Tcp(_) => "tcp",
+                ProbeSpec::Grpc(_) => "grpc",
+                ProbeSpec::Docker(_) => "docker",
+                ProbeSpec::Custom(plugin) => plugin.name,
+            },
+            Self::Ttl(_) => "ttl",
+            Self::Notify { .. } => "notify",
+            Self::LocalAlias { .. } | Self::RemoteAlias { .. } => "alias",
+        }
+    }
+}
+
+/// Restarts the job when this check keeps failing.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "CheckRestart")]
+struct RawCheckRestart {
+    /// Failures in a row that restart the job. The default, 0, never does.
+    limit: u32,
+    /// How long after each start nothing is probed. The default is "1s".
+    grace: Span,
+    /// Counts a warning as a pass.
+    ignore_warnings: bool,
+}
+
+impl RawCheckRestart {
+    fn lower(self) -> CheckRestart {
+        let grace = self.grace.0.unwrap_or(Duration::from_secs(1));
+        CheckRestart { limit: self.limit, grace, ignore_warnings: self.ignore_warnings }
+    }
+}

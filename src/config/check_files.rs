@@ -1,0 +1,133 @@
+//! Checks from outside the configuration: the files of `--config-dir`, and registrations.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::check::{CheckSpec, RawCheck};
+use super::document::{ConfigError, Diagnostic, Document, Place, Rendering};
+use super::plugins::Plugins;
+use crate::limits;
+use crate::text::{NOT_UTF8, Text};
+
+/// Sound checks, and the warnings about them.
+pub(crate) type Loaded = (Vec<Arc<CheckSpec>>, Vec<Diagnostic>);
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct CheckFile {
+    check: Vec<RawCheck>,
+    checks: Vec<RawCheck>,
+}
+
+/// Lowers the keys `check` and `checks` of `block`, and gives each check with its place.
+pub(super) fn lower_top_level<'a>(
+    check: Vec<RawCheck>,
+    checks: Vec<RawCheck>,
+    block: Place<'a>,
+    plugins: &Plugins,
+) -> Vec<(Arc<CheckSpec>, Place<'a>)> {
+    let places = block.key("check").items().chain(block.key("checks").items());
+    let placed = check.into_iter().chain(checks).zip(places);
+    placed.filter_map(|(check, place)| Some((Arc::new(check.lower_top_level(place, plugins)?), place))).collect()
+}
+
+/// Reads the `.json` and `.hcl` files of each folder, in the order of their names.
+pub(crate) fn load_folders(folders: &[PathBuf], plugins: &Plugins) -> Result<Loaded, ConfigError> {
+    let (mut checks, mut warnings, mut errors) = (Vec::<Arc<CheckSpec>>::new(), Vec::new(), Vec::new());
+    let mut ids = std::collections::HashSet::new();
+    for folder in folders {
+        let unreadable =
+            |error| Diagnostic::error(folder.display().to_string(), format!("cannot read the folder: {error}"));
+        for path in list(folder).map_err(unreadable)? {
+            let loaded = parse(&path).and_then(|document| {
+                let root = document.root();
+                let file: Option<CheckFile> = root.decode_with(&plugins.check_keys());
+                let found =
+                    file.map(|file| lower_top_level(file.check, file.checks, root, plugins)).unwrap_or_default();
+                for (check, place) in found.iter().filter(|(check, _)| !ids.insert(check.id.clone())) {
+                    place.warn(|| format!("an earlier check also has the id `{}`; the last one counts", check.id));
+                }
+                document.finish(Some(found.into_iter().map(|(check, _)| check).collect::<Vec<_>>()))
+            });
+            match loaded {
+                Ok((found, noticed)) => {
+                    checks.extend(found);
+                    warnings.extend(noticed);
+                }
+                Err(error) => errors.extend_from_slice(error.diagnostics()),
+            }
+        }
+    }
+    errors.truncate(limits::DIAGNOSTICS);
+    if errors.is_empty() { Ok((checks, warnings)) } else { Err(ConfigError::new(errors)) }
+}
+
+fn list(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
+    let mut paths = std::fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
+    paths.retain(|path| path.extension().is_some_and(|end| end == "json" || end == "hcl") && !path.is_dir());
+    paths.sort();
+    Ok(paths)
+}
+
+fn parse(path: &Path) -> Result<Document, ConfigError> {
+    let label = path.display().to_string();
+    let fail = |message: String| ConfigError::from(Diagnostic::error(&label, message));
+    let text = Text::read_regular(path).map_err(|error| fail(format!("cannot read the file: {error}")))?;
+    if path.extension().is_some_and(|end| end == "json") {
+        return Document::parse(Rendering::plain(&label, text));
+    }
+    let source = text.with_unix_line_ends();
+    if hcl_depth(&source) > limits::NESTING {
+        return Err(fail(format!("nested deeper than the limit of {} levels", limits::NESTING)));
+    }
+    let value: serde_json::Value = hcl::from_str(&source).map_err(|error| match error {
+        // The parser's own text quotes the line, which may hold a token.
+        hcl::Error::Parse(error) => {
+            let at = error.location();
+            let curly = if error.line().contains(['“', '”']) {
+                "; the line has a curly quote, so type a straight one"
+            } else {
+                ""
+            };
+            let spaced = if error.line().contains('\u{a0}') { "; the line has a no-break space" } else { "" };
+            fail(format!("line {}, column {}: {}{curly}{spaced}", at.line(), at.column(), error.message()))
+        }
+        other => fail(other.to_string()),
+    })?;
+    if text.is_damaged_in(&value.to_string()) {
+        return Err(fail(NOT_UTF8.to_owned()));
+    }
+    Ok(Document::from_json(&label, &value))
+}
+
+/// An upper bound on how deeply the HCL parser, which has no limit of its own, would recurse.
+fn hcl_depth(source: &str) -> usize {
+    let (mut open, mut deepest) = (0usize, 0);
+    for line in source.lines() {
+        // Operators nest too, and outside brackets a line ends them.
+        let mut operators = 0;
+        for (index, part) in line.split('"').enumerate() {
+            let in_plain_string = index % 2 == 1 && !part.contains("${") && !part.contains("%{");
+            for byte in part.bytes().filter(|_| !in_plain_string) {
+                match byte {
+                    b'{' | b'[' | b'(' => open += 1,
+                    b'}' | b']' | b')' => open = open.saturating_sub(1),
+                    b'!' | b'?' => operators += 1,
+                    _ => {}
+                }
+                deepest = deepest.max(open + operators);
+            }
+        }
+    }
+    deepest
+}
+
+/// Validates the body of a registration.
+pub(crate) fn parse_registration(body: &serde_json::Value, plugins: &Plugins) -> Result<CheckSpec, ConfigError> {
+    let document = Document::from_json("request", body);
+    let root = document.root();
+    let check: Option<RawCheck> = root.decode_with(&plugins.check_keys());
+    document.finish(check.and_then(|check| check.lower_top_level(root, plugins))).map(|(check, _)| check)
+}

@@ -1,0 +1,106 @@
+//! A parsed file that remembers where each value stood, and collects what is wrong with it.
+
+mod decode;
+mod diagnostic;
+mod node;
+mod place;
+mod rendering;
+mod template;
+
+use std::cell::RefCell;
+
+pub(super) use decode::TEXT_OR;
+pub use diagnostic::ConfigError;
+pub(crate) use diagnostic::{Diagnostic, Severity};
+pub(crate) use place::Place;
+pub(crate) use rendering::Rendering;
+pub(super) use template::render;
+
+use node::Node;
+
+use crate::limits;
+use crate::text::NOT_UTF8;
+
+/// A tree of values, the text it came from, and the findings so far.
+pub(crate) struct Document {
+    rendering: Rendering,
+    root: Node,
+    errors: RefCell<Vec<Diagnostic>>,
+    warnings: RefCell<Vec<Diagnostic>>,
+}
+
+impl Document {
+    /// Parses JSON5, of which JSON is a part.
+    pub fn parse(rendering: Rendering) -> Result<Self, ConfigError> {
+        let root = Node::parse(rendering.output())
+            .map_err(|error| rendering.diagnose(Severity::Error, Some(error.offset), error.message))?;
+        let document = Self::new(rendering, root);
+        if document.rendering.is_damaged() {
+            // Stray bytes in comments harm nobody, and ContainerPilot accepts them.
+            document.root.visit(&mut |key, node| {
+                if [key, node.text()].into_iter().flatten().any(|text| text.contains('\u{fffd}')) {
+                    document.place(node).error(NOT_UTF8);
+                }
+            });
+        }
+        Ok(document)
+    }
+
+    /// Wraps values that have no text of their own: findings then give the path alone.
+    pub fn from_json(label: &str, value: &serde_json::Value) -> Self {
+        Self::new(Rendering::plain(label, String::new().into()), Node::from_json(value))
+    }
+
+    fn new(rendering: Rendering, root: Node) -> Self {
+        Self { rendering, root, errors: RefCell::default(), warnings: RefCell::default() }
+    }
+
+    pub fn root(&self) -> Place<'_> {
+        self.place(&self.root)
+    }
+
+    fn place<'a>(&'a self, node: &'a Node) -> Place<'a> {
+        Place::new(self, node)
+    }
+
+    fn findings(&self, severity: Severity) -> &RefCell<Vec<Diagnostic>> {
+        match severity {
+            Severity::Error => &self.errors,
+            Severity::Warning => &self.warnings,
+        }
+    }
+
+    fn is_full(&self, severity: Severity) -> bool {
+        self.findings(severity).borrow().len() >= limits::DIAGNOSTICS
+    }
+
+    fn record(&self, severity: Severity, node: &Node, missing: Option<&str>, message: String) {
+        if self.is_full(severity) {
+            return;
+        }
+        let mut diagnostic = self.rendering.diagnose(severity, node.offset(), message);
+        diagnostic.path = self.root.path_to(node, missing);
+        self.findings(severity).borrow_mut().push(diagnostic);
+    }
+
+    /// Gives `value` with the warnings, or every error in the order of the file.
+    pub fn finish<T>(&self, value: Option<T>) -> Result<(T, Vec<Diagnostic>), ConfigError> {
+        let [errors, warnings] = [&self.errors, &self.warnings].map(|findings| {
+            let mut findings = findings.take();
+            findings.sort_by_key(Diagnostic::position);
+            findings
+        });
+        match value {
+            Some(value) if errors.is_empty() => Ok((value, warnings)),
+            _ => Err(ConfigError::new(errors)),
+        }
+    }
+}
+
+/// Whether two spellings name one key: letter case and underscores do not count.
+fn same_key(a: &str, b: &str) -> bool {
+    fn letters(key: &str) -> impl Iterator<Item = u8> {
+        key.bytes().filter(|byte| *byte != b'_').map(|byte| byte.to_ascii_lowercase())
+    }
+    letters(a).eq(letters(b))
+}

@@ -1,0 +1,100 @@
+//! A cursor into a document, for decoding a block and for saying what is wrong there.
+
+use serde::de::DeserializeOwned;
+
+use super::node::{Node, Value};
+use super::{Document, Severity, decode, same_key};
+
+/// A value in a document, or the spot where a key is missing.
+#[derive(Clone, Copy)]
+pub(crate) struct Place<'a> {
+    document: &'a Document,
+    node: &'a Node,
+    missing: Option<&'static str>,
+}
+
+impl<'a> Place<'a> {
+    pub(super) fn new(document: &'a Document, node: &'a Node) -> Self {
+        Self { document, node, missing: None }
+    }
+
+    pub fn key(self, name: &'static str) -> Self {
+        let found = self.present().and_then(|node| node.entries().iter().rfind(|(key, _)| same_key(key, name)));
+        match found {
+            Some((_, node)) => Self { node, ..self },
+            None => Self { missing: self.missing.or(Some(name)), ..self },
+        }
+    }
+
+    fn present(self) -> Option<&'a Node> {
+        self.missing.is_none().then_some(self.node)
+    }
+
+    /// Whether the file gives a value here, be it a sound one or not.
+    pub fn exists(self) -> bool {
+        self.present().is_some_and(|node| !matches!(node.value, Value::Null))
+    }
+
+    /// The places of the items that decoding has kept, in their order.
+    pub fn items(self) -> impl Iterator<Item = Self> {
+        let items = self.present().map_or(&[][..], Node::items);
+        items.iter().filter(|node| !node.set_aside.get()).map(move |node| Self { node, ..self })
+    }
+
+    /// The keys, as typed, and the places of a free-form map.
+    pub fn entries(self) -> impl Iterator<Item = (&'a str, Self)> {
+        let entries = self.present().map_or(&[][..], Node::entries);
+        let kept = entries.iter().filter(|(_, node)| !node.set_aside.get());
+        kept.map(move |(key, node)| (&**key, Self { node, ..self }))
+    }
+
+    /// The place of one key of a free-form map, or this place if it has none.
+    pub fn entry(self, key: &str) -> Self {
+        self.entries().find(|(typed, _)| *typed == key).map_or(self, |(_, place)| place)
+    }
+
+    pub fn is_object(self) -> bool {
+        self.present().is_some_and(|node| matches!(node.value, Value::Map(_)))
+    }
+
+    pub fn to_json(self) -> serde_json::Value {
+        self.present().map_or(serde_json::Value::Null, Node::to_json)
+    }
+
+    /// Decodes leniently. Values that do not fit are reported and left out, so that one pass
+    /// finds every error.
+    pub fn decode<T: DeserializeOwned>(self) -> Option<T> {
+        self.decode_with(&[])
+    }
+
+    /// As `decode`, where the struct of each given name also allows the given key.
+    pub fn decode_with<T: DeserializeOwned>(self, extra_keys: &[(&str, &'static str)]) -> Option<T> {
+        decode::decode(self.document, self.present()?, extra_keys)
+    }
+
+    /// Reports an error, unless decoding has already reported this value.
+    pub fn error(self, message: impl Into<String>) {
+        if !self.node.set_aside.get() {
+            self.document.record(Severity::Error, self.node, self.missing, message.into());
+        }
+    }
+
+    /// As `error`, for a message that is costly to make.
+    pub fn error_with(self, message: impl FnOnce() -> String) {
+        if !self.document.is_full(Severity::Error) {
+            self.error(message());
+        }
+    }
+
+    /// Reports a warning. The message is made only if there is room for it.
+    pub fn warn(self, message: impl FnOnce() -> String) {
+        if !self.document.is_full(Severity::Warning) {
+            self.document.record(Severity::Warning, self.node, self.missing, message());
+        }
+    }
+
+    /// Gives the value, or reports the error here.
+    pub fn check<T>(self, result: Result<T, impl Into<String>>) -> Option<T> {
+        result.map_err(|message| self.error(message)).ok()
+    }
+}

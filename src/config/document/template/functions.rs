@@ -1,0 +1,141 @@
+//! The functions that ContainerPilot adds to Go's templates.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use gotmpl::{Template, TemplateError, Value};
+use regex_lite::Regex;
+
+use crate::limits;
+
+type Outcome = Result<Value, String>;
+type Function = Box<dyn Fn(&[Value]) -> Outcome + Send + Sync>;
+
+/// Bytes that all of a template's function calls may produce together.
+const WORK_BYTES: usize = 16 * limits::FILE_BYTES;
+
+pub(super) fn install(template: Template, variables: BTreeMap<Arc<str>, Value>) -> Template {
+    let spent = Arc::new(AtomicUsize::new(0));
+    let add = |template: Template, name: &'static str, function: Function| {
+        let spent = spent.clone();
+        template.func(name, move |arguments| {
+            let value = function(arguments).and_then(|value| charge(&spent, value));
+            value.map_err(|cause| TemplateError::Exec(format!("{name}: {cause}")))
+        })
+    };
+    let env = move |arguments: &[Value]| {
+        let [name] = texts(arguments)?;
+        Ok(variables.get(name).cloned().unwrap_or_else(|| text("")))
+    };
+    let functions: [(_, Function); 7] = [
+        ("env", Box::new(env)),
+        ("default", Box::new(default)),
+        ("split", Box::new(split)),
+        ("join", Box::new(join)),
+        ("replaceAll", Box::new(replace_all)),
+        ("regexReplaceAll", Box::new(regex_replace_all)),
+        ("loop", Box::new(count)),
+    ];
+    functions.into_iter().fold(template, |template, (name, function)| add(template, name, function))
+}
+
+fn charge(spent: &AtomicUsize, value: Value) -> Outcome {
+    let weight = if matches!(value, Value::List(_)) { size_of::<Value>() } else { 1 };
+    let size = weight * value.len().unwrap_or(0);
+    if spent.fetch_add(size, Ordering::Relaxed) + size > WORK_BYTES {
+        return Err(format!("the functions produce more than the limit of {} MiB", WORK_BYTES >> 20));
+    }
+    Ok(value)
+}
+
+fn text(content: impl Into<Arc<str>>) -> Value {
+    Value::String(content.into())
+}
+
+fn exactly<const N: usize>(arguments: &[Value]) -> Result<&[Value; N], String> {
+    arguments.try_into().map_err(|_| format!("expected {N} arguments, found {}", arguments.len()))
+}
+
+fn as_text(value: &Value) -> Result<&str, String> {
+    value.as_str().ok_or_else(|| format!("expected a string, found {}", value.type_name()))
+}
+
+fn texts<const N: usize>(arguments: &[Value]) -> Result<[&str; N], String> {
+    let mut texts = [""; N];
+    for (slot, value) in texts.iter_mut().zip(exactly::<N>(arguments)?) {
+        *slot = as_text(value)?;
+    }
+    Ok(texts)
+}
+
+fn within_size(bytes: usize) -> Result<(), String> {
+    if bytes > limits::FILE_BYTES {
+        return Err(format!("the result exceeds the limit of {} MiB", limits::FILE_BYTES >> 20));
+    }
+    Ok(())
+}
+
+fn list(items: impl Iterator<Item = Value>) -> Outcome {
+    let items: Vec<Value> = items.take(limits::TEMPLATE_ITERATIONS + 1).collect();
+    if items.len() > limits::TEMPLATE_ITERATIONS {
+        return Err(format!("more items than the limit of {}", limits::TEMPLATE_ITERATIONS));
+    }
+    Ok(Value::List(items.into()))
+}
+
+fn default(arguments: &[Value]) -> Outcome {
+    let [fallback, value] = exactly(arguments)?;
+    Ok(value.as_str().filter(|given| !given.is_empty()).map_or_else(|| text(fallback.to_string()), text))
+}
+
+fn split(arguments: &[Value]) -> Outcome {
+    let [separator, whole] = texts(arguments)?;
+    match whole.trim() {
+        "" => list(std::iter::empty()),
+        whole if separator.is_empty() => list(whole.chars().map(|character| text(character.to_string()))),
+        whole => list(whole.split(separator).map(text)),
+    }
+}
+
+fn join(arguments: &[Value]) -> Outcome {
+    let [separator, Value::List(items)] = exactly(arguments)? else {
+        return Err("expected a separator and a list".to_owned());
+    };
+    let separator = as_text(separator)?;
+    within_size(separator.len().saturating_mul(items.len()))?;
+    Ok(text(items.iter().map(Value::to_string).collect::<Vec<_>>().join(separator)))
+}
+
+fn replace_all(arguments: &[Value]) -> Outcome {
+    let [old, new, whole] = texts(arguments)?;
+    within_size(whole.matches(old).count().saturating_mul(new.len()))?;
+    Ok(text(whole.replace(old, new)))
+}
+
+fn regex_replace_all(arguments: &[Value]) -> Outcome {
+    let [pattern, replacement, whole] = texts(arguments)?;
+    let pattern = Regex::new(pattern).map_err(|error| format!("{pattern:?}: {error}"))?;
+    let (mut result, mut copied) = (String::new(), 0);
+    for captures in pattern.captures_iter(whole) {
+        let Some(found) = captures.get(0) else { continue };
+        within_size(result.len() + replacement.matches('$').count().saturating_mul(found.len()))?;
+        result.push_str(&whole[copied..found.start()]);
+        captures.expand(replacement, &mut result);
+        copied = found.end();
+    }
+    Ok(text(result + &whole[copied..]))
+}
+
+fn count(arguments: &[Value]) -> Outcome {
+    let bound = |value: &Value| {
+        let number = value.as_int().or_else(|| value.as_str()?.parse().ok());
+        number.ok_or_else(|| format!("expected a whole number, found {:?}", value.to_string()))
+    };
+    let (start, end) = match arguments {
+        [end] => (0, bound(end)?),
+        [start, end] => (bound(start)?, bound(end)?),
+        _ => return Err(format!("expected 1 or 2 arguments, found {}", arguments.len())),
+    };
+    if start <= end { list((start..end).map(Value::Int)) } else { list((end + 1..=start).rev().map(Value::Int)) }
+}

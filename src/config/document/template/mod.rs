@@ -1,0 +1,169 @@
+//! Renders a Go text/template over the environment.
+
+mod functions;
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::sync::Arc;
+
+use gotmpl::parse::{Expr, ListNode, Node, PipeNode};
+use gotmpl::{Template, TemplateError, Value};
+
+use super::diagnostic::{Diagnostic, Severity};
+use super::rendering::{Hole, Literal, Rendering};
+use crate::limits;
+use crate::process::Environment;
+use crate::text::Text;
+
+pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Result<Rendering, Diagnostic> {
+    let rendering = Rendering::plain(file, source);
+    if !rendering.source.content.contains("{{") {
+        return Ok(rendering);
+    }
+    let text = |bytes: &std::ffi::OsStr| Arc::<str>::from(bytes.to_string_lossy());
+    let mut variables: BTreeMap<_, _> =
+        environment.iter().map(|(name, value)| (text(name), Value::String(text(value)))).collect();
+    let template = functions::install(Template::new("config"), variables.clone())
+        .max_range_iters(limits::TEMPLATE_ITERATIONS as u64)
+        .parse(&rendering.source.content)
+        .map_err(|error| explain(&rendering, &error, 0))?;
+
+    let mut survey = Survey { source: &rendering.source.content, environment, found: Findings::default() };
+    let trees = template.templates().into_iter().chain([template.name()]);
+    trees.filter_map(|name| template.lookup(name)).for_each(|tree| survey.list(tree));
+    let Findings { texts, names, holes } = survey.found;
+    // By itself the engine prints `<no value>` for an unset name.
+    for name in names {
+        variables.entry(name.into()).or_insert_with(|| Value::String("".into()));
+    }
+
+    let mut recorder = Recorder { texts, output: String::new(), literals: Vec::new() };
+    let result = template.execute_fmt(&mut recorder, &Value::Map(Arc::new(variables)));
+    let reached = recorder.literals.last().map_or(0, |literal| literal.source + literal.len);
+    result.map_err(|error| explain(&rendering, &error, reached))?;
+    Ok(Rendering { output: Some(recorder.output), literals: recorder.literals, holes, ..rendering })
+}
+
+/// Errors of execution carry no position: `reached`, the end of the last text written, stands in.
+fn explain(rendering: &Rendering, error: &TemplateError, reached: usize) -> Diagnostic {
+    let source = &rendering.source.content;
+    let reached = source.floor_char_boundary(reached);
+    let after_reached = |word: &str| source[reached..].find(word).map_or(reached, |n| reached + n);
+    let (offset, message) = match error {
+        TemplateError::Parse { line, col, message, .. } | TemplateError::Lex { line, col, message, .. } => {
+            let start: usize = source.split_inclusive('\n').take(line.saturating_sub(1)).map(str::len).sum();
+            (start + col.saturating_sub(1), message.clone())
+        }
+        TemplateError::Exec(message) => {
+            let function = message.split_once(": ").map_or("{{", |(function, _)| function);
+            (after_reached(function), message.clone())
+        }
+        TemplateError::UndefinedFunction(name) => (after_reached(name), error.to_string()),
+        TemplateError::RangeIterLimit => {
+            (reached, format!("the loops run more often than the limit of {}", limits::TEMPLATE_ITERATIONS))
+        }
+        TemplateError::Write => (reached, format!("the output exceeds the limit of {} MiB", limits::FILE_BYTES >> 20)),
+        _ => (reached, error.to_string()),
+    };
+    rendering.diagnose_source(Severity::Error, Some(offset), format!("template: {message}"))
+}
+
+#[derive(Default)]
+struct Findings {
+    /// The address of each text in the parse tree, and where that text stands in the source.
+    texts: HashMap<usize, usize>,
+    names: Vec<String>,
+    holes: Vec<Hole>,
+}
+
+/// A walk over the parse tree.
+struct Survey<'a> {
+    source: &'a str,
+    environment: &'a Environment,
+    found: Findings,
+}
+
+impl Survey<'_> {
+    fn list(&mut self, list: &ListNode) {
+        for node in &list.nodes {
+            match node {
+                Node::Text(node) => {
+                    // A trim marker takes the front off the text and leaves its position.
+                    let start = self.source.floor_char_boundary(node.pos.offset);
+                    let trimmed = self.source[start..].find(&*node.text).unwrap_or(0);
+                    self.found.texts.insert(node.text.as_ptr().addr(), start + trimmed);
+                }
+                Node::Action(action) => self.action(&action.pipe, action.pos.offset),
+                Node::If(branch) | Node::Range(branch) | Node::With(branch) => {
+                    self.pipe(&branch.pipe);
+                    self.list(&branch.body);
+                    branch.else_body.iter().for_each(|body| self.list(body));
+                }
+                Node::Template(call) => call.pipe.iter().for_each(|pipe| self.pipe(pipe)),
+                Node::List(inner) => self.list(inner),
+                Node::Define(definition) => self.list(&definition.body),
+                Node::Break(_) | Node::Continue(_) => {}
+            }
+        }
+    }
+
+    fn action(&mut self, pipe: &PipeNode, source: usize) {
+        let before = self.found.names.len();
+        self.pipe(pipe);
+        let calls = |function: &str| {
+            let mut words = pipe.commands.iter().flat_map(|command| &command.args);
+            words.any(|word| matches!(word, Expr::Identifier(_, name) if name == function))
+        };
+        let prints_one_name = self.found.names.len() == before + 1 && !calls("default");
+        if let Some(variable) = self.found.names.last().filter(|_| prints_one_name)
+            && self.environment.get(variable).is_none()
+        {
+            self.found.holes.push(Hole { source, variable: variable.clone() });
+        }
+    }
+
+    fn pipe(&mut self, pipe: &PipeNode) {
+        for command in &pipe.commands {
+            if let [Expr::Identifier(_, function), .., Expr::String(_, name)] = &command.args[..]
+                && (function == "env" || function == "index")
+            {
+                self.found.names.push(name.to_string());
+            }
+            command.args.iter().for_each(|word| self.word(word));
+        }
+    }
+
+    fn word(&mut self, word: &Expr) {
+        match word {
+            Expr::Field(_, fields) | Expr::Variable(_, _, fields) => {
+                self.found.names.extend(fields.first().map(ToString::to_string));
+            }
+            Expr::Chain(_, inner, fields) => {
+                self.word(inner);
+                self.found.names.extend(fields.first().map(ToString::to_string));
+            }
+            Expr::Pipe(_, pipe) => self.pipe(pipe),
+            _ => {}
+        }
+    }
+}
+
+/// Collects the output, and recognises the template's own texts by their address.
+struct Recorder {
+    texts: HashMap<usize, usize>,
+    output: String,
+    literals: Vec<Literal>,
+}
+
+impl fmt::Write for Recorder {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        if self.output.len() + text.len() > limits::FILE_BYTES {
+            return Err(fmt::Error);
+        }
+        if let Some(&source) = self.texts.get(&text.as_ptr().addr()).filter(|_| !text.is_empty()) {
+            self.literals.push(Literal { output: self.output.len(), source, len: text.len() });
+        }
+        self.output.push_str(text);
+        Ok(())
+    }
+}

@@ -1,0 +1,402 @@
+//! One entry of `jobs`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::check::{CheckKind, CheckSpec, ProbeSpec, RawCheck, RawHealth};
+use super::deploy::{DeploySpec, RawDeploy, Traffic};
+use super::document::Place;
+use super::interfaces::Interface;
+use super::plugins::Plugins;
+use super::restart::{Limit, RawRestart, RestartKeys, RestartPolicy};
+use super::settings::{RawRlimit, SettingKeys};
+use super::trigger::{Condition, Dependency, RawWhen, Trigger};
+use super::values::{Argv, RawCommand, RawOutput, Scalar, SignalName, Span, TextOr, check_service_name};
+use crate::catalog::Weights;
+use crate::event::Name;
+use crate::health::Status;
+use crate::{limits, process};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct JobSpec {
+    pub name: Name,
+    /// How many earlier jobs have the same name.
+    pub ordinal: u32,
+    pub command: Option<Argv>,
+    pub settings: Arc<process::Settings>,
+    pub output: Output,
+    pub trigger: Trigger,
+    pub trigger_timeout: Option<Duration>,
+    pub depends_on: Vec<Dependency>,
+    pub timeout: Option<Duration>,
+    pub restart: RestartPolicy,
+    pub essential: Essential,
+    pub success_codes: Vec<u8>,
+    pub stop: StopSpec,
+    pub forward_signals: Vec<Signal>,
+    pub checks: Vec<Arc<CheckSpec>>,
+    pub service: Option<Box<ServiceSpec>>,
+    pub replicas: u32,
+    pub deploy: Option<Box<DeploySpec>>,
+    /// The metric that receives the number which each run prints.
+    pub sensor: Option<String>,
+    pub legacy: Option<Legacy>,
+}
+
+/// Where a job's stdout and stderr go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Output {
+    Logged,
+    /// To our own streams.
+    Raw,
+    /// To our own streams; it also has our stdin and the terminal.
+    Foreground,
+}
+
+/// A part of a version 2 file that behaves unlike any version 3 job. All outlive a reload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Legacy {
+    Lasting,
+    /// It does not run when the application has exited by itself.
+    PreStop,
+}
+
+/// true: when the job ends for good, shut down and exit with its code. "onFailure": only if it failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "Scalar", !try_from)]
+pub(crate) enum Essential {
+    #[default]
+    No,
+    OnFailure,
+    Always,
+}
+
+impl TryFrom<String> for Essential {
+    type Error = String;
+
+    fn try_from(typed: String) -> Result<Self, String> {
+        match typed.to_ascii_lowercase().as_str() {
+            "true" | "t" | "1" => Ok(Self::Always),
+            "false" | "f" | "0" | "" => Ok(Self::No),
+            "onfailure" => Ok(Self::OnFailure),
+            _ => Err(format!("expected true, false or \"onFailure\", found {typed:?}")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct StopSpec {
+    /// The longest wait for the jobs that `stopping` triggers.
+    pub hook_timeout: Option<Duration>,
+    pub delay: Duration,
+    pub signal: Signal,
+    pub kill_timeout: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ServiceSpec {
+    pub name: Name,
+    /// `None` where each instance is a service at its own port.
+    pub port: Option<u16>,
+    pub tags: Vec<String>,
+    pub interfaces: Vec<Interface>,
+    pub initial_status: Option<Status>,
+    pub enable_tag_override: bool,
+    pub deregister_critical_after: Option<Duration>,
+    pub meta: BTreeMap<String, String>,
+    pub weights: Option<Weights>,
+}
+
+impl JobSpec {
+    /// A job that runs once at startup, with every default.
+    pub fn new(name: &str, command: Option<Argv>) -> Self {
+        Self {
+            name: name.into(),
+            ordinal: 0,
+            command,
+            settings: Arc::default(),
+            output: Output::Logged,
+            trigger: Trigger::Startup,
+            trigger_timeout: None,
+            depends_on: Vec::new(),
+            timeout: None,
+            restart: RestartPolicy::default_for(&Trigger::Startup),
+            essential: Essential::No,
+            success_codes: Vec::new(),
+            stop: StopSpec { hook_timeout: None, delay: Duration::ZERO, signal: Signal::SIGTERM, kill_timeout: None },
+            forward_signals: Vec::new(),
+            checks: Vec::new(),
+            service: None,
+            replicas: 1,
+            deploy: None,
+            sensor: None,
+            legacy: None,
+        }
+    }
+
+    /// The sources that `when` and `dependsOn` name.
+    pub fn sources(&self) -> impl Iterator<Item = &Name> {
+        let needed = self.depends_on.iter().map(|dependency| &dependency.source);
+        self.trigger.topic().map(|topic| &topic.source).into_iter().chain(needed)
+    }
+
+    pub fn traffic(&self) -> Option<Traffic> {
+        self.deploy.as_ref().map(|deploy| deploy.traffic)
+    }
+
+    /// Whether a rollout can take a running job from this definition to `next`.
+    pub fn can_roll_to(&self, next: &Self) -> bool {
+        self.deploy.is_some()
+            && self.traffic() == next.traffic()
+            && self.trigger == next.trigger
+            && self.depends_on == next.depends_on
+    }
+}
+
+/// A process, and the rules for when it runs, how it is checked and how it is advertised.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "Job", extend("required" = ["name"]))]
+pub(super) struct RawJob {
+    /// The job's name in logs, events and the catalog.
+    name: String,
+    /// The program and its arguments: a list, or a string that is split at every space.
+    exec: Option<RawCommand>,
+    /// A command line for `/bin/sh -c`, in place of `exec`.
+    shell: Option<String>,
+    /// What becomes of the job's output.
+    logging: RawOutput,
+    /// What starts the job. The default is startup.
+    when: RawWhen,
+    /// Jobs that must reach a state before this one starts. They stop after it.
+    depends_on: BTreeMap<String, Condition>,
+    /// How long a run may take before it is killed. The default is `when.interval`, or no limit.
+    timeout: Span,
+    /// How often the job restarts. The default is "never", or "unlimited" on a schedule.
+    restarts: Option<Limit>,
+    /// Restarts with a delay and a budget, in place of `restarts`.
+    #[schemars(with = "Option<RawRestart>")]
+    restart: Option<TextOr<RawRestart>>,
+    /// Whether the supervisor exits, with the job's code, when the job ends for good.
+    essential: Essential,
+    /// Exit codes besides 0 that count as success.
+    success_codes: Vec<u8>,
+    /// How long a stopping job waits for the jobs that its `stopping` event triggers.
+    stop_timeout: Span,
+    /// The pause between deregistering and the stop signal.
+    shutdown_delay: Span,
+    /// The signal that stops the job. The default is TERM.
+    stop_signal: Option<SignalName>,
+    /// The time from the stop signal to SIGKILL. The default is the top-level `stopTimeout`, or "30s" with `deploy`.
+    kill_timeout: Span,
+    /// Signals to the supervisor that are passed on to the job.
+    forward_signals: Vec<SignalName>,
+    /// Variables for the job and its checks.
+    #[schemars(with = "BTreeMap<String, Scalar>")]
+    env: BTreeMap<String, String>,
+    /// Dotenv files, read at each start. Later files, and `env`, win.
+    env_file: Vec<PathBuf>,
+    /// A name, a uid or `user:group` to run as.
+    #[schemars(with = "Option<Scalar>")]
+    user: Option<String>,
+    /// The working folder.
+    workdir: Option<PathBuf>,
+    /// The file mode mask in octal digits, such as "027".
+    #[schemars(with = "Option<Scalar>")]
+    umask: Option<String>,
+    /// Resource limits such as `nofile`: a number, "unlimited", "SOFT:HARD" or an object.
+    rlimits: BTreeMap<String, TextOr<RawRlimit>>,
+    /// Sources `.profile.d/*.sh` and `.profile` from the working folder before the command.
+    profile: bool,
+    /// ContainerPilot's health check, whose passes are heartbeats.
+    health: Option<RawHealth>,
+    /// Checks in Consul's form. The job's status is the worst of them.
+    checks: Vec<RawCheck>,
+    /// The port to advertise. It makes the job a service.
+    port: u16,
+    /// Registers the service at once with this status, instead of at its first pass.
+    #[serde(rename = "initial_status")]
+    initial_status: Option<InitialStatus>,
+    /// The service's tags.
+    tags: Vec<String>,
+    /// Where to look for the address to advertise. The first match wins.
+    interfaces: Vec<Interface>,
+    /// Further settings of the service.
+    consul: RawService,
+    /// How many instances run. The default is 1.
+    replicas: Option<u32>,
+    /// Replaces instances without downtime.
+    deploy: Option<RawDeploy>,
+    /// A metric under `telemetry` that receives the number which each run prints.
+    sensor: Option<String>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum InitialStatus {
+    Passing,
+    Warning,
+    Critical,
+    #[serde(rename = "")]
+    Unset,
+}
+
+/// Further settings of a service.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "Service")]
+struct RawService {
+    /// The service's name. The default is the job's.
+    name: Option<String>,
+    /// Lets others change the service's tags in the catalog.
+    enable_tag_override: bool,
+    /// Makes Consul remove the service once it has been critical for this long.
+    deregister_critical_service_after: Span,
+    /// Metadata.
+    #[schemars(with = "BTreeMap<String, Scalar>")]
+    meta: BTreeMap<String, String>,
+    /// The service's weights in DNS answers.
+    weights: Option<Weights>,
+}
+
+/// The longest time that a `deploy` job has, by default, from its stop signal to SIGKILL.
+const DEPLOY_KILL_TIMEOUT: Duration = Duration::from_secs(30);
+
+impl RawJob {
+    /// `restarted_by_check` tells whether a top-level check with `check_restart` names this job.
+    pub fn lower(self, place: Place<'_>, plugins: &Plugins, restarted_by_check: impl Fn(&str) -> bool) -> JobSpec {
+        if self.name.trim().is_empty() {
+            place.key("name").error("every job needs a name");
+        }
+        let says_each = self.when.says_each();
+        let (trigger, trigger_timeout) = self.when.lower(place.key("when"), plugins);
+        let checks = lower_checks(&self.name, self.health, self.checks, place, plugins);
+        let has_check_restart = checks.iter().any(|check| check.restarts_job()) || restarted_by_check(&self.name);
+        let restart = RestartKeys { restarts: self.restarts, restart: self.restart, has_check_restart, says_each };
+        let deploy = self.deploy.map(|deploy| Box::new(deploy.lower(place.key("deploy"))));
+        let per_instance = deploy.as_ref().is_some_and(|deploy| deploy.traffic == Traffic::Catalog);
+        let service = (self.port != 0 || per_instance).then(|| {
+            let named_at = if self.consul.name.is_some() { place.key("consul").key("name") } else { place.key("name") };
+            let name = self.consul.name.as_deref().unwrap_or(&self.name);
+            if !name.is_empty() {
+                check_service_name(name, named_at);
+            }
+            Box::new(ServiceSpec {
+                name: name.into(),
+                port: (!per_instance).then_some(self.port),
+                tags: self.tags,
+                interfaces: self.interfaces,
+                initial_status: self.initial_status.and_then(InitialStatus::status),
+                enable_tag_override: self.consul.enable_tag_override,
+                deregister_critical_after: self.consul.deregister_critical_service_after.nonzero(),
+                meta: self.consul.meta,
+                weights: self.consul.weights,
+            })
+        });
+        let settings = SettingKeys {
+            env: self.env,
+            env_file: self.env_file,
+            user: self.user,
+            workdir: self.workdir,
+            umask: self.umask,
+            rlimits: self.rlimits,
+            profile: self.profile,
+        };
+        let interval = if let Trigger::Interval { period, .. } = trigger { Some(period) } else { None };
+        let dependency = |(source, condition): (String, _)| Dependency { source: source.into(), condition };
+        let spec = JobSpec {
+            settings: Arc::new(settings.lower(place)),
+            output: if self.logging.raw { Output::Raw } else { Output::Logged },
+            restart: restart.lower(&trigger, place),
+            trigger,
+            trigger_timeout,
+            depends_on: self.depends_on.into_iter().map(dependency).collect(),
+            timeout: self.timeout.period(place.key("timeout")).or(interval),
+            essential: self.essential,
+            success_codes: self.success_codes,
+            stop: StopSpec {
+                hook_timeout: self.stop_timeout.nonzero(),
+                delay: self.shutdown_delay.0.unwrap_or_default(),
+                signal: self.stop_signal.map_or(Signal::SIGTERM, |name| name.0),
+                kill_timeout: self.kill_timeout.0.or(deploy.is_some().then_some(DEPLOY_KILL_TIMEOUT)),
+            },
+            forward_signals: self.forward_signals.into_iter().map(|name| name.0).collect(),
+            checks,
+            service,
+            replicas: self.replicas.unwrap_or(1),
+            deploy,
+            sensor: self.sensor,
+            ..JobSpec::new(&self.name, Argv::from_keys(self.exec, self.shell, place))
+        };
+        check_combinations(&spec, place);
+        spec
+    }
+}
+
+impl InitialStatus {
+    fn status(self) -> Option<Status> {
+        match self {
+            Self::Passing => Some(Status::Passing),
+            Self::Warning => Some(Status::Warning),
+            Self::Critical => Some(Status::Critical),
+            Self::Unset => None,
+        }
+    }
+}
+
+fn lower_checks(
+    job: &str,
+    health: Option<RawHealth>,
+    checks: Vec<RawCheck>,
+    place: Place<'_>,
+    plugins: &Plugins,
+) -> Vec<Arc<CheckSpec>> {
+    // Consul's own scheme for the checks of a service.
+    let alone = health.is_none() && checks.len() == 1;
+    let generated =
+        |index: usize| if alone { format!("service:{job}") } else { format!("service:{job}:{}", index + 1) };
+    let health = health.and_then(|health| health.lower(job, place.key("health")));
+    let placed = checks.into_iter().zip(place.key("checks").items()).enumerate();
+    let others = placed.filter_map(|(index, (check, place))| check.lower_in_job(generated(index), place, plugins));
+    health.into_iter().chain(others).map(Arc::new).collect()
+}
+
+fn check_combinations(spec: &JobSpec, place: Place<'_>) {
+    if !(1..=limits::REPLICAS).contains(&spec.replicas) {
+        place.key("replicas").error(format!("expected a number from 1 to the limit of {}", limits::REPLICAS));
+    }
+    let unforwardable = [
+        Signal::SIGKILL,
+        Signal::SIGSTOP,
+        Signal::SIGCHLD,
+        Signal::SIGSEGV,
+        Signal::SIGILL,
+        Signal::SIGFPE,
+        Signal::SIGBUS,
+    ];
+    for signal in spec.forward_signals.iter().filter(|signal| unforwardable.contains(signal)) {
+        place.key("forwardSignals").error(format!("{signal} cannot be caught and passed on"));
+    }
+    let Some(deploy) = &spec.deploy else { return };
+    if spec.trigger.repeats() {
+        place.key("deploy").error("`deploy` is for a server, so it cannot go with `each`, `interval` or `cron`");
+    }
+    let tells_instances_apart = |check: &Arc<CheckSpec>| {
+        matches!(
+            check.kind,
+            CheckKind::Notify { .. } | CheckKind::Polled { probe: ProbeSpec::Script(_) | ProbeSpec::Exec { .. }, .. }
+        )
+    };
+    if matches!(deploy.traffic, Traffic::Socket(_)) && !spec.checks.iter().any(tells_instances_apart) {
+        place.key("deploy").key("mode").error(
+            "instances share the listener in this mode, so readiness needs a notify or script check, such as `checks: [{notify: true}]`",
+        );
+    }
+}

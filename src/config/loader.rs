@@ -1,0 +1,179 @@
+//! Where a configuration comes from, and the steps from there to a `Config`.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity};
+use super::plugins::Plugins;
+use super::root::{self, Surroundings};
+use super::values::Argv;
+use super::{Config, Dialect, check_files, procfile, v2};
+use crate::process::Environment;
+use crate::text::Text;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Origin {
+    File(PathBuf),
+    Inline(String),
+    Procfile(PathBuf),
+    /// Values built in code.
+    Values(Value),
+    /// No file: only a command.
+    Nothing,
+}
+
+impl Origin {
+    /// Understands the value of `-config`: a path, a `file://` address or the configuration itself.
+    pub fn from_flag(value: OsString) -> Self {
+        match value.to_str() {
+            Some(text) if text.trim_start().starts_with('{') => Self::Inline(text.to_owned()),
+            Some(text) => Self::File(text.strip_prefix("file://").unwrap_or(text).into()),
+            None => Self::File(value.into()),
+        }
+    }
+
+    pub fn label(&self) -> String {
+        match self {
+            Self::File(path) | Self::Procfile(path) => path.display().to_string(),
+            Self::Inline(_) | Self::Values(_) => "configuration".to_owned(),
+            Self::Nothing => "command line".to_owned(),
+        }
+    }
+}
+
+/// What words after the flags mean when no `--` came before them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum BareCommand {
+    #[default]
+    Run,
+    /// As in ContainerPilot: version 2 ran them and version 3 ignored them.
+    RunWithVersion2,
+}
+
+/// Everything needed to load the configuration, at start and again at each reload.
+#[derive(Clone)]
+pub(crate) struct Loader {
+    pub origin: Origin,
+    pub command: Vec<OsString>,
+    pub bare_command: BareCommand,
+    pub check_folders: Vec<PathBuf>,
+    pub plugins: Plugins,
+}
+
+impl Loader {
+    pub fn new(origin: Origin, plugins: Plugins) -> Self {
+        Self { origin, command: Vec::new(), bare_command: BareCommand::Run, check_folders: Vec::new(), plugins }
+    }
+
+    fn read(&self, path: &Path) -> Result<Text, Diagnostic> {
+        Text::read(path)
+            .map_err(|error| Diagnostic::error(self.origin.label(), format!("cannot read the file: {error}")))
+    }
+
+    /// The text after the template has been applied.
+    pub fn render(&self, environment: &Environment) -> Result<Rendering, ConfigError> {
+        let label = self.origin.label();
+        let text = match &self.origin {
+            Origin::File(path) => self.read(path)?,
+            Origin::Inline(text) => text.clone().into(),
+            Origin::Procfile(_) | Origin::Values(_) | Origin::Nothing => {
+                return Err(Diagnostic::error(label, "this needs a configuration file").into());
+            }
+        };
+        Ok(document::render(&label, text, environment)?)
+    }
+
+    /// The file's `control.socket`, even where the rest of the file is invalid.
+    pub fn control_socket(&self, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
+        let document = Document::parse(self.render(environment)?)?;
+        Ok(document
+            .root()
+            .key("control")
+            .key("socket")
+            .to_json()
+            .as_str()
+            .filter(|path| !path.is_empty())
+            .map(Into::into))
+    }
+
+    /// The values of the version 3 file that is equivalent to a version 2 file.
+    pub fn migrate(&self, environment: &Environment) -> Result<Value, ConfigError> {
+        let document = Document::parse(self.render(environment)?)?;
+        if v2::has_version_3_key(document.root()) {
+            return Err(Diagnostic::error(self.origin.label(), "this is a version 3 file already").into());
+        }
+        let (values, _) = document.finish(v2::lower(document.root()))?;
+        self.lower(&Document::from_json(&self.origin.label(), &values), None, environment)?;
+        Ok(values)
+    }
+
+    pub fn load(&self, environment: &Environment) -> Result<Config, ConfigError> {
+        let label = self.origin.label();
+        let command = Argv::new(&self.command);
+        let from_values =
+            |values: &Value| self.lower(&Document::from_json(&label, values), command.clone(), environment);
+        match &self.origin {
+            Origin::Nothing => from_values(&json!({})).map(|config| Config { dialect: Dialect::CommandOnly, ..config }),
+            Origin::Values(values) => from_values(values),
+            Origin::Procfile(path) => from_values(&procfile::lower(path, &self.read(path)?, environment)?),
+            Origin::File(_) | Origin::Inline(_) => {
+                let document = Document::parse(self.render(environment)?)?;
+                let root = document.root();
+                let ignorable = command.is_some() && self.bare_command == BareCommand::RunWithVersion2;
+                // A file of only `consul` and `logging` is valid in both versions.
+                if v2::recognises(root) || (ignorable && root.is_object() && !v2::has_version_3_key(root)) {
+                    return self.load_version_2(&document, environment);
+                }
+                let mut config = self.lower(&document, command.filter(|_| !ignorable), environment)?;
+                if ignorable {
+                    let message = "the arguments are ignored, as ContainerPilot 3 ignores them; put `--` before a command to run it";
+                    config
+                        .warnings
+                        .push(Diagnostic { severity: Severity::Warning, ..Diagnostic::error(label, message) });
+                }
+                Ok(config)
+            }
+        }
+    }
+
+    fn load_version_2(&self, document: &Document, environment: &Environment) -> Result<Config, ConfigError> {
+        let (values, warnings) = document.finish(v2::lower(document.root()))?;
+        let render = |word: &OsString| match word.to_str() {
+            Some(text) => document::render("the command", text.to_owned().into(), environment)
+                .map(|rendering| rendering.output().into()),
+            None => Ok(word.clone()),
+        };
+        let words: Vec<OsString> = self.command.iter().map(render).collect::<Result<_, _>>()?;
+        let mut config =
+            self.lower(&Document::from_json(&self.origin.label(), &values), Argv::new(words), environment)?;
+        for job in &mut config.jobs {
+            std::sync::Arc::make_mut(job).legacy = v2::legacy_of(job);
+        }
+        Ok(Config { dialect: Dialect::Two, warnings, ..config })
+    }
+
+    fn lower(
+        &self,
+        document: &Document,
+        command: Option<Argv>,
+        environment: &Environment,
+    ) -> Result<Config, ConfigError> {
+        let (folder_checks, folder_warnings) = check_files::load_folders(&self.check_folders, &self.plugins)?;
+        let surroundings = Surroundings { plugins: &self.plugins, environment, command, folder_checks };
+        let (config, mut warnings) = document.finish(root::lower(document.root(), surroundings))?;
+        warnings.extend(folder_warnings);
+        Ok(Config { warnings, ..config })
+    }
+}
+
+/// Decodes one block by itself, for the test harness.
+pub(crate) fn decode_block<T: serde::de::DeserializeOwned>(
+    text: &str,
+    validate: fn(&T) -> Result<(), String>,
+) -> Result<T, ConfigError> {
+    let document = Document::parse(Rendering::plain("block", text.to_owned().into()))?;
+    let block = document.root().decode().filter(|block| document.root().check(validate(block)).is_some());
+    document.finish(block).map(|(block, _)| block)
+}

@@ -1,0 +1,75 @@
+//! The top-level `logging` block.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::document::Place;
+use super::values::Scalar;
+use crate::logs::{Destination, Format, Level, Rotation, Settings};
+
+/// The supervisor's log, which holds the jobs' lines.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "Logging")]
+pub(super) struct RawLogging {
+    /// DEBUG, INFO (the default), WARN, ERROR, FATAL or PANIC. Jobs' lines are at INFO.
+    level: String,
+    /// "default", "text", "json" or "pretty".
+    format: String,
+    /// "stdout" (the default), "stderr", or a file, which SIGUSR1 reopens.
+    output: String,
+    /// Rotates the file when it reaches this size, such as "10MB".
+    #[schemars(with = "Option<Scalar>")]
+    max_size: Option<String>,
+    /// How many rotated files are kept. The default is 3.
+    max_files: Option<u8>,
+}
+
+impl RawLogging {
+    pub fn lower(self, place: Place<'_>) -> Settings {
+        let level = match self.level.to_ascii_uppercase().as_str() {
+            "DEBUG" => Ok(Level::Debug),
+            "INFO" | "" => Ok(Level::Info),
+            "WARN" | "WARNING" => Ok(Level::Warn),
+            "ERROR" => Ok(Level::Error),
+            "FATAL" | "PANIC" => Ok(Level::Fatal),
+            _ => Err(format!("`{}` is not one of DEBUG, INFO, WARN, ERROR, FATAL, PANIC", self.level)),
+        };
+        let format = match self.format.to_ascii_lowercase().as_str() {
+            "default" | "" => Ok(Format::Default),
+            "text" => Ok(Format::Text),
+            "json" => Ok(Format::Json),
+            "pretty" => Ok(Format::Pretty),
+            _ => Err(format!("`{}` is not one of default, text, json, pretty", self.format)),
+        };
+        let size = self.max_size.as_deref().and_then(|typed| place.key("maxSize").check(parse_size(typed)));
+        let rotation = size.map(|size| Rotation { size, files: self.max_files.unwrap_or(3) });
+        let destination = match self.output.to_ascii_lowercase().as_str() {
+            "stdout" | "/dev/stdout" | "" => Destination::Stdout,
+            "stderr" | "/dev/stderr" => Destination::Stderr,
+            _ => Destination::File { path: self.output.into(), rotation },
+        };
+        if rotation.is_some() && !matches!(destination, Destination::File { .. }) {
+            place.key("maxSize").error("only a file can be rotated; name one in `output`");
+        }
+        Settings {
+            level: place.key("level").check(level).unwrap_or_default(),
+            format: place.key("format").check(format).unwrap_or_default(),
+            destination,
+            ..Settings::default()
+        }
+    }
+}
+
+fn parse_size(typed: &str) -> Result<u64, String> {
+    let (number, unit) = typed.split_at(typed.find(|c: char| c.is_alphabetic()).unwrap_or(typed.len()));
+    let scale = match unit.trim().to_ascii_lowercase().as_str() {
+        "" | "b" => 1.0,
+        "k" | "kb" | "kib" => 1024.0,
+        "m" | "mb" | "mib" => 1024.0 * 1024.0,
+        "g" | "gb" | "gib" => 1024.0 * 1024.0 * 1024.0,
+        _ => f64::NAN,
+    };
+    let bytes = number.trim().parse::<f64>().ok().map(|number| number * scale).filter(|bytes| *bytes >= 1.0);
+    bytes.map(|bytes| bytes as u64).ok_or_else(|| format!("expected a size such as \"10MB\", found {typed:?}"))
+}

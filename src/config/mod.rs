@@ -1,0 +1,88 @@
+//! From a file's bytes to a validated [`Config`].
+//!
+//! Each block has a file here with two types: one as written, which serde decodes and the schema
+//! describes, and one as the supervisor uses it, where invalid combinations cannot be expressed.
+
+pub(crate) mod check;
+pub(crate) mod check_files;
+pub(crate) mod consul;
+pub(crate) mod deploy;
+mod document;
+pub(crate) mod interfaces;
+pub(crate) mod job;
+mod loader;
+mod logging;
+mod plugins;
+mod procfile;
+mod references;
+pub(crate) mod restart;
+mod root;
+pub(crate) mod schema;
+mod settings;
+pub(crate) mod telemetry;
+pub(crate) mod trigger;
+mod v2;
+pub(crate) mod values;
+pub(crate) mod watch;
+
+#[cfg(test)]
+pub(crate) mod tests;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use document::ConfigError;
+pub(crate) use document::Diagnostic;
+pub(crate) use loader::{BareCommand, Loader, Origin, decode_block};
+pub(crate) use plugins::{Plugin, PluginKind, PluginType, Plugins};
+
+use crate::logs;
+
+/// The name of the job that runs the command given after `--`.
+pub(crate) const APP: &str = "app";
+
+/// A configuration that has passed validation.
+#[derive(Debug)]
+pub(crate) struct Config {
+    pub dialect: Dialect,
+    pub jobs: Vec<Arc<job::JobSpec>>,
+    /// Checks from the top level of the file.
+    pub checks: Vec<Arc<check::CheckSpec>>,
+    /// Checks from `--config-dir`.
+    pub folder_checks: Vec<Arc<check::CheckSpec>>,
+    pub watches: Vec<watch::WatchSpec>,
+    pub catalog: CatalogSpec,
+    pub logging: logs::Settings,
+    pub control: ControlSpec,
+    pub telemetry: Option<telemetry::TelemetrySpec>,
+    /// The time from the stop signal to SIGKILL, for jobs that set none of their own.
+    pub stop_timeout: Duration,
+    pub state_dir: PathBuf,
+    pub extensions: Vec<Plugin>,
+    pub warnings: Vec<Diagnostic>,
+}
+
+/// What the configuration was made from, which decides what signals mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    /// A version 3 file or a Procfile.
+    Three,
+    /// A version 2 file: SIGHUP reloads and SIGUSR1 toggles maintenance.
+    Two,
+    /// A command and no file: every signal is passed on to it.
+    CommandOnly,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum CatalogSpec {
+    Embedded,
+    Consul(consul::ConsulSpec),
+    Custom(Plugin),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ControlSpec {
+    pub socket: Option<PathBuf>,
+    pub enable_script_checks: bool,
+}

@@ -1,0 +1,258 @@
+//! The rules that span blocks: names that must exist or be unique, and cycles.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::Config;
+use super::check::CheckSpec;
+use super::document::Place;
+use super::job::JobSpec;
+use super::trigger::{Condition, Topic};
+use crate::event::{EventKind, GLOBAL, Name};
+use crate::limits;
+use crate::text::suggestion;
+
+type Placed<'a, T> = Vec<(T, Place<'a>)>;
+
+/// Checks the jobs and the top-level checks against all else, and moves them into `config`.
+pub(super) fn resolve<'a>(
+    config: &mut Config,
+    mut jobs: Placed<'a, JobSpec>,
+    mut checks: Placed<'a, Arc<CheckSpec>>,
+    root: Place<'a>,
+) {
+    number_namesakes(&mut jobs);
+    drop_repeated_ids(&mut jobs, &mut checks);
+    config.checks = checks.iter().map(|(check, _)| check.clone()).collect();
+    if jobs.iter().map(|(job, _)| job.replicas as usize).sum::<usize>() > limits::INSTANCES {
+        root.key("jobs").error(format!("more jobs, with their replicas, than the limit of {}", limits::INSTANCES));
+        return;
+    }
+
+    let names = Names::new(config, &jobs);
+    for (job, place) in &jobs {
+        names.check_job(job, *place, config);
+    }
+    for (check, place) in &checks {
+        if let Some(service) = check.service().filter(|service| !names.jobs.contains_key(&***service)) {
+            place
+                .key("service_id")
+                .warn(|| format!("no job is named `{service}`, so this check counts toward nothing"));
+        }
+    }
+    check_cycles(config, &jobs, &names);
+    config.jobs = jobs.into_iter().map(|(job, _)| Arc::new(job)).collect();
+}
+
+fn number_namesakes(jobs: &mut Placed<'_, JobSpec>) {
+    let mut counts = HashMap::<Name, u32>::new();
+    for (job, place) in jobs {
+        let count = counts.entry(job.name.clone()).or_default();
+        job.ordinal = std::mem::replace(count, *count + 1);
+        if job.ordinal > 0 {
+            place.key("name").warn(|| format!("an earlier job is also named `{}`; both will run", job.name));
+        }
+    }
+}
+
+fn drop_repeated_ids(jobs: &mut Placed<'_, JobSpec>, checks: &mut Placed<'_, Arc<CheckSpec>>) {
+    let mut later = HashSet::new();
+    let mut is_last = |check: &CheckSpec, place: Place<'_>| {
+        let last = later.insert(check.id.clone());
+        if !last {
+            place.warn(|| format!("a later check also has the id `{}`; the last one counts", check.id));
+        }
+        last
+    };
+    checks.reverse();
+    checks.retain(|(check, place)| is_last(check, *place));
+    checks.reverse();
+    for (job, place) in jobs.iter_mut().rev() {
+        // Jobs of one name generate the same ids, and each keeps its own.
+        let generated = format!("service:{}", job.name);
+        job.checks.reverse();
+        job.checks.retain(|check| check.id.starts_with(&generated) || is_last(check, place.key("checks")));
+        job.checks.reverse();
+    }
+}
+
+struct Names<'a> {
+    jobs: HashMap<&'a str, &'a JobSpec>,
+    /// The jobs that a check outside them belongs to.
+    checked: HashSet<&'a str>,
+    /// Sources besides jobs, with the events of each.
+    others: HashMap<Name, Vec<EventKind>>,
+}
+
+impl<'a> Names<'a> {
+    fn new(config: &'a Config, jobs: &'a Placed<'_, JobSpec>) -> Self {
+        let outside = || config.checks.iter().chain(&config.folder_checks);
+        let mut others = HashMap::from([(GLOBAL.into(), EventKind::OF_SUPERVISOR.into())]);
+        others.extend(["SIGHUP", "SIGUSR2"].map(|signal| (signal.into(), vec![EventKind::Signal])));
+        others.extend(config.watches.iter().map(|watch| (watch.source(), EventKind::OF_WATCH.into())));
+        others.extend(outside().filter_map(|check| Some((check.source()?, EventKind::OF_CHECK.into()))));
+        for extension in &config.extensions {
+            others.insert(extension.name.into(), extension.events.iter().map(|name| EventKind::named(name)).collect());
+        }
+        Self {
+            jobs: jobs.iter().map(|(job, _)| (&*job.name, job)).collect(),
+            checked: outside().filter_map(|check| Some(&**check.service()?)).collect(),
+            others,
+        }
+    }
+
+    fn suggest(&self, typed: &str) -> String {
+        suggestion(typed, self.jobs.keys().copied().chain(self.others.keys().map(|name| &**name)))
+    }
+
+    fn has_health(&self, job: &JobSpec) -> bool {
+        !job.checks.is_empty() || job.deploy.is_some() || self.checked.contains(&*job.name)
+    }
+
+    fn check_job(&self, job: &JobSpec, place: Place<'_>, config: &Config) {
+        if job.service.is_some()
+            && !self.has_health(job)
+            && !place.key("health").exists()
+            && !place.key("checks").items().any(Place::exists)
+        {
+            place.key("port").error("a job with a `port` needs `health` or `checks`");
+        }
+        if job.deploy.is_some() && job.command.is_none() && !place.key("exec").exists() && &*job.name != super::APP {
+            place.key("deploy").error("`deploy` needs `exec` or `shell`");
+        }
+        let metrics = config.telemetry.iter().flat_map(|telemetry| &telemetry.metrics).map(|metric| &*metric.name);
+        if let Some(sensor) = job.sensor.as_deref().filter(|sensor| !metrics.clone().any(|name| name == *sensor)) {
+            place
+                .key("sensor")
+                .error(format!("`telemetry.metrics` has no metric `{sensor}`{}", suggestion(sensor, metrics)));
+        }
+        if config.extensions.iter().any(|extension| extension.name == &*job.name) {
+            place.key("name").error(format!("an extension is also named `{}`, and their events would mix", job.name));
+        }
+        if let Some(topic) = job.trigger.topic() {
+            self.check_topic(topic, place.key("when"));
+        }
+        for dependency in &job.depends_on {
+            let (source, wants_health) = (&*dependency.source, dependency.condition == Condition::Healthy);
+            let place = place.key("dependsOn").entry(source);
+            match (self.jobs.get(source), self.others.get(source)) {
+                (Some(needed), _) if wants_health && !self.has_health(needed) => {
+                    place.error(format!(
+                        "`{source}` has no check, so it is never healthy; give it one, or depend on \"started\""
+                    ));
+                }
+                (Some(_), _) => {}
+                (None, Some(events)) if wants_health && events.contains(&EventKind::Healthy) => {}
+                (None, Some(_)) => {
+                    place.error(format!("`{source}` is not a job, and never becomes {}", dependency.condition.name()))
+                }
+                (None, None) => place.error_with(|| format!("no job is named `{source}`{}", self.suggest(source))),
+            }
+        }
+        for check in &job.checks {
+            if let Some(service) = check.local_alias().filter(|service| !self.jobs.contains_key(&***service)) {
+                place
+                    .key("checks")
+                    .warn(|| format!("no job is named `{service}`, so its alias is critical{}", self.suggest(service)));
+            }
+        }
+    }
+
+    fn check_topic(&self, Topic { source, kind }: &Topic, when: Place<'_>) {
+        let job = self.jobs.get(&**source);
+        let emits = |events: &[EventKind]| events.contains(kind);
+        match (job, self.others.get(source)) {
+            (None, None) => when
+                .key("source")
+                .warn(|| format!("nothing is named `{source}`, so this job will wait{}", self.suggest(source))),
+            (_, Some(events)) if emits(events) => {}
+            (Some(job), _) if EventKind::OF_CHECK.contains(kind) && !self.has_health(job) => {
+                when.warn(|| format!("`{source}` has no check, so it never emits `{kind}` and this job will wait"));
+            }
+            (Some(_), _) if emits(&EventKind::OF_JOB) => {}
+            // It stands for a missing or unknown event, which has been reported.
+            _ if *kind == EventKind::Signal => {}
+            _ if &**source == GLOBAL => {
+                when.warn(|| format!("`{kind}` needs a `source`; without one this job will wait"))
+            }
+            _ => when.warn(|| format!("`{source}` never emits `{kind}`, so this job will wait")),
+        }
+    }
+}
+
+fn check_cycles(config: &Config, jobs: &Placed<'_, JobSpec>, names: &Names<'_>) {
+    let place_of = |name: &str| jobs.iter().find(|(job, _)| &*job.name == name).map(|(_, place)| *place);
+    let needs = || jobs.iter().flat_map(|(job, _)| job.depends_on.iter().map(|needed| (&*job.name, &*needed.source)));
+    let follows = jobs.iter().filter_map(|(job, _)| Some((&*job.name, &*job.trigger.topic()?.source)));
+    if let Some(cycle) = find_cycle(needs()) {
+        let message = format!("these jobs depend on one another: {}", cycle.join(" -> "));
+        place_of(cycle[0]).into_iter().for_each(|place| place.key("dependsOn").error(&message));
+    } else if let Some(cycle) = find_cycle(needs().chain(follows.filter(|(_, source)| names.jobs.contains_key(source))))
+    {
+        let message = format!("these jobs wait for one another, so none starts by itself: {}", cycle.join(" -> "));
+        let through_depends_on = needs().any(|(job, needed)| cycle.windows(2).any(|pair| pair == [job, needed]));
+        match place_of(cycle[0]) {
+            Some(place) if through_depends_on => place.error(message),
+            Some(place) => place.key("when").warn(|| message),
+            None => {}
+        }
+    }
+
+    if let Some(cycle) = alias_cycle(
+        jobs.iter().map(|(job, _)| job),
+        config.checks.iter().chain(&config.folder_checks).map(|check| &**check),
+    ) {
+        place_of(cycle[0]).into_iter().for_each(|place| place.error(describe_alias_cycle(&cycle)));
+    }
+}
+
+fn alias_cycle<'a>(
+    jobs: impl Iterator<Item = &'a JobSpec>,
+    outside: impl Iterator<Item = &'a CheckSpec>,
+) -> Option<Vec<&'a str>> {
+    let inside = jobs.flat_map(|job| job.checks.iter().map(|check| (&*job.name, &**check)));
+    let checks = inside.chain(outside.filter_map(|check| Some((&**check.service()?, check))));
+    find_cycle(checks.filter_map(|(job, check)| Some((job, &**check.local_alias()?))))
+}
+
+fn describe_alias_cycle(cycle: &[&str]) -> String {
+    format!("these alias checks follow one another: {}", cycle.join(" -> "))
+}
+
+impl Config {
+    /// Whether these can be all the checks outside the jobs.
+    pub fn admit_checks<'a>(&'a self, outside: impl Iterator<Item = &'a CheckSpec>) -> Result<(), String> {
+        alias_cycle(self.jobs.iter().map(|job| &**job), outside)
+            .map_or(Ok(()), |cycle| Err(describe_alias_cycle(&cycle)))
+    }
+
+    /// Whether these can take the place of the checks from `--config-dir`.
+    pub fn admit_folder_checks(&self, checks: &[Arc<CheckSpec>]) -> Result<(), String> {
+        self.admit_checks(self.checks.iter().chain(checks).map(|check| &**check))
+    }
+}
+
+/// A path that ends where it began, if the edges hold one.
+fn find_cycle<'a>(edges: impl Iterator<Item = (&'a str, &'a str)>) -> Option<Vec<&'a str>> {
+    let mut starts = Vec::new();
+    let mut untried = HashMap::<&str, Vec<&str>>::new();
+    for (from, to) in edges {
+        starts.push(from);
+        untried.entry(from).or_default().push(to);
+    }
+    for start in starts {
+        let mut path = vec![start];
+        let mut on_path = HashSet::from([start]);
+        while let Some(&here) = path.last() {
+            match untried.get_mut(here).and_then(Vec::pop) {
+                Some(next) if on_path.insert(next) => path.push(next),
+                Some(next) => return Some(path.into_iter().skip_while(|name| *name != next).chain([next]).collect()),
+                None => {
+                    on_path.remove(here);
+                    path.pop();
+                }
+            }
+        }
+    }
+    None
+}

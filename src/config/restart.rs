@@ -1,0 +1,153 @@
+//! When a job runs again: the `restarts` and `restart` keys.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::document::Place;
+use super::trigger::Trigger;
+use super::values::{Scalar, Span, TextOr};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum RestartPolicy {
+    /// So many restarts in the job's life. On a schedule, so many runs after the first.
+    Count(Limit),
+    /// So many restarts in each interval, each after a delay.
+    Paced(Box<Pacing>),
+}
+
+/// A number of restarts, "unlimited" or "never".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "Scalar", !try_from, rename = "Restarts")]
+pub(crate) enum Limit {
+    AtMost(u64),
+    Unlimited,
+}
+
+impl Limit {
+    pub fn allows_more_than(self, used: u64) -> bool {
+        match self {
+            Self::AtMost(limit) => used < limit,
+            Self::Unlimited => true,
+        }
+    }
+}
+
+impl TryFrom<String> for Limit {
+    type Error = String;
+
+    fn try_from(typed: String) -> Result<Self, String> {
+        match (typed.trim(), typed.trim().parse::<f64>()) {
+            ("unlimited", _) => Ok(Self::Unlimited),
+            ("never", _) => Ok(Self::AtMost(0)),
+            (_, Ok(count)) if count >= 0.0 && count.is_finite() => Ok(Self::AtMost(count as u64)),
+            _ => Err(format!("expected a number from 0 up, \"unlimited\" or \"never\", found {typed:?}")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Pacing {
+    pub attempts: u32,
+    pub interval: Duration,
+    pub delay: Duration,
+    pub max_delay: Option<Duration>,
+    pub mode: Mode,
+    pub on: RestartOn,
+}
+
+/// What happens past `attempts` restarts in one interval.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[schemars(rename = "RestartMode")]
+pub(crate) enum Mode {
+    /// The job gives up and emits `failed`.
+    #[default]
+    Fail,
+    /// The job waits for the next interval.
+    Delay,
+}
+
+/// Which exits lead to a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum RestartOn {
+    /// Every exit.
+    Exit,
+    /// Only a failure.
+    Failure,
+}
+
+/// Restarts with a delay and a budget.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "Restart")]
+pub(super) struct RawRestart {
+    /// Restarts allowed in one interval. The default is 2.
+    attempts: Option<u32>,
+    /// The period over which attempts are counted. The default is "30m".
+    interval: Span,
+    /// The wait before each restart, plus up to 25% of jitter. The default is "15s".
+    delay: Span,
+    /// Makes the delay double up to this cap. A stable run resets it.
+    max_delay: Span,
+    /// What happens when the attempts are spent. The default is "fail".
+    mode: Mode,
+    /// The default is "exit", or "failure" for a job that runs repeatedly.
+    on: Option<RestartOn>,
+}
+
+/// The keys of a job that decide its policy.
+pub(super) struct RestartKeys {
+    pub restarts: Option<Limit>,
+    pub restart: Option<TextOr<RawRestart>>,
+    pub has_check_restart: bool,
+    pub says_each: bool,
+}
+
+impl RestartKeys {
+    pub fn lower(self, trigger: &Trigger, job: Place<'_>) -> RestartPolicy {
+        let place = job.key("restart");
+        match (self.restart, self.restarts) {
+            (Some(TextOr::Text(typed)), _) => {
+                let word = if typed == "always" { "unlimited" } else { &typed };
+                place.error(format!("`restart` takes an object; did you mean `restarts: {word:?}`?"));
+            }
+            (Some(_), Some(_)) => place.error("give `restart` or `restarts`, not both"),
+            (Some(TextOr::Full(block)), None) => return block.lower(trigger, place),
+            (None, Some(Limit::Unlimited)) if self.says_each => {
+                job.key("restarts").error("\"unlimited\" cannot go with `when.each`: the first run would never end");
+            }
+            (None, Some(limit)) => return RestartPolicy::Count(limit),
+            (None, None) if self.has_check_restart => return RawRestart::default().lower(trigger, place),
+            (None, None) => {}
+        }
+        RestartPolicy::default_for(trigger)
+    }
+}
+
+impl RestartPolicy {
+    pub fn default_for(trigger: &Trigger) -> Self {
+        Self::Count(if trigger.is_scheduled() { Limit::Unlimited } else { Limit::AtMost(0) })
+    }
+}
+
+impl RawRestart {
+    fn lower(self, trigger: &Trigger, place: Place<'_>) -> RestartPolicy {
+        let usual = Duration::from_secs(15);
+        let delay = self.delay.0.unwrap_or_else(|| self.max_delay.0.map_or(usual, |cap| cap.min(usual)));
+        if self.max_delay.0.is_some_and(|cap| cap < delay) {
+            place.key("maxDelay").error("`maxDelay` is shorter than `delay`");
+        }
+        RestartPolicy::Paced(Box::new(Pacing {
+            attempts: self.attempts.unwrap_or(2),
+            interval: self.interval.period(place.key("interval")).unwrap_or(Duration::from_secs(30 * 60)),
+            delay,
+            max_delay: self.max_delay.0,
+            mode: self.mode,
+            on: self.on.unwrap_or(if trigger.repeats() { RestartOn::Failure } else { RestartOn::Exit }),
+        }))
+    }
+}

@@ -1,0 +1,162 @@
+//! The top level of a version 3 file.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::check::{CheckSpec, RawCheck};
+use super::check_files::lower_top_level;
+use super::consul::{self, RawConsul};
+use super::document::Place;
+use super::job::{Essential, JobSpec, Output, RawJob};
+use super::logging::RawLogging;
+use super::plugins::{PluginKind, Plugins};
+use super::telemetry::RawTelemetry;
+use super::values::{Argv, Scalar, TextOr, parse_duration};
+use super::watch::RawWatch;
+use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, references};
+use crate::process::Environment;
+
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+const STATE_DIR: &str = "/var/lib/pilotlight";
+
+/// A Pilotlight configuration.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "Pilotlight")]
+pub(super) struct RawRoot {
+    /// The schema of this file, for editors. It has no effect.
+    #[serde(rename = "$schema")]
+    _schema: String,
+    /// The Consul agent. Without it, services and watches meet in an embedded catalog.
+    consul: Option<TextOr<RawConsul>>,
+    /// A catalog that an extension provides, in place of `consul`.
+    #[schemars(with = "serde_json::Value")]
+    catalog: BTreeMap<String, IgnoredAny>,
+    /// The supervisor's log.
+    logging: RawLogging,
+    /// The time from the stop signal to SIGKILL. The default is 5 seconds; -1 kills at once.
+    #[schemars(with = "Scalar")]
+    stop_timeout: String,
+    /// The control socket.
+    control: RawControl,
+    /// Where registered checks and TTL statuses persist. The default is /var/lib/pilotlight.
+    state_dir: String,
+    /// The processes to run.
+    jobs: Vec<RawJob>,
+    /// One check outside any job.
+    check: Vec<RawCheck>,
+    /// Checks outside any job.
+    checks: Vec<RawCheck>,
+    /// Services to follow.
+    watches: Vec<RawWatch>,
+    /// Prometheus metrics.
+    telemetry: Option<RawTelemetry>,
+    /// The blocks of extension actors, by name.
+    #[schemars(with = "serde_json::Value")]
+    extensions: BTreeMap<String, IgnoredAny>,
+}
+
+/// The control socket.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "Control")]
+struct RawControl {
+    /// The socket's path. The default is /var/run/containerpilot.socket.
+    socket: String,
+    /// Allows script and Docker checks to be registered through the socket.
+    enable_script_checks: bool,
+}
+
+/// What a file is validated together with.
+pub(super) struct Surroundings<'a> {
+    pub plugins: &'a Plugins,
+    pub environment: &'a Environment,
+    pub command: Option<Argv>,
+    pub folder_checks: Vec<Arc<CheckSpec>>,
+}
+
+pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<Config> {
+    let Surroundings { plugins, environment, command, folder_checks } = surroundings;
+    let raw: RawRoot = root.decode_with(&plugins.check_keys())?;
+
+    let checks = lower_top_level(raw.check, raw.checks, root, plugins);
+    let outside = checks.iter().map(|(check, _)| check).chain(&folder_checks);
+    let restarted: HashSet<&str> =
+        outside.filter(|check| check.restarts_job()).filter_map(|check| Some(&**check.service()?)).collect();
+    let placed = raw.jobs.into_iter().zip(root.key("jobs").items());
+    let mut jobs: Vec<_> =
+        placed.map(|(job, place)| (job.lower(place, plugins, |name| restarted.contains(name)), place)).collect();
+    if let Some(command) = command {
+        add_command(&mut jobs, command, root);
+    }
+
+    let catalogs =
+        raw.catalog.keys().filter_map(|name| plugins.build(PluginKind::Catalog, name, root.key("catalog").entry(name)));
+    let mut catalogs: Vec<_> = catalogs.map(CatalogSpec::Custom).collect();
+    catalogs.extend(
+        raw.consul.and_then(|raw| consul::lower(raw, root.key("consul"), environment)).map(CatalogSpec::Consul),
+    );
+    if catalogs.len() > 1 {
+        root.key("catalog").error("there can be only one catalog: `consul`, or one entry here");
+    }
+    let extension = |name: &String| plugins.build(PluginKind::Actor, name, root.key("extensions").entry(name));
+    let path = |typed: String| Some(PathBuf::from(typed)).filter(|path| !path.as_os_str().is_empty());
+
+    let mut config = Config {
+        dialect: Dialect::Three,
+        jobs: Vec::new(),
+        checks: Vec::new(),
+        folder_checks,
+        watches: raw
+            .watches
+            .into_iter()
+            .zip(root.key("watches").items())
+            .filter_map(|(watch, place)| watch.lower(place))
+            .collect(),
+        catalog: catalogs.pop().unwrap_or(CatalogSpec::Embedded),
+        logging: raw.logging.lower(root.key("logging")),
+        control: ControlSpec {
+            socket: path(raw.control.socket),
+            enable_script_checks: raw.control.enable_script_checks,
+        },
+        telemetry: raw.telemetry.map(|telemetry| telemetry.lower(root.key("telemetry"))),
+        stop_timeout: root.key("stopTimeout").check(parse_stop_timeout(&raw.stop_timeout)).unwrap_or(STOP_TIMEOUT),
+        state_dir: path(raw.state_dir).unwrap_or_else(|| STATE_DIR.into()),
+        extensions: raw.extensions.keys().filter_map(extension).collect(),
+        warnings: Vec::new(),
+    };
+    references::resolve(&mut config, jobs, checks, root);
+    let widest_name = |job: &Arc<JobSpec>| {
+        job.name.chars().count() + if job.checks.iter().any(|check| check.is_health()) { "check.".len() } else { 0 }
+    };
+    config.logging.name_width = config.jobs.iter().map(widest_name).max().unwrap_or(0);
+    config.logging.jobs = config.jobs.len();
+    Some(config)
+}
+
+/// The command becomes the job `app`, or completes a job of that name that has none.
+fn add_command<'a>(jobs: &mut Vec<(JobSpec, Place<'a>)>, command: Argv, root: Place<'a>) {
+    let awaits_command = |job: &JobSpec| &*job.name == APP && job.command.is_none();
+    if !jobs.iter().any(|(job, _)| awaits_command(job)) {
+        jobs.push((JobSpec::new(APP, None), root.key("jobs")));
+    }
+    if let Some((app, _)) = jobs.iter_mut().find(|(job, _)| awaits_command(job)) {
+        app.command = Some(command);
+        app.output = if app.replicas == 1 && app.deploy.is_none() { Output::Foreground } else { Output::Raw };
+        app.essential = Essential::Always;
+    }
+}
+
+fn parse_stop_timeout(typed: &str) -> Result<Duration, String> {
+    match typed.trim() {
+        "" => Ok(STOP_TIMEOUT),
+        negative if negative.starts_with('-') => parse_duration(&negative[1..]).map(|_| Duration::ZERO),
+        text => parse_duration(text).map(|duration| if duration.is_zero() { STOP_TIMEOUT } else { duration }),
+    }
+}

@@ -1,0 +1,82 @@
+//! The keys of a job that shape its process: environment, user, folder and limits.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::document::Place;
+use super::values::{Scalar, TextOr};
+use crate::process::{self, RESOURCES, Rlimit};
+use crate::text::suggestion;
+
+/// A soft and a hard limit, each a number or "unlimited".
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Rlimit")]
+pub(super) struct RawRlimit {
+    /// The limit in force.
+    #[schemars(with = "Scalar")]
+    soft: String,
+    /// The ceiling to which the job may raise it.
+    #[schemars(with = "Scalar")]
+    hard: String,
+}
+
+pub(super) struct SettingKeys {
+    pub env: BTreeMap<String, String>,
+    pub env_file: Vec<PathBuf>,
+    pub user: Option<String>,
+    pub workdir: Option<PathBuf>,
+    pub umask: Option<String>,
+    pub rlimits: BTreeMap<String, TextOr<RawRlimit>>,
+    pub profile: bool,
+}
+
+impl SettingKeys {
+    pub fn lower(self, job: Place<'_>) -> process::Settings {
+        for name in self.env.keys().filter(|name| !process::is_variable_name(name)) {
+            job.key("env").entry(name).error(format!("{name:?} cannot name a variable"));
+        }
+        if self.user.as_ref().is_some_and(|user| user.split(':').any(str::is_empty) || user.matches(':').count() > 1) {
+            job.key("user").error("expected a name, a uid or `user:group`");
+        }
+        let rlimit = |(name, value): (String, _)| job.key("rlimits").entry(&name).check(parse_rlimit(&name, value));
+        process::Settings {
+            env: self.env.into_iter().collect(),
+            env_files: self.env_file,
+            user: self.user,
+            workdir: self.workdir.filter(|folder| !folder.as_os_str().is_empty()),
+            umask: self.umask.and_then(|typed| job.key("umask").check(parse_umask(&typed))),
+            rlimits: self.rlimits.into_iter().filter_map(rlimit).collect(),
+            profile: self.profile,
+        }
+    }
+}
+
+fn parse_umask(typed: &str) -> Result<u32, String> {
+    let mask = u32::from_str_radix(typed.trim().trim_start_matches("0o"), 8).ok().filter(|mask| *mask <= 0o777);
+    mask.ok_or_else(|| format!("expected octal digits such as \"027\", found {typed:?}"))
+}
+
+fn parse_rlimit(typed: &str, value: TextOr<RawRlimit>) -> Result<Rlimit, String> {
+    let lower = typed.to_ascii_lowercase();
+    let name = lower.trim_start_matches("rlimit_");
+    let Some(&(name, resource)) = RESOURCES.iter().find(|(known, _)| *known == name) else {
+        return Err(format!("`{typed}` is not a resource{}", suggestion(name, RESOURCES.map(|(name, _)| name))));
+    };
+    let (soft, hard) = match &value {
+        TextOr::Text(text) => text.split_once(':').unwrap_or((text, text)),
+        TextOr::Full(pair) => (&*pair.soft, &*pair.hard),
+    };
+    let amount = |text: &str| match text.trim() {
+        "unlimited" | "infinity" | "-1" => Ok(u64::MAX),
+        digits => digits.parse().map_err(|_| format!("expected a number or \"unlimited\", found {text:?}")),
+    };
+    let (soft, hard) = (amount(soft)?, amount(hard)?);
+    if soft > hard {
+        return Err("the soft limit is above the hard one".to_owned());
+    }
+    Ok(Rlimit { name, resource, soft, hard })
+}

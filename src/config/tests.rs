@@ -1,0 +1,13 @@
+//! Whole files, from text to `Config`.
+
+use super::{Config, ConfigError, Loader, Origin, Plugins};
+use crate::process::Environment;
+
+fn try_load(text: &str) -> Result<Config, ConfigError> {
+    Loader::new(Origin::Inline(text.to_owned()), Plugins::default()).load(&Environment::default())
+}
+
+#[track_caller]
+pub(crate) fn load(text: &str) -> Config {
+    try_load(text).unwrap_or_else(|error| panic!("{error}"))
+}

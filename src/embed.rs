@@ -1,0 +1,158 @@
+//! A supervisor inside another program.
+
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+
+use crate::actors::bus::{Notice, Subscribe, Subscriber};
+use crate::actors::supervisor::{INTERNAL_ERROR, Order};
+use crate::actors::{Links, orders};
+use crate::config::Loader;
+use crate::run::{Tenancy, run};
+use crate::{CommandError, ConfigError, Event, JobCommand};
+
+/// Events that may wait to be received.
+const BACKLOG: usize = 65_536;
+
+/// Two supervisors in one process would reap each other's children.
+static IN_USE: AtomicBool = AtomicBool::new(false);
+
+type Errand = Box<dyn FnOnce(&Rc<Links>) + Send>;
+
+/// Why a supervisor did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// The configuration is not valid.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// It is valid but cannot run here, for example because a port is taken.
+    #[error("error: {0}")]
+    Machine(String),
+    /// This process has a running supervisor already.
+    #[error("a supervisor is already running in this process")]
+    AlreadyRunning,
+}
+
+/// A supervisor that runs inside this program. Dropping it stops it, and waits for that.
+///
+/// # What it takes over
+///
+/// While it runs, it **reaps every child of the process**, so waiting for a child of your own, as
+/// `std::process::Command::status` does, can fail. Run such commands as jobs.
+///
+/// From its start on, the process catches SIGCHLD, ignores SIGPIPE, SIGXFSZ, SIGTTIN and SIGTTOU,
+/// is a subreaper, and has its descriptor limit raised to the hard limit. All other signals stay
+/// yours. It has a control socket only if `control.socket` is set, and leaves alone any process
+/// that has left its job's group.
+pub struct Running {
+    errands: UnboundedSender<Errand>,
+    events: mpsc::Receiver<Event>,
+    waiting: Arc<AtomicUsize>,
+    thread: Option<JoinHandle<u8>>,
+}
+
+struct Relay {
+    events: mpsc::Sender<Event>,
+    waiting: Arc<AtomicUsize>,
+}
+
+impl Subscriber for Relay {
+    fn deliver(&self, notice: &Notice) {
+        if let (Notice::Event(published), ..BACKLOG) = (notice, self.waiting.load(Ordering::Relaxed)) {
+            self.waiting.fetch_add(1, Ordering::Relaxed);
+            let _ = self.events.send(Event::clone(&published.event));
+        }
+    }
+
+    fn is_gone(&self) -> bool {
+        false
+    }
+}
+
+impl Running {
+    pub(crate) fn start(loader: Loader) -> Result<Self, StartError> {
+        if IN_USE.swap(true, Ordering::AcqRel) {
+            return Err(StartError::AlreadyRunning);
+        }
+        let ((errands, mut asked), (sender, events), (report, started)) =
+            (unbounded_channel::<Errand>(), mpsc::channel(), mpsc::channel());
+        let waiting = Arc::<AtomicUsize>::default();
+        let subscriber = Arc::new(Relay { events: sender, waiting: waiting.clone() });
+        let supervise = move || {
+            let result = run(loader, Tenancy::Embedded, |links| {
+                links.bus.do_send(Subscribe { id: 0, subscriber, channels: Vec::new(), busy: None });
+                let _ = report.send(Ok(()));
+                actix_rt::spawn(async move {
+                    while let Some(errand) = asked.recv().await {
+                        errand(&links);
+                    }
+                });
+            });
+            IN_USE.store(false, Ordering::Release);
+            result.map_err(|error| report.send(Err(error))).unwrap_or(1)
+        };
+        let thread = std::thread::Builder::new()
+            .name("pilotlight".into())
+            .spawn(supervise)
+            .inspect_err(|_| IN_USE.store(false, Ordering::Release));
+        let thread = thread.map_err(|error| StartError::Machine(format!("cannot start a thread: {error}")))?;
+        let running = Self { errands, events, waiting, thread: Some(thread) };
+        started
+            .recv()
+            .unwrap_or_else(|_| Err(StartError::Machine("the supervisor's thread has panicked".to_owned())))
+            .map(|()| running)
+    }
+
+    /// Runs `work` on the supervisor's thread, and waits for what it sends back.
+    pub(crate) fn ask<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Rc<Links>, mpsc::Sender<T>) + Send + 'static,
+    ) -> Option<T> {
+        let (answer, answered) = mpsc::channel();
+        self.errands.send(Box::new(move |links| work(links, answer))).ok()?;
+        answered.recv().ok()
+    }
+
+    /// The next event of any source, from `startup` on. `None` after `timeout`, or once the
+    /// supervisor has exited. While 65,536 events wait here, further ones are not kept.
+    pub fn next_event(&self, timeout: Duration) -> Option<Event> {
+        self.events.recv_timeout(timeout).ok().inspect(|_| _ = self.waiting.fetch_sub(1, Ordering::Relaxed))
+    }
+
+    /// Gives a command to a job, and waits until it is done.
+    pub fn command(&self, job: &str, command: JobCommand) -> Result<(), CommandError> {
+        let job = job.to_owned();
+        let result = self.ask(move |links, answer| {
+            let done = orders::run(links.supervisor.clone(), &job, command);
+            actix_rt::spawn(async move { answer.send(done.await) });
+        });
+        result.unwrap_or_else(|| Err(CommandError("the supervisor has exited".to_owned())))
+    }
+
+    /// Shuts down as SIGTERM would, and gives the exit code.
+    pub fn stop(self) -> u8 {
+        self.ask_to_stop();
+        self.wait()
+    }
+
+    /// Waits until the supervisor exits by itself, and gives the exit code.
+    pub fn wait(mut self) -> u8 {
+        self.thread.take().and_then(|thread| thread.join().ok()).unwrap_or(INTERNAL_ERROR)
+    }
+
+    fn ask_to_stop(&self) {
+        let _ = self.errands.send(Box::new(|links| links.supervisor.do_send(Order::ShutDown)));
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.ask_to_stop();
+        self.thread.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,228 @@
+//! The four formats of a log line.
+
+use std::borrow::Cow;
+use std::io::Write;
+
+use jiff::Timestamp;
+
+use super::inbox::OwnLine;
+use super::{Format, Level, Settings, Speaker};
+
+const OWN_NAME: &str = "pilotlight";
+const WIDEST_NAME: usize = 24;
+const PALETTE: [&str; 8] = ["36", "32", "35", "34", "96", "92", "95", "94"];
+
+pub(crate) fn use_colour(is_terminal: bool) -> bool {
+    is_terminal
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
+}
+
+/// The text with control characters spelled out, so that it stays on its line and moves no cursor.
+pub(crate) fn printable(text: &str) -> Cow<'_, str> {
+    if !text.contains(char::is_control) {
+        return text.into();
+    }
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_default().collect() } else { c.to_string() })
+        .collect::<String>()
+        .into()
+}
+
+pub(super) struct Formatter {
+    format: Format,
+    name_width: usize,
+    colour: bool,
+}
+
+/// What stands before and after each line's text.
+struct Frame {
+    prefix: String,
+    suffix: String,
+}
+
+impl Formatter {
+    pub fn new(settings: &Settings, colour: bool) -> Self {
+        Self { format: settings.format, name_width: settings.name_width.clamp(OWN_NAME.len(), WIDEST_NAME), colour }
+    }
+
+    /// Formats lines that were read together. They share a frame, so the cost for each is two copies.
+    pub fn job_lines(&self, out: &mut Vec<u8>, lines: &[u8], time: Timestamp, speaker: &Speaker, pid: i32) {
+        let key = if matches!(speaker, Speaker::Job(_)) { "job" } else { "check" };
+        let name = speaker.name();
+        let frame = match self.format {
+            Format::Default => Frame { prefix: format!("{time:.9} {} {pid} ", printable(name)), suffix: "\n".into() },
+            Format::Text => {
+                let is_word = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._/@^+".contains(&byte));
+                let name = if is_word { name.to_string() } else { json_string(name) };
+                Frame { prefix: text_prefix(time, Level::Info), suffix: format!("\" {key}={name} pid={pid}\n") }
+            }
+            Format::Json => Frame {
+                prefix: json_prefix(time, Level::Info),
+                suffix: format!("\",\"{key}\":{},\"pid\":{pid}}}\n", json_string(name)),
+            },
+            Format::Pretty => {
+                Frame { prefix: self.pretty_prefix(time, name, "│"), suffix: self.reset().to_owned() + "\n" }
+            }
+        };
+        let plain = self.is_plain(lines);
+        let lines = lines.strip_suffix(b"\n").unwrap_or(lines);
+        let mut start = 0;
+        for end in memchr::memchr_iter(b'\n', lines).chain([lines.len()]) {
+            let line = &lines[start..end];
+            out.extend_from_slice(frame.prefix.as_bytes());
+            if plain {
+                out.extend_from_slice(line);
+            } else {
+                self.escape(out, line.strip_suffix(b"\r").unwrap_or(line));
+            }
+            out.extend_from_slice(frame.suffix.as_bytes());
+            start = end + 1;
+        }
+    }
+
+    pub fn own_line(&self, out: &mut Vec<u8>, line: &OwnLine) {
+        let OwnLine { time, level, job, message } = line;
+        let about_job = job.as_ref().map_or_else(|| message.clone(), |job| format!("{job}: {message}"));
+        let (label, style) = match level {
+            Level::Debug | Level::Info => ("", "1"),
+            Level::Warn => ("warning: ", "1;33"),
+            Level::Error | Level::Fatal => ("error: ", "1;31"),
+        };
+        let (prefix, text, suffix) = match self.format {
+            Format::Default => {
+                (format!("{time:.9} {OWN_NAME} {} {label}", std::process::id()), printable(&about_job), "")
+            }
+            Format::Text => (text_prefix(*time, *level), about_job.as_str().into(), "\""),
+            Format::Json => (json_prefix(*time, *level), about_job.as_str().into(), "\"}"),
+            Format::Pretty => {
+                let prefix = self.pretty_prefix(*time, job.as_deref().unwrap_or(OWN_NAME), "●");
+                (format!("{prefix}{}{label}", self.style(style)), printable(message), self.reset())
+            }
+        };
+        out.extend_from_slice(prefix.as_bytes());
+        self.escape(out, text.as_bytes());
+        out.extend_from_slice(suffix.as_bytes());
+        out.push(b'\n');
+    }
+
+    fn style(&self, code: &str) -> String {
+        if self.colour { format!("\x1b[{code}m") } else { String::new() }
+    }
+
+    fn reset(&self) -> &'static str {
+        if self.colour { "\x1b[0m" } else { "" }
+    }
+
+    fn pretty_prefix(&self, time: Timestamp, name: &str, mark: &str) -> String {
+        let hash = name.bytes().fold(0usize, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
+        let (dim, tint, reset) = (self.style("2"), self.style(PALETTE[hash % PALETTE.len()]), self.reset());
+        format!(
+            "{dim}{}{reset} {tint}{:>width$} {mark}{reset} ",
+            time.strftime("%H:%M:%S%.3f"),
+            printable(name),
+            width = self.name_width
+        )
+    }
+
+    fn is_quoted(&self) -> bool {
+        matches!(self.format, Format::Text | Format::Json)
+    }
+
+    /// Whether the lines need no escapes. It has no early exit, so that it becomes vector code.
+    fn is_plain(&self, lines: &[u8]) -> bool {
+        let (quote, backslash) = if self.is_quoted() { (b'"', b'\\') } else { (0, 0) };
+        let special =
+            |byte: u8| (!(0x20..0x7f).contains(&byte) & (byte != b'\n')) | (byte == quote) | (byte == backslash);
+        lines.iter().fold(0u8, |found, byte| found | u8::from(special(*byte))) == 0
+    }
+
+    fn escape(&self, out: &mut Vec<u8>, text: &[u8]) {
+        let (quoted, json) = (self.is_quoted(), self.format == Format::Json);
+        for chunk in text.utf8_chunks() {
+            let mut rest = chunk.valid().as_bytes();
+            let needs_escape = |byte: &u8| match byte {
+                // Unquoted formats are for people, whose tools understand tabs and colours.
+                b'"' | b'\\' | b'\t' | 0x1b => quoted,
+                byte => byte.is_ascii_control(),
+            };
+            while let Some(at) = rest.iter().position(needs_escape) {
+                out.extend_from_slice(&rest[..at]);
+                let _ = match rest[at] {
+                    byte @ (b'"' | b'\\' | b'\t' | b'\n' | b'\r') => write!(out, "{}", byte.escape_ascii()),
+                    byte if json => write!(out, "\\u{byte:04x}"),
+                    byte => write!(out, "\\x{byte:02x}"),
+                };
+                rest = &rest[at + 1..];
+            }
+            out.extend_from_slice(rest);
+            for byte in chunk.invalid() {
+                let _ = if json { write!(out, "\u{fffd}") } else { write!(out, "\\x{byte:02x}") };
+            }
+        }
+    }
+}
+
+fn level_name(level: Level) -> &'static str {
+    match level {
+        Level::Debug => "debug",
+        Level::Info => "info",
+        Level::Warn => "warning",
+        Level::Error => "error",
+        Level::Fatal => "fatal",
+    }
+}
+
+fn text_prefix(time: Timestamp, level: Level) -> String {
+    format!("time=\"{time:.0}\" level={} msg=\"", level_name(level))
+}
+
+fn json_prefix(time: Timestamp, level: Level) -> String {
+    format!("{{\"time\":\"{time:.9}\",\"level\":\"{}\",\"msg\":\"", level_name(level))
+}
+
+fn json_string(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn format(format: Format, speaker: Speaker, lines: &[u8]) -> String {
+        let mut out = Vec::new();
+        let time = "2026-01-02T03:04:05.123456789Z".parse().unwrap();
+        Formatter::new(&Settings { format, ..Settings::default() }, false)
+            .job_lines(&mut out, lines, time, &speaker, 28);
+        String::from_utf8(out).expect("the log is always UTF-8")
+    }
+
+    #[test]
+    fn each_format_has_its_shape() {
+        let line = |kind| format(kind, Speaker::Job("web".into()), b"hi there\r\n");
+        assert_eq!(line(Format::Default), "2026-01-02T03:04:05.123456789Z web 28 hi there\n");
+        assert_eq!(line(Format::Text), "time=\"2026-01-02T03:04:05Z\" level=info msg=\"hi there\" job=web pid=28\n");
+        assert_eq!(
+            line(Format::Json),
+            "{\"time\":\"2026-01-02T03:04:05.123456789Z\",\"level\":\"info\",\"msg\":\"hi there\",\"job\":\"web\",\"pid\":28}\n"
+        );
+        assert_eq!(line(Format::Pretty), "03:04:05.123        web │ hi there\n");
+        assert!(format(Format::Text, Speaker::Check("check.web".into()), b"x").ends_with(" check=check.web pid=28\n"));
+    }
+
+    proptest! {
+        #[test]
+        fn any_bytes_give_one_valid_record_a_line(lines in prop::collection::vec(any::<u8>(), 1..200), name in ".{1,8}") {
+            let count = lines.strip_suffix(b"\n").unwrap_or(&lines).split(|byte| *byte == b'\n').count();
+            for kind in [Format::Default, Format::Text, Format::Json, Format::Pretty] {
+                let log = format(kind, Speaker::Job(name.as_str().into()), &lines);
+                prop_assert_eq!(log.matches('\n').count(), count);
+                for line in log.lines().filter(|_| kind == Format::Json) {
+                    prop_assert_eq!(&serde_json::from_str::<serde_json::Value>(line).unwrap()["job"], &name);
+                }
+            }
+        }
+    }
+}

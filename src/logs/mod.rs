@@ -1,0 +1,137 @@
+//! The log: jobs' lines and our own, formatted and written on a thread of their own.
+//!
+//! That thread is the only one that can block on the output. It then stops reading, so jobs block
+//! on their pipes, while supervision carries on.
+
+mod format;
+mod inbox;
+mod output;
+mod pump;
+mod subscriber;
+mod tail;
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+pub(crate) use format::{printable, use_colour};
+pub(crate) use output::Output;
+pub(crate) use subscriber::LIFECYCLE;
+pub(crate) use tail::{Selection, TailLine};
+
+use crate::event::Name;
+use inbox::{Letter, Shared};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Settings {
+    pub level: Level,
+    pub format: Format,
+    pub destination: Destination,
+    /// The longest name of a job, for the pretty format's column.
+    pub name_width: usize,
+    /// How many jobs share the memory for recent lines.
+    pub jobs: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Level {
+    Debug,
+    #[default]
+    Info,
+    Warn,
+    Error,
+    Fatal,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Format {
+    #[default]
+    Default,
+    Text,
+    Json,
+    Pretty,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Destination {
+    #[default]
+    Stdout,
+    Stderr,
+    File {
+        path: PathBuf,
+        rotation: Option<Rotation>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rotation {
+    pub size: u64,
+    pub files: u8,
+}
+
+/// Whose lines a pipe carries.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Speaker {
+    Job(Name),
+    /// Under its full name, such as `check.web`.
+    Check(Name),
+}
+
+impl Speaker {
+    fn name(&self) -> &Name {
+        match self {
+            Self::Job(name) | Self::Check(name) => name,
+        }
+    }
+}
+
+/// A handle to the log. None of its methods blocks.
+#[derive(Clone)]
+pub(crate) struct Logger(Arc<Shared>);
+
+impl Logger {
+    pub fn new(settings: Settings, output: Output) -> io::Result<Self> {
+        Shared::new(settings, output).map(|shared| Self(Arc::new(shared)))
+    }
+
+    /// Sends `tracing` events to this log.
+    pub fn dispatch(&self) -> tracing::Dispatch {
+        tracing::Dispatch::new(subscriber::ToLog(self.0.clone()))
+    }
+
+    /// Starts the thread, which otherwise waits for the first line.
+    pub fn start(&self) -> io::Result<()> {
+        self.0.start()
+    }
+
+    /// Logs the lines that arrive on the read end of a pipe, until it closes.
+    pub fn attach(&self, pipe: OwnedFd, speaker: Speaker, pid: i32) {
+        self.0.attach(pipe, speaker, pid);
+    }
+
+    pub fn reconfigure(&self, settings: Settings, output: Output) {
+        self.0.apply(&settings);
+        self.0.post(Letter::Reconfigure(settings, output));
+    }
+
+    pub fn reopen(&self) {
+        self.0.post(Letter::Reopen);
+    }
+
+    /// Writes out all that is pending and ends the thread. The future is done when that is.
+    pub fn close(&self) -> impl Future<Output = ()> + use<> {
+        let (done, wait) = oneshot::channel();
+        if self.0.is_started() {
+            self.0.post(Letter::Close(done));
+        }
+        async { _ = wait.await }
+    }
+
+    /// Recent lines, and the position after them.
+    pub fn tail(&self, selection: &Selection) -> (Vec<TailLine>, u64) {
+        self.0.tails().select(selection)
+    }
+}

@@ -1,0 +1,165 @@
+//! Where the log goes: a standard stream, or a file that can be reopened and rotated.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, IsTerminal};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use super::{Destination, Rotation};
+
+pub(crate) struct Output {
+    sink: Sink,
+    /// Whether the last write failed, so that a lasting fault is reported once.
+    failing: bool,
+}
+
+enum Sink {
+    Stdout(io::Stdout),
+    Stderr(io::Stderr),
+    File(LogFile),
+}
+
+struct LogFile {
+    path: PathBuf,
+    file: File,
+    size: u64,
+    rotation: Option<Rotation>,
+}
+
+impl Output {
+    pub(super) fn stdout() -> Self {
+        Self { sink: Sink::Stdout(io::stdout()), failing: false }
+    }
+
+    pub fn open(destination: &Destination) -> Result<Self, String> {
+        let sink = match destination {
+            Destination::Stdout => Sink::Stdout(io::stdout()),
+            Destination::Stderr => Sink::Stderr(io::stderr()),
+            Destination::File { path, rotation } => {
+                let explain = |error| format!("logging.output: cannot open {}: {error}", path.display());
+                Sink::File(LogFile::open(path, *rotation).map_err(explain)?)
+            }
+        };
+        Ok(Self { sink, failing: false })
+    }
+
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        match &self.sink {
+            Sink::Stdout(stream) => stream.as_fd(),
+            Sink::Stderr(stream) => stream.as_fd(),
+            Sink::File(log) => log.file.as_fd(),
+        }
+    }
+
+    pub(super) fn is_terminal(&self) -> bool {
+        self.descriptor().is_terminal()
+    }
+
+    pub(super) fn reopen(&mut self) {
+        if let Sink::File(log) = &mut self.sink
+            && let Err(error) = log.reopen()
+        {
+            complain(&format!("cannot reopen {}, so the old file stays in use: {error}", log.path.display()));
+        }
+    }
+
+    /// Lines that cannot be written are dropped: a full disk must not stop the jobs.
+    pub(super) fn write(&mut self, lines: &[u8]) {
+        if lines.is_empty() {
+            return;
+        }
+        let result = match &mut self.sink {
+            Sink::File(log) => log.write(lines),
+            Sink::Stdout(_) | Sink::Stderr(_) => write_all(self.descriptor(), lines),
+        };
+        if let (Err(errno), false) = (result, self.failing) {
+            complain(&format!("cannot write the log, so lines are being dropped: {}", errno.desc()));
+        }
+        self.failing = result.is_err();
+    }
+}
+
+fn complain(message: &str) {
+    let _ = write_all(io::stderr().as_fd(), format!("pilotlight: {message}\n").as_bytes());
+}
+
+fn write_all(descriptor: BorrowedFd<'_>, mut bytes: &[u8]) -> Result<(), Errno> {
+    while !bytes.is_empty() {
+        match nix::unistd::write(descriptor, bytes) {
+            Ok(0) => return Err(Errno::EIO),
+            Ok(written) => bytes = &bytes[written..],
+            // A job that shares the stream may have made it non-blocking.
+            Err(Errno::EAGAIN) => _ = poll(&mut [PollFd::new(descriptor, PollFlags::POLLOUT)], PollTimeout::NONE),
+            Err(Errno::EINTR) => {}
+            Err(errno) => return Err(errno),
+        }
+    }
+    Ok(())
+}
+
+impl LogFile {
+    fn open(path: &Path, rotation: Option<Rotation>) -> io::Result<Self> {
+        // Opened for writing alone, a FIFO with no reader yet would be refused.
+        let is_fifo = path.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo());
+        let file = OpenOptions::new()
+            .append(true)
+            .create(true)
+            .read(is_fifo)
+            .mode(0o644)
+            .custom_flags(libc::O_NOCTTY)
+            .open(path)?;
+        let metadata = file.metadata()?;
+        Ok(Self {
+            path: path.to_owned(),
+            file,
+            size: metadata.len(),
+            rotation: rotation.filter(|_| metadata.is_file()),
+        })
+    }
+
+    fn reopen(&mut self) -> io::Result<()> {
+        Self::open(&self.path, self.rotation).map(|fresh| *self = fresh)
+    }
+
+    fn write(&mut self, mut lines: &[u8]) -> Result<(), Errno> {
+        while let Some(rotation) =
+            self.rotation.filter(|rotation| self.size + lines.len() as u64 > rotation.size && !lines.is_empty())
+        {
+            let room = rotation.size.saturating_sub(self.size) as usize;
+            let fitting = memchr::memrchr(b'\n', &lines[..room]);
+            // A line longer than a whole file gets a file to itself.
+            let end = fitting
+                .or_else(|| memchr::memchr(b'\n', lines).filter(|_| self.size == 0))
+                .map_or(0, |newline| newline + 1);
+            self.append(&lines[..end])?;
+            lines = &lines[end..];
+            if let Err(error) = self.rotate(rotation.files) {
+                complain(&format!("cannot rotate {}: {error}", self.path.display()));
+                self.size = 0;
+                break;
+            }
+        }
+        self.append(lines)
+    }
+
+    fn append(&mut self, lines: &[u8]) -> Result<(), Errno> {
+        write_all(self.file.as_fd(), lines).inspect(|()| self.size += lines.len() as u64)
+    }
+
+    fn rotate(&mut self, files: u8) -> io::Result<()> {
+        let numbered = |number: u8| self.path.with_added_extension(number.to_string());
+        for number in (1..files).rev() {
+            let _ = std::fs::rename(numbered(number), numbered(number + 1));
+        }
+        let moved =
+            if files == 0 { std::fs::remove_file(&self.path) } else { std::fs::rename(&self.path, numbered(1)) };
+        match moved {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => self.reopen(),
+        }
+    }
+}

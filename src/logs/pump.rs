@@ -1,0 +1,203 @@
+//! The log's thread: reads the pipes, cuts their bytes into lines, and writes them out.
+
+use std::collections::HashMap;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use nix::errno::Errno;
+use nix::poll::PollTimeout;
+use nix::sys::epoll::EpollEvent;
+use tokio::sync::oneshot;
+
+use super::format::Formatter;
+use super::inbox::{DOORBELL, Letter, OwnLine, Shared, Stream};
+use super::{Level, Output, Settings, Speaker};
+use crate::limits;
+
+/// Formatted bytes that are worth a write of their own.
+const BATCH_BYTES: usize = 48 * 1024;
+/// Reads that empty the fullest pipe. More would only follow a writer that is still alive.
+const FINAL_READS: usize = 32;
+
+pub(super) struct Pump {
+    shared: Arc<Shared>,
+    streams: HashMap<u64, Stream>,
+    /// One buffer serves every pipe.
+    buffer: Box<[u8]>,
+    writer: Writer,
+}
+
+struct Writer {
+    shared: Arc<Shared>,
+    formatter: Formatter,
+    output: Output,
+    batch: Vec<u8>,
+}
+
+#[derive(PartialEq)]
+enum Progress {
+    Read,
+    Empty,
+    Closed,
+}
+
+impl Pump {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        let output = Output::stdout();
+        let writer = Writer {
+            shared: shared.clone(),
+            formatter: Formatter::new(&Settings::default(), false),
+            output,
+            batch: Vec::new(),
+        };
+        Self { shared, streams: HashMap::new(), buffer: vec![0; limits::LINE_BYTES].into(), writer }
+    }
+
+    pub fn run(mut self) {
+        let mut events = [EpollEvent::empty(); 256];
+        loop {
+            let ready = self.shared.epoll.wait(&mut events, PollTimeout::NONE).unwrap_or(0);
+            let tokens = || events[..ready].iter().map(EpollEvent::data);
+            if tokens().any(|token| token == DOORBELL) {
+                let _ = self.shared.doorbell.read();
+            }
+            let (own_lines, closing) = self.read_inbox();
+            // Our lines from before a process began go before its lines. The rest go after them,
+            // since they often report that it has ended.
+            let mut readable: Vec<_> =
+                tokens().filter_map(|token| Some((self.streams.get(&token)?.attached, token))).collect();
+            readable.sort_unstable();
+            let mut own_lines = own_lines.iter().peekable();
+            for (attached, token) in readable {
+                while let Some(line) = own_lines.next_if(|line| line.time <= attached) {
+                    self.writer.own(line);
+                }
+                self.read(token);
+            }
+            own_lines.for_each(|line| self.writer.own(line));
+            if let Some(done) = closing {
+                self.drain();
+                let _ = done.send(());
+                return;
+            }
+            self.writer.flush();
+        }
+    }
+
+    fn read_inbox(&mut self) -> (Vec<OwnLine>, Option<oneshot::Sender<()>>) {
+        let inbox = self.shared.take();
+        self.streams.extend(inbox.streams.into_iter().map(|stream| (stream.pipe.as_raw_fd() as u64, stream)));
+        let (mut lines, mut closing) = (Vec::new(), None);
+        for letter in inbox.letters {
+            match letter {
+                Letter::Line(line) => lines.push(line),
+                Letter::Reconfigure(settings, output) => {
+                    self.writer.formatter = Formatter::new(&settings, super::use_colour(output.is_terminal()));
+                    self.writer.output = output;
+                }
+                Letter::Reopen => self.writer.output.reopen(),
+                Letter::Close(done) => closing = Some(done),
+            }
+        }
+        if inbox.lost_lines + inbox.lost_runs > 0 {
+            let message = format!(
+                "the log was not being read: {} of the supervisor's lines and the output of {} finished streams were dropped",
+                inbox.lost_lines, inbox.lost_runs
+            );
+            lines.push(OwnLine { time: Timestamp::now(), level: Level::Warn, job: None, message });
+        }
+        (lines, closing)
+    }
+
+    /// One read, so that a flood in one pipe starves no other.
+    fn read(&mut self, token: u64) -> Progress {
+        let Some(stream) = self.streams.get_mut(&token) else {
+            return Progress::Closed;
+        };
+        let kept = stream.partial.len();
+        let filled = match nix::unistd::read(&stream.pipe, &mut self.buffer[kept..]) {
+            Ok(count @ 1..) => kept + count,
+            Err(Errno::EAGAIN | Errno::EINTR) => return Progress::Empty,
+            Ok(0) | Err(_) => {
+                self.close(token);
+                return Progress::Closed;
+            }
+        };
+        self.buffer[..kept].copy_from_slice(&stream.partial);
+        let (lines, partial) = cut(&self.buffer[..filled], filled == self.buffer.len());
+        self.writer.lines(lines, &stream.speaker, stream.pid);
+        stream.partial = partial.to_vec();
+        Progress::Read
+    }
+
+    fn close(&mut self, token: u64) {
+        if let Some(stream) = self.streams.remove(&token) {
+            // A child between clone and exec may hold a copy, which would keep it in the set.
+            let _ = self.shared.epoll.delete(&stream.pipe);
+            self.writer.lines(&stream.partial, &stream.speaker, stream.pid);
+        }
+    }
+
+    fn drain(&mut self) {
+        let mut tokens: Vec<(i32, u64)> = self.streams.iter().map(|(token, stream)| (stream.pid, *token)).collect();
+        tokens.sort_unstable();
+        for (_, token) in tokens {
+            (0..FINAL_READS).take_while(|_| self.read(token) == Progress::Read).for_each(drop);
+            self.close(token);
+        }
+        self.writer.flush();
+    }
+}
+
+/// Parts bytes into whole lines and the start of the next. A line that fills the buffer ends there,
+/// though not inside a character.
+fn cut(bytes: &[u8], buffer_is_full: bool) -> (&[u8], &[u8]) {
+    let end = match memchr::memrchr(b'\n', bytes) {
+        Some(newline) => newline + 1,
+        None if buffer_is_full => {
+            let last_start = bytes.iter().rposition(|byte| byte & 0xc0 != 0x80);
+            last_start.filter(|start| *start > 0 && bytes.len() - start <= 4).unwrap_or(bytes.len())
+        }
+        None => 0,
+    };
+    bytes.split_at(end)
+}
+
+impl Writer {
+    fn lines(&mut self, lines: &[u8], speaker: &Speaker, pid: i32) {
+        if lines.is_empty() {
+            return;
+        }
+        let time = Timestamp::now();
+        self.shared.tails().record(speaker.name(), time, pid, lines);
+        if self.shared.shows(Level::Info) {
+            self.formatter.job_lines(&mut self.batch, lines, time, speaker, pid);
+        }
+        if self.batch.len() >= BATCH_BYTES {
+            self.flush();
+        }
+    }
+
+    fn own(&mut self, line: &OwnLine) {
+        self.formatter.own_line(&mut self.batch, line);
+    }
+
+    fn flush(&mut self) {
+        self.output.write(&self.batch);
+        self.batch.clear();
+        self.batch.shrink_to(8 * BATCH_BYTES);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::cut;
+
+    #[test]
+    fn an_unfinished_line_waits_unless_it_fills_the_buffer() {
+        assert_eq!(cut(b"a\nb", false), (&b"a\n"[..], &b"b"[..]));
+        assert_eq!(cut(b"ab", false), (&b""[..], &b"ab"[..]));
+        assert_eq!(cut(b"ab\xe2\x82", true), (&b"ab"[..], &b"\xe2\x82"[..]));
+    }
+}

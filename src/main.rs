@@ -1,0 +1,5 @@
+//! The `pilotlight` program.
+
+fn main() -> std::process::ExitCode {
+    pilotlight::Pilotlight::new().main()
+}

@@ -1,0 +1,79 @@
+//! Resolves a name and connects to whichever of its addresses answers first.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use futures_util::future::{FutureExt, Shared, select_ok};
+use tokio::net::TcpStream;
+use tokio::sync::oneshot;
+
+/// How long an address has before the next one is tried beside it.
+const HEAD_START: Duration = Duration::from_millis(100);
+
+type Lookup = Shared<oneshot::Receiver<Result<Vec<SocketAddr>, String>>>;
+
+thread_local! {
+    static LOOKUPS: RefCell<HashMap<String, Lookup>> = RefCell::default();
+}
+
+pub(crate) async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
+    let mut addresses = resolve(host).await?;
+    addresses.iter_mut().for_each(|address| address.set_port(port));
+    // A refusal is usually immediate, so trying in turn is enough until an address stays silent.
+    let mut silent = Vec::new();
+    let mut failure = None;
+    let mut addresses = addresses.into_iter().peekable();
+    while let Some(address) = addresses.next() {
+        let mut attempt = Box::pin(TcpStream::connect(address));
+        let head_start = if addresses.peek().is_some() { HEAD_START } else { Duration::ZERO };
+        let early = if silent.is_empty() && head_start.is_zero() {
+            Ok((&mut attempt).await)
+        } else {
+            tokio::time::timeout(head_start, &mut attempt).await
+        };
+        match early {
+            Ok(Ok(stream)) => return Ok(without_delay(stream)),
+            Ok(Err(error)) => _ = failure.get_or_insert(error),
+            Err(_) => silent.push(attempt),
+        }
+    }
+    if silent.is_empty() {
+        return Err(failure.unwrap_or_else(|| io::Error::other(format!("{host} has no address"))));
+    }
+    select_ok(silent).await.map(|(stream, _)| without_delay(stream))
+}
+
+fn without_delay(stream: TcpStream) -> TcpStream {
+    let _ = stream.set_nodelay(true);
+    stream
+}
+
+/// Each name has at most one lookup under way, on a thread of its own, so a name that hangs neither
+/// piles up threads nor delays another name.
+async fn resolve(host: &str) -> io::Result<Vec<SocketAddr>> {
+    let host = host.trim_start_matches('[').trim_end_matches(']');
+    if let Ok(address) = host.parse::<IpAddr>() {
+        return Ok(vec![(address, 0).into()]);
+    }
+    // An image from scratch may have no /etc/hosts.
+    if host.eq_ignore_ascii_case("localhost") {
+        return Ok(vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()]);
+    }
+    let lookup = LOOKUPS.with_borrow_mut(|lookups| {
+        lookups.retain(|_, lookup| lookup.clone().now_or_never().is_none());
+        if let Some(lookup) = lookups.get(host) {
+            return Ok(lookup.clone());
+        }
+        let (answer, lookup) = oneshot::channel();
+        let name = host.to_owned();
+        let ask =
+            move || answer.send((name, 0).to_socket_addrs().map(Vec::from_iter).map_err(|error| error.to_string()));
+        std::thread::Builder::new().name("dns".into()).spawn(ask)?;
+        io::Result::Ok(lookups.entry(host.to_owned()).or_insert(lookup.shared()).clone())
+    })?;
+    let answer = lookup.await.unwrap_or_else(|_| Err("the lookup was abandoned".to_owned()));
+    answer.map_err(|cause| io::Error::other(format!("cannot resolve {host}: {cause}")))
+}

@@ -1,0 +1,192 @@
+//! TLS for outgoing connections.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct TlsSettings {
+    pub ca_file: Option<PathBuf>,
+    pub ca_folder: Option<PathBuf>,
+    /// Our certificate and its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    /// The name to verify, in place of the host's.
+    pub server_name: Option<String>,
+    pub skip_verify: bool,
+}
+
+impl TlsSettings {
+    pub fn verifying(verify: bool) -> Self {
+        Self { skip_verify: !verify, ..Self::default() }
+    }
+
+    /// Reads the files anew, so that a job may write or renew them after we have started.
+    fn client_config(&self) -> Result<ClientConfig, String> {
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is small and links statically")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let verifier = Verifier {
+            trust: if self.skip_verify { None } else { Some(self.trust(&provider)?) },
+            provider: provider.clone(),
+        };
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?;
+        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+        let Some((certificate, key)) = &self.identity else {
+            return Ok(builder.with_no_client_auth());
+        };
+        let secret = PrivateKeyDer::from_pem_file(key)
+            .map_err(|error| format!("cannot read the key {}: {error}", key.display()))?;
+        let config = builder.with_client_auth_cert(read_certificates(certificate)?, secret);
+        config
+            .map_err(|error| format!("the key {} does not serve for {}: {error}", key.display(), certificate.display()))
+    }
+
+    fn trust(&self, provider: &Arc<CryptoProvider>) -> Result<Trust, String> {
+        let mut certificates = self.ca_file.as_deref().map(read_certificates).transpose()?.unwrap_or_default();
+        if let Some(folder) = &self.ca_folder {
+            let entries = std::fs::read_dir(folder)
+                .map_err(|error| format!("cannot read the folder {}: {error}", folder.display()))?;
+            certificates
+                .extend(entries.flatten().flat_map(|entry| read_certificates(&entry.path()).unwrap_or_default()));
+            if certificates.is_empty() {
+                return Err(format!("the folder {} holds no certificate", folder.display()));
+            }
+        }
+        if !certificates.is_empty() {
+            return Trust::new(certificates, RootCertStore::empty(), provider);
+        }
+        static SYSTEM: OnceLock<Result<Trust, String>> = OnceLock::new();
+        let load = || {
+            let certificates = rustls_native_certs::load_native_certs().certs;
+            // An image from scratch has no store, so Mozilla's is built in.
+            let built_in = if certificates.is_empty() { webpki_roots::TLS_SERVER_ROOTS } else { &[] };
+            Trust::new(certificates, built_in.iter().cloned().collect(), provider)
+        };
+        SYSTEM.get_or_init(load).clone()
+    }
+}
+
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    if !path.is_file() {
+        return Err(format!("the certificate file {} does not exist", path.display()));
+    }
+    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(certificates) if certificates.is_empty() => Err(format!("{} holds no PEM certificate", path.display())),
+        result => result.map_err(|error| format!("cannot read the certificate {}: {error}", path.display())),
+    }
+}
+
+pub(crate) async fn connect_tls(
+    stream: TcpStream,
+    host: &str,
+    settings: &TlsSettings,
+    protocol: &[u8],
+) -> io::Result<TlsStream<TcpStream>> {
+    let name = settings.server_name.as_deref().unwrap_or(host).trim_matches(['[', ']']).to_owned();
+    let name = ServerName::try_from(name).map_err(io::Error::other)?;
+    let mut config = settings.client_config().map_err(io::Error::other)?;
+    config.alpn_protocols = vec![protocol.to_vec()];
+    TlsConnector::from(Arc::new(config)).connect(name, stream).await
+}
+
+#[derive(Clone, Debug)]
+struct Trust {
+    chains: Arc<WebPkiServerVerifier>,
+    certificates: Arc<[CertificateDer<'static>]>,
+}
+
+impl Trust {
+    fn new(
+        certificates: Vec<CertificateDer<'static>>,
+        mut roots: RootCertStore,
+        provider: &Arc<CryptoProvider>,
+    ) -> Result<Self, String> {
+        roots.add_parsable_certificates(certificates.iter().cloned());
+        let chains = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).build();
+        Ok(Self {
+            chains: chains.map_err(|error| format!("no usable certificate authority: {error}"))?,
+            certificates: certificates.into(),
+        })
+    }
+}
+
+#[derive(Debug)]
+struct Verifier {
+    /// `None` accepts any certificate.
+    trust: Option<Trust>,
+    provider: Arc<CryptoProvider>,
+}
+
+impl Verifier {
+    /// Test certificates are often of a version that webpki cannot read, and their signature proves
+    /// nothing where any certificate will do.
+    fn signature(
+        &self,
+        verify: impl FnOnce() -> Result<HandshakeSignatureValid, rustls::Error>,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        if self.trust.is_some() { verify() } else { Ok(HandshakeSignatureValid::assertion()) }
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let Some(trust) = &self.trust else {
+            return Ok(ServerCertVerified::assertion());
+        };
+        match trust.chains.verify_server_cert(leaf, chain, name, ocsp, now) {
+            // `openssl req -x509` marks a self-signed certificate as an authority, which webpki
+            // refuses from a server, after checking its dates. Go accepts it if it is trusted itself.
+            Err(rustls::Error::InvalidCertificate(CertificateError::Other(cause)))
+                if format!("{cause:?}").contains("CaUsedAsEndEntity")
+                    && trust.certificates.iter().any(|trusted| trusted == leaf) =>
+            {
+                rustls::client::verify_server_name(&leaf.try_into()?, name).map(|()| ServerCertVerified::assertion())
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.signature(|| {
+            verify_tls12_signature(message, leaf, signed, &self.provider.signature_verification_algorithms)
+        })
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.signature(|| {
+            verify_tls13_signature(message, leaf, signed, &self.provider.signature_verification_algorithms)
+        })
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.provider.signature_verification_algorithms.supported_schemes()
+    }
+}

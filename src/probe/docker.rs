@@ -1,0 +1,95 @@
+//! The Docker check: runs a command in another container through the Engine's exec API.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use awc::SendClientRequest;
+use futures_util::StreamExt;
+use http::Method;
+use serde_json::{Value, json};
+
+use super::{Probe, ProbeContext};
+use crate::config::check::DockerSpec;
+use crate::health::{Outcome, Status};
+use crate::limits;
+use crate::net::{Endpoint, HttpClient, TlsSettings, describe_send_error, escape, read_up_to};
+
+const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
+const POLL: Duration = Duration::from_millis(50);
+
+#[async_trait(?Send)]
+impl Probe for DockerSpec {
+    async fn probe(&self, context: &ProbeContext) -> Outcome {
+        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let host = variable("DOCKER_HOST").unwrap_or_else(|| DEFAULT_HOST.to_owned());
+        let secure = variable("DOCKER_TLS_VERIFY").is_some();
+        let tls =
+            variable("DOCKER_CERT_PATH").map(std::path::PathBuf::from).map_or_else(TlsSettings::default, |folder| {
+                TlsSettings {
+                    ca_file: Some(folder.join("ca.pem")),
+                    identity: Some((folder.join("cert.pem"), folder.join("key.pem"))),
+                    ..TlsSettings::default()
+                }
+            });
+        let run = async { self.exec(&HttpClient::new(Endpoint::parse(&host, secure)?, tls), context).await };
+        run.await.unwrap_or_else(|cause| Outcome::critical(format!("Docker at {host}: {cause}")))
+    }
+}
+
+impl DockerSpec {
+    async fn exec(&self, engine: &HttpClient, context: &ProbeContext) -> Result<Outcome, String> {
+        let command: Vec<String> = self.command.iter().map(|word| context.expand(word)).collect();
+        let create = engine.request(Method::POST, &format!("/containers/{}/exec", escape(&self.container)));
+        let created =
+            answer(create.send_json(&json!({"AttachStdout": true, "AttachStderr": true, "Cmd": command}))).await?;
+        let exec = format!("/exec/{}", escape(created["Id"].as_str().ok_or("the answer has no exec id")?));
+
+        // The upgrade makes the Engine say that a stream follows, which has no length.
+        let start = engine
+            .request(Method::POST, &format!("{exec}/start"))
+            .insert_header(("Connection", "Upgrade"))
+            .insert_header(("Upgrade", "tcp"));
+        let mut stream = start
+            .send_json(&json!({"Detach": false, "Tty": false}))
+            .await
+            .map_err(|error| describe_send_error(&error))?;
+        let (head, _) = read_up_to(&mut stream, 2 * limits::CHECK_OUTPUT).await;
+        if stream.status().is_client_error() || stream.status().is_server_error() {
+            return Err(refusal(stream.status(), &head));
+        }
+        while let Some(Ok(_)) = stream.next().await {}
+
+        loop {
+            let state = answer(engine.request(Method::GET, &format!("{exec}/json")).send()).await?;
+            if let Some(code) = state["ExitCode"].as_i64().filter(|_| state["Running"] != true) {
+                return Ok(Outcome::new(Status::of_exit_code(code), String::from_utf8_lossy(&unframe(&head))));
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}
+
+async fn answer(request: SendClientRequest) -> Result<Value, String> {
+    let mut response = request.await.map_err(|error| describe_send_error(&error))?;
+    let (body, _) = read_up_to(&mut response, limits::REQUEST_BYTES).await;
+    if !response.status().is_success() {
+        return Err(refusal(response.status(), &body));
+    }
+    serde_json::from_slice(&body).map_err(|_| "the answer is not what the Engine would send".to_owned())
+}
+
+fn refusal(status: http::StatusCode, body: &[u8]) -> String {
+    let said: Value = serde_json::from_slice(body).unwrap_or_default();
+    format!("{status}: {}", said["message"].as_str().unwrap_or(&String::from_utf8_lossy(body)).trim())
+}
+
+/// Without a terminal, each piece of output has a header: its stream, three zeros and its length.
+fn unframe(mut stream: &[u8]) -> Vec<u8> {
+    let mut output = Vec::new();
+    while let Some((&[0..=2, 0, 0, 0, a, b, c, d], rest)) = stream.split_first_chunk() {
+        let (piece, rest) = rest.split_at(rest.len().min(u32::from_be_bytes([a, b, c, d]) as usize));
+        output.extend_from_slice(piece);
+        stream = rest;
+    }
+    output
+}

@@ -1,0 +1,123 @@
+//! One attempt of one kind of check.
+
+mod docker;
+mod grpc;
+mod http;
+pub(crate) mod notify;
+mod script;
+
+use std::ffi::OsString;
+use std::rc::Rc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+pub(crate) use script::{Capture, Runner, capture_pipe};
+
+use crate::config::check::{ProbeSpec, TcpSpec};
+use crate::config::values::{Argv, show_duration, substitute_port};
+use crate::health::Outcome;
+use crate::net;
+
+/// A kind of check. The type is the check's block in the configuration.
+///
+/// The supervisor does the rest: the interval, the timeout, events, `check_restart` and the catalog.
+///
+/// ```
+/// use pilotlight::{Outcome, Probe, ProbeContext, async_trait};
+///
+/// /// Passes while a file exists.
+/// #[derive(serde::Deserialize, schemars::JsonSchema)]
+/// struct FileExists {
+///     path: std::path::PathBuf,
+/// }
+///
+/// #[async_trait(?Send)]
+/// impl Probe for FileExists {
+///     async fn probe(&self, _: &ProbeContext) -> Outcome {
+///         if self.path.exists() { Outcome::passing("") } else { Outcome::critical("missing") }
+///     }
+/// }
+///
+/// let outcome = pilotlight::testing::probe(&FileExists { path: "/".into() });
+/// assert_eq!(outcome.status(), pilotlight::Status::Passing);
+/// ```
+#[async_trait(?Send)]
+pub trait Probe: Send + Sync + 'static {
+    /// Makes one attempt. It shares a thread with all supervision, so it must not block, and it is
+    /// dropped when the check's timeout runs out.
+    async fn probe(&self, context: &ProbeContext) -> Outcome;
+
+    /// Rejects a block that its types alone do not. The text is shown at the block's place.
+    fn validate(&self) -> Result<(), String> {
+        Ok(())
+    }
+}
+
+/// What a probe may know of the instance that it checks.
+#[derive(Clone)]
+pub struct ProbeContext {
+    pub(crate) port: Option<u16>,
+    pub(crate) timeout: Duration,
+    pub(crate) runner: Option<Rc<dyn Runner>>,
+}
+
+impl ProbeContext {
+    /// Under `deploy`, replaces `$PORT` and `${PORT}` by the instance's port.
+    pub fn expand(&self, text: &str) -> String {
+        self.port.map_or_else(|| text.to_owned(), |port| substitute_port(text, port))
+    }
+
+    /// How long the attempt may take.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+}
+
+/// The words of a command, with `$PORT` replaced where there is a port.
+pub(crate) fn expand_command(command: &Argv, port: Option<u16>) -> Vec<OsString> {
+    let expand = |word: &OsString| {
+        word.to_str().zip(port).map_or_else(|| word.clone(), |(text, port)| substitute_port(text, port).into())
+    };
+    command.words().iter().map(expand).collect()
+}
+
+/// Makes one attempt, within the context's timeout.
+pub(crate) async fn attempt(probe: &dyn Probe, context: &ProbeContext) -> Outcome {
+    let outcome = tokio::time::timeout(context.timeout, probe.probe(context)).await;
+    outcome.unwrap_or_else(|_| Outcome::critical(format!("timed out after {}", show_duration(context.timeout))))
+}
+
+#[async_trait(?Send)]
+impl Probe for ProbeSpec {
+    async fn probe(&self, context: &ProbeContext) -> Outcome {
+        match self {
+            Self::Exec { command, raw } => script::health(command, *raw, context).await,
+            Self::Alive => Outcome::passing(""),
+            Self::Script(command) => script::check(command, context).await,
+            Self::Http(spec) => spec.probe(context).await,
+            Self::Tcp(spec) => spec.probe(context).await,
+            Self::Grpc(spec) => spec.probe(context).await,
+            Self::Docker(spec) => spec.probe(context).await,
+            Self::Custom(plugin) => match plugin.built::<Box<dyn Probe>>() {
+                Some(probe) => probe.probe(context).await,
+                None => Outcome::critical(format!("`{}` is not a kind of check", plugin.name)),
+            },
+        }
+    }
+}
+
+#[async_trait(?Send)]
+impl Probe for TcpSpec {
+    async fn probe(&self, context: &ProbeContext) -> Outcome {
+        let address = context.expand(&self.address);
+        let connect = async {
+            let (host, port) = net::split_host_port(&address)?;
+            net::connect(&host, port).await.map_err(|error| error.to_string())
+        };
+        match connect.await {
+            Ok(_) => Outcome::passing(format!("TCP connect {address}: Success")),
+            Err(cause) => Outcome::critical(format!("TCP connect {address}: {cause}")),
+        }
+    }
+}

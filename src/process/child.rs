@@ -1,0 +1,160 @@
+//! What a new process does between `clone` and `execve`.
+//!
+//! It runs in our memory while our thread is suspended, so it allocates nothing, takes no lock and
+//! cannot panic. Ids change by raw system calls, because libc's wrappers would signal our threads.
+
+use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::os::fd::RawFd;
+
+use nix::errno::Errno;
+
+use super::{Identity, Rlimit};
+
+/// The step at which a start failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    Clone,
+    UnshareDescriptors,
+    Descriptors,
+    Rlimit(&'static str),
+    User,
+    Workdir,
+    /// With the index of the path that came closest.
+    Exec(usize),
+}
+
+/// Digits that a pid can have, and a closing NUL.
+pub(super) const PID_ROOM: usize = 11;
+
+pub(super) struct Plan<'a> {
+    /// The paths to try, in order.
+    pub programs: &'a [CString],
+    pub argv: &'a [*const c_char],
+    pub envp: &'a [*const c_char],
+    /// Zeroed places of `PID_ROOM` bytes in `envp`'s strings, which receive the new pid.
+    pub pid_slots: &'a [*mut u8],
+    /// What becomes descriptors 0 to 3. Each is 4 or above; `None` leaves a standard stream as it is.
+    pub descriptors: [Option<RawFd>; 4],
+    /// Set where the descriptor table is shared: only the part below it is copied.
+    pub unshare_from: Option<c_uint>,
+    pub take_terminal: bool,
+    pub rlimits: &'a [Rlimit],
+    pub umask: Option<u32>,
+    pub identity: Option<&'a Identity>,
+    pub workdir: Option<&'a CStr>,
+    pub failure: Option<(Step, Errno)>,
+}
+
+/// The entry point for `clone`. `plan` points to a `Plan` that nothing else touches meanwhile.
+pub(super) extern "C" fn run(plan: *mut c_void) -> c_int {
+    // SAFETY: the spawner passes a live, exclusive `Plan` and stays suspended until we exec or exit.
+    let plan = unsafe { &mut *plan.cast::<Plan<'_>>() };
+    plan.failure = Some(match plan.prepare() {
+        Ok(()) => plan.exec(),
+        Err(step) => (step, Errno::last()),
+    });
+    127
+}
+
+fn succeeded(result: impl Into<i64>, step: Step) -> Result<(), Step> {
+    if result.into() < 0 { Err(step) } else { Ok(()) }
+}
+
+impl Plan<'_> {
+    fn prepare(&self) -> Result<(), Step> {
+        self.arrange_descriptors()?;
+        // SAFETY: plain system calls on values, and on pointers that `self` keeps alive.
+        unsafe {
+            libc::setpgid(0, 0);
+            if self.take_terminal {
+                // SIGTTOU is still blocked, so a background group may do this.
+                libc::tcsetpgrp(0, libc::getpid());
+            }
+            for limit in self.rlimits {
+                let value = libc::rlimit64 { rlim_cur: limit.soft, rlim_max: limit.hard };
+                succeeded(libc::setrlimit64(limit.resource as _, &raw const value), Step::Rlimit(limit.name))?;
+            }
+            if let Some(mask) = self.umask {
+                libc::umask(mask);
+            }
+            if let Some(Identity { uid, gid, groups, .. }) = self.identity {
+                succeeded(libc::syscall(libc::SYS_setgroups, groups.len(), groups.as_ptr()), Step::User)?;
+                succeeded(libc::syscall(libc::SYS_setresgid, *gid, *gid, *gid), Step::User)?;
+                succeeded(libc::syscall(libc::SYS_setresuid, *uid, *uid, *uid), Step::User)?;
+            }
+            if let Some(folder) = self.workdir {
+                succeeded(libc::chdir(folder.as_ptr()), Step::Workdir)?;
+            }
+        }
+        self.write_pid();
+        reset_signals();
+        Ok(())
+    }
+
+    fn arrange_descriptors(&self) -> Result<(), Step> {
+        // SAFETY: after the first call the table is our own, and nothing before it changes the table.
+        unsafe {
+            if let Some(first) = self.unshare_from {
+                let result = libc::syscall(libc::SYS_close_range, first, c_uint::MAX, libc::CLOSE_RANGE_UNSHARE);
+                succeeded(result, Step::UnshareDescriptors)?;
+            }
+            for (target, source) in (0..).zip(self.descriptors) {
+                if let Some(source) = source {
+                    succeeded(libc::dup2(source, target), Step::Descriptors)?;
+                }
+            }
+            // Where this is refused, close-on-exec does the same work.
+            let first_unwanted: c_uint = if self.descriptors[3].is_some() { 4 } else { 3 };
+            libc::syscall(libc::SYS_close_range, first_unwanted, c_uint::MAX, 0);
+        }
+        Ok(())
+    }
+
+    fn write_pid(&self) {
+        let pid = nix::unistd::getpid().as_raw().unsigned_abs();
+        let digits = pid.checked_ilog10().unwrap_or(0) as usize + 1;
+        for slot in self.pid_slots {
+            let mut rest = pid;
+            for position in (0..digits).rev() {
+                // SAFETY: a slot has room for the ten digits of any u32.
+                unsafe { slot.add(position).write(b'0' + (rest % 10) as u8) };
+                rest /= 10;
+            }
+        }
+    }
+
+    /// Returns only on failure. As in a shell, a path that is missing or forbidden passes to the next.
+    fn exec(&self) -> (Step, Errno) {
+        let mut closest = (Step::Exec(0), Errno::ENOENT);
+        for (index, program) in self.programs.iter().enumerate() {
+            // SAFETY: both arrays end in a null pointer, and their strings outlive the call.
+            unsafe { libc::execve(program.as_ptr(), self.argv.as_ptr(), self.envp.as_ptr()) };
+            match Errno::last() {
+                Errno::ENOENT | Errno::ENOTDIR => {}
+                Errno::EACCES => closest = (Step::Exec(index), Errno::EACCES),
+                errno => return (Step::Exec(index), errno),
+            }
+        }
+        closest
+    }
+}
+
+/// Gives every signal its default action, then unblocks them all.
+fn reset_signals() {
+    const MASK_BYTES: usize = 8;
+    // Zeros are the default action and the empty mask, in every layout that the kernel uses.
+    let zeros = [0u64; 4];
+    // SAFETY: the kernel only reads `zeros`. Raw calls reach the two signals that libc hides.
+    unsafe {
+        for signal in 1..=64 {
+            libc::syscall(libc::SYS_rt_sigaction, signal, zeros.as_ptr(), std::ptr::null::<c_void>(), MASK_BYTES);
+        }
+        libc::syscall(
+            libc::SYS_rt_sigprocmask,
+            libc::SIG_SETMASK,
+            zeros.as_ptr(),
+            std::ptr::null::<c_void>(),
+            MASK_BYTES,
+        );
+    }
+}

@@ -1,0 +1,79 @@
+//! How a process ended, and collecting that from the kernel.
+
+use std::fmt;
+use std::sync::Arc;
+
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Exit {
+    Code(u8),
+    /// A number, since real-time signals have no name.
+    Signal(u8),
+    NotStarted {
+        code: u8,
+        cause: Arc<str>,
+    },
+    /// It was called off before it began, or its result is unknown.
+    Cancelled,
+}
+
+impl Exit {
+    pub const NOT_FOUND: u8 = 127;
+    pub const NOT_EXECUTABLE: u8 = 126;
+
+    /// A failure to start for a cause other than the program itself.
+    pub fn not_started(cause: impl Into<Arc<str>>) -> Self {
+        Self::NotStarted { code: Self::NOT_EXECUTABLE, cause: cause.into() }
+    }
+
+    /// The code that a shell would report.
+    pub fn code(&self) -> u8 {
+        match self {
+            Self::Code(code) | Self::NotStarted { code, .. } => *code,
+            Self::Signal(number) => 128u8.saturating_add(*number),
+            Self::Cancelled => 1,
+        }
+    }
+
+    pub fn ran(&self) -> bool {
+        matches!(self, Self::Code(_) | Self::Signal(_))
+    }
+}
+
+impl fmt::Display for Exit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Code(code) => write!(f, "exit code {code}"),
+            Self::Signal(number) => match Signal::try_from(i32::from(*number)) {
+                Ok(signal) => write!(f, "killed by {signal}"),
+                Err(_) => write!(f, "killed by signal {number}"),
+            },
+            Self::NotStarted { cause, .. } => write!(f, "cannot start: {cause}"),
+            Self::Cancelled => f.write_str("called off"),
+        }
+    }
+}
+
+pub(crate) enum Reaped {
+    Exited(Pid, Exit),
+    /// It was stopped by the signal of this number.
+    Suspended(Pid, i32),
+}
+
+/// Collects one child's change of state, without waiting.
+pub(crate) fn reap() -> Option<Reaped> {
+    let mut status = 0;
+    // SAFETY: the kernel writes one integer to a valid pointer. nix's wrapper is not used because
+    // it fails, and loses the pid, when a real-time signal has ended the child.
+    let pid = unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::WUNTRACED | libc::__WALL) };
+    Some(match pid {
+        ..=0 => return None,
+        _ if libc::WIFSTOPPED(status) => Reaped::Suspended(Pid::from_raw(pid), libc::WSTOPSIG(status)),
+        _ if libc::WIFSIGNALED(status) => {
+            Reaped::Exited(Pid::from_raw(pid), Exit::Signal(libc::WTERMSIG(status) as u8))
+        }
+        _ => Reaped::Exited(Pid::from_raw(pid), Exit::Code(libc::WEXITSTATUS(status) as u8)),
+    })
+}

@@ -1,0 +1,86 @@
+//! Turns a failed start into a cause that tells the operator what to mend.
+
+use std::ffi::{CString, OsStr};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+
+use super::child::Step;
+use super::{Exit, Settings};
+
+pub(crate) const CRLF_SHEBANG: &str =
+    "its #! line ends in a carriage return; convert the file's Windows (CRLF) line ends to LF";
+
+pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString], settings: &Settings) -> Exit {
+    let why = errno.desc().to_lowercase();
+    let workdir = settings.workdir.as_deref().unwrap_or(Path::new(""));
+    let paths: Vec<PathBuf> = tried.iter().map(|path| workdir.join(OsStr::from_bytes(path.as_bytes()))).collect();
+    Exit::not_started(match step {
+        Step::Clone if errno == Errno::EAGAIN => {
+            "no process can be created: the limit on processes is reached".to_owned()
+        }
+        Step::Clone => format!("no process can be created: {why}"),
+        Step::UnshareDescriptors | Step::Descriptors => format!("its standard streams cannot be set up: {why}"),
+        Step::Rlimit(name) => format!("the limit `{name}` cannot be set: {why}"),
+        Step::User => {
+            format!("the user cannot be changed to `{}`: {why}", settings.user.as_deref().unwrap_or_default())
+        }
+        Step::Workdir => format!("the working folder {} cannot be entered: {why}", workdir.display()),
+        Step::Exec(_) if errno == Errno::ENOENT => {
+            let cause = match paths.iter().find(|path| path.is_file()) {
+                Some(present) => format!("{}: {}", present.display(), missing_interpreter(present)),
+                None if program.as_os_str().as_bytes().contains(&b'/') => {
+                    format!("{}: not found: {why}", program.display())
+                }
+                None => format!("{}: not found in PATH", program.display()),
+            };
+            return Exit::NotStarted { code: Exit::NOT_FOUND, cause: cause.into() };
+        }
+        Step::Exec(index) => {
+            let path = paths.get(index).map_or(program, PathBuf::as_path);
+            format!("{}: {}", path.display(), not_executable(path, errno).unwrap_or(&why))
+        }
+    })
+}
+
+fn first_bytes(path: &Path) -> Vec<u8> {
+    let mut head = Vec::new();
+    let _ = std::fs::File::open(path).and_then(|file| file.take(256).read_to_end(&mut head));
+    head
+}
+
+/// The kernel says "no such file" of a file that exists when what would run it does not.
+fn missing_interpreter(path: &Path) -> String {
+    let head = first_bytes(path);
+    let Some(line) = head.strip_prefix(b"#!").and_then(|rest| rest.split(|byte| *byte == b'\n').next()) else {
+        return "the dynamic loader that it needs is missing; it may be built for another C library".to_owned();
+    };
+    if line.ends_with(b"\r") {
+        return CRLF_SHEBANG.to_owned();
+    }
+    format!("the interpreter on its #! line, `{}`, does not exist", String::from_utf8_lossy(line).trim())
+}
+
+fn not_executable(path: &Path, errno: Errno) -> Option<&'static str> {
+    let metadata = path.metadata().ok()?;
+    match errno {
+        Errno::EACCES if metadata.is_dir() => Some("it is a folder"),
+        Errno::EACCES if metadata.permissions().mode() & 0o111 == 0 => {
+            Some("permission denied: it is not executable; give it the run bit with `chmod +x`")
+        }
+        Errno::ENOEXEC if first_bytes(path).starts_with(b"\xef\xbb\xbf#!") => {
+            Some("a byte-order mark hides its #! line; save it as UTF-8 without one")
+        }
+        Errno::ENOEXEC => Some("exec format error: it has no #! line, or is built for another machine"),
+        _ => None,
+    }
+}
+
+/// `#!/usr/bin/env sh` with a carriage return starts, and then exits 127 with an obscure message.
+pub(crate) fn has_crlf_shebang(path: &Path) -> bool {
+    let head = if path.is_file() { first_bytes(path) } else { Vec::new() };
+    head.starts_with(b"#!") && head.split(|byte| *byte == b'\n').next().is_some_and(|line| line.ends_with(b"\r"))
+}

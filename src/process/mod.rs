@@ -1,0 +1,62 @@
+//! Processes: starting, signalling and reaping them. The only `unsafe` code lives here.
+#![allow(unsafe_code)]
+
+mod child;
+pub(crate) mod descendants;
+pub(crate) mod dotenv;
+mod environment;
+mod exit;
+mod explain;
+pub(crate) mod own;
+mod spawn;
+pub(crate) mod terminal;
+mod user;
+
+use std::path::PathBuf;
+
+use nix::sys::resource::Resource;
+
+pub(crate) use environment::{Environment, is_variable_name, job_variable};
+pub(crate) use exit::{Exit, Reaped, reap};
+pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
+pub(crate) use spawn::{Launch, Spawner};
+pub(crate) use user::Identity;
+
+/// How a job's processes are set up.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Settings {
+    pub env: Vec<(String, String)>,
+    pub env_files: Vec<PathBuf>,
+    pub user: Option<String>,
+    pub workdir: Option<PathBuf>,
+    pub umask: Option<u32>,
+    pub rlimits: Vec<Rlimit>,
+    pub profile: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rlimit {
+    pub name: &'static str,
+    pub resource: Resource,
+    pub soft: u64,
+    pub hard: u64,
+}
+
+pub(crate) const RESOURCES: [(&str, Resource); 16] = [
+    ("as", Resource::RLIMIT_AS),
+    ("core", Resource::RLIMIT_CORE),
+    ("cpu", Resource::RLIMIT_CPU),
+    ("data", Resource::RLIMIT_DATA),
+    ("fsize", Resource::RLIMIT_FSIZE),
+    ("locks", Resource::RLIMIT_LOCKS),
+    ("memlock", Resource::RLIMIT_MEMLOCK),
+    ("msgqueue", Resource::RLIMIT_MSGQUEUE),
+    ("nice", Resource::RLIMIT_NICE),
+    ("nofile", Resource::RLIMIT_NOFILE),
+    ("nproc", Resource::RLIMIT_NPROC),
+    ("rss", Resource::RLIMIT_RSS),
+    ("rtprio", Resource::RLIMIT_RTPRIO),
+    ("rttime", Resource::RLIMIT_RTTIME),
+    ("sigpending", Resource::RLIMIT_SIGPENDING),
+    ("stack", Resource::RLIMIT_STACK),
+];

@@ -1,0 +1,240 @@
+//! Starts processes at a cost that does not grow with the number of open descriptors.
+//!
+//! A child normally copies the whole descriptor table and closes it again at exec, which makes
+//! starting n jobs quadratic. Ours shares the table, and then takes a copy of only its lowest
+//! entries, where a few reserved slots hold its standard streams.
+
+use std::ffi::{CString, OsStr, OsString, c_char};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::signal::{SigSet, SigmaskHow};
+use nix::unistd::{Pid, getegid, geteuid};
+
+use super::child::{self, PID_ROOM, Plan, Step};
+use super::{Environment, Exit, Identity, Rlimit, Settings, dotenv, explain, own, terminal};
+
+const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const STACK_BYTES: usize = 64 * 1024;
+
+/// Sourcing inside a function keeps `set --` and `shift` in a profile away from the command.
+const PROFILE_SCRIPT: &str = r#"__pilotlight() { if [ -r "$1" ]; then . "$1"; fi; }
+for __pilotlight in "$PWD"/.profile.d/*.sh "$PWD"/.profile; do __pilotlight "$__pilotlight"; done
+exec "$@""#;
+
+/// One process to start.
+pub(crate) struct Launch<'a> {
+    pub argv: &'a [OsString],
+    pub settings: &'a Settings,
+    /// What `settings` adds to.
+    pub environment: Environment,
+    /// Variables that win over `settings`.
+    pub variables: &'a [(&'static str, String)],
+    /// Variables that receive the new process's own pid.
+    pub pid_variables: &'a [&'a str],
+    /// `None` leaves our own stream in place.
+    pub stdout: Option<BorrowedFd<'a>>,
+    pub stderr: Option<BorrowedFd<'a>>,
+    /// It becomes descriptor 3.
+    pub listener: Option<BorrowedFd<'a>>,
+    /// Hands over our stdin and the terminal.
+    pub foreground: bool,
+}
+
+pub(crate) struct Spawner {
+    /// Reads as an empty file. It is the jobs' stdin, and fills the slots between starts.
+    empty: OwnedFd,
+    slots: [OwnedFd; 3],
+    stack: Box<[u8]>,
+    descriptor_limit: Rlimit,
+    shares_table: bool,
+}
+
+fn duplicate_low(descriptor: BorrowedFd<'_>) -> io::Result<OwnedFd> {
+    let raw = fcntl(descriptor, FcntlArg::F_DUPFD_CLOEXEC(4))?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(raw) })
+}
+
+fn fill(slot: &OwnedFd, content: BorrowedFd<'_>) -> Result<(), Errno> {
+    // SAFETY: both are open, and the slot's number stays owned by `slot`.
+    Errno::result(unsafe { libc::dup3(content.as_raw_fd(), slot.as_raw_fd(), libc::O_CLOEXEC) }).map(drop)
+}
+
+impl Spawner {
+    /// Call it before many descriptors are open, so that the slots get low numbers.
+    pub fn new() -> io::Result<Self> {
+        // An image from scratch may have no /dev/null.
+        let source: OwnedFd = match std::fs::File::open("/dev/null") {
+            Ok(file) => file.into(),
+            Err(_) => io::pipe()?.0.into(),
+        };
+        let low = || duplicate_low(source.as_fd());
+        Ok(Self {
+            empty: low()?,
+            slots: [low()?, low()?, low()?],
+            stack: vec![0; STACK_BYTES].into(),
+            descriptor_limit: own::raise_descriptor_limit(),
+            shares_table: true,
+        })
+    }
+
+    /// Starts the process in a group of its own. It has executed its program when this returns.
+    pub fn spawn(&mut self, mut launch: Launch<'_>) -> Result<Pid, Exit> {
+        let settings = launch.settings;
+        let identity = settings.user.as_deref().map(Identity::resolve).transpose().map_err(Exit::not_started)?;
+        let environment = complete_environment(&mut launch, identity.as_ref()).map_err(Exit::not_started)?;
+        // Without privileges, even becoming who we already are would be refused.
+        let is_us = |identity: &Identity| {
+            !geteuid().is_root() && (identity.uid, identity.gid) == (geteuid().as_raw(), getegid().as_raw())
+        };
+        let identity = identity.filter(|identity| !is_us(identity));
+
+        let mut words: Vec<&OsStr> = launch.argv.iter().map(OsString::as_os_str).collect();
+        if settings.profile {
+            words.splice(..0, ["bash", "-c", PROFILE_SCRIPT, "pilotlight"].map(OsStr::new));
+        }
+        let program = words.first().copied().unwrap_or_default();
+        let mut programs = search_path(program, &environment);
+        if settings.profile {
+            programs.extend([c"/bin/bash", c"/bin/sh"].map(CString::from));
+        }
+
+        let mut result = self.start(&launch, &programs, &words, &environment, identity.as_ref());
+        if let (Err((Step::Exec(index), Errno::ENOEXEC)), true) = (result, launch.foreground)
+            && let Some(script) = programs.get(index)
+        {
+            // As execvp does, and so tini: a file with no `#!` line is a shell script.
+            let words = [&["sh".as_ref(), OsStr::from_bytes(script.as_bytes())], &words[1..]].concat();
+            result = self.start(&launch, &[c"/bin/sh".into()], &words, &environment, identity.as_ref());
+        }
+        result.map_err(|(step, errno)| explain::failure(step, errno, Path::new(program), &programs, settings))
+    }
+
+    fn start(
+        &mut self,
+        launch: &Launch<'_>,
+        programs: &[CString],
+        words: &[&OsStr],
+        environment: &Environment,
+        identity: Option<&Identity>,
+    ) -> Result<Pid, (Step, Errno)> {
+        let settings = launch.settings;
+        let terminated = |parts: &[&[u8]]| [parts, &[b"\0"]].concat().concat();
+        let arguments: Vec<Vec<u8>> = words.iter().map(|word| terminated(&[word.as_bytes()])).collect();
+        let variables: Vec<Vec<u8>> =
+            environment.iter().map(|(name, value)| terminated(&[name.as_bytes(), b"=", value.as_bytes()])).collect();
+        let mut with_pid: Vec<Vec<u8>> =
+            launch.pid_variables.iter().map(|name| [name.as_bytes(), b"=", &[0; PID_ROOM]].concat()).collect();
+        let starts: Vec<(*mut u8, usize)> =
+            with_pid.iter_mut().map(|variable| (variable.as_mut_ptr(), variable.len())).collect();
+        let pid_slots: Vec<*mut u8> = starts.iter().map(|(start, len)| start.wrapping_add(len - PID_ROOM)).collect();
+        let pointers =
+            |strings: &[Vec<u8>]| strings.iter().map(|string| string.as_ptr().cast::<c_char>()).collect::<Vec<_>>();
+        let (mut argv, mut envp) = (pointers(&arguments), pointers(&variables));
+        argv.push(std::ptr::null());
+        envp.extend(starts.iter().map(|(start, _)| start.cast_const().cast()).chain([std::ptr::null()]));
+
+        let workdir = settings.workdir.as_ref().and_then(|folder| CString::new(folder.as_os_str().as_bytes()).ok());
+        let rlimits = [&[self.descriptor_limit][..], &settings.rlimits].concat();
+        let handed = [launch.stdout, launch.stderr, launch.listener];
+        let slot = |index: usize| handed[index].map(|_| self.slots[index].as_raw_fd());
+        let mut plan = Plan {
+            programs,
+            argv: &argv,
+            envp: &envp,
+            pid_slots: &pid_slots,
+            descriptors: [(!launch.foreground).then(|| self.empty.as_raw_fd()), slot(0), slot(1), slot(2)],
+            unshare_from: None,
+            take_terminal: launch.foreground && terminal::is_ours(),
+            rlimits: &rlimits,
+            umask: settings.umask,
+            identity,
+            workdir: workdir.as_deref(),
+            failure: None,
+        };
+
+        let filled = self
+            .slots
+            .iter()
+            .zip(handed)
+            .try_for_each(|(slot, content)| content.map_or(Ok(()), |content| fill(slot, content)));
+        let mut result =
+            filled.map_err(|errno| (Step::Descriptors, errno)).and_then(|()| self.clone_and_exec(&mut plan));
+        if matches!(result, Err((Step::UnshareDescriptors, _))) {
+            // Old kernels and some seccomp profiles refuse close_range.
+            self.shares_table = false;
+            own::close_descriptors_on_exec();
+            result = self.clone_and_exec(&mut plan);
+        }
+        for (slot, _) in self.slots.iter().zip(handed).filter(|(_, content)| content.is_some()) {
+            let _ = fill(slot, self.empty.as_fd());
+        }
+        if result.is_err() && plan.take_terminal {
+            terminal::give_to(nix::unistd::getpgrp());
+        }
+        result
+    }
+
+    fn clone_and_exec(&mut self, plan: &mut Plan<'_>) -> Result<Pid, (Step, Errno)> {
+        let highest = self.slots.iter().chain([&self.empty]).map(AsRawFd::as_raw_fd).max().unwrap_or(0);
+        plan.unshare_from = self.shares_table.then_some(highest.unsigned_abs() + 1);
+        plan.failure = None;
+        let sharing = if self.shares_table { libc::CLONE_FILES } else { 0 };
+        let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD | sharing;
+        let stack_top = self.stack.as_mut_ptr_range().end.map_addr(|address| address & !15);
+        // A change of user marks the memory that we share as not dumpable.
+        let was_dumpable = plan.identity.and_then(|_| nix::sys::prctl::get_dumpable().ok());
+
+        // One of our handlers must never run in the child.
+        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(|errno| (Step::Clone, errno))?;
+        // SAFETY: CLONE_VFORK suspends this thread until the child has left our memory, so the plan
+        // and the stack are the child's alone, and `child::run` keeps to what is safe there.
+        let pid =
+            Errno::result(unsafe { libc::clone(child::run, stack_top.cast(), flags, std::ptr::from_mut(plan).cast()) });
+        let _ = mask.thread_set_mask();
+
+        if let Some(dumpable) = was_dumpable {
+            let _ = nix::sys::prctl::set_dumpable(dumpable);
+        }
+        // A child that failed is left to be reaped like an orphan.
+        let pid = pid.map_err(|errno| (Step::Clone, errno))?;
+        plan.failure.map_or(Ok(Pid::from_raw(pid)), Err)
+    }
+}
+
+fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) -> Result<Environment, String> {
+    let mut environment = std::mem::take(&mut launch.environment);
+    if let Some(identity) = identity {
+        environment.set("HOME", &identity.home);
+        for variable in ["USER", "LOGNAME"] {
+            match &identity.name {
+                Some(name) => environment.set(variable, name),
+                None => environment.remove(variable),
+            }
+        }
+    }
+    if let Some(folder) = &launch.settings.workdir {
+        environment.set("PWD", std::path::absolute(folder).unwrap_or_else(|_| folder.clone()));
+    }
+    for file in &launch.settings.env_files {
+        dotenv::apply(&launch.settings.workdir.as_deref().unwrap_or(Path::new("")).join(file), &mut environment)?;
+    }
+    environment.extend(launch.settings.env.iter().map(|(name, value)| (name, value)));
+    environment.extend(launch.variables.iter().map(|(name, value)| (name, value.replace('\0', ""))));
+    launch.pid_variables.iter().for_each(|name| environment.remove(name));
+    Ok(environment)
+}
+
+fn search_path(program: &OsStr, environment: &Environment) -> Vec<CString> {
+    let c_string = |path: &Path| CString::new(path.as_os_str().as_bytes()).ok();
+    if program.as_bytes().contains(&b'/') {
+        return c_string(Path::new(program)).into_iter().collect();
+    }
+    let folders = std::env::split_paths(environment.get("PATH").unwrap_or(DEFAULT_PATH.as_ref()));
+    folders.filter_map(|folder| c_string(&folder.join(program))).collect()
+}

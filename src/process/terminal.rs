@@ -1,0 +1,47 @@
+//! The terminal: who owns it, and its size.
+
+use nix::sys::signal::{Signal, killpg, raise};
+use nix::unistd::{Pid, getpgrp, tcgetpgrp, tcsetpgrp};
+
+fn owner() -> Option<Pid> {
+    tcgetpgrp(std::io::stdin()).ok()
+}
+
+/// Whether stdin is a terminal and we are in its foreground.
+pub(crate) fn is_ours() -> bool {
+    owner() == Some(getpgrp())
+}
+
+pub(crate) fn give_to(group: Pid) {
+    let _ = tcsetpgrp(std::io::stdin(), group);
+}
+
+/// Takes the terminal back from a group whose leader has exited.
+pub(crate) fn reclaim_from(group: Pid) {
+    if owner() == Some(group) {
+        give_to(getpgrp());
+    }
+}
+
+/// Ctrl-Z has stopped the foreground job: stop too, so that the shell that started us notices, and
+/// resume the job when we are resumed. Where no shell could resume us, the kernel skips our stop.
+/// Returns false if the group does not have the terminal.
+pub(crate) fn suspend_with(group: Pid) -> bool {
+    if owner() != Some(group) {
+        return false;
+    }
+    give_to(getpgrp());
+    let _ = raise(Signal::SIGTSTP);
+    if is_ours() {
+        give_to(group);
+    }
+    killpg(group, Signal::SIGCONT).is_ok()
+}
+
+/// The columns and rows of the terminal on stdout.
+pub(crate) fn size() -> Option<(usize, usize)> {
+    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: this request writes one `winsize` to a valid pointer.
+    unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut size) };
+    (size.ws_col > 0).then_some((size.ws_col.into(), size.ws_row.into()))
+}

@@ -1,0 +1,109 @@
+//! Moves bytes both ways between two sockets.
+//!
+//! All connections share one buffer. One has memory of its own only while its receiver is slow, and
+//! reads nothing more until that is written, which passes the back-pressure on.
+
+use std::cell::RefCell;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use nix::sys::socket::{setsockopt, sockopt};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+const BUFFER_BYTES: usize = 64 * 1024;
+
+thread_local! {
+    static BUFFER: RefCell<Box<[u8]>> = RefCell::new(vec![0; BUFFER_BYTES].into());
+}
+
+/// One direction of a connection.
+#[derive(Default)]
+struct Flow {
+    unwritten: Bytes,
+    state: State,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum State {
+    #[default]
+    Open,
+    /// The sender has finished, and the receiver has been told.
+    Ended,
+    /// The receiver takes no more. What it has sent is still delivered.
+    Refused,
+    /// The sender broke off.
+    Broken,
+}
+
+pub(super) async fn between(mut client: TcpStream, mut server: TcpStream) {
+    let (mut up, mut down) = (Flow::default(), Flow::default());
+    std::future::poll_fn(|cx| {
+        up.advance(cx, &mut client, &mut server, down.state);
+        down.advance(cx, &mut server, &mut client, up.state);
+        let states = [up.state, down.state];
+        if states.contains(&State::Broken) || !states.contains(&State::Open) { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+    for (flow, receiver) in [(up, &server), (down, &client)] {
+        // A reset, so that a stream that was cut short does not pass for a whole one.
+        if flow.state == State::Broken && !has_unsent(receiver) {
+            let _ = setsockopt(receiver, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
+        }
+    }
+}
+
+/// A reset would discard what the peer has not received yet, such as a server's last words.
+fn has_unsent(stream: &TcpStream) -> bool {
+    crate::process::own::unsent_bytes(std::os::fd::AsFd::as_fd(stream)) > 0
+}
+
+impl Flow {
+    fn advance(&mut self, cx: &mut Context<'_>, from: &mut TcpStream, to: &mut TcpStream, other: State) {
+        if self.state != State::Open {
+            return;
+        }
+        if let Poll::Ready(end) =
+            BUFFER.with_borrow_mut(|buffer| self.copy(cx, Pin::new(from), Pin::new(&mut *to), buffer))
+        {
+            self.state = end;
+            // Where both directions are done, closing the socket says the same.
+            if end == State::Ended && other == State::Open {
+                let _ = Pin::new(to).poll_shutdown(cx);
+            }
+        }
+    }
+
+    fn copy(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut from: Pin<&mut TcpStream>,
+        mut to: Pin<&mut TcpStream>,
+        buffer: &mut [u8],
+    ) -> Poll<State> {
+        loop {
+            while !self.unwritten.is_empty() {
+                match ready!(to.as_mut().poll_write(cx, &self.unwritten)) {
+                    Ok(written) if written < self.unwritten.len() => self.unwritten.advance(written),
+                    Ok(_) => self.unwritten = Bytes::new(),
+                    Err(_) => return Poll::Ready(State::Refused),
+                }
+            }
+            let mut read = ReadBuf::new(buffer);
+            let bytes = match ready!(from.as_mut().poll_read(cx, &mut read)) {
+                Ok(()) if read.filled().is_empty() => return Poll::Ready(State::Ended),
+                Ok(()) => read.filled(),
+                Err(_) => return Poll::Ready(State::Broken),
+            };
+            match to.try_write(bytes) {
+                Ok(written) => self.unwritten = Bytes::copy_from_slice(&bytes[written..]),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.unwritten = Bytes::copy_from_slice(bytes)
+                }
+                Err(_) => return Poll::Ready(State::Refused),
+            }
+        }
+    }
+}

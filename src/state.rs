@@ -1,0 +1,189 @@
+//! The state folder: checks registered at run time, and the statuses of TTL checks.
+//!
+//! Each record is a JSON file of its own, so damage costs one record. docs/checks.md has the format.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use crate::health::Status;
+use crate::text::Text;
+
+const VERSION: u64 = 1;
+/// The longest that a caller waits for the disk.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(crate) trait Record: Serialize + DeserializeOwned {
+    const FOLDER: &str;
+
+    fn id(&self) -> &str;
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StoredCheck {
+    pub id: String,
+    /// The body of the registration.
+    pub definition: Value,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StoredStatus {
+    pub id: String,
+    pub status: Status,
+    pub output: String,
+    pub expires: Timestamp,
+}
+
+impl Record for StoredCheck {
+    const FOLDER: &str = "checks";
+
+    fn id(&self) -> &str {
+        &self.id
+    }
+}
+
+impl Record for StoredStatus {
+    const FOLDER: &str = "statuses";
+
+    fn id(&self) -> &str {
+        &self.id
+    }
+}
+
+#[derive(Serialize)]
+struct Versioned<'a, R> {
+    version: u64,
+    #[serde(flatten)]
+    record: &'a R,
+}
+
+#[derive(Clone)]
+pub(crate) struct Store {
+    folder: PathBuf,
+    /// Changes queue here in order. It holds whether the last one failed, which is logged once.
+    turn: Arc<Mutex<bool>>,
+}
+
+impl Store {
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder, turn: Arc::default() }
+    }
+
+    /// An id may hold anything, and be longer than a file's name can.
+    fn path<R: Record>(&self, id: &str) -> PathBuf {
+        let digest = ring::digest::digest(&ring::digest::SHA256, id.as_bytes());
+        let name: String = digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        self.folder.join(R::FOLDER).join(name + ".json")
+    }
+
+    /// Reads every record of one kind, and sets damaged files aside.
+    pub fn load<R: Record>(&self) -> Vec<R> {
+        let folder = self.folder.join(R::FOLDER);
+        let entries = fs::read_dir(&folder).inspect_err(|error| {
+            if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
+                tracing::warn!("stateDir: cannot read {}: {error}", folder.display());
+            }
+        });
+        let paths = entries.into_iter().flatten().flatten().map(|entry| entry.path());
+        paths.filter(|path| path.extension().is_some_and(|end| end == "json")).filter_map(|path| read(&path)).collect()
+    }
+
+    /// Done once the record is on the disk, or that has failed with a warning.
+    pub fn save<R: Record>(&self, record: &R) -> impl Future<Output = ()> + use<R> {
+        let (path, bytes) = (self.path::<R>(record.id()), serde_json::to_vec(&Versioned { version: VERSION, record }));
+        self.change(move || write(&path, &bytes?))
+    }
+
+    pub fn remove<R: Record>(&self, id: &str) -> impl Future<Output = ()> + use<R> {
+        let path = self.path::<R>(id);
+        self.change(move || match fs::remove_file(&path) {
+            Err(_) if !path.exists() => Ok(()),
+            result => result.and_then(|()| sync_folder_of(&path)),
+        })
+    }
+
+    fn change<Work: FnOnce() -> io::Result<()> + Send + 'static>(
+        &self,
+        work: Work,
+    ) -> impl Future<Output = ()> + use<Work> {
+        let Self { folder, turn } = self.clone();
+        async move {
+            let warn = move |cause: &dyn std::fmt::Display| {
+                tracing::warn!(
+                    "stateDir: cannot write to {}: {cause}; checks work, but will not survive a restart",
+                    folder.display()
+                );
+            };
+            let report = warn.clone();
+            let change = async {
+                let mut failing = turn.lock_owned().await;
+                let work = move || {
+                    let result = work();
+                    if let (Err(error), false) = (&result, *failing) {
+                        report(error);
+                    }
+                    *failing = result.is_err();
+                };
+                crate::thread::run("state", work).await
+            };
+            match tokio::time::timeout(PATIENCE, change).await {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => warn(&error),
+                Err(_) => warn(&"the disk does not answer"),
+            }
+        }
+    }
+}
+
+fn read<R: Record>(path: &Path) -> Option<R> {
+    let text = Text::read_regular(path)
+        .inspect_err(|error| tracing::warn!("stateDir: cannot read {}: {error}", path.display()));
+    if text.as_ref().is_err_and(|error| error.raw_os_error().is_some()) {
+        return None;
+    }
+    let value: Value = text.ok().and_then(|text| serde_json::from_str(&text.content).ok()).unwrap_or_default();
+    match (value["version"].as_u64(), R::deserialize(&value)) {
+        (Some(VERSION), Ok(record)) => return Some(record),
+        (Some(newer), _) if newer > VERSION => {
+            tracing::warn!("stateDir: {} is from a newer release, and is left as it is", path.display())
+        }
+        _ => {
+            let numbered = (1..).map(|number| {
+                path.with_extension(if number == 1 { "damaged".to_owned() } else { format!("damaged{number}") })
+            });
+            let aside = numbered.take(1000).find(|aside| !aside.exists())?;
+            match fs::rename(path, &aside) {
+                Ok(()) => tracing::warn!("stateDir: a damaged file was set aside as {}", aside.display()),
+                Err(error) => {
+                    tracing::warn!("stateDir: {} is damaged, and cannot be set aside: {error}", path.display())
+                }
+            }
+        }
+    }
+    None
+}
+
+/// A crash at any point leaves either the old record or the new one.
+fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path))?;
+    let draft = path.with_extension("draft");
+    let _ = fs::remove_file(&draft);
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(&draft, path)?;
+    sync_folder_of(path)
+}
+
+fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
