@@ -16,6 +16,8 @@ mod runs;
 mod simulation;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod world;
 
 use std::sync::Arc;
 use std::time::Instant;
