@@ -1,36 +1,62 @@
 //! Turns Unix signals into messages to the supervisor.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::pin::Pin;
+use std::task::{self, Poll};
 
-use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, fut};
-use futures_util::stream::{self, SelectAll, StreamExt};
-use tokio::signal::unix::{SignalKind, signal};
+use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::supervisor::{Signalled, Supervisor};
 use super::tree::Kept;
 use crate::process;
 
 pub(super) struct SignalRouter {
-    pub caught: Kept<BTreeSet<i32>>,
+    /// Kept, so that a signal which comes during a rebuild is not lost.
+    pub caught: Kept<Caught>,
     pub supervisor: Addr<Supervisor>,
 }
 
-impl SignalRouter {
-    fn catch(&self, numbers: impl Iterator<Item = i32>, ctx: &mut Context<Self>) {
-        let arrivals = |number| {
-            let mut arrivals = signal(SignalKind::from_raw(number))
-                .inspect_err(|error| tracing::warn!("cannot catch signal {number}: {error}"))
-                .ok()?;
-            Some(stream::poll_fn(move |cx| arrivals.poll_recv(cx).map(|arrival| arrival.map(|()| number))))
-        };
-        let mut all: SelectAll<_> = numbers.filter_map(arrivals).collect();
-        let supervisor = self.supervisor.clone();
-        ctx.spawn(fut::wrap_future(async move {
-            // Waiting for each to be handled makes the signals of a storm merge.
-            while let Some(number) = all.next().await {
-                let _ = supervisor.send(Signalled(number)).await;
+/// By number. A signal that comes again before it has been passed on counts once.
+pub(super) struct Caught(BTreeMap<i32, Signal>);
+
+impl Caught {
+    pub fn new(numbers: BTreeSet<i32>) -> Self {
+        let mut caught = Self(BTreeMap::new());
+        caught.add(numbers);
+        process::own::unblock_signals();
+        caught
+    }
+
+    fn add(&mut self, numbers: BTreeSet<i32>) {
+        for number in numbers {
+            if !self.0.contains_key(&number) {
+                let arrivals = signal(SignalKind::from_raw(number))
+                    .inspect_err(|error| tracing::warn!("cannot catch signal {number}: {error}"));
+                self.0.extend(arrivals.map(|arrivals| (number, arrivals)));
             }
-        }));
+        }
+    }
+}
+
+/// Passes signals on for as long as the actor lives.
+struct Routing;
+
+impl ActorFuture<SignalRouter> for Routing {
+    type Output = ();
+
+    fn poll(
+        self: Pin<&mut Self>,
+        router: &mut SignalRouter,
+        _: &mut Context<SignalRouter>,
+        task: &mut task::Context<'_>,
+    ) -> Poll<()> {
+        for (number, arrivals) in &mut router.caught.0 {
+            while let Poll::Ready(Some(())) = arrivals.poll_recv(task) {
+                router.supervisor.do_send(Signalled(*number));
+            }
+        }
+        Poll::Pending
     }
 }
 
@@ -38,8 +64,7 @@ impl Actor for SignalRouter {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.catch(self.caught.iter().copied(), ctx);
-        process::own::unblock_signals();
+        ctx.spawn(Routing);
     }
 }
 
@@ -51,8 +76,7 @@ pub(super) struct Catch(pub BTreeSet<i32>);
 impl Handler<Catch> for SignalRouter {
     type Result = ();
 
-    fn handle(&mut self, Catch(mut numbers): Catch, ctx: &mut Context<Self>) {
-        numbers.retain(|number| self.caught.insert(*number));
-        self.catch(numbers.into_iter(), ctx);
+    fn handle(&mut self, Catch(numbers): Catch, _: &mut Context<Self>) {
+        self.caught.add(numbers);
     }
 }

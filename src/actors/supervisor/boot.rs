@@ -13,7 +13,7 @@ use crate::actors::bus::{Bus, BusState};
 use crate::actors::control::{Control, ControlState};
 use crate::actors::discovery::{Discovery, DiscoveryState};
 use crate::actors::reaper::{Processes, Reaper};
-use crate::actors::signals::SignalRouter;
+use crate::actors::signals::{Caught, SignalRouter};
 use crate::actors::telemetry::{self, Telemetry, TelemetryState};
 use crate::actors::tokens::Activity;
 use crate::actors::tree::{Child, Need, Tree, mailbox};
@@ -79,7 +79,7 @@ impl Boot {
 
         let (exit, exited) = oneshot::channel();
         let board = BoardState::new(&links, loader.plugins.clone(), Store::new(config.state_dir.clone()));
-        let caught = signalled::caught(&config, embedded);
+        let caught = Caught::new(signalled::caught(&config, embedded));
         let mut core = Core {
             links: links.clone(),
             control,
@@ -103,7 +103,7 @@ impl Boot {
         };
         core.serve_control(socket);
 
-        // They first run in this order, so signals are caught before any process starts.
+        // They first run in this order, so the reaper is there before any process starts.
         let tree = &links.tree;
         let children = vec![
             tree.supervise("signals".into(), Need::Vital, signals_mail, caught, move |caught, _| SignalRouter {

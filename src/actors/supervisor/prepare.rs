@@ -31,7 +31,8 @@ impl Prepared {
         let advertised: Vec<_> = services
             .chain(config.telemetry.iter().map(|telemetry| ("telemetry".to_owned(), &telemetry.interfaces)))
             .collect();
-        let addresses = if advertised.is_empty() {
+        // A deploy may bring a service without a reload.
+        let addresses = if advertised.is_empty() && config.jobs.iter().all(|job| job.deploy.is_none()) {
             Addresses::default()
         } else {
             Addresses::of_this_machine(config.catalog == CatalogSpec::Embedded)

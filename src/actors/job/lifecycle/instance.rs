@@ -143,6 +143,11 @@ impl Instance {
         self.state == State::Running
     }
 
+    pub(super) fn is_still_to_be_killed(&self) -> bool {
+        matches!(self.state, State::Ending { killed: false, .. })
+            || (self.pid.is_some() && !matches!(self.state, State::Ending { .. }))
+    }
+
     fn timeout_at(&self) -> Option<Instant> {
         Some(self.since? + self.spec.timeout.filter(|_| self.pid.is_some())?)
     }

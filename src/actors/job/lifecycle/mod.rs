@@ -308,6 +308,9 @@ impl Lifecycle {
 
     fn kill(&mut self, now: Instant) {
         self.killed = true;
+        if !self.wiring.stop_timeout.is_zero() && self.instances.iter().any(Instance::is_still_to_be_killed) {
+            self.note(Gravity::Warning, "the time for stopping is up, so it is killed".to_owned());
+        }
         self.gate.close();
         if self.phase == Phase::Active {
             self.stop(Reason::Closed, now);

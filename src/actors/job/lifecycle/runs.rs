@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::budget::Decision;
 use super::instance::Stop;
-use super::{Cause, Gravity, Instance, InstanceId, LastExit, Lifecycle, News, Phase, Role, State};
+use super::{Cause, Gravity, Instance, InstanceId, LastExit, Lifecycle, News, Phase, Role, State, show_wait};
 use crate::config::deploy::Traffic;
 use crate::config::job::{JobSpec, Output};
 use crate::config::values::show_duration;
@@ -180,7 +180,7 @@ impl Lifecycle {
         };
         let sequel = match decision {
             Decision::RestartAfter(delay) if delay.is_zero() => "; restarting".to_owned(),
-            Decision::RestartAfter(delay) => format!("; restarting in {}", show_duration(delay)),
+            Decision::RestartAfter(delay) => format!("; restarting in {}", show_wait(now + delay, now)),
             Decision::GiveUp if instance.restarts > 0 => format!("; giving up after {} starts", instance.restarts + 1),
             Decision::GiveUp | Decision::Done => String::new(),
         };
