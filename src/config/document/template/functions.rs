@@ -37,7 +37,17 @@ pub(super) fn install(template: Template, variables: BTreeMap<Arc<str>, Value>) 
         ("regexReplaceAll", Box::new(regex_replace_all)),
         ("loop", Box::new(count)),
     ];
+    let template = template.func("index", index);
     functions.into_iter().fold(template, |template, (name, function)| add(template, name, function))
+}
+
+/// As the engine's own, except that a name which is computed, and not set, is the empty string.
+fn index(arguments: &[Value]) -> Result<Value, TemplateError> {
+    let [whole, keys @ ..] = arguments else {
+        return Err(TemplateError::Exec("index: expected a list or a map, and a key".to_owned()));
+    };
+    let found = keys.iter().try_fold(whole.clone(), |value, key| value.index(key))?;
+    Ok(if matches!(found, Value::Nil) { text("") } else { found })
 }
 
 fn charge(spent: &AtomicUsize, value: Value) -> Outcome {

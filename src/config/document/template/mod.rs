@@ -1,5 +1,6 @@
 //! Renders a Go text/template over the environment.
 
+mod blocks;
 mod functions;
 
 use std::collections::{BTreeMap, HashMap};
@@ -25,8 +26,13 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
         environment.iter().map(|(name, value)| (text(name), Value::String(text(value)))).collect();
     let template = functions::install(Template::new("config"), variables.clone())
         .max_range_iters(limits::TEMPLATE_ITERATIONS as u64)
-        .parse(&rendering.source.content)
-        .map_err(|error| explain(&rendering, &error, 0))?;
+        .parse(&rendering.source.content);
+    // An imbalance is the likelier cause of a parser's complaint, but not of a lexer's.
+    let lexed = !matches!(template, Err(TemplateError::Lex { .. }));
+    if let Some((offset, cause)) = blocks::imbalance(&rendering.source.content).filter(|_| lexed) {
+        return Err(rendering.diagnose_source(Severity::Error, Some(offset), format!("template: {cause}")));
+    }
+    let template = template.map_err(|error| explain(&rendering, &error, 0))?;
 
     let mut survey = Survey { source: &rendering.source.content, environment, found: Findings::default() };
     let trees = template.templates().into_iter().chain([template.name()]);
