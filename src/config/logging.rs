@@ -52,6 +52,9 @@ impl RawLogging {
         if rotation.is_some() && !matches!(destination, Destination::File { .. }) {
             place.key("maxSize").error("only a file can be rotated; name one in `output`");
         }
+        if self.max_files.is_some() && !place.key("maxSize").exists() {
+            place.key("maxFiles").warn(|| "`maxFiles` has no effect without `maxSize`".to_owned());
+        }
         Settings {
             level: place.key("level").check(level).unwrap_or_default(),
             format: place.key("format").check(format).unwrap_or_default(),

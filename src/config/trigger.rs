@@ -179,14 +179,14 @@ impl RawWhen {
     fn event(&self, place: Place<'_>, plugins: &Plugins) -> Trigger {
         let (key, typed) = if self.says_each() { ("each", &self.each) } else { ("once", &self.once) };
         let is_signal = |name: &str| matches!(name, "SIGHUP" | "SIGUSR2");
-        if is_signal(&self.source) || (self.source.is_empty() && is_signal(typed)) {
-            let source = if self.source.is_empty() { typed } else { &self.source };
-            return Trigger::Each(Topic { source: source.as_str().into(), kind: EventKind::Signal });
+        let source = if self.source.is_empty() { GLOBAL } else { &self.source };
+        let signal = if source == GLOBAL { typed } else { source };
+        if is_signal(signal) {
+            return Trigger::Each(Topic { source: signal.into(), kind: EventKind::Signal });
         }
         if typed.is_empty() && self.source.is_empty() {
             return Trigger::Startup;
         }
-        let source = if self.source.is_empty() { GLOBAL } else { &self.source };
         let custom = plugins.events_of(source);
         let kind = match custom.iter().find(|name| *name == typed) {
             Some(name) => EventKind::named(name),
@@ -194,7 +194,12 @@ impl RawWhen {
                 place.warn(|| "there is no `once` or `each`, so the job will never start".to_owned());
                 EventKind::Signal
             }
-            None if is_signal(typed) => EventKind::Signal,
+            None if is_signal(typed) => {
+                place.warn(|| {
+                    format!("`{source}` never emits a signal, so this job will wait; write `source: \"{typed}\"`")
+                });
+                EventKind::Signal
+            }
             None => EventKind::parse(typed).unwrap_or_else(|| {
                 let known = EventKind::built_in().map(EventKind::name).chain(custom.iter().copied());
                 place.key(key).error(format!("`{typed}` is not an event{}", suggestion(typed, known)));

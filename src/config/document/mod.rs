@@ -70,6 +70,10 @@ impl Document {
         }
     }
 
+    fn has_errors(&self) -> bool {
+        !self.errors.borrow().is_empty()
+    }
+
     fn is_full(&self, severity: Severity) -> bool {
         self.findings(severity).borrow().len() >= limits::DIAGNOSTICS
     }

@@ -4,6 +4,7 @@ use serde::de::DeserializeOwned;
 
 use super::node::{Node, Value};
 use super::{Document, Severity, decode, same_key};
+use crate::text::nearest;
 
 /// A value in a document, or the spot where a key is missing.
 #[derive(Clone, Copy)]
@@ -74,9 +75,16 @@ impl<'a> Place<'a> {
 
     /// Reports an error, unless decoding has already reported this value.
     pub fn error(self, message: impl Into<String>) {
-        if !self.node.set_aside.get() {
+        if !self.node.set_aside.get() && !self.is_misspelt() {
             self.document.record(Severity::Error, self.node, self.missing, message.into());
         }
+    }
+
+    /// Whether the missing key is there under a wrong spelling, which has been reported.
+    fn is_misspelt(self) -> bool {
+        let mut rejected = self.node.entries().iter().filter(|(_, node)| node.set_aside.get());
+        self.missing
+            .is_some_and(|key| self.document.has_errors() && rejected.any(|(typed, _)| nearest(typed, [key]).is_some()))
     }
 
     /// As `error`, for a message that is costly to make.
