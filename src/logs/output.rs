@@ -126,24 +126,30 @@ impl LogFile {
     }
 
     fn write(&mut self, mut lines: &[u8]) -> Result<(), Errno> {
-        while let Some(rotation) =
-            self.rotation.filter(|rotation| self.size + lines.len() as u64 > rotation.size && !lines.is_empty())
-        {
-            let room = rotation.size.saturating_sub(self.size) as usize;
-            let fitting = memchr::memrchr(b'\n', &lines[..room]);
-            // A line longer than a whole file gets a file to itself.
-            let end = fitting
-                .or_else(|| memchr::memchr(b'\n', lines).filter(|_| self.size == 0))
-                .map_or(0, |newline| newline + 1);
+        let Some(rotation) = self.rotation else { return self.append(lines) };
+        if self.size + lines.len() as u64 > rotation.size {
+            // Another program may have emptied the file, as logrotate's `copytruncate` does.
+            self.size = self.file.metadata().map_or(self.size, |metadata| metadata.len().min(self.size));
+        }
+        while !lines.is_empty() {
+            let room = (rotation.size.saturating_sub(self.size) as usize).min(lines.len());
+            let end = match memchr::memrchr(b'\n', &lines[..room]) {
+                Some(newline) => newline + 1,
+                // A line longer than a whole file gets a file to itself.
+                None if self.size == 0 => memchr::memchr(b'\n', lines).map_or(lines.len(), |newline| newline + 1),
+                None => match self.rotate(rotation.files) {
+                    Ok(()) => continue,
+                    Err(error) => {
+                        complain(&format!("cannot rotate {}: {error}", self.path.display()));
+                        self.size = 0;
+                        lines.len()
+                    }
+                },
+            };
             self.append(&lines[..end])?;
             lines = &lines[end..];
-            if let Err(error) = self.rotate(rotation.files) {
-                complain(&format!("cannot rotate {}: {error}", self.path.display()));
-                self.size = 0;
-                break;
-            }
         }
-        self.append(lines)
+        Ok(())
     }
 
     fn append(&mut self, lines: &[u8]) -> Result<(), Errno> {
