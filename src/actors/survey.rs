@@ -10,12 +10,13 @@ use nix::unistd::Pid;
 
 use super::supervisor::{Inspect, Inspection, JobHandle};
 use super::{Links, board, bus, check, job, telemetry, watch};
-use crate::api::{CheckView, Health, HealthReport, JobState, JobView, Overview, WatchView};
+use crate::api::{CheckView, Health, HealthReport, JobState, JobView, LogLine, Overview, WatchView};
 use crate::health::{GIVEN_UP, Outcome, Status};
 use crate::logs::Selection;
 use crate::process::descendants::memory_by_group;
 
 const LAST_LINES: usize = 10;
+const LAST_CHECK_LINES: usize = 3;
 
 /// An actor did not answer: it is being rebuilt, or is gone.
 #[derive(Debug, thiserror::Error)]
@@ -89,14 +90,7 @@ pub(super) async fn overview(links: &Links, only: Option<&str>) -> Result<Overvi
                 .iter()
                 .map(|event| (&**event).into())
                 .collect();
-            let names = vec![job.name.as_str().into(), format!("check.{}", job.name).into()];
-            job.logs = links
-                .logger
-                .tail(&Selection { names, last: LAST_LINES, ..Selection::default() })
-                .0
-                .into_iter()
-                .map(Into::into)
-                .collect();
+            job.logs = last_lines(links, &job.name);
         }
     }
 
@@ -119,6 +113,17 @@ pub(super) async fn overview(links: &Links, only: Option<&str>) -> Result<Overvi
         extensions: inspection.directory.config.extensions.iter().map(|plugin| plugin.name).map(extension).collect(),
         faults: inspection.faults.clone(),
     })
+}
+
+/// A job's last lines, among those of its `health` check, which repeats itself and must not crowd them out.
+fn last_lines(links: &Links, job: &str) -> Vec<LogLine> {
+    let tail =
+        |name: &str, last| links.logger.tail(&Selection { names: vec![name.into()], last, ..Selection::default() }).0;
+    let mut lines = tail(&format!("check.{job}"), LAST_CHECK_LINES);
+    lines.dedup_by(|later, earlier| later.text == earlier.text);
+    lines.extend(tail(job, LAST_LINES));
+    lines.sort_by_key(|line| line.time);
+    lines.into_iter().map(Into::into).collect()
 }
 
 /// Whether every check passes. Those of a job that is done, or between two runs, are not expected to.

@@ -4,12 +4,16 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, ArgAction, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use nix::sys::signal::Signal;
 
 use super::{Failure, print};
 use crate::config::values::{parse_duration, parse_signal};
+use crate::limits;
+use crate::text::suggestion;
 
+const SHARED: &str = "Options of every command";
 const AFTER_HELP: &str = "\
 Long flags also work with one dash, as in `-config FILE`.
 
@@ -17,24 +21,24 @@ Environment:
   CONTAINERPILOT     The configuration, where --config is not given
   PILOTLIGHT_SOCKET  The control socket, where --socket is not given
 
-Exit codes: 0 for success, 1 for failure, 2 for wrong usage; or an essential job's own.";
+Exit codes: 0 success, 1 failure, 2 wrong usage; or an essential job's own.";
 
 /// A container init and process supervisor that runs ContainerPilot configurations
 #[derive(Debug, Default, Parser)]
 #[command(name = "pilotlight", after_help = AFTER_HELP, args_override_self = true, subcommand_value_name = "SUBCOMMAND")]
 #[command(override_usage = "pilotlight [--config FILE] [-- COMMAND...]\n       pilotlight SUBCOMMAND [ARGUMENTS]")]
 pub(super) struct Arguments {
-    /// The configuration: a path, a file:// address or inline JSON
-    #[arg(long, value_name = "FILE", global = true)]
+    /// The configuration: a path, file:// URL or inline JSON
+    #[arg(long, value_name = "FILE", global = true, help_heading = SHARED)]
     pub config: Option<OsString>,
     /// Load checks from a folder's .json and .hcl files
-    #[arg(long, value_name = "DIR", global = true)]
+    #[arg(long, value_name = "DIR", global = true, help_heading = SHARED)]
     pub config_dir: Vec<PathBuf>,
     /// Run a Procfile in place of a configuration
-    #[arg(long, value_name = "FILE", global = true, conflicts_with = "config")]
+    #[arg(long, value_name = "FILE", global = true, help_heading = SHARED, conflicts_with = "config")]
     pub procfile: Option<PathBuf>,
     /// The control socket of the supervisor to talk to
-    #[arg(long, value_name = "PATH", global = true)]
+    #[arg(long, value_name = "PATH", global = true, help_heading = SHARED)]
     pub socket: Option<PathBuf>,
     /// Run this as the essential job `app`
     #[arg(last = true, value_name = "COMMAND")]
@@ -66,8 +70,8 @@ pub(super) struct Legacy {
     /// Read the file again, then stop and start every job
     #[arg(long)]
     pub reload: bool,
-    /// Take the services out of the catalog, or put them back
-    #[arg(long, value_name = "enable|disable", value_parser = ["enable", "disable"], hide_possible_values = true)]
+    /// `enable` unlists the services, `disable` lists them
+    #[arg(long, value_name = "MODE", value_parser = ["enable", "disable"], hide_possible_values = true)]
     pub maintenance: Option<String>,
     /// Set a variable for later processes; repeatable
     #[arg(long, value_name = "K=V", value_parser = parse_pair)]
@@ -85,6 +89,11 @@ impl Legacy {
 
 fn parse_pair(typed: &str) -> Result<(String, String), &'static str> {
     typed.split_once('=').map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or("expected KEY=VALUE")
+}
+
+fn parse_replicas(typed: &str) -> Result<u32, String> {
+    let replicas = typed.parse().ok().filter(|replicas| (1..=limits::REPLICAS).contains(replicas));
+    replicas.ok_or_else(|| format!("expected a number from 1 to the limit of {}; `stop` stops a job", limits::REPLICAS))
 }
 
 #[derive(Debug, Subcommand)]
@@ -147,7 +156,7 @@ pub(super) enum Remote {
         #[command(flatten)]
         target: Target,
         /// The new number
-        #[arg(value_name = "N")]
+        #[arg(value_name = "N", value_parser = parse_replicas)]
         replicas: u32,
     },
     /// Send a signal to a job's main process
@@ -235,8 +244,14 @@ pub(super) enum Local {
     Graph {
         /// The configuration, in place of --config
         file: Option<OsString>,
-        /// How to draw it
-        #[arg(long, default_value = "tree", conflicts_with = "json")]
+        /// Draw it as a `tree`, or for `mermaid` or `dot`
+        #[arg(
+            long,
+            hide_possible_values = true,
+            hide_default_value = true,
+            default_value = "tree",
+            conflicts_with = "json"
+        )]
         format: GraphFormat,
         #[command(flatten)]
         shape: Shape,
@@ -283,14 +298,18 @@ impl Arguments {
         if is_containerpilot {
             parser = Flags::command().args(parser.get_arguments().cloned());
         }
-        let parsed = parser.try_get_matches_from(words).and_then(|matches| Self::from_arg_matches(&matches));
+        let operand = words.get(first_operand).map(|word| ContextValue::String(word.to_string_lossy().into_owned()));
+        let parsed = parser.try_get_matches_from_mut(words).and_then(|matches| Self::from_arg_matches(&matches));
         match parsed {
             Ok(arguments) => Ok(Self { words_are_bare, ..arguments }),
-            Err(error) if error.use_stderr() && error.kind() == clap::error::ErrorKind::InvalidSubcommand => {
-                Err(Failure::Usage(error.to_string().replacen(
-                    "\n\nUsage:",
-                    "\n  tip: to run a program, put `--` before it\n\nUsage:",
-                    1,
+            Err(ref error)
+                if let Some(typed) =
+                    error.get(ContextKind::InvalidSubcommand).or(error.get(ContextKind::InvalidArg))
+                    && Some(typed) == operand.as_ref() =>
+            {
+                let nearest = suggestion(&typed.to_string(), parser.get_subcommands().map(clap::Command::get_name));
+                Err(Failure::Usage(format!(
+                    "`{typed}` is not a subcommand{nearest}\n  tip: to run a program, put `--` before it; see --help"
                 )))
             }
             Err(error) if error.use_stderr() => Err(Failure::Usage(error.to_string())),

@@ -34,7 +34,7 @@ pub(super) fn run(command: Remote, client: &Client) -> Outcome {
                 let text = if screen.is_terminal { printable(&msg.replace('\t', "    ")).into_owned() } else { msg };
                 format!(
                     "{} {} {pid} {text}\n",
-                    screen.paint(&format!("{time:.3}"), Tone::Dim),
+                    screen.paint(&screen.time(time).0, Tone::Dim),
                     screen.paint(&job, Tone::Bold)
                 )
             })
@@ -142,35 +142,29 @@ fn steer(client: &Client, Target { job, shape }: &Target, verb: &str, screen: Sc
 }
 
 fn event_line(screen: &Screen, EventView { time, source, event, detail }: &EventView) -> String {
-    let tone = match event.as_str() {
-        "started" | "healthy" | "exitSuccess" | "deployed" => Tone::Good,
-        "unhealthy" | "exitFailed" | "failed" | "error" | "timerExpired" | "deployFailed" => Tone::Bad,
-        _ => Tone::Plain,
-    };
-    let parts = [
-        (format!("{time:.3}"), Tone::Dim),
-        (format!("{source:<12}"), Tone::Bold),
-        (format!("{event:<12}"), tone),
-        (detail.clone(), Tone::Plain),
-    ];
-    parts.map(|(text, tone)| screen.paint(&text, tone)).join(" ").trim_end().to_owned() + "\n"
+    screen.entry(&[screen.time(*time), (format!("{source:<12}"), Tone::Bold), status::event_name(event)], detail)
 }
 
 fn describe_difference(screen: &Screen, difference: &Difference, dry_run: bool) -> String {
+    let has_failed = |job: &str| difference.failures.iter().any(|failure| failure.starts_with(&format!("{job}: ")));
     let line = |change: &crate::api::Change| {
-        let (mark, word, tone) = match change.action {
+        let (mark, done, tone) = match change.action {
             Action::Add => ("+", "added", Tone::Good),
             Action::Remove => ("-", "removed", Tone::Bad),
+            Action::Change if change.kind == "job" => ("~", "replaced", Tone::Doubtful),
             Action::Change => ("~", "changed", Tone::Doubtful),
-            Action::Rollout => ("~", "changed, rolled out", Tone::Doubtful),
+            Action::Rollout if has_failed(&change.name) => ("!", "left as it was", Tone::Bad),
+            Action::Rollout => ("~", "rolled out", Tone::Doubtful),
         };
-        screen.paint(&format!("{mark} {} {} ({word})", change.kind, change.name), tone) + "\n"
+        let tense = if dry_run { "would be " } else { "" };
+        screen.paint(&format!("{mark} {} {} ({tense}{done})", change.kind, change.name), tone) + "\n"
     };
     let unchanged =
         format!("{} job{} unchanged", difference.unchanged, if difference.unchanged == 1 { "" } else { "s" });
     let summary = match (difference.changes.is_empty(), dry_run) {
         (true, _) => format!("No changes; {unchanged}.\n"),
         (false, true) => format!("Dry run, so nothing was applied; {unchanged}.\n"),
+        (false, false) if !difference.failures.is_empty() => format!("Reloaded in part; {unchanged}.\n"),
         (false, false) => format!("Reloaded; {unchanged}.\n"),
     };
     difference.changes.iter().map(line).chain([summary]).collect()

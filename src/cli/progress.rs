@@ -27,8 +27,10 @@ impl<'a> Display<'a> {
                     _ => Tone::Doubtful,
                 };
                 let port = port.map(|port| format!(" (port {port})")).unwrap_or_default();
-                let line =
-                    format!("{job}: {} instance {index}{port} {}", printable(release), self.screen.paint(stage, tone));
+                let subject = format!("{job}: {} instance {index}{port} ", printable(release));
+                // A line that wraps would throw off the count of rows.
+                self.screen.size.take_if(|(columns, _)| subject.chars().count() + stage.len() >= *columns);
+                let line = subject + &self.screen.paint(stage, tone);
                 print(self.place((release.clone(), *index), line))
             }
             Progress::Result { message, .. } if progress.is_success() => {
@@ -41,7 +43,7 @@ impl<'a> Display<'a> {
                     message.strip_prefix("error: ").unwrap_or(message).lines().map(printable).collect();
                 complain(format_args!("error: {job}: {label}{}", message.join("\n")));
                 if !logs.is_empty() {
-                    complain("its last lines were:");
+                    complain("The last lines of that instance were:");
                 }
                 logs.iter().for_each(|line| complain(format_args!("  {}", printable(&line.replace('\t', " ")))));
                 Err(Failure::Reported)

@@ -2,6 +2,9 @@
 
 use std::io::IsTerminal;
 
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
 use crate::logs::{printable, use_colour};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,17 +65,58 @@ impl Screen {
 
     /// The text as indented lines, broken between words to fit the terminal.
     pub fn wrap(&self, text: &str, indent: &str, tone: Tone) -> String {
-        let room = self.size.map_or(usize::MAX, |(columns, _)| columns.saturating_sub(indent.chars().count()).max(20));
-        let mut lines = vec![String::new()];
-        for word in printable(text).split(' ') {
-            match lines.last_mut() {
-                Some(line) if line.is_empty() => line.push_str(word),
-                Some(line) if line.chars().count() + word.chars().count() < room => *line += &format!(" {word}"),
-                _ => lines.push(word.to_owned()),
-            }
-        }
-        let hanging = " ".repeat(indent.chars().count());
-        let indents = std::iter::once(indent).chain(std::iter::repeat(&*hanging));
-        lines.iter().zip(indents).map(|(line, indent)| format!("{indent}{}\n", self.paint(line, tone))).collect()
+        self.hang(indent, indent.chars().count(), text, tone)
+    }
+
+    /// The cells, and beside them the text, whose further lines begin under its first.
+    pub fn entry(&self, cells: &[Cell], text: &str) -> String {
+        let lead: String = cells.iter().map(|(text, tone)| self.paint(text, *tone) + " ").collect();
+        let width = cells.iter().map(|(text, _)| printable(text).chars().count() + 1).sum();
+        self.hang(&lead, width, text, Tone::Plain)
+    }
+
+    fn hang(&self, lead: &str, width: usize, text: &str, tone: Tone) -> String {
+        let room = self.size.map_or(usize::MAX, |(columns, _)| columns.saturating_sub(width).max(20));
+        let (text, hanging) = (printable(text), " ".repeat(width));
+        let indents = std::iter::once(lead).chain(std::iter::repeat(&*hanging));
+        let line = |(line, indent)| format!("{indent}{}", self.paint(line, tone)).trim_end().to_owned() + "\n";
+        fold(&text, room).into_iter().zip(indents).map(line).collect()
+    }
+
+    /// In local time and short for a terminal, and exact for a program.
+    pub fn time(&self, time: Timestamp) -> Cell {
+        let text = match self.is_terminal {
+            true => time
+                .to_zoned_datetime(TimeZone::try_system().unwrap_or(TimeZone::UTC))
+                .strftime("%b %d %H:%M:%S")
+                .to_string(),
+            false => format!("{time:.3}"),
+        };
+        (text, Tone::Dim)
+    }
+}
+
+/// Lines of at most `room` characters, which end between words where they can.
+fn fold(mut text: &str, room: usize) -> Vec<&str> {
+    let mut lines = Vec::new();
+    while let Some((limit, next)) = text.char_indices().nth(room) {
+        let gap = text[..limit + next.len_utf8()].rfind(' ').filter(|gap| !text[..*gap].trim().is_empty());
+        let (line, rest) = text.split_at(gap.unwrap_or(limit));
+        lines.push(line);
+        text = rest.trim_start();
+    }
+    lines.extend((lines.is_empty() || !text.is_empty()).then_some(text));
+    lines
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn folding_keeps_indentation_and_cuts_only_a_word_that_fits_no_line() {
+        assert_eq!(fold("  one two three", 9), ["  one two", "three"]);
+        assert_eq!(fold("a ééééééé", 5), ["a", "ééééé", "éé"]);
+        assert_eq!(fold("", 5), [""]);
     }
 }

@@ -125,22 +125,30 @@ fn checks(screen: &Screen, checks: &[CheckView]) -> String {
         let interval = check.interval.map(crate::config::values::show_duration);
         let lines = check.output.lines().map(str::trim_end).filter(|line| !line.is_empty()).take(OUTPUT_LINES);
         let indents = std::iter::once(REASON).chain(std::iter::repeat("    "));
-        let output = lines
-            .zip(indents)
-            .map(|(line, indent)| screen.wrap(&line[..line.floor_char_boundary(400)], indent, Tone::Dim))
-            .collect();
+        let output = lines.zip(indents).map(|(line, indent)| screen.wrap(&excerpt(line), indent, Tone::Dim)).collect();
         (vec![plain(&check.id), plain(&check.kind), or_dash(interval), status], output)
     };
     table(screen, &["CHECK", "KIND", "EVERY", "STATUS"], checks.iter().map(row))
 }
 
-fn clock(time: jiff::Timestamp) -> Cell {
-    (time.strftime("%H:%M:%S%.3f").to_string(), Tone::Dim)
+/// An event's name, in the colour of what it means and as wide as the longest built-in one.
+pub(super) fn event_name(event: &str) -> Cell {
+    let tone = match event {
+        "started" | "healthy" | "exitSuccess" | "deployed" => Tone::Good,
+        "unhealthy" | "exitFailed" | "failed" | "error" | "timerExpired" | "deployFailed" => Tone::Bad,
+        _ => Tone::Plain,
+    };
+    (format!("{event:<12}"), tone)
 }
 
-fn titled(screen: &Screen, title: &str, rows: Vec<Vec<Cell>>) -> String {
-    let lines: String = screen.columns(&rows).into_iter().map(|line| line + "\n").collect();
+fn titled(screen: &Screen, title: &str, lines: String) -> String {
     if lines.is_empty() { lines } else { format!("{}\n{lines}", screen.paint(title, Tone::Bold)) }
+}
+
+/// As much of a line from a job as is worth the room.
+fn excerpt(line: &str) -> String {
+    let (shown, rest) = line.split_at(line.floor_char_boundary(400));
+    shown.replace('\t', "    ") + if rest.is_empty() { "" } else { "…" }
 }
 
 fn join(sections: impl IntoIterator<Item = String>) -> String {
@@ -183,13 +191,11 @@ pub(super) fn everything(screen: &Screen, overview: &Overview) -> String {
 
 pub(super) fn in_detail(screen: &Screen, overview: &Overview) -> String {
     join(overview.jobs.iter().flat_map(|job| {
-        let event = |event: &EventView| vec![clock(event.time), plain(&event.event), plain(&event.detail)];
-        let speaker = |name: &str| if name == job.name { String::new() } else { format!("[{name}] ") };
+        let event =
+            |event: &EventView| screen.entry(&[screen.time(event.time), event_name(&event.event)], &event.detail);
+        let speaker = |name: &str| if name == job.name { "" } else { "[check] " };
         let lines = job.logs.iter().map(|line| {
-            vec![
-                clock(line.time),
-                plain(speaker(&line.job) + &line.msg[..line.msg.floor_char_boundary(400)].replace('\t', " ")),
-            ]
+            screen.entry(&[screen.time(line.time)], &format!("{}{}", speaker(&line.job), excerpt(&line.msg)))
         });
         [
             jobs(screen, std::slice::from_ref(job)),
