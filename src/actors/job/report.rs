@@ -60,8 +60,11 @@ impl JobState {
             let result = match result {
                 Ok(()) => Progress::result(Progress::OK, format!("{} of {0} new instances serve", spec.replicas)),
                 Err(RolloutFailure { status, reason, pid }) => {
-                    tokio::time::sleep(LAST_WORDS).await;
-                    let last = if pid.is_some() { LAST_LINES } else { 0 };
+                    let mut last = 0;
+                    if pid.is_some() {
+                        tokio::time::sleep(LAST_WORDS).await;
+                        last = LAST_LINES;
+                    }
                     let (lines, _) = logger.tail(&Selection { names: vec![spec.name.clone()], pid, after: None, last });
                     Progress::Result {
                         status: status.to_owned(),

@@ -64,8 +64,12 @@ impl Lifecycle {
     }
 
     pub(super) fn advance_rollout(&mut self, now: Instant) {
-        let candidates = || self.instances.iter().filter(|instance| instance.role == Role::Candidate);
-        let all_ready = candidates().all(|instance| instance.health() == Some(Status::Passing));
+        let mut all_ready = true;
+        for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Candidate) {
+            // One that falls sick while it waits for the others is bound by `bootTimeout` again.
+            instance.ready = instance.health() == Some(Status::Passing);
+            all_ready &= instance.ready;
+        }
         if self.is_booting() && all_ready {
             self.switch(now);
         }
@@ -133,6 +137,11 @@ impl Lifecycle {
                 format!("a new instance failed to boot ({reason}); trying again in {}", show_duration(pause)),
             );
         } else {
+            let reason = if retries > 0 {
+                format!("{reason}, at the last of {} attempts", instance.restarts + 1)
+            } else {
+                reason
+            };
             let failure = RolloutFailure { status, reason, pid: instance.pid };
             self.give_up_rollout(failure, now);
         }

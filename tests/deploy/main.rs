@@ -1,0 +1,13 @@
+//! Replicas, the ways in which traffic reaches them, and rollouts.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod failures;
+mod gunicorn;
+mod proxy;
+mod replicas;
+mod rollouts;
+mod server;
+mod site;
+mod traffic;
