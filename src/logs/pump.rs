@@ -7,7 +7,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use nix::errno::Errno;
 use nix::poll::PollTimeout;
-use nix::sys::epoll::EpollEvent;
+use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tokio::sync::oneshot;
 
 use super::format::Formatter;
@@ -57,23 +57,29 @@ impl Pump {
     pub fn run(mut self) {
         let mut events = [EpollEvent::empty(); 256];
         loop {
-            let ready = self.shared.epoll.wait(&mut events, PollTimeout::NONE).unwrap_or(0);
-            let tokens = || events[..ready].iter().map(EpollEvent::data);
-            if tokens().any(|token| token == DOORBELL) {
+            let mut ready = self.shared.epoll.wait(&mut events, PollTimeout::NONE).unwrap_or(0);
+            if events[..ready].iter().any(|event| event.data() == DOORBELL) {
                 let _ = self.shared.doorbell.read();
             }
             let (own_lines, closing) = self.read_inbox();
+            if !own_lines.is_empty() {
+                // A process that they report on may have written since the wait.
+                ready = self.shared.epoll.wait(&mut events, PollTimeout::ZERO).unwrap_or(0);
+            }
             // Our lines from before a process began go before its lines. The rest go after them,
             // since they often report that it has ended.
-            let mut readable: Vec<_> =
-                tokens().filter_map(|token| Some((self.streams.get(&token)?.attached, token))).collect();
+            let describe = |event: &EpollEvent| {
+                let has_writer = !event.events().contains(EpollFlags::EPOLLHUP);
+                Some((self.streams.get(&event.data())?.attached, event.data(), has_writer))
+            };
+            let mut readable: Vec<_> = events[..ready].iter().filter_map(describe).collect();
             readable.sort_unstable();
             let mut own_lines = own_lines.iter().peekable();
-            for (attached, token) in readable {
+            for (attached, token, has_writer) in readable {
                 while let Some(line) = own_lines.next_if(|line| line.time <= attached) {
                     self.writer.own(line);
                 }
-                self.read(token);
+                if has_writer { _ = self.read(token) } else { self.read_rest(token) }
             }
             own_lines.for_each(|line| self.writer.own(line));
             if let Some(done) = closing {
@@ -131,6 +137,10 @@ impl Pump {
         Progress::Read
     }
 
+    fn read_rest(&mut self, token: u64) {
+        (0..FINAL_READS).take_while(|_| self.read(token) == Progress::Read).for_each(drop);
+    }
+
     fn close(&mut self, token: u64) {
         if let Some(stream) = self.streams.remove(&token) {
             // A child between clone and exec may hold a copy, which would keep it in the set.
@@ -143,7 +153,7 @@ impl Pump {
         let mut tokens: Vec<(i32, u64)> = self.streams.iter().map(|(token, stream)| (stream.pid, *token)).collect();
         tokens.sort_unstable();
         for (_, token) in tokens {
-            (0..FINAL_READS).take_while(|_| self.read(token) == Progress::Read).for_each(drop);
+            self.read_rest(token);
             self.close(token);
         }
         self.writer.flush();

@@ -57,6 +57,16 @@ fn the_last_words_of_a_stopped_job_are_logged() {
 }
 
 #[test]
+fn the_lines_of_a_run_stand_between_the_reports_of_its_start_and_its_end() {
+    let mut run =
+        start("{logging: {format: 'pretty'}, jobs: [{name: 'web', exec: 'printf unfinished', restarts: 199}]}");
+    assert_eq!(run.wait(), 0);
+    let (log, steps) = (run.log(), ["started", "unfinished", "exitSuccess"]);
+    let order: Vec<_> = log.lines().filter_map(|line| steps.into_iter().find(|step| line.contains(step))).collect();
+    assert!(order == steps.repeat(200));
+}
+
+#[test]
 fn raw_output_comes_out_byte_for_byte_on_its_own_stream_at_any_level() {
     let mut run = start(
         r#"{logging: {level: 'ERROR', output: 'log'}, jobs: [{
