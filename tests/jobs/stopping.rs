@@ -194,7 +194,9 @@ fn a_suspended_job_is_woken_to_stop() {
 
 #[test]
 fn a_suspended_member_of_the_group_is_woken_too() {
-    let mut run = start("{stopTimeout: 600, jobs: [{name: 'app', shell: 'sh serve child 0 & echo $! > pid; wait'}]}");
+    let mut run = start(
+        "{stopTimeout: 600, jobs: [{name: 'app', shell: 'trap wait TERM; sh serve child 0 & echo $! > pid; wait'}]}",
+    );
     run.await_file("child.up");
     send(pid_in(&run, "pid"), Signal::SIGSTOP);
     assert_eq!(run.stop(), 0);
