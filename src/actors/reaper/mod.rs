@@ -32,6 +32,10 @@ const TURN: Duration = Duration::from_millis(2);
 /// How often a leaderless group is looked at. Its last member need not be our child.
 const GROUP_POLL: Duration = Duration::from_millis(100);
 
+/// A group that is still there this long after its stop signal gets SIGCONT. Only a leader's
+/// suspension is reported to us, and a job that stops promptly should see no stray signal.
+const WAKE_AFTER: Duration = Duration::from_millis(500);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct RunId(u64);
 
@@ -71,6 +75,7 @@ pub(crate) struct Processes {
     runs: HashMap<RunId, Run>,
     leaders: HashMap<Pid, RunId>,
     leaderless: HashSet<RunId>,
+    to_wake: VecDeque<(Instant, RunId)>,
     running_jobs: HashMap<Name, Vec<Pid>>,
     inherited: HashSet<Pid>,
     sweep: Option<Sweep>,
@@ -95,6 +100,7 @@ impl Processes {
             runs: HashMap::new(),
             leaders: HashMap::new(),
             leaderless: HashSet::new(),
+            to_wake: VecDeque::new(),
             running_jobs: HashMap::new(),
             inherited: descendants::children().into_iter().collect(),
             sweep: None,
@@ -183,6 +189,11 @@ impl Processes {
     }
 
     fn check_groups(&mut self) {
+        while let Some((_, id)) =
+            self.to_wake.pop_front_if(|(at, id)| *at <= Instant::now() || !self.runs.contains_key(id))
+        {
+            self.runs.get(&id).inspect(|run| _ = killpg(run.pid, Signal::SIGCONT));
+        }
         self.leaderless.retain(|id| {
             let remains = self.runs.get(id).is_some_and(|run| has_members(run.pid));
             if !remains && let Some(Run { owner: Some(Owner::Job(job)), .. }) = self.runs.remove(id) {
@@ -212,6 +223,11 @@ impl Reaper {
         Self { state, alarm: Alarm::default(), pausing: false, more_to_reap: true }
     }
 
+    fn rearm(&mut self, ctx: &mut Context<Self>) {
+        let poll = (!self.state.leaderless.is_empty()).then(|| Instant::now() + GROUP_POLL);
+        self.set_alarm(self.state.to_wake.front().map(|(at, _)| *at).into_iter().chain(poll).min(), ctx);
+    }
+
     /// Reaps and starts for one turn. Starting thousands of jobs takes seconds, in which signals,
     /// exits and requests must still be heard.
     fn work(&mut self, ctx: &mut Context<Self>) {
@@ -221,8 +237,7 @@ impl Reaper {
         let began = Instant::now();
         if self.more_to_reap {
             self.more_to_reap = self.state.reap_until(began + TURN);
-            let poll = (!self.state.leaderless.is_empty()).then(|| began + GROUP_POLL);
-            self.set_alarm(poll, ctx);
+            self.rearm(ctx);
         }
         let mut started = false;
         while self.state.start_next().is_some() {
@@ -297,8 +312,11 @@ impl Handler<Request> for Reaper {
                 let Some(run) = state.runs.get_mut(&id) else { return };
                 let _ = killpg(run.pid, signal);
                 // A stopped process would not see the signal.
-                if std::mem::take(&mut run.suspended) {
+                if std::mem::take(&mut run.suspended) || run.exit.is_some() {
                     let _ = killpg(run.pid, Signal::SIGCONT);
+                } else if signal != Signal::SIGKILL {
+                    state.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
+                    self.rearm(ctx);
                 }
             }
             Request::SignalLeader(id, signal) => {

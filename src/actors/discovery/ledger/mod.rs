@@ -38,6 +38,8 @@ struct Entry {
     in_flight: Option<Call>,
     queued: bool,
     failures: u32,
+    /// The position of the check whose report was tried last.
+    reported_last: Option<usize>,
     /// When to retry, or else when to renew.
     wake_at: Option<Instant>,
 }
@@ -258,7 +260,14 @@ impl Entry {
                             || (wanted.pulse == Pulse::Steady && wanted.output != held.output)
                     }
                 };
-                wanted.checks.iter().zip(&held.checks).position(is_news).map(|position| Call::Report(wanted, position))
+                // In turn, so that one which is refused for good starves no other.
+                let news = || {
+                    (0..wanted.checks.len())
+                        .filter(|position| is_news((&wanted.checks[*position], &held.checks[*position])))
+                };
+                let position =
+                    news().find(|position| Some(*position) > self.reported_last).or_else(|| news().next())?;
+                Some(Call::Report(wanted, position))
             }
             Held::Nothing | Held::Perhaps(_) | Held::Registered(_) | Held::Reaped => Some(Call::Register(wanted)),
         }
@@ -271,7 +280,7 @@ impl Entry {
                 // An agent that knew the checks has kept their old status, so each is reported.
                 let reports_follow = service.checks.iter().any(|check| check.pulse != Pulse::Silent);
                 service.checks.iter_mut().for_each(|check| check.pulse = Pulse::Silent);
-                self.held = Held::Registered(service);
+                (self.held, self.reported_last) = (Held::Registered(service), None);
                 // The back-off lasts until a report succeeds: a catalog that takes registrations
                 // and knows none of them must not be asked in a tight loop.
                 if reports_follow {
@@ -284,6 +293,7 @@ impl Entry {
                 self.held = if failed { Held::Perhaps(service) } else { Held::Reaped };
             }
             (Call::Report(mut service, position), result) => {
+                self.reported_last = Some(position);
                 if let Some(held) = self.held_check(position) {
                     *held = service.checks.swap_remove(position);
                     // One that failed may have arrived or not, so whatever is wanted next is sent.
