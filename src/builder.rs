@@ -1,8 +1,11 @@
 //! The entry point for programs built on the library.
 
+use std::cell::OnceCell;
 use std::process::ExitCode;
 use std::rc::Rc;
+use std::sync::Arc;
 
+use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
@@ -10,12 +13,15 @@ use crate::actors::extension::Starter;
 use crate::actors::supervisor::CatalogMaker;
 use crate::config::{Loader, Origin, PluginKind, PluginType, Plugins};
 use crate::process::Environment;
-use crate::{Catalog, ConfigError, Extension, Probe, Running, StartError};
+use crate::{
+    Catalog, CatalogError, ConfigError, Extension, Probe, Query, Running, Service, ServiceCheck, Snapshot, StartError,
+};
 
 /// A supervisor with its extensions.
 ///
 /// A registered name becomes a key of the configuration. Its block is decoded, validated, reported
-/// on and described by `pilotlight schema` like the built-in ones.
+/// on and described by `pilotlight schema` like the built-in ones. An actor's name must not be that
+/// of a built-in source such as `global`, nor a check's that of a built-in key such as `http`.
 #[derive(Clone, Default)]
 pub struct Pilotlight {
     plugins: Plugins,
@@ -44,15 +50,18 @@ impl Pilotlight {
 
     /// Adds a catalog, which `catalog: {NAME: {…}}` puts in the place of Consul.
     ///
-    /// `make` runs on the supervisor's thread, at start and when a reload changes the block. It must
-    /// not block, and so should connect only when a method is called.
+    /// `make` runs on the supervisor's thread, when the catalog is first needed and again after a
+    /// reload has changed the block. It must not block, so it leaves connecting to the methods.
     #[must_use]
     pub fn catalog<Block, C>(mut self, name: &'static str, make: fn(&Block) -> C) -> Self
     where
         Block: DeserializeOwned + JsonSchema + Send + Sync + 'static,
         C: Catalog,
     {
-        let build = move |block: Block| Ok(CatalogMaker(Box::new(move || Rc::new(make(&block)))));
+        let build = move |block: Block| {
+            let block = Arc::new(block);
+            Ok(CatalogMaker(Box::new(move || Rc::new(Deferred { block: block.clone(), make, made: OnceCell::new() }))))
+        };
         self.plugins.register(PluginType::new(PluginKind::Catalog, name, &[], build));
         self
     }
@@ -93,5 +102,38 @@ impl Pilotlight {
     /// ```
     pub fn start(self, config: serde_json::Value) -> Result<Running, StartError> {
         Running::start(Loader::new(Origin::Values(config), self.plugins))
+    }
+}
+
+/// Makes a catalog at its first use, so that a panic in `make` is a fault of the actor that uses it,
+/// and not of the root in the middle of a reload.
+struct Deferred<Block, C> {
+    block: Arc<Block>,
+    make: fn(&Block) -> C,
+    made: OnceCell<C>,
+}
+
+impl<Block, C> Deferred<Block, C> {
+    fn catalog(&self) -> &C {
+        self.made.get_or_init(|| (self.make)(&self.block))
+    }
+}
+
+#[async_trait(?Send)]
+impl<Block: 'static, C: Catalog> Catalog for Deferred<Block, C> {
+    async fn register(&self, service: &Service) -> Result<(), CatalogError> {
+        self.catalog().register(service).await
+    }
+
+    async fn report(&self, service: &Service, check: &ServiceCheck) -> Result<(), CatalogError> {
+        self.catalog().report(service, check).await
+    }
+
+    async fn deregister(&self, service: &Service) -> Result<(), CatalogError> {
+        self.catalog().deregister(service).await
+    }
+
+    async fn instances(&self, query: &Query, after: u64) -> Result<Snapshot, CatalogError> {
+        self.catalog().instances(query, after).await
     }
 }

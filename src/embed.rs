@@ -49,6 +49,7 @@ pub enum StartError {
 /// is a subreaper, and has its descriptor limit raised to the hard limit. All other signals stay
 /// yours. It has a control socket only if `control.socket` is set, and leaves alone any process
 /// that has left its job's group.
+#[derive(Debug)]
 pub struct Running {
     errands: UnboundedSender<Errand>,
     events: mpsc::Receiver<Event>,

@@ -79,6 +79,12 @@ impl Port for Record {
     }
 }
 
+impl<E: Extension> std::fmt::Debug for Harness<E> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Harness").finish_non_exhaustive()
+    }
+}
+
 impl<E: Extension<Config: DeserializeOwned>> Harness<E> {
     /// Decodes and validates `block`, which is JSON5, and starts the actor under the name `test`.
     pub fn start(block: &str) -> Result<Self, ConfigError> {
@@ -114,12 +120,20 @@ impl<E: Extension<Config: DeserializeOwned>> Harness<E> {
     }
 
     /// Lets the actor handle the event if it has subscribed to it, and returns whether it had.
+    ///
+    /// # Panics
+    ///
+    /// If the actor panics or has stopped.
+    #[track_caller]
     pub fn send(&mut self, event: Event) -> bool {
         let fits = |(source, channel): &(Name, Channel)| {
             *source == event.source && [Channel::AllEvents, Channel::Event(event.kind)].contains(channel)
         };
         let subscribed = self.record.subscriptions.borrow().iter().any(|topic| topic.as_ref().is_none_or(fits));
-        subscribed && self.system.block_on(self.address.send(event)).is_ok()
+        if subscribed {
+            assert!(self.system.block_on(self.address.send(event)).is_ok(), "the actor has panicked or stopped");
+        }
+        subscribed
     }
 
     /// The next event that the actor emits, or `None` after ten seconds.

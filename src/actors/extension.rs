@@ -1,17 +1,16 @@
 //! Actors from other crates, and what they may ask of the supervisor.
 
-use std::cell::OnceCell;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, Recipient, ResponseFuture, fut};
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::watch;
 
 use super::Links;
-use super::bus::{Channel, Replay, Subscribe};
+use super::bus::{Channel, Notice, Replay, Subscribe, Subscriber};
 use super::orders::{self, CommandError, JobCommand};
-use super::telemetry::ExtensionNews;
+use super::telemetry::{ExtensionNews, Telemetry};
 use super::tokens::serial;
 use super::tree::{Child, Need, mailbox};
 use crate::event::{Event, EventKind, Name};
@@ -88,13 +87,16 @@ pub trait Extension: Actor<Context = Context<Self>> + Handler<Event> {
     fn new(config: &Self::Config, host: Host) -> Self;
 
     /// Its last work: at shutdown once every job has stopped, and before a reload replaces or
-    /// removes it. The future gets what is left of `stopTimeout`.
+    /// removes it. It has handled every earlier event by then. The future gets what is left of
+    /// `stopTimeout`.
     fn finish(&mut self) -> ResponseFuture<()> {
         Box::pin(async {})
     }
 }
 
 /// An extension's way to the supervisor. It is cheap to clone, and no method blocks.
+///
+/// Subscriptions outlast a fault. An event that fits several of them is delivered once.
 #[derive(Clone)]
 pub struct Host {
     name: Name,
@@ -116,7 +118,7 @@ impl Host {
     }
 
     pub(super) fn of_built_in(name: Name, links: &Rc<Links>) -> Self {
-        Self::new(name, Rc::new(Wired { links: links.clone(), id: serial(), subscriber: OnceCell::new() }))
+        Self::new(name, Rc::new(Wired { links: links.clone(), id: serial(), inbox: None }))
     }
 
     /// The name under which the extension is registered, which is the source of its events.
@@ -126,7 +128,7 @@ impl Host {
 
     /// Delivers one kind of event from one source: a job, `global`, `watch.NAME` or any other.
     pub fn subscribe(&self, source: &str, kind: EventKind) {
-        self.port.subscribe(Some((source.into(), Channel::Event(kind))));
+        self.port.subscribe(Some((source.into(), Channel::Event(EventKind::named(kind.name())))));
     }
 
     /// Delivers every event of one source.
@@ -163,19 +165,34 @@ impl Host {
 struct Wired {
     links: Rc<Links>,
     id: u64,
-    subscriber: OnceCell<Recipient<Event>>,
+    inbox: Option<Arc<Inbox>>,
+}
+
+/// Delivers an event once, however many of the extension's subscriptions it fits.
+struct Inbox {
+    actor: Recipient<Event>,
+    latest: Mutex<Weak<Event>>,
+}
+
+impl Subscriber for Inbox {
+    fn deliver(&self, notice: &Notice) {
+        let Notice::Event(published) = notice else { return };
+        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
+        if !std::mem::replace(&mut *latest, Arc::downgrade(&published.event)).ptr_eq(&latest) {
+            self.actor.deliver(notice);
+        }
+    }
+
+    fn is_gone(&self) -> bool {
+        self.actor.is_gone()
+    }
 }
 
 impl Port for Wired {
     fn subscribe(&self, topic: Option<(Name, Channel)>) {
-        if let Some(subscriber) = self.subscriber.get() {
+        if let Some(inbox) = &self.inbox {
             let channels = topic.map(|(source, channel)| (source, channel, Replay::Nothing)).into_iter().collect();
-            self.links.bus.do_send(Subscribe {
-                id: self.id,
-                subscriber: Arc::new(subscriber.clone()),
-                channels,
-                busy: None,
-            });
+            self.links.bus.do_send(Subscribe { id: self.id, subscriber: inbox.clone(), channels, busy: None });
         }
     }
 
@@ -198,6 +215,8 @@ pub(crate) struct Starter(Box<Start>);
 type Start = dyn Fn(&'static str, &Rc<Links>) -> Running + Send + Sync;
 
 pub(super) struct Running {
+    name: &'static str,
+    telemetry: Addr<Telemetry>,
     asked_to_finish: watch::Sender<bool>,
     finished: watch::Receiver<bool>,
     _child: Child,
@@ -217,20 +236,22 @@ impl Starter {
 
 fn start<E: Extension>(name: &'static str, config: Arc<E::Config>, links: &Rc<Links>) -> Running {
     let (address, mailbox): (Addr<E>, _) = mailbox();
-    let host = Host::new(
-        name.into(),
-        Rc::new(Wired { links: links.clone(), id: serial(), subscriber: address.recipient().into() }),
-    );
+    let inbox = Some(Arc::new(Inbox { actor: address.recipient(), latest: Mutex::default() }));
+    let host = Host::new(name.into(), Rc::new(Wired { links: links.clone(), id: serial(), inbox }));
     let ((asked_to_finish, asked), (done, finished)) = (watch::channel(false), watch::channel(false));
+    let unread = mailbox.clone();
     let build = move |_, ctx: &mut Context<E>| {
-        let (mut asked, done) = (asked.clone(), done.clone());
+        let (mut asked, done, last_events) = (asked.clone(), done.clone(), unread.drain());
         let finishing = fut::wrap_future(async move { _ = asked.wait_for(|asked| *asked).await })
+            .then(|(), _, _| last_events)
             .then(|(), extension: &mut E, _| fut::wrap_future(extension.finish()))
             .map(move |(), _, _| _ = done.send(true));
         ctx.spawn(finishing);
         E::new(&config, host.clone())
     };
     Running {
+        name,
+        telemetry: links.telemetry.clone(),
         asked_to_finish,
         finished,
         _child: links.tree.supervise(format!("extension:{name}"), Need::optional(), mailbox, (), build),
@@ -242,5 +263,11 @@ impl Running {
     pub async fn finish(mut self) {
         let _ = self.asked_to_finish.send(true);
         let _ = self.finished.wait_for(|finished| *finished).await;
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.telemetry.do_send(ExtensionNews::Gone(self.name.into()));
     }
 }

@@ -8,6 +8,7 @@ mod kept;
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::rc::{Rc, Weak};
@@ -63,6 +64,19 @@ pub(crate) fn mailbox<A: Actor>() -> (Addr<A>, Mailbox<A>) {
     (Addr::new(sender), Mailbox(Rc::new(RefCell::new(receiver))))
 }
 
+impl<A: Actor<Context = Context<A>>> Mailbox<A> {
+    /// A future that ends once the actor has handled every message that waits.
+    pub fn drain(&self) -> Drain<A> {
+        Drain(self.0.clone())
+    }
+}
+
+impl<A: Actor> Clone for Mailbox<A> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
 /// A parent's hold on an actor, which ends when this is dropped.
 pub(crate) struct Child(#[expect(dead_code, reason = "it is kept for its drop")] Task);
 
@@ -109,7 +123,7 @@ impl Tree {
         Child(Task::spawn(async move {
             let mut history = VecDeque::new();
             while let Some(state) = keeper.lend() {
-                let pump = Pump { mailbox: mailbox.0.clone(), node: node.clone() };
+                let pump = Pump { messages: mailbox.drain(), node: node.clone() };
                 let cause = incarnate(pump, |ctx| build(state, ctx)).await;
                 history.retain(|at: &Instant| at.elapsed() < BUDGET_PERIOD);
                 history.push_back(Instant::now());
@@ -123,6 +137,9 @@ impl Tree {
             if let Need::Optional(when_given_up) = need {
                 when_given_up();
             }
+            drop((keeper, build, node));
+            // It stays listed until its parent lets go, and whoever asks it hears at once that it cannot answer.
+            while poll_fn(|task| mailbox.0.borrow_mut().poll_next_unpin(task)).await.is_some() {}
         }))
     }
 
@@ -166,19 +183,31 @@ fn describe(panic: &(dyn Any + Send)) -> String {
 
 /// Feeds an incarnation from the lasting mailbox.
 struct Pump<A: Actor> {
-    mailbox: Rc<RefCell<AddressReceiver<A>>>,
+    messages: Drain<A>,
     node: Rc<Node>,
 }
 
 impl<A: Actor<Context = Context<A>>> ActorFuture<A> for Pump<A> {
     type Output = ();
 
-    fn poll(self: Pin<&mut Self>, actor: &mut A, ctx: &mut Context<A>, task: &mut task::Context<'_>) -> Poll<()> {
+    fn poll(mut self: Pin<&mut Self>, actor: &mut A, ctx: &mut Context<A>, task: &mut task::Context<'_>) -> Poll<()> {
         assert!(!self.node.doomed.take(), "a test injected this fault");
         self.node.waker.set(self.node.waker.take().or_else(|| Some(task.waker().clone())));
+        let _ = Pin::new(&mut self.messages).poll(actor, ctx, task);
+        Poll::Pending
+    }
+}
+
+/// Is ready whenever the mailbox is empty, and has its task woken by the next message.
+pub(crate) struct Drain<A: Actor>(Rc<RefCell<AddressReceiver<A>>>);
+
+impl<A: Actor<Context = Context<A>>> ActorFuture<A> for Drain<A> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, actor: &mut A, ctx: &mut Context<A>, task: &mut task::Context<'_>) -> Poll<()> {
         for _ in 0..TURN {
-            let Poll::Ready(Some(mut envelope)) = self.mailbox.borrow_mut().poll_next_unpin(task) else {
-                return Poll::Pending;
+            let Poll::Ready(Some(mut envelope)) = self.0.borrow_mut().poll_next_unpin(task) else {
+                return Poll::Ready(());
             };
             envelope.handle(actor, ctx);
             if ctx.waiting() || !actix::ActorContext::state(ctx).alive() {
