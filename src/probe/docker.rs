@@ -1,5 +1,6 @@
 //! The Docker check: runs a command in another container through the Engine's exec API.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -23,14 +24,14 @@ impl Probe for DockerSpec {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let host = variable("DOCKER_HOST").unwrap_or_else(|| DEFAULT_HOST.to_owned());
         let secure = variable("DOCKER_TLS_VERIFY").is_some();
-        let tls =
-            variable("DOCKER_CERT_PATH").map(std::path::PathBuf::from).map_or_else(TlsSettings::default, |folder| {
-                TlsSettings {
-                    ca_file: Some(folder.join("ca.pem")),
-                    identity: Some((folder.join("cert.pem"), folder.join("key.pem"))),
-                    ..TlsSettings::default()
-                }
-            });
+        let in_home =
+            || Some(Path::new(&variable("HOME")?).join(".docker")).filter(|path| path.join("ca.pem").exists());
+        let folder = variable("DOCKER_CERT_PATH").map(PathBuf::from).or_else(|| secure.then(in_home)?);
+        let tls = folder.map_or_else(TlsSettings::default, |folder| TlsSettings {
+            ca_file: Some(folder.join("ca.pem")),
+            identity: Some((folder.join("cert.pem"), folder.join("key.pem"))).filter(|(file, _)| file.exists()),
+            ..TlsSettings::default()
+        });
         let run = async { self.exec(&HttpClient::new(Endpoint::parse(&host, secure)?, tls), context).await };
         run.await.unwrap_or_else(|cause| Outcome::critical(format!("Docker at {host}: {cause}")))
     }
@@ -39,10 +40,11 @@ impl Probe for DockerSpec {
 impl DockerSpec {
     async fn exec(&self, engine: &HttpClient, context: &ProbeContext) -> Result<Outcome, String> {
         let command: Vec<String> = self.command.iter().map(|word| context.expand(word)).collect();
-        let create = engine.request(Method::POST, &format!("/containers/{}/exec", escape(&self.container)));
+        let api = version_prefix(engine).await?;
+        let create = engine.request(Method::POST, &format!("{api}/containers/{}/exec", escape(&self.container)));
         let created =
             answer(create.send_json(&json!({"AttachStdout": true, "AttachStderr": true, "Cmd": command}))).await?;
-        let exec = format!("/exec/{}", escape(created["Id"].as_str().ok_or("the answer has no exec id")?));
+        let exec = format!("{api}/exec/{}", escape(created["Id"].as_str().ok_or("the answer has no exec id")?));
 
         // The upgrade makes the Engine say that a stream follows, which has no length.
         let start = engine
@@ -67,6 +69,14 @@ impl DockerSpec {
             tokio::time::sleep(POLL).await;
         }
     }
+}
+
+/// Paths without a version are deprecated, and Engines refuse old versions, so its own is used.
+async fn version_prefix(engine: &HttpClient) -> Result<String, String> {
+    let ping = engine.request(Method::GET, "/_ping").force_close().send();
+    let response = ping.await.map_err(|error| describe_send_error(&error))?;
+    let version = response.headers().get("api-version").and_then(|version| version.to_str().ok());
+    Ok(version.map(|version| format!("/v{}", escape(version))).unwrap_or_default())
 }
 
 async fn answer(request: SendClientRequest) -> Result<Value, String> {

@@ -3,6 +3,7 @@
 //! Each of the two messages has a single field, so they are coded here and no protobuf library is needed.
 
 use std::error::Error;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -25,7 +26,7 @@ impl Probe for GrpcSpec {
     async fn probe(&self, context: &ProbeContext) -> Outcome {
         let address = context.expand(&self.address);
         let subject = format!("gRPC {address}{}{}", if self.service.is_empty() { "" } else { "/" }, self.service);
-        match self.ask(&address).await {
+        match self.ask(&address, context.timeout).await {
             Ok(SERVING) => Outcome::passing(format!("{subject}: SERVING")),
             Ok(2) => Outcome::critical(format!("{subject}: NOT_SERVING")),
             Ok(3) => Outcome::critical(format!("{subject}: SERVICE_UNKNOWN")),
@@ -36,14 +37,17 @@ impl Probe for GrpcSpec {
 }
 
 impl GrpcSpec {
-    async fn ask(&self, address: &str) -> Result<u64, Failure> {
+    async fn ask(&self, address: &str, timeout: Duration) -> Result<u64, Failure> {
         let (host, port) = net::split_host_port(address)?;
         let uri = format!(
             "http{}://{}/grpc.health.v1.Health/Check",
             if self.tls { "s" } else { "" },
             net::join_host_port(&host, port)
         );
-        let request = Request::post(uri).header("content-type", "application/grpc").header("te", "trailers").body(())?;
+        let request = Request::post(uri).header("content-type", "application/grpc").header("te", "trailers");
+        // The deadline lets the server drop a call that we have left. The protocol allows it 8 digits.
+        let request =
+            request.header("grpc-timeout", format!("{}m", timeout.as_millis().clamp(1, 99_999_999))).body(())?;
         let stream = net::connect(&host, port).await?;
         if self.tls {
             call(
