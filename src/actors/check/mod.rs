@@ -31,6 +31,9 @@ use crate::probe::{self, ProbeContext};
 use cadence::Cadence;
 use runner::ThroughReaper;
 
+/// Without a `ttl`, each such time that a process is not ready is one failure toward the limit.
+const SILENCE: Duration = Duration::from_secs(1);
+
 /// A result that counts.
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -185,8 +188,8 @@ impl HealthCheck {
             CheckKind::Ttl(ttl) => _ = self.state.expires.get_or_insert(first + *ttl),
             // A process that never says READY=1 has hung, if anything is to restart it.
             CheckKind::Notify { ttl } => {
-                self.state.expires =
-                    self.state.expires.or(ttl.map(|ttl| first + ttl)).or(spec.restarts_job().then_some(first))
+                let overdue = (spec.restarts_job() && !self.state.ready).then_some(first);
+                self.state.expires = self.state.expires.or(ttl.map(|ttl| first + ttl)).or(overdue)
             }
             CheckKind::LocalAlias { .. } | CheckKind::RemoteAlias { .. } => {}
         }
@@ -224,7 +227,7 @@ impl HealthCheck {
         };
         // Each further TTL without a report is one more failure toward the limit.
         if spec.restarts_job() && self.state.subject.is_some() {
-            self.state.expires = Some(now + ttl.unwrap_or(Duration::from_secs(1)));
+            self.state.expires = Some(now + ttl.unwrap_or(SILENCE));
         }
         self.conclude(Outcome::critical(output));
     }
@@ -286,11 +289,10 @@ impl HealthCheck {
         let CheckKind::Notify { ttl } = self.spec().kind else { return };
         match notification {
             Notification::Status(text) => {
-                self.state
-                    .outcome
-                    .iter_mut()
-                    .filter(|outcome| outcome.status == Status::Passing)
-                    .for_each(|outcome| *outcome = Outcome::passing(&text));
+                let is_outdated = |known: &Outcome| known.status == Status::Passing && known.output != text;
+                if self.state.outcome.as_ref().is_some_and(is_outdated) {
+                    self.conclude(Outcome::passing(&text));
+                }
                 self.state.said = text;
             }
             Notification::Watchdog if !self.state.ready => {}
@@ -298,7 +300,12 @@ impl HealthCheck {
                 (self.state.ready, self.state.expires) = (true, ttl.map(|ttl| Instant::now() + ttl));
                 self.conclude(Outcome::passing(&self.state.said));
             }
-            Notification::Unfit(reason) => self.conclude(Outcome::critical(reason)),
+            // A thread that still feeds the watchdog must not undo this; only READY=1 does.
+            Notification::Unfit(reason) => {
+                let next_failure = self.spec().restarts_job().then(|| Instant::now() + ttl.unwrap_or(SILENCE));
+                (self.state.ready, self.state.expires) = (false, next_failure);
+                self.conclude(Outcome::critical(reason));
+            }
         }
     }
 }
@@ -332,6 +339,7 @@ impl Handler<Control> for HealthCheck {
                 self.halt(ctx);
                 if self.spec().local_alias().is_none() {
                     (self.state.outcome, self.state.expires, self.state.ready) = (None, None, false);
+                    self.state.said.clear();
                 }
             }
             Control::Report(outcome, lasts) => {
