@@ -48,7 +48,12 @@ pub(super) struct HttpKeys {
 impl HttpSpec {
     pub(super) fn new(url: String, keys: HttpKeys, block: Place<'_>) -> Option<Self> {
         let is_sound = |uri: Uri| {
-            matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some_and(|host| !host.is_empty())
+            // A port that is no number, or out of range, would otherwise be read as none.
+            let has_host = |host: &str| {
+                !host.is_empty()
+                    && (uri.port().is_some() || uri.authority().is_some_and(|all| all.as_str().ends_with(host)))
+            };
+            matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some_and(has_host)
         };
         if !substitute_port(&url, 1).parse().is_ok_and(is_sound) {
             block
