@@ -1,0 +1,18 @@
+//! Every kind of check, the agent's routes, the state folder, and restarts by health and by policy.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod agent;
+mod definitions;
+mod docker;
+mod folders;
+mod grpc;
+mod network;
+mod notify;
+mod observe;
+mod reported;
+mod restarts;
+mod script;
+mod server;
+mod state;

@@ -1,0 +1,119 @@
+//! The notify check, which listens to sd_notify.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use crate::observe::app_with;
+use crate::support::{Signal, Supervisor, eventually, send, start};
+
+/// Each start of `app` adds its `NOTIFY_SOCKET` to the file `sockets`.
+fn start_listening(keys: &str) -> Supervisor {
+    start(&app_with(&format!(
+        "shell: 'echo $WATCHDOG_USEC > usec; echo $NOTIFY_SOCKET >> sockets; exec sleep 600',
+         restarts: 'unlimited', checks: [{{id: 'n', notify: true, {keys}}}]"
+    )))
+}
+
+/// Speaks for the process of this start, counted from 1.
+fn say(supervisor: &Supervisor, start: usize, message: &str) {
+    let name = supervisor.await_lines("sockets", start).remove(start - 1);
+    let address = SocketAddr::from_abstract_name(name.strip_prefix('@').unwrap()).unwrap();
+    UnixDatagram::unbound().unwrap().send_to_addr(message.as_bytes(), &address).unwrap();
+}
+
+#[test]
+fn notify_passes_on_ready_and_shows_the_status_text() {
+    let mut supervisor = start_listening("");
+    supervisor.await_check("n", "critical", "");
+    say(&supervisor, 1, "READY=1\nSTATUS=warm\nX_OTHER=1");
+    supervisor.await_check("n", "passing", "warm");
+    supervisor.await_job("app", "health", "healthy");
+    say(&supervisor, 1, "STATUS=hot");
+    supervisor.await_check("n", "passing", "hot");
+    supervisor.stop();
+}
+
+#[test]
+fn a_new_process_inherits_neither_readiness_nor_status_text() {
+    let mut supervisor = start_listening("");
+    say(&supervisor, 1, "READY=1\nSTATUS=first");
+    supervisor.await_check("n", "passing", "first");
+    send(supervisor.await_pid("app"), Signal::SIGKILL);
+    supervisor.await_lines("sockets", 2);
+    supervisor.await_check("n", "critical", "");
+    say(&supervisor, 2, "READY=1");
+    assert_eq!(supervisor.await_check("n", "passing", ""), "");
+    supervisor.stop();
+}
+
+#[test]
+fn the_watchdog_expires_and_is_renewed() {
+    let mut supervisor = start_listening("ttl: '300ms'");
+    say(&supervisor, 1, "READY=1");
+    assert_eq!(supervisor.read("usec"), "300000\n");
+    supervisor.await_check("n", "critical", "no WATCHDOG=1");
+    assert_eq!(supervisor.count_events("app", "healthy"), 1);
+    eventually("the check passes again", || {
+        say(&supervisor, 1, "WATCHDOG=1");
+        supervisor.checks()["n"]["Status"] == "passing"
+    });
+    supervisor.stop();
+}
+
+#[test]
+fn the_watchdog_does_not_make_a_stopping_process_healthy() {
+    let mut supervisor = start_listening("ttl: '10m'");
+    for message in ["READY=1", "STOPPING=1", "WATCHDOG=1", "WATCHDOG=trigger"] {
+        say(&supervisor, 1, message);
+    }
+    supervisor.await_check("n", "critical", "triggered its watchdog");
+    supervisor.await_job("app", "health", "unhealthy");
+    assert_eq!(supervisor.count_events("app", "healthy"), 1);
+    supervisor.stop();
+}
+
+#[test]
+fn a_process_that_never_becomes_ready_is_restarted() {
+    let mut supervisor = start_listening("check_restart: {limit: 1, grace: '200ms'}");
+    supervisor.await_log("no READY=1 has come");
+    supervisor.await_lines("sockets", 2);
+    supervisor.stop();
+}
+
+#[test]
+fn a_triggered_watchdog_keeps_failing_until_the_limit() {
+    let mut supervisor = start_listening("check_restart: {limit: 3, grace: '0s'}");
+    say(&supervisor, 1, "READY=1\nWATCHDOG=trigger");
+    supervisor.await_lines("sockets", 2);
+    supervisor.stop();
+}
+
+#[test]
+fn a_ready_process_stays_healthy_through_maintenance() {
+    let mut supervisor = start_listening("check_restart: {limit: 1000, grace: '0s'}");
+    say(&supervisor, 1, "READY=1");
+    supervisor.await_job("app", "health", "healthy");
+    for (change, health) in [("enable", "maintenance"), ("disable", "healthy")] {
+        supervisor.cli(&["-maintenance", change]).ok();
+        supervisor.await_job("app", "health", health);
+    }
+    say(&supervisor, 1, "STATUS=later");
+    supervisor.await_check("n", "passing", "later");
+    supervisor.stop();
+}
+
+#[test]
+#[ignore = "needs systemd-notify"]
+fn systemd_notify_reports_readiness_and_feeds_the_watchdog() {
+    // It waits for a barrier after each message, and fails if that is not answered.
+    let mut supervisor = start(&app_with(
+        "shell: 'set -e; systemd-notify --ready --status=serving; \
+                 until test -e hang; do systemd-notify WATCHDOG=1; echo >> fed; sleep 0.1; done; exec sleep 600',
+         checks: [{id: 'n', notify: true, ttl: '2s'}]",
+    ));
+    supervisor.await_lines("fed", 25);
+    supervisor.await_check("n", "passing", "serving");
+    supervisor.write("hang", "");
+    supervisor.await_check("n", "critical", "no WATCHDOG=1");
+    supervisor.stop();
+}
