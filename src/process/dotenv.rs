@@ -9,6 +9,9 @@ use super::Environment;
 use crate::limits::VARIABLE_BYTES;
 use crate::text::{NOT_UTF8, Text};
 
+/// How many `${` may stand inside another.
+const NESTING: usize = 16;
+
 pub(crate) fn apply(path: &Path, environment: &mut Environment) -> Result<(), String> {
     let text =
         Text::read_regular(path).map_err(|error| format!("cannot read the env file {}: {error}", path.display()))?;
@@ -98,9 +101,8 @@ fn expand(text: &str, quoted: bool, environment: &Environment) -> Result<String,
             ("\\", Some('t')) if quoted => ("\t".into(), 1),
             ("\\", Some('"' | '\\')) if quoted => (after[..1].into(), 1),
             ("$", Some('{')) => {
-                let (inner, _) = after[1..].split_once('}').ok_or("`${` is never closed")?;
-                let (name, fallback) = inner.split_once(":-").unwrap_or((inner, ""));
-                (Some(lookup(name)).filter(|found| !found.is_empty()).unwrap_or(fallback.into()), inner.len() + 2)
+                let inner = braced(&after[1..])?;
+                (substitute(inner, quoted, environment)?.into(), inner.len() + 2)
             }
             ("$", Some('a'..='z' | 'A'..='Z' | '_')) => (lookup(&after[..name_len]), name_len),
             _ => (mark.into(), 0),
@@ -110,6 +112,33 @@ fn expand(text: &str, quoted: bool, environment: &Environment) -> Result<String,
     }
     value.push_str(rest);
     if value.len() > VARIABLE_BYTES { Err("the value is longer than the limit of 128 KiB") } else { Ok(value) }
+}
+
+/// The text up to the brace that closes a `${`.
+fn braced(text: &str) -> Result<&str, &'static str> {
+    let mut depth = 0;
+    for (at, brace) in text.match_indices(['{', '}']) {
+        match brace {
+            "}" if depth == 0 => return Ok(&text[..at]),
+            "}" => depth -= 1,
+            _ if depth == NESTING => return Err("`${` is nested too deeply"),
+            _ => depth += 1,
+        }
+    }
+    Err("`${` is never closed")
+}
+
+/// What stands between `${` and `}`. With a colon, an empty variable counts as unset.
+fn substitute(inner: &str, quoted: bool, environment: &Environment) -> Result<String, &'static str> {
+    let (name, rule) = inner.split_at(inner.find([':', '-', '+', '?']).unwrap_or(inner.len()));
+    let found = environment.get(name).filter(|value| !(value.is_empty() && rule.starts_with(':')));
+    match (rule.strip_prefix(':').unwrap_or(rule).split_at_checked(1), found) {
+        (Some(("-", word)), None) | (Some(("+", word)), Some(_)) => expand(word, quoted, environment),
+        (Some(("?", _)), None) => Err("a variable that `?` requires is not set"),
+        (Some(("-" | "+" | "?", _)), _) => Ok(found.unwrap_or_default().to_string_lossy().into_owned()),
+        _ if rule.is_empty() => Ok(found.unwrap_or_default().to_string_lossy().into_owned()),
+        _ => Err("expected `-`, `+` or `?` after the colon in `${`; single quotes keep text as it is"),
+    }
 }
 
 #[cfg(test)]
@@ -137,6 +166,8 @@ mod tests {
             ("A=\"l1\r\nl2\"\r\nB=1", "l1\nl2"),
             ("A=$HOME/${NO:-x}\\$y$", "/root/x$y$"),
             ("# c\n\nHOME\nB=1\nA=${B}2", "12"),
+            ("E=\nA=${E-no}${E:-1}${NO-2}${HOME:+3}${NO+no}${HOME:?why}", "123/root"),
+            ("A=${NO:-${NEITHER:-$HOME}}/x", "/root/x"),
             ("A=C:\\new", "C:\\new"),
         ];
         for (text, expected) in cases {
@@ -146,7 +177,12 @@ mod tests {
 
     #[test]
     fn an_error_names_its_line_and_cause() {
-        for (text, cause) in [("A=1\nB=\"x", "never closed"), ("\nno equals", "NAME=value"), ("\nA=“x”", "curly")] {
+        for (text, cause) in [
+            ("A=1\nB=\"x", "never closed"),
+            ("\nno equals", "NAME=value"),
+            ("\nA=“x”", "curly"),
+            ("\nA=${NO:?}", "not set"),
+        ] {
             let (line, message) = parse(text).unwrap_err();
             assert!(line == 2 && message.contains(cause), "{text}: {line} {message}");
         }

@@ -32,9 +32,7 @@ pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString
         Step::Exec(_) if errno == Errno::ENOENT => {
             let cause = match paths.iter().find(|path| path.is_file()) {
                 Some(present) => format!("{}: {}", present.display(), missing_interpreter(present)),
-                None if program.as_os_str().as_bytes().contains(&b'/') => {
-                    format!("{}: not found: {why}", program.display())
-                }
+                None if program.as_os_str().as_bytes().contains(&b'/') => format!("{}: not found", program.display()),
                 None => format!("{}: not found in PATH", program.display()),
             };
             return Exit::NotStarted { code: Exit::NOT_FOUND, cause: cause.into() };

@@ -96,12 +96,15 @@ impl Spawner {
 
         let mut words: Vec<&OsStr> = launch.argv.iter().map(OsString::as_os_str).collect();
         if settings.profile {
-            words.splice(..0, ["bash", "-c", PROFILE_SCRIPT, "pilotlight"].map(OsStr::new));
+            words.splice(..0, [profile_shell(&environment), "-c", PROFILE_SCRIPT, "pilotlight"].map(OsStr::new));
         }
         let program = words.first().copied().unwrap_or_default();
-        let mut programs = search_path(program, &environment);
-        if settings.profile {
-            programs.extend([c"/bin/bash", c"/bin/sh"].map(CString::from));
+        let programs = search_path(program, &environment);
+        if let Some(identity) = &identity {
+            // Opening /dev/stdout opens the pipe anew, which only its owner may do.
+            for pipe in [launch.stdout, launch.stderr].into_iter().flatten() {
+                let _ = std::os::unix::fs::fchown(pipe, Some(identity.uid), None);
+            }
         }
 
         let mut result = self.start(&launch, &programs, &words, &environment, identity.as_ref());
@@ -228,6 +231,13 @@ fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) ->
     environment.extend(launch.variables.iter().map(|(name, value)| (name, value.replace('\0', ""))));
     launch.pid_variables.iter().for_each(|name| environment.remove(name));
     Ok(environment)
+}
+
+/// Each shell is called by its own name, since BusyBox picks what to be by that.
+fn profile_shell(environment: &Environment) -> &'static str {
+    let exists = |path: &CString| Path::new(OsStr::from_bytes(path.as_bytes())).is_file();
+    let is_installed = |shell: &&str| search_path(shell.as_ref(), environment).iter().any(exists);
+    ["bash", "/bin/bash"].into_iter().find(is_installed).unwrap_or("/bin/sh")
 }
 
 fn search_path(program: &OsStr, environment: &Environment) -> Vec<CString> {

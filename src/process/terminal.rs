@@ -23,17 +23,21 @@ pub(crate) fn reclaim_from(group: Pid) {
     }
 }
 
-/// Ctrl-Z has stopped the foreground job: stop too, so that the shell that started us notices, and
-/// resume the job when we are resumed. Where no shell could resume us, the kernel skips our stop.
-/// Returns false if the group does not have the terminal.
+/// The wrapped command has stopped, at Ctrl-Z or for want of the terminal: stop too, so that the
+/// shell that started us notices, and resume the command when we are resumed. Where no shell could
+/// resume us, the kernel skips our stop. Returns whether the command was resumed.
 pub(crate) fn suspend_with(group: Pid) -> bool {
-    if owner() != Some(group) {
-        return false;
+    let Some(owner) = owner() else { return false };
+    reclaim_from(group);
+    // After `fg` the terminal is ours, and only has to be handed on.
+    if owner != getpgrp() {
+        let _ = raise(Signal::SIGTSTP);
     }
-    give_to(getpgrp());
-    let _ = raise(Signal::SIGTSTP);
     if is_ours() {
         give_to(group);
+    } else if owner != group {
+        // It would only stop again.
+        return false;
     }
     killpg(group, Signal::SIGCONT).is_ok()
 }
