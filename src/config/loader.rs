@@ -2,15 +2,17 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use serde_json::{Value, json};
 
 use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity};
+use super::interfaces::Addresses;
 use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::values::Argv;
-use super::{Config, Dialect, check_files, procfile, v2};
-use crate::process::Environment;
+use super::{CatalogSpec, Config, Dialect, check_files, procfile, v2};
+use crate::process::{Environment, job_variable};
 use crate::text::Text;
 
 #[derive(Clone, Debug)]
@@ -60,11 +62,21 @@ pub(crate) struct Loader {
     pub bare_command: BareCommand,
     pub check_folders: Vec<PathBuf>,
     pub plugins: Plugins,
+    /// Set once a version 2 file has loaded, so that an edit which removes its last telling key
+    /// does not change what signals and reloads do.
+    pub was_version_2: Arc<OnceLock<()>>,
 }
 
 impl Loader {
     pub fn new(origin: Origin, plugins: Plugins) -> Self {
-        Self { origin, command: Vec::new(), bare_command: BareCommand::Run, check_folders: Vec::new(), plugins }
+        Self {
+            origin,
+            command: Vec::new(),
+            bare_command: BareCommand::Run,
+            check_folders: Vec::new(),
+            plugins,
+            was_version_2: Arc::default(),
+        }
     }
 
     fn read(&self, path: &Path) -> Result<Text, Diagnostic> {
@@ -123,8 +135,9 @@ impl Loader {
                 let root = document.root();
                 let ignorable = command.is_some() && self.bare_command == BareCommand::RunWithVersion2;
                 // A file of only `consul` and `logging` is valid in both versions.
-                if v2::recognises(root) || (ignorable && root.is_object() && !v2::has_version_3_key(root)) {
-                    return self.load_version_2(&document, environment);
+                let leans_to_2 = ignorable || self.was_version_2.get().is_some();
+                if v2::recognises(root) || (leans_to_2 && root.is_object() && !v2::has_version_3_key(root)) {
+                    return self.load_version_2(&document, environment).inspect(|_| _ = self.was_version_2.set(()));
                 }
                 let mut config = self.lower(&document, command.filter(|_| !ignorable), environment)?;
                 if ignorable {
@@ -139,19 +152,29 @@ impl Loader {
     }
 
     fn load_version_2(&self, document: &Document, environment: &Environment) -> Result<Config, ConfigError> {
-        let (values, warnings) = document.finish(v2::lower(document.root()))?;
+        let (values, mut warnings) = document.finish(v2::lower(document.root()))?;
+        let lowered = Document::from_json(&self.origin.label(), &values);
+        let mut config = self.lower(&lowered, Argv::new(&self.command), environment)?;
+        if self.command.iter().any(|word| word.to_string_lossy().contains("{{")) {
+            match self.render_command(&with_addresses(environment, &config)) {
+                Ok(words) => config = self.lower(&lowered, Argv::new(words), environment)?,
+                // As in ContainerPilot, since the braces may be meant for the command itself.
+                Err(cause) => warnings.push(Diagnostic { severity: Severity::Warning, ..cause }),
+            }
+        }
+        for job in &mut config.jobs {
+            Arc::make_mut(job).legacy = v2::legacy_of(job);
+        }
+        Ok(Config { dialect: Dialect::Two, warnings, ..config })
+    }
+
+    fn render_command(&self, environment: &Environment) -> Result<Vec<OsString>, Diagnostic> {
         let render = |word: &OsString| match word.to_str() {
-            Some(text) => document::render("the command", text.to_owned().into(), environment)
+            Some(text) => document::render("the command, left as typed", text.to_owned().into(), environment)
                 .map(|rendering| rendering.output().into()),
             None => Ok(word.clone()),
         };
-        let words: Vec<OsString> = self.command.iter().map(render).collect::<Result<_, _>>()?;
-        let mut config =
-            self.lower(&Document::from_json(&self.origin.label(), &values), Argv::new(words), environment)?;
-        for job in &mut config.jobs {
-            std::sync::Arc::make_mut(job).legacy = v2::legacy_of(job);
-        }
-        Ok(Config { dialect: Dialect::Two, warnings, ..config })
+        self.command.iter().map(render).collect()
     }
 
     fn lower(
@@ -166,6 +189,17 @@ impl Loader {
         warnings.extend(folder_warnings);
         Ok(Config { warnings, ..config })
     }
+}
+
+/// Adds each service's `CONTAINERPILOT_{SERVICE}_IP`. One with no address is reported at start.
+fn with_addresses(environment: &Environment, config: &Config) -> Environment {
+    let addresses = Addresses::of_this_machine(config.catalog == CatalogSpec::Embedded).unwrap_or_default();
+    let mut environment = environment.clone();
+    for service in config.jobs.iter().filter_map(|job| job.service.as_ref()) {
+        let address = addresses.choose(&service.interfaces).ok();
+        environment.extend(address.map(|address| (job_variable(&service.name, "IP"), address.to_string())));
+    }
+    environment
 }
 
 /// Decodes one block by itself, for the test harness.

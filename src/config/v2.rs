@@ -19,6 +19,9 @@ use super::values::{Argv, RawCommand, Span, TextOr, check_service_name};
 const PRE_START: &str = "preStart";
 const PRE_STOP: &str = "preStop";
 const POST_STOP: &str = "postStop";
+/// Version 2 waits for its stop hooks without limit, and `stopTimeout` is the application's alone.
+/// A hook's `timeout` is what keeps its time apart from that.
+const STOP_HOOK_TIMEOUT: &str = "1h";
 
 /// Whether the file has a key that only version 2 knows, and none that only version 3 does.
 pub(super) fn recognises(root: Place<'_>) -> bool {
@@ -274,13 +277,17 @@ pub(super) fn lower(root: Place<'_>) -> Option<Value> {
     lowering.coprocesses(file.coprocesses, root.key("coprocesses"));
     lowering.push(json!({"name": APP}));
     if let Some(command) = hook(file.pre_stop, PRE_STOP) {
-        lowering.jobs.push(Lowering::hook(PRE_STOP, command, json!({"when": {"source": APP, "once": "stopping"}})));
+        lowering.jobs.push(Lowering::hook(
+            PRE_STOP,
+            command,
+            json!({"when": {"source": APP, "once": "stopping"}, "timeout": STOP_HOOK_TIMEOUT}),
+        ));
     }
     if let Some(command) = hook(file.post_stop, POST_STOP) {
         lowering.jobs.push(Lowering::hook(
             POST_STOP,
             command,
-            json!({"when": {"source": APP, "once": "stopped"}, "essential": "onFailure"}),
+            json!({"when": {"source": APP, "once": "stopped"}, "timeout": STOP_HOOK_TIMEOUT, "essential": "onFailure"}),
         ));
     }
 
