@@ -1,7 +1,7 @@
 //! The client for a Consul agent's HTTP API.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -9,6 +9,7 @@ use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio::sync::Semaphore;
 
 use super::{Catalog, CatalogError, Instance, Query, Service, ServiceCheck, Snapshot};
 use crate::config::consul::{ConsulSpec, Token};
@@ -24,24 +25,41 @@ const WAIT: Duration = Duration::from_secs(55);
 const MARGIN: Duration = Duration::from_secs(10);
 /// An answer of more bytes is parsed on another thread, where it delays no restart.
 const PARSED_IN_PLACE: usize = 128 * 1024;
+/// Each blocking query holds a connection, and by default an agent gives one client 200 of those.
+const BLOCKING_QUERIES: usize = 128;
+/// How often each query past those asks instead.
+const POLL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Consul {
     spec: ConsulSpec,
     client: HttpClient,
     /// The ids of the checks that each service was last registered with.
     registered: RefCell<HashMap<String, Vec<String>>>,
+    blocking: Semaphore,
+    immediate: Semaphore,
+    /// The services of which the ACL has hidden instances. Each is worth one warning.
+    hidden: RefCell<HashSet<String>>,
 }
 
 struct Answer {
     status: StatusCode,
     index: u64,
+    /// Whether the ACL has removed results, which agents say since 1.11.
+    filtered: bool,
     body: Vec<u8>,
+}
+
+/// The answer to a query.
+struct Found<T> {
+    /// For the next query.
+    index: u64,
+    filtered: bool,
+    value: T,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct HealthEntry {
-    #[serde(default)]
     node: Located,
     service: Located,
 }
@@ -67,7 +85,14 @@ struct NodeCheck {
 
 impl Consul {
     pub fn new(spec: ConsulSpec) -> Self {
-        Self { client: HttpClient::new(spec.endpoint.clone(), spec.tls.clone()), spec, registered: RefCell::default() }
+        Self {
+            client: HttpClient::new(spec.endpoint.clone(), spec.tls.clone()),
+            spec,
+            registered: RefCell::default(),
+            blocking: Semaphore::new(BLOCKING_QUERIES),
+            immediate: Semaphore::new(limits::CATALOG_CALLS),
+            hidden: RefCell::default(),
+        }
     }
 
     fn own_token(&self) -> Result<Option<Secret>, CatalogError> {
@@ -87,6 +112,11 @@ impl Consul {
         let hint = if cause.contains("invalid peer certificate") {
             "; unlike ContainerPilot, Pilotlight verifies certificates by default: set `consul.tls.cafile` \
              (CONSUL_CACERT) and perhaps `servername`, or else `verify: false`"
+        } else if cause.contains("CertificateRequired") || cause.contains("BadCertificate") {
+            "; the agent wants a client certificate that it trusts: set `consul.tls.clientcert` and `clientkey` \
+             (CONSUL_CLIENT_CERT and CONSUL_CLIENT_KEY)"
+        } else if cause.contains("InvalidContentType") {
+            "; that port does not speak TLS"
         } else {
             ""
         };
@@ -114,6 +144,7 @@ impl Consul {
         let status = response.status();
         let index =
             response.headers().get("X-Consul-Index").and_then(|index| index.to_str().ok()?.parse().ok()).unwrap_or(0);
+        let filtered = response.headers().get("X-Consul-Results-Filtered-By-ACLs").is_some_and(|said| said == "true");
         let limit =
             if status.is_success() && body.is_none() { limits::CATALOG_ANSWER_BYTES } else { limits::CHECK_OUTPUT };
         let answer = match read_up_to(&mut response, limit).await {
@@ -121,7 +152,7 @@ impl Consul {
             (_, Ok(false)) if limit == limits::CATALOG_ANSWER_BYTES => {
                 return Err(self.failure(format!("the answer is larger than the limit of {} MiB", limit >> 20)));
             }
-            (body, Ok(_)) => Answer { status, index, body },
+            (body, Ok(_)) => Answer { status, index, filtered, body },
         };
         if status.is_success() || answer.is_unknown() {
             return Ok(answer);
@@ -131,7 +162,8 @@ impl Consul {
             said = said.replace(token.reveal(), "***");
         }
         let hint = if status == StatusCode::FORBIDDEN { "; check the ACL token" } else { "" };
-        Err(self.failure(format!("{status}: {}{hint}", said[..said.floor_char_boundary(200)].trim())))
+        let said = said[..said.floor_char_boundary(200)].trim();
+        Err(self.failure(format!("{status}{}{said}{hint}", if said.is_empty() { "" } else { ": " })))
     }
 
     /// A blocking query. It gives the index for the next one, by Consul's rules: start again if the
@@ -141,13 +173,20 @@ impl Consul {
         mut path: String,
         after: u64,
         token: Option<&Secret>,
-    ) -> Result<(u64, T), CatalogError> {
-        if after > 0 {
-            path.push_str(&format!("&index={after}&wait={}s", WAIT.as_secs()));
-        }
-        let patience = if after > 0 { WAIT + WAIT / 16 + MARGIN } else { MARGIN };
+    ) -> Result<Found<T>, CatalogError> {
+        let (_connection, patience) = match (after > 0).then(|| self.blocking.try_acquire()) {
+            Some(Ok(connection)) => {
+                path.push_str(&format!("&index={after}&wait={}s", WAIT.as_secs()));
+                (Ok(connection), WAIT + WAIT / 16 + MARGIN)
+            }
+            Some(Err(_)) => {
+                tokio::time::sleep(POLL).await;
+                (self.immediate.acquire().await, MARGIN)
+            }
+            None => (self.immediate.acquire().await, MARGIN),
+        };
         let answer = tokio::time::timeout(patience, self.call(Method::GET, &path, None, token)).await;
-        let Answer { status, index, body } =
+        let Answer { status, index, filtered, body } =
             answer.map_err(|_| self.failure(format!("no answer in {} s", patience.as_secs())))??;
         if !status.is_success() {
             return Err(self.failure(status.to_string()));
@@ -160,7 +199,7 @@ impl Consul {
         let value = parsed
             .and_then(Result::ok)
             .ok_or_else(|| self.failure("the answer is not what Consul would send".to_owned()))?;
-        Ok((if index.max(1) < after { 0 } else { index.max(1) }, value))
+        Ok(Found { index: if index.max(1) < after { 0 } else { index.max(1) }, filtered, value })
     }
 
     /// The health of a node, and of one service on it, for an alias check.
@@ -172,31 +211,38 @@ impl Consul {
         after: u64,
     ) -> Result<(u64, Outcome), CatalogError> {
         let path = format!("/v1/health/node/{}?stale=", escape(node));
-        let (index, checks): (_, Option<Vec<NodeCheck>>) = self.query(path, after, token).await?;
-        let checks = checks.unwrap_or_default();
+        let Found { index, value, .. } = self.query::<Option<Vec<NodeCheck>>>(path, after, token).await?;
+        let checks = value.unwrap_or_default();
         let status =
             |check: &NodeCheck| serde_json::from_value(check.status.as_str().into()).unwrap_or(Status::Critical);
         let relevant = checks.iter().filter(|check| check.service_id.is_empty() || Some(&*check.service_id) == service);
         let outcome = match relevant.max_by_key(|check| status(check)) {
-            None => Outcome::critical(format!("Consul knows no node `{node}`")),
             Some(worst) if status(worst) != Status::Passing => {
                 Outcome::new(status(worst), format!("{} is {}: {}", worst.name, worst.status, worst.output))
             }
-            Some(_) => match service.filter(|id| !checks.iter().any(|check| check.service_id == *id)) {
-                Some(id) if !self.has_service(node, id, token).await? => {
-                    Outcome::critical(format!("the node `{node}` has no service `{id}`"))
-                }
-                Some(_) | None => Outcome::passing("all checks pass"),
-            },
+            _ if checks.iter().any(|check| service.is_none_or(|id| check.service_id == id)) => {
+                Outcome::passing("all checks pass")
+            }
+            _ => self.presence(node, service, token).await?,
         };
         Ok((index, outcome))
     }
 
-    /// A service with no checks of its own does not show among its node's.
-    async fn has_service(&self, node: &str, id: &str, token: Option<&Secret>) -> Result<bool, CatalogError> {
-        let (_, listing): (_, Value) =
-            self.query(format!("/v1/catalog/node/{}?stale=", escape(node)), 0, token).await?;
-        Ok(listing["Services"].get(id).is_some())
+    /// A node or a service with no checks of its own passes by being in the catalog.
+    async fn presence(
+        &self,
+        node: &str,
+        service: Option<&str>,
+        token: Option<&Secret>,
+    ) -> Result<Outcome, CatalogError> {
+        let listing: Value = self.query(format!("/v1/catalog/node/{}?stale=", escape(node)), 0, token).await?.value;
+        Ok(match service {
+            _ if listing.is_null() => Outcome::critical(format!("Consul knows no node `{node}`")),
+            Some(id) if listing["Services"].get(id).is_none() => {
+                Outcome::critical(format!("the node `{node}` has no service `{id}`"))
+            }
+            Some(_) | None => Outcome::passing("no check fails"),
+        })
     }
 
     /// A service is registered under our own token, or failing that under one of its checks'.
@@ -223,9 +269,16 @@ fn go_duration(duration: Duration) -> String {
     }
 }
 
+/// The agent cleans a request's path even where it is escaped, so a check whose id holds `//` or
+/// `/../` could never be reported.
+fn check_id(id: &str) -> String {
+    let is_clean = id.split('/').all(|segment| !matches!(segment, "" | "." | ".."));
+    if is_clean { id.to_owned() } else { id.replace('/', "_") }
+}
+
 fn registration(service: &Service) -> Value {
     let check = |check: &ServiceCheck| {
-        let mut body = json!({"CheckID": check.id, "Name": check.name, "Notes": check.notes, "TTL": go_duration(check.ttl), "Status": check.status});
+        let mut body = json!({"CheckID": check_id(&check.id), "Name": check.name, "Notes": check.notes, "TTL": go_duration(check.ttl), "Status": check.status});
         if let Some(after) = check.deregister_critical_after {
             body["DeregisterCriticalServiceAfter"] = go_duration(after).into();
         }
@@ -268,7 +321,8 @@ impl Catalog for Consul {
         let mut dropped = self.registered.borrow().get(&service.id).cloned().unwrap_or_default();
         dropped.retain(|id| !service.checks.iter().any(|check| check.id == *id));
         for id in dropped {
-            self.call(Method::PUT, &format!("/v1/agent/check/deregister/{}", escape(&id)), None, token).await?;
+            self.call(Method::PUT, &format!("/v1/agent/check/deregister/{}", escape(&check_id(&id))), None, token)
+                .await?;
         }
         self.registered
             .borrow_mut()
@@ -279,8 +333,9 @@ impl Catalog for Consul {
     async fn report(&self, service: &Service, check: &ServiceCheck) -> Result<(), CatalogError> {
         let body = json!({"Status": check.status, "Output": check.output});
         let token = check.token.as_ref().or(self.token_for(service));
-        let answer =
-            self.call(Method::PUT, &format!("/v1/agent/check/update/{}", escape(&check.id)), Some(body), token).await?;
+        let answer = self
+            .call(Method::PUT, &format!("/v1/agent/check/update/{}", escape(&check_id(&check.id))), Some(body), token)
+            .await?;
         if answer.is_unknown() { Err(CatalogError::Forgotten) } else { Ok(()) }
     }
 
@@ -295,7 +350,13 @@ impl Catalog for Consul {
         for (key, value) in [("tag", &query.tag), ("dc", &query.datacenter)] {
             path.extend(value.iter().map(|value| format!("&{key}={}", escape(value))));
         }
-        let (index, entries): (_, Vec<HealthEntry>) = self.query(path, after, None).await?;
+        let Found { index, filtered, value: entries } = self.query::<Vec<HealthEntry>>(path, after, None).await?;
+        if filtered && self.hidden.borrow_mut().insert(query.service.clone()) {
+            tracing::warn!(
+                "the ACL token hides instances of `{}`: a watch needs `service:read` and `node:read`",
+                query.service
+            );
+        }
         let instance = |HealthEntry { node, service }| {
             Instance::new(
                 service.address.filter(|address| !address.is_empty()).or(node.address).unwrap_or_default(),
