@@ -46,10 +46,12 @@ pub(super) struct LastingFault {
     /// The text, and what failed: its success ends the fault.
     current: Option<(String, String)>,
     logged_at: Option<Instant>,
+    seen_at: Option<Instant>,
 }
 
 impl LastingFault {
-    /// A fault whose text keeps changing is logged no more often than this.
+    /// A fault whose text keeps changing is logged no more often than this. One that has not
+    /// recurred for this long is over, since its subject may have gone.
     const QUIET: Duration = Duration::from_secs(30);
 
     pub fn note(&mut self, subject: &str, result: Result<(), &CatalogError>) {
@@ -60,6 +62,9 @@ impl LastingFault {
             Ok(()) => {}
             Err(CatalogError::Forgotten) => tracing::debug!("{subject}: the catalog has forgotten it"),
             Err(CatalogError::Failed(text)) => {
+                if self.seen_at.replace(Instant::now()).is_some_and(|at| at.elapsed() > Self::QUIET) {
+                    self.current = None;
+                }
                 let is_new = self.current.as_ref().is_none_or(|(known, _)| {
                     known != text && self.logged_at.is_none_or(|at| at.elapsed() > Self::QUIET)
                 });
@@ -104,6 +109,14 @@ impl DiscoveryState {
     }
 }
 
+/// Each check is a subject of its own, or one that is accepted would end the fault of one that is not.
+fn subject(call: &Call) -> String {
+    match call {
+        Call::Register(service) | Call::Deregister(service) => format!("service {}", service.id),
+        Call::Report(service, position) => format!("check {}", service.checks[*position].id),
+    }
+}
+
 async fn perform(catalog: Rc<dyn Catalog>, call: &Call) -> Result<(), CatalogError> {
     let answer = match call {
         Call::Register(service) => catalog.register(service),
@@ -126,9 +139,8 @@ impl Discovery {
             let making = async move { (perform(catalog, &call).await, call) };
             ctx.spawn(fut::wrap_future(making).map(move |(result, call), discovery: &mut Self, ctx| {
                 if discovery.state.epoch == epoch {
-                    let id = &call.service().id;
-                    discovery.state.fault.note(&format!("service {id}"), result.as_ref().copied());
-                    discovery.state.ledger.finished(id, &result, Instant::now());
+                    discovery.state.fault.note(&subject(&call), result.as_ref().copied());
+                    discovery.state.ledger.finished(&call.service().id, &result, Instant::now());
                     discovery.advance(ctx);
                 }
             }));
