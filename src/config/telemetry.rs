@@ -107,6 +107,15 @@ impl RawTelemetry {
                 None => metrics.push(metric),
             }
         }
+        for metric in metrics.iter().filter(|metric| matches!(metric.kind, MetricKind::Histogram | MetricKind::Summary))
+        {
+            let series = ["sum", "count"].into_iter().chain((metric.kind == MetricKind::Histogram).then_some("bucket"));
+            for name in series.map(|end| format!("{}_{end}", metric.name)).filter(|name| positions.contains_key(name)) {
+                place
+                    .key("metrics")
+                    .error(format!("`{name}` is also a series of `{}`; rename one of them", metric.name));
+            }
+        }
         TelemetrySpec {
             port: if self.port == 0 { 9090 } else { self.port },
             interfaces: self.interfaces,
