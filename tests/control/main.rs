@@ -1,0 +1,12 @@
+//! The control socket, and ContainerPilot's flags that talk to it.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod callers;
+mod reload;
+mod routes;
+mod socket;
+
+/// A job that keeps the supervisor alive.
+const IDLE: &str = "{name: 'idle', exec: 'sleep 600'}";
