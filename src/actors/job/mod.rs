@@ -25,7 +25,7 @@ use super::bus::{Channel, Notice, Publish, Replay, Stand, Subscribe};
 use super::check::Verdict;
 use super::discovery;
 use super::reaper::{Request, RunId, RunNews};
-use super::supervisor::JobEnded;
+use super::supervisor::{JobEnded, JobWasHeld};
 use super::tokens::{Activity, Busy, Hold, Task, serial};
 use super::tree::{Child, Kept, Need, mailbox};
 use crate::api::{JobView, Progress};
@@ -200,6 +200,7 @@ impl JobState {
             Effect::Ended(ending) => {
                 self.links.supervisor.do_send(JobEnded { key: self.key, name: job, ending, busy: self.activity.busy() })
             }
+            Effect::WasHeld => self.links.supervisor.do_send(JobWasHeld(self.key)),
             Effect::Refused(why) => self.refuse_latest_errand(why),
             Effect::RolloutEnded(result) => self.end_rollout(result),
         }

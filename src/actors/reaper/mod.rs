@@ -182,7 +182,10 @@ impl Processes {
 
     fn suspended(&mut self, pid: Pid, signal: i32) {
         match self.leaders.get(&pid).and_then(|id| self.runs.get_mut(id)) {
-            Some(run) if run.foreground && signal == libc::SIGTSTP && terminal::suspend_with(pid) => {}
+            Some(run)
+                if run.foreground
+                    && [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU].contains(&signal)
+                    && terminal::suspend_with(pid) => {}
             Some(run) => run.suspended = true,
             None => {}
         }

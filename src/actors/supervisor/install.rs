@@ -60,7 +60,7 @@ impl Core {
             drop(busy);
         });
         self.install_watches(new_catalog || anew);
-        let (handles, fresh) = self.install_jobs(stopped);
+        let (handles, fresh) = self.install_jobs(stopped, scope);
         let watches =
             self.watches.iter().map(|(spec, address, _)| (spec.query.service.clone(), address.clone())).collect();
         self.directory = Arc::new(Directory::new(config.clone(), handles, watches));
@@ -78,15 +78,19 @@ impl Core {
         self.own_reason_to_stay =
             (config.telemetry.is_some() || (config.jobs.is_empty() && has_other_work)).then(|| links.activity.busy());
 
-        fresh.iter().for_each(|job| job.do_send(Input::Begin));
+        fresh.into_iter().for_each(|(job, begin)| job.do_send(begin));
     }
 
-    /// Gives every job in the order of the file, and the addresses of the new ones.
-    fn install_jobs(&mut self, stopped: &HashSet<u64>) -> (Vec<JobHandle>, Vec<actix::Addr<Job>>) {
+    /// Gives every job in the order of the file, and the new ones with what begins each.
+    fn install_jobs(
+        &mut self,
+        stopped: &HashSet<u64>,
+        scope: Scope,
+    ) -> (Vec<JobHandle>, Vec<(actix::Addr<Job>, Input)>) {
         let (before, config) = (self.directory.clone(), self.prepared.config.clone());
         let gone = before.jobs.iter().filter(|job| stopped.contains(&job.key));
         self.links.bus.do_send(Forget(gone.map(|job| job.spec.name.clone()).collect()));
-        self.jobs.retain(|key, _| !stopped.contains(key));
+        let replaced: HashMap<u64, JobEntry> = self.jobs.extract_if(|key, _| stopped.contains(key)).collect();
 
         let (mut handles, mut fresh) = (Vec::with_capacity(config.jobs.len()), Vec::new());
         for (spec, wiring) in config.jobs.iter().zip(wiring::wirings(&config.jobs, config.stop_timeout)) {
@@ -99,8 +103,10 @@ impl Core {
             if self.maintenance {
                 address.do_send(Input::Maintenance(true));
             }
-            self.jobs.insert(key, JobEntry { ending: None, _child: child });
-            fresh.push(address.clone());
+            self.jobs.insert(key, JobEntry { ending: None, held: false, _child: child });
+            let predecessor = before.find(&spec.name, spec.ordinal).and_then(|job| replaced.get(&job.key));
+            let stays_stopped = scope == Scope::Changes && predecessor.is_some_and(|entry| entry.held);
+            fresh.push((address.clone(), if stays_stopped { Input::BeginStopped } else { Input::Begin }));
             handles.push(JobHandle { key, spec: spec.clone(), address });
         }
         (handles, fresh)

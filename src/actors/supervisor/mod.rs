@@ -79,6 +79,8 @@ struct Core {
 
 struct JobEntry {
     ending: Option<Ending>,
+    /// A reload found it stopped by hand.
+    held: bool,
     _child: Child,
 }
 
@@ -243,6 +245,19 @@ impl Handler<JobEnded> for Supervisor {
             }
             (Essential::No | Essential::OnFailure, _) => {}
         }
+    }
+}
+
+/// The job with this key was stopped by hand when it was closed.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct JobWasHeld(pub u64);
+
+impl Handler<JobWasHeld> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, JobWasHeld(key): JobWasHeld, _: &mut Context<Self>) {
+        self.core.jobs.entry(key).and_modify(|entry| entry.held = true);
     }
 }
 

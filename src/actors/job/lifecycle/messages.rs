@@ -15,6 +15,8 @@ use crate::process::Exit;
 #[derive(Clone, Debug)]
 pub(crate) enum Input {
     Begin,
+    /// In place of `Begin`, for the successor of a job that was stopped by hand.
+    BeginStopped,
     Rewire(Wiring),
     /// An event from a source that the job names.
     Event(Cause),
@@ -127,6 +129,8 @@ pub(crate) enum Effect {
     TookTrigger,
     Note(Gravity, String),
     Ended(Ending),
+    /// It has been closed while it was stopped by hand.
+    WasHeld,
     Refused(String),
     RolloutEnded(Result<(), RolloutFailure>),
 }

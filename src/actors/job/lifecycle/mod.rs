@@ -139,6 +139,10 @@ impl Lifecycle {
     pub fn step(&mut self, input: Input, now: Instant) -> Vec<Effect> {
         match input {
             Input::Begin => self.begin(now),
+            Input::BeginStopped => {
+                self.begin(now);
+                self.command(Command::Stop, now);
+            }
             Input::Rewire(wiring) => self.wiring = wiring,
             Input::Event(cause) => self.hear(cause),
             Input::SourceHealth { source, healthy } => self.gate.note_health(&self.spec, &source, healthy),
@@ -302,6 +306,7 @@ impl Lifecycle {
             }
             Phase::Active => self.stop(Reason::Closed, now),
             Phase::Stopping(step, Reason::Restart) => self.phase = Phase::Stopping(step, Reason::Closed),
+            Phase::Stopping(_, Reason::ByHand) | Phase::Stopped(Reason::ByHand) => self.effects.push(Effect::WasHeld),
             Phase::Waiting | Phase::Stopping(..) | Phase::Stopped(_) => {}
         }
     }

@@ -344,7 +344,7 @@ impl World {
             }
             Effect::RolloutEnded(result) => job.rollouts.push(result),
             Effect::Refused(_) => job.refusals += 1,
-            Effect::CallOff(_) | Effect::Note(..) => {}
+            Effect::CallOff(_) | Effect::Note(..) | Effect::WasHeld => {}
         }
     }
 }
