@@ -298,7 +298,10 @@ impl Arguments {
         if is_containerpilot {
             parser = Flags::command().args(parser.get_arguments().cloned());
         }
-        let operand = words.get(first_operand).map(|word| ContextValue::String(word.to_string_lossy().into_owned()));
+        let operand = words
+            .get(first_operand)
+            .filter(|word| parser.find_subcommand(word).is_none())
+            .map(|word| ContextValue::String(word.to_string_lossy().into_owned()));
         let parsed = parser.try_get_matches_from_mut(words).and_then(|matches| Self::from_arg_matches(&matches));
         match parsed {
             Ok(arguments) => Ok(Self { words_are_bare, ..arguments }),

@@ -109,6 +109,8 @@ impl JobState {
             instance.state == State::Starting
                 || (instance.is_running() && instance.spec.deploy.is_some() && !instance.ready)
         };
+        let is_overruled = lifecycle.is_closing()
+            || matches!(phase, Phase::Stopping(_, Reason::ByHand) | Phase::Stopped(Reason::ByHand));
         let done = |message: String| Some(Progress::result(Progress::OK, message));
         match goal {
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
@@ -134,9 +136,7 @@ impl JobState {
                     (Some(running), _) => {
                         done(running.pid.map_or_else(|| "running".to_owned(), |pid| format!("running as pid {pid}")))
                     }
-                    (None, Some(last)) if phase != Phase::Stopped(Reason::ByHand) && !lifecycle.is_closing() => {
-                        Some(Progress::result("error", last.exit.to_string()))
-                    }
+                    (None, Some(last)) if !is_overruled => Some(Progress::result("error", last.exit.to_string())),
                     (None, _) => Some(Progress::result("aborted", "the job is being stopped")),
                 }
             }
