@@ -1,11 +1,12 @@
 //! The socket on which one process speaks systemd's sd_notify protocol to us.
 
 use std::io::{self, IoSliceMut};
+use std::mem::offset_of;
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::SocketAddr;
 
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
 use tokio::io::Interest;
 use tokio::net::UnixDatagram;
 
@@ -54,12 +55,19 @@ impl NotifySocket {
         let mut control = nix::cmsg_space!(UnixCredentials);
         let message = recvmsg::<()>(self.socket.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::MSG_DONTWAIT)?;
         let trusted = |uid| uid == 0 || uid == nix::unistd::geteuid().as_raw() || Some(uid) == self.job_uid;
-        let mut parts = message.cmsgs().into_iter().flatten();
-        let from_job =
-            parts.any(|part| matches!(part, ControlMessageOwned::ScmCredentials(sender) if trusted(sender.uid())));
-        let length = if from_job { message.bytes } else { 0 };
+        let length = message.bytes;
+        let length = if sender_uid(&control).is_some_and(trusted) { length } else { 0 };
         Ok(parse(&String::from_utf8_lossy(&datagram[..length])))
     }
+}
+
+/// With `PassCred`, each datagram's control data begins with credentials. They are read here because
+/// nix gives none of it once the kernel has left descriptors out.
+fn sender_uid(control: &[u8]) -> Option<u32> {
+    let field = |offset: usize| control.get(offset..)?.first_chunk().copied();
+    let is_credentials = field(offset_of!(libc::cmsghdr, cmsg_type))? == libc::SCM_CREDENTIALS.to_ne_bytes();
+    let uid = field(size_of::<libc::cmsghdr>() + offset_of!(libc::ucred, uid))?;
+    is_credentials.then_some(u32::from_ne_bytes(uid))
 }
 
 fn parse(datagram: &str) -> Vec<Notification> {
