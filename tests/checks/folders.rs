@@ -1,5 +1,6 @@
 //! `--config-dir`: check files in JSON and HCL, read again on SIGHUP.
 
+use crate::observe::{app_with, beside_app};
 use crate::support::{Sandbox, Signal, Supervisor, eventually};
 
 const CONFIG: &str = "{jobs: [{name: 'app', exec: 'sleep 600'},
@@ -62,6 +63,22 @@ fn of_two_files_with_one_id_the_later_wins_with_a_warning() {
     supervisor.await_log("the last one counts");
     assert_eq!(supervisor.checks()["c"]["Notes"], "later");
     supervisor.stop();
+}
+
+#[test]
+fn a_file_takes_over_an_id_from_the_configuration_with_a_warning() {
+    let sandbox = Sandbox::new();
+    sandbox.write("checks.d/a.json", r#"{"check": {"id": "c", "notes": "later", "ttl": "10m"}}"#);
+    let check = "{id: 'c', notes: 'earlier', ttl: '10m'}";
+    for config in [beside_app(check), app_with(&format!("exec: 'sleep 600', checks: [{check}]"))] {
+        sandbox.configure(&config);
+        let said = sandbox.cli(&["validate", "config.json5", "--config-dir", "checks.d"]);
+        assert!(format!("{said:?}").contains("the last one counts"), "{said:?}");
+        let mut supervisor =
+            sandbox.start_with(&config, |command| _ = command.args(["--config-dir", "checks.d"])).running();
+        assert_eq!(supervisor.checks()["c"]["Notes"], "later");
+        supervisor.stop();
+    }
 }
 
 #[test]

@@ -85,6 +85,18 @@ fn http_is_critical_when_the_server_is_silent_absent_or_speaks_something_else() 
 }
 
 #[test]
+fn network_checks_with_a_long_interval_time_out_after_10_seconds() {
+    let port = Server::new(|_, connection| hang(connection)).port;
+    let mut supervisor = start(&beside_app(&format!(
+        "{{id: 'http', http: 'http://127.0.0.1:{port}', interval: '10m'}},
+         {{id: 'grpc', grpc: '127.0.0.1:{port}', interval: '10m'}}"
+    )));
+    supervisor.await_check("http", "critical", "timed out after 10s");
+    supervisor.await_check("grpc", "critical", "timed out after 10s");
+    supervisor.stop();
+}
+
+#[test]
 fn a_hung_check_delays_no_other_and_recovers() {
     let blocked = Arc::new(AtomicBool::new(true));
     let still_blocked = blocked.clone();

@@ -1,10 +1,15 @@
 //! The notify check, which listens to sd_notify.
 
+use std::io::{IoSlice, Read};
+use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
+use std::os::unix::process::CommandExt;
+
+use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg};
 
 use crate::observe::app_with;
-use crate::support::{Signal, Supervisor, eventually, send, start};
+use crate::support::{DEADLINE, Ran, Signal, Supervisor, eventually, send, start};
 
 /// Each start of `app` adds its `NOTIFY_SOCKET` to the file `sockets`.
 fn start_listening(keys: &str) -> Supervisor {
@@ -30,6 +35,37 @@ fn notify_passes_on_ready_and_shows_the_status_text() {
     supervisor.await_job("app", "health", "healthy");
     say(&supervisor, 1, "STATUS=hot");
     supervisor.await_check("n", "passing", "hot");
+    supervisor.stop();
+}
+
+#[test]
+fn a_message_that_carries_a_descriptor_counts_and_the_descriptor_is_closed() {
+    let mut supervisor = start_listening("");
+    let name = supervisor.await_lines("sockets", 1).remove(0);
+    let address = UnixAddr::new_abstract(&name.as_bytes()[1..]).unwrap();
+    let (socket, (mut kept, passed)) = (UnixDatagram::unbound().unwrap(), UnixStream::pair().unwrap());
+    let (text, rights) = ([IoSlice::new(b"READY=1\nFDSTORE=1")], [ControlMessage::ScmRights(&[passed.as_raw_fd()])]);
+    sendmsg(socket.as_raw_fd(), &text, &rights, MsgFlags::empty(), Some(&address)).unwrap();
+    drop(passed);
+    supervisor.await_check("n", "passing", "");
+    kept.set_read_timeout(Some(DEADLINE)).unwrap();
+    assert_eq!(kept.read(&mut [0]).unwrap(), 0);
+    supervisor.stop();
+}
+
+#[test]
+#[ignore = "needs root and systemd-notify"]
+fn only_the_jobs_user_and_the_supervisors_are_heard() {
+    let mut supervisor = start(&app_with(
+        "user: '4001:4001', checks: [{id: 'n', notify: true}],
+         shell: 'echo $NOTIFY_SOCKET >> sockets; systemd-notify --ready --status=mine; exec sleep 600'",
+    ));
+    supervisor.await_check("n", "passing", "mine");
+    let mut stranger = supervisor.command("systemd-notify");
+    stranger.uid(4002).gid(4002).env("NOTIFY_SOCKET", supervisor.read("sockets").trim());
+    Ran::of(stranger.arg("STOPPING=1")).ok();
+    say(&supervisor, 1, "STATUS=still passing");
+    supervisor.await_check("n", "passing", "still passing");
     supervisor.stop();
 }
 
