@@ -28,7 +28,12 @@ fn a_lasting_fault_is_logged_once_and_retried_ever_more_slowly() {
 fn one_check_that_is_refused_is_logged_once_while_the_others_are_accepted() {
     let agent = Agent::new(Kind::Double);
     agent.double().answer(":refused", 403, &[], "Permission denied");
-    let mut supervisor = agent.supervise(&format!("checks: [{{id: 'refused', ttl: '10m'}}], jobs: [{{{WEB}}}]"));
+    let mut supervisor = agent.supervise(&format!(
+        "checks: [{{id: 'refused', ttl: '10m'}}, {{id: 'spared', ttl: '10m'}}], jobs: [{{{WEB}}}]"
+    ));
+    agent.double().await_requests(":refused", 1);
+    supervisor.cli(&["check", "pass", "spared", "heard"]).ok();
+    agent.await_output(&format!("{}:spared", health_id("web")), "passing", "heard");
     agent.double().await_requests(":refused", 4);
     supervisor.stop();
     assert_eq!(supervisor.log().matches("Permission denied").count(), 1);

@@ -27,6 +27,30 @@ fn a_forgotten_check_is_registered_again_whatever_the_agent_calls_it() {
 }
 
 #[test]
+fn a_service_that_was_removed_for_being_critical_returns_only_once_it_is_not() {
+    let (agent, check) = (Agent::new(Kind::Double), format!("{}:beat", health_id("web")));
+    let mut supervisor = agent.supervise(
+        "jobs: [{name: 'web', exec: 'sleep 600', port: 80, interfaces: ['static:10.1.2.3'], initial_status: 'critical',
+            checks: [{id: 'beat', ttl: '10m', deregister_critical_service_after: '1m'}]}]",
+    );
+    supervisor.await_pid("web");
+    supervisor.cli(&["check", "fail", "beat", "first"]).ok();
+    agent.await_output(&check, "critical", "first");
+    agent.put(&format!("/v1/agent/service/deregister/{}", id("web")), Value::Null);
+    supervisor.cli(&["check", "fail", "beat", "second"]).ok();
+    eventually("it is reported", || agent.double().requests("").iter().any(|sent| sent.body["Output"] == "second"));
+    // Longer than the first retry would take.
+    std::thread::sleep(Duration::from_millis(300));
+
+    supervisor.cli(&["check", "pass", "beat"]).ok();
+    agent.await_check(&check, "passing");
+    let registrations = agent.double().requests("/service/register");
+    let statuses: Vec<&Value> = registrations.iter().map(|sent| &sent.body["Check"]["Status"]).collect();
+    assert_eq!(statuses, ["critical", "passing"]);
+    supervisor.stop();
+}
+
+#[test]
 fn a_registration_has_only_the_keys_in_use_and_each_pass_is_one_heartbeat() {
     let agent = Agent::new(Kind::Double);
     let web = WEB.replace("exec: 'test ! -e sick'", "shell: 'echo >> probes'");

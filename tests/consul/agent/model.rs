@@ -88,7 +88,7 @@ impl Model {
         match (request.method.as_str(), &segments[2..]) {
             ("GET", route) => self.read(request, route),
             ("PUT", route) => {
-                self.write(request, route).map(|changed| _ = self.index += u64::from(changed)).map(Value::from)
+                self.write(request, route).map(|changed| self.index += u64::from(changed)).map(Value::from)
             }
             _ => Err((405, String::new())),
         }
