@@ -22,7 +22,7 @@ pub(super) fn resolve<'a>(
     root: Place<'a>,
 ) {
     number_namesakes(&mut jobs);
-    drop_repeated_ids(&mut jobs, &mut checks);
+    drop_repeated_ids(&mut jobs, &mut checks, &config.folder_checks);
     config.checks = checks.iter().map(|(check, _)| check.clone()).collect();
     if jobs.iter().map(|(job, _)| job.replicas as usize).sum::<usize>() > limits::INSTANCES {
         root.key("jobs").error(format!("more jobs, with their replicas, than the limit of {}", limits::INSTANCES));
@@ -55,8 +55,12 @@ fn number_namesakes(jobs: &mut Placed<'_, JobSpec>) {
     }
 }
 
-fn drop_repeated_ids(jobs: &mut Placed<'_, JobSpec>, checks: &mut Placed<'_, Arc<CheckSpec>>) {
-    let mut later = HashSet::new();
+fn drop_repeated_ids(
+    jobs: &mut Placed<'_, JobSpec>,
+    checks: &mut Placed<'_, Arc<CheckSpec>>,
+    from_folders: &[Arc<CheckSpec>],
+) {
+    let mut later: HashSet<Name> = from_folders.iter().map(|check| check.id.clone()).collect();
     let mut is_last = |check: &CheckSpec, place: Place<'_>| {
         let last = later.insert(check.id.clone());
         if !last {
@@ -228,6 +232,11 @@ impl Config {
 
     /// Whether these can take the place of the checks from `--config-dir`.
     pub fn admit_folder_checks(&self, checks: &[Arc<CheckSpec>]) -> Result<(), String> {
+        let ids: HashSet<&Name> = checks.iter().map(|check| &check.id).collect();
+        let mut inside = self.jobs.iter().flat_map(|job| job.checks.iter().map(move |check| (&job.name, &check.id)));
+        if let Some((job, id)) = inside.find(|(_, id)| ids.contains(id)) {
+            return Err(format!("the check `{id}` is part of the job `{job}`; replacing it needs `pilotlight reload`"));
+        }
         self.admit_checks(self.checks.iter().chain(checks).map(|check| &**check))
     }
 }

@@ -129,12 +129,22 @@ impl Formatter {
         matches!(self.format, Format::Text | Format::Json)
     }
 
-    /// Whether the lines need no escapes. It has no early exit, so that it becomes vector code.
+    /// Whether the lines need no escapes. It looks at eight bytes at once, since a build that is
+    /// optimised for size makes no vector code. Each test leaves its answer in a byte's top bit.
     fn is_plain(&self, lines: &[u8]) -> bool {
-        let (quote, backslash) = if self.is_quoted() { (b'"', b'\\') } else { (0, 0) };
-        let special =
-            |byte: u8| (!(0x20..0x7f).contains(&byte) & (byte != b'\n')) | (byte == quote) | (byte == backslash);
-        lines.iter().fold(0u8, |found, byte| found | u8::from(special(*byte))) == 0
+        const EACH: u64 = u64::from_ne_bytes([1; 8]);
+        let (quote, backslash) = if self.is_quoted() { (b'"', b'\\') } else { (0x7f, 0x7f) };
+        let plain = |bytes: [u8; 8]| {
+            let word = u64::from_ne_bytes(bytes);
+            let low = word & (0x7f * EACH);
+            let is_not = |byte: u8| (low ^ (u64::from(byte) * EACH)) + 0x7f * EACH;
+            let from_space_up = low + 0x60 * EACH;
+            !word & (from_space_up | !is_not(b'\n')) & is_not(0x7f) & is_not(quote) & is_not(backslash)
+        };
+        let (words, rest) = lines.as_chunks();
+        let mut last = [b' '; 8];
+        last[..rest.len()].copy_from_slice(rest);
+        !words.iter().fold(plain(last), |all, word| all & plain(*word)) & (0x80 * EACH) == 0
     }
 
     fn escape(&self, out: &mut Vec<u8>, text: &[u8]) {
@@ -210,6 +220,19 @@ mod tests {
         );
         assert_eq!(line(Format::Pretty), "03:04:05.123        web │ hi there\n");
         assert!(format(Format::Text, Speaker::Check("check.web".into()), b"x").ends_with(" check=check.web pid=28\n"));
+    }
+
+    #[test]
+    fn the_quick_test_for_escapes_is_right_for_every_byte_in_every_position() {
+        for (format, also_special) in [(Format::Default, &b""[..]), (Format::Json, b"\"\\")] {
+            let formatter = Formatter::new(&Settings { format, ..Settings::default() }, false);
+            for (byte, position) in (0..=255u8).flat_map(|byte| (0..11).map(move |position| (byte, position))) {
+                let mut line = [b'x'; 11];
+                line[position] = byte;
+                let is_plain = (byte == b'\n' || (0x20..0x7f).contains(&byte)) && !also_special.contains(&byte);
+                assert_eq!(formatter.is_plain(&line), is_plain, "{byte:#x} at {position}");
+            }
+        }
     }
 
     proptest! {

@@ -25,6 +25,7 @@ pub(super) struct Stream {
     pub speaker: Speaker,
     pub pid: i32,
     pub attached: Timestamp,
+    pub widened: bool,
     /// The start of a line whose end has not come yet.
     pub partial: Vec<u8>,
 }
@@ -148,9 +149,14 @@ impl Shared {
         let mut inbox = lock(&self.inbox);
         let token = pipe.as_raw_fd() as u64;
         match self.epoll.add(&pipe, EpollEvent::new(EpollFlags::EPOLLIN, token)) {
-            Ok(()) => {
-                inbox.streams.push(Stream { pipe, speaker, pid, attached: Timestamp::now(), partial: Vec::new() })
-            }
+            Ok(()) => inbox.streams.push(Stream {
+                pipe,
+                speaker,
+                pid,
+                attached: Timestamp::now(),
+                widened: false,
+                partial: Vec::new(),
+            }),
             Err(_) => inbox.lost_runs += 1,
         }
         if inbox.streams.len() > inbox.streams_after_sweep + self.backlog_limit / 2 {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::poll::PollTimeout;
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tokio::sync::oneshot;
@@ -17,6 +18,8 @@ use crate::limits;
 
 /// Formatted bytes that are worth a write of their own.
 const BATCH_BYTES: usize = 48 * 1024;
+/// A pipe that comes nearly full is widened to this, so that its writer need not wait for each read.
+const WIDE_PIPE_BYTES: i32 = 256 * 1024;
 /// Reads that empty the fullest pipe. More would only follow a writer that is still alive.
 const FINAL_READS: usize = 32;
 
@@ -130,6 +133,9 @@ impl Pump {
                 return Progress::Closed;
             }
         };
+        if filled >= BATCH_BYTES && !std::mem::replace(&mut stream.widened, true) {
+            let _ = fcntl(&stream.pipe, FcntlArg::F_SETPIPE_SZ(WIDE_PIPE_BYTES));
+        }
         self.buffer[..kept].copy_from_slice(&stream.partial);
         let (lines, partial) = cut(&self.buffer[..filled], filled == self.buffer.len());
         self.writer.lines(lines, &stream.speaker, stream.pid);

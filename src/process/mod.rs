@@ -7,6 +7,7 @@ pub(crate) mod dotenv;
 mod environment;
 mod exit;
 mod explain;
+pub(crate) mod memory;
 pub(crate) mod own;
 mod spawn;
 pub(crate) mod terminal;

@@ -14,9 +14,9 @@ pub(crate) mod wiring;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use actix::{Actor, Addr, Context, Handler, Message, MessageResult};
+use actix::{Actor, Addr, AsyncContext, Context, Handler, Message, MessageResult};
 use tokio::sync::oneshot;
 
 pub(crate) use boot::Boot;
@@ -37,16 +37,20 @@ use super::{Links, board, bus, extension, telemetry};
 use crate::api::FaultView;
 use crate::config::job::{Essential, JobSpec};
 use crate::config::watch::WatchSpec;
-use crate::config::{Loader, Plugin};
+use crate::config::{Dialect, Loader, Plugin};
 use crate::event::{Event, EventKind, GLOBAL, Name};
 use crate::limits;
-use crate::process::{Environment, own};
+use crate::process::Environment;
+use crate::process::memory::shed_cold_pages;
 use difference::Scope;
 use reload::{Reloading, Reloads};
 use shutdown::{Shutdown, Why};
 
 /// The exit code after a vital actor has spent its budget: `EX_SOFTWARE`.
 pub(crate) const INTERNAL_ERROR: u8 = 70;
+
+/// A wrapped command that runs for this long is taken to be a server.
+const SETTLED: Duration = Duration::from_millis(200);
 
 pub(crate) struct Supervisor {
     core: Kept<Core>,
@@ -97,7 +101,13 @@ impl Actor for Supervisor {
         let core = &mut *self.core;
         if !std::mem::replace(&mut core.installed, true) {
             core.install(core.prepared.clone(), &HashSet::new(), Scope::Everything);
-            return own::release_free_memory();
+            if core.prepared.config.dialect == Dialect::CommandOnly {
+                // A short command should not have to wait for it.
+                ctx.run_later(SETTLED, |_, _| shed_cold_pages());
+            } else {
+                shed_cold_pages();
+            }
+            return;
         }
         // The message that was being handled is lost, so all that could be due is looked at.
         core.reloads.forget_readings();

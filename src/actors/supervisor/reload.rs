@@ -19,7 +19,8 @@ use crate::actors::tokens::{Activity, Busy, Task};
 use crate::api::{Difference, Progress};
 use crate::config::{Config, Loader, check_files};
 use crate::logs;
-use crate::process::{Environment, own};
+use crate::process::Environment;
+use crate::process::memory::shed_cold_pages;
 
 /// How long reading the file may take.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
@@ -231,7 +232,7 @@ impl Supervisor {
         }
         core.move_ports(&prepared);
         core.install(prepared, &stop, scope);
-        own::release_free_memory();
+        shed_cold_pages();
 
         let (directory, supervisor) = (core.directory.clone(), core.links.supervisor.clone());
         actix_rt::spawn(async move {
