@@ -202,3 +202,17 @@ fn a_new_state_folder_gets_a_warning() {
     supervisor.cli(&["reload"]).fails(0, &["warning: a new `stateDir` takes effect"]);
     supervisor.stop();
 }
+
+#[test]
+fn a_job_stopped_by_hand_stays_stopped_when_it_changes_and_starts_as_the_new_one() {
+    let config = |word| with_kept(&format!("{{name: 'web', shell: 'echo {word} >>runs; exec sleep 600'}}"));
+    let mut supervisor = start(&config("old"));
+    supervisor.await_lines("runs", 1);
+    supervisor.cli(&["stop", "web"]).ok();
+    supervisor.configure(&config("new"));
+    supervisor.cli(&["reload"]).ok();
+    assert_eq!(supervisor.job("web")["reason"], "stopped by hand");
+    supervisor.cli(&["start", "web"]).ok();
+    assert_eq!(supervisor.await_lines("runs", 2), ["old", "new"]);
+    supervisor.stop();
+}

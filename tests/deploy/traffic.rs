@@ -108,3 +108,15 @@ fn without_listen_the_catalog_goes_from_the_old_instances_to_the_new_and_is_neve
     assert_eq!(site.events("watch.web", "unhealthy").len(), outages);
     site.stop();
 }
+
+/// Only the stop signal makes an instance let go of the shared listener, so draining is up to it.
+#[test]
+fn in_socket_mode_an_old_instance_is_signalled_without_waiting_for_drain() {
+    let site = Site::start(&SOCKET.replace("LISTEN", "LISTEN, drain: '10m'"));
+    let mut kept = site.connect();
+    assert_eq!(kept.ask("who"), "v1 0");
+    let deploy = site.begin(&["deploy", "web"]);
+    site.await_note("term v1");
+    deploy.join().unwrap().ok();
+    site.stop();
+}
