@@ -70,7 +70,8 @@ pub(super) async fn overview(links: &Links, only: Option<&str>) -> Result<Overvi
     let mut jobs: Vec<JobView> = jobs(wanted).await.into_iter().map(|(_, view)| view).collect();
 
     let mut by_job = HashMap::<Option<String>, Vec<CheckView>>::new();
-    for check in checks(links, only).await? {
+    // An actor that has been given up must not hide the status that says so.
+    for check in checks(links, only).await.unwrap_or_default() {
         let job = check.job.clone().filter(|job| inspection.directory.named(job).next().is_some());
         by_job.entry(job).or_default().push(check);
     }
@@ -94,7 +95,7 @@ pub(super) async fn overview(links: &Links, only: Option<&str>) -> Result<Overvi
         }
     }
 
-    let mut reported = ask(&links.telemetry, telemetry::Extensions).await?;
+    let mut reported = ask(&links.telemetry, telemetry::Extensions).await.unwrap_or_default();
     let extension = |name: &str| crate::api::ExtensionView {
         name: name.to_owned(),
         failed: inspection

@@ -335,7 +335,9 @@ fn widen_flags(words: &mut Vec<OsString>, parser: &clap::Command, stop_at_operan
         if !text.starts_with('-') && *first_operand.get_or_insert(position) == position && stop_at_operand {
             break;
         }
-        if text.starts_with('-') && !text.starts_with("--") && (flag.is_some() || name == "help") {
+        // A misspelt flag too, so that it gets a suggestion. Short flags are at most `-fn`, or have a number.
+        let is_long = flag.is_some() || (name.len() > 2 && name.chars().all(|c| c.is_ascii_alphabetic() || c == '-'));
+        if text.starts_with('-') && !text.starts_with("--") && is_long {
             words[position] = [OsString::from("-"), word.clone()].into_iter().collect();
         }
         match (flag.filter(|_| text.starts_with('-')).map(Arg::get_action), value) {

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
 
-use crate::api::{DEFAULT_SOCKET, fallback_socket};
+use crate::api::{DEFAULT_SOCKET, fallback_socket, scratch_folder};
 
 /// A bound socket. Dropping it removes the file.
 pub(crate) struct Socket {
@@ -39,7 +39,7 @@ impl Socket {
             socket.temporary = true;
             Ok(socket)
         };
-        let unique = || std::env::temp_dir().join(format!("pilotlight-{:016x}/control.socket", fastrand::u64(..)));
+        let unique = || scratch_folder().join(format!("pilotlight-{:016x}/control.socket", fastrand::u64(..)));
         Self::bind(DEFAULT_SOCKET.into())
             .or_else(|_| in_own_folder(fallback_socket()))
             .or_else(|_: io::Error| in_own_folder(unique()))
