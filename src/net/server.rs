@@ -19,6 +19,7 @@ use tokio::task::JoinHandle;
 
 use super::read_up_to;
 use crate::limits;
+use crate::process::own::descriptor_limit;
 
 /// How long a client may take over a request's head, over its body, and between two requests.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -98,7 +99,8 @@ impl Connections {
         Answer: Future<Output = Response> + 'static,
     {
         self.0.retain(|task| !task.is_finished());
-        if self.0.len() >= limits::CONNECTIONS {
+        // All four classes together must leave descriptors for starting jobs.
+        if self.0.len() >= limits::CONNECTIONS.min((descriptor_limit() / 24).max(4) as usize) {
             self.0.pop_front().inspect(|oldest| oldest.abort());
         }
         self.0.push_back(actix_rt::spawn(converse(connection, Rc::new(handler))));

@@ -7,6 +7,7 @@ use tokio::sync::mpsc;
 use super::lifecycle::{CheckState, Command, Instance, Phase, Reason, Role, RolloutFailure, State, Step, show_wait};
 use super::{JobState, Slot};
 use crate::api::{self, Health, InstanceView, JobView, Progress};
+use crate::config::trigger::Trigger;
 use crate::health::Status;
 use crate::logs::Selection;
 
@@ -193,6 +194,13 @@ impl JobState {
         }
     }
 
+    /// The state machine does not know the wall clock, by which a cron schedule goes.
+    fn describe_wait(&self, now: Instant) -> String {
+        let wait = self.lifecycle.describe_wait(now);
+        let Trigger::Cron(schedule) = &self.lifecycle.spec().trigger else { return wait };
+        schedule.next_after(jiff::Timestamp::now()).map_or(wait.clone(), |next| format!("{wait}, next at {next}"))
+    }
+
     fn state_and_reason(&self, now: Instant) -> (api::JobState, String) {
         use api::JobState::{Backoff, Failed, Finished, Running, Starting, Stopped, Stopping, Waiting};
         let lifecycle = &self.lifecycle;
@@ -204,9 +212,9 @@ impl JobState {
             .min();
         match lifecycle.phase() {
             Phase::New | Phase::Waiting if failed => {
-                (Waiting, format!("{}; last run: {last}", lifecycle.describe_wait(now)))
+                (Waiting, format!("{}; last run: {last}", self.describe_wait(now)))
             }
-            Phase::New | Phase::Waiting => (Waiting, lifecycle.describe_wait(now)),
+            Phase::New | Phase::Waiting => (Waiting, self.describe_wait(now)),
             Phase::Active if lifecycle.is_rolling() => (Running, "a rollout is under way".to_owned()),
             Phase::Active => match (instances().filter(|instance| instance.is_running()).count(), back_off) {
                 (0, Some(until)) => (Backoff, format!("restarting in {} after {last}", show_wait(until, now))),

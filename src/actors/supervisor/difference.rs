@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Directory;
 use crate::api::{Action, Change, Difference};
 use crate::config::job::JobSpec;
-use crate::config::{Config, Dialect};
+use crate::config::{CatalogSpec, Config, Dialect};
 
 /// How much of what is unchanged stays as it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,7 +71,10 @@ impl Plan {
         let logging =
             |config: &Config| (config.logging.level, config.logging.format, config.logging.destination.clone());
         let settings = [
-            ("consul", before.catalog != next.catalog),
+            (
+                if matches!(next.catalog, CatalogSpec::Custom(_)) { "catalog" } else { "consul" },
+                before.catalog != next.catalog,
+            ),
             ("logging", logging(before) != logging(next)),
             ("control", before.control != next.control),
             ("telemetry", before.telemetry != next.telemetry),
