@@ -8,7 +8,7 @@ use crate::support::{Sandbox, eventually};
 
 const LOCKED_DOWN: [&str; 4] = ["--read-only", "--user=12345", "--cap-drop=ALL", "--security-opt=no-new-privileges"];
 const SERVER: &str = "{stopTimeout: 600, jobs: [{name: 'side', exec: 'sleep 600'},
-    {name: 'web', shell: 'trap \"exit 42\" TERM; echo uid-$(id -u); sleep 600 & wait', essential: true}]}";
+    {name: 'web', shell: 'trap \"exit 42\" TERM; echo uid-$(id -u); while :; do sleep 0.05; done', essential: true}]}";
 
 #[test]
 #[ignore = "needs Docker, busybox-static and the static binary"]
@@ -16,7 +16,7 @@ fn docker_stop_is_prompt_and_gives_the_commands_code() {
     let image = Image::with_shell();
     let cases: [(&[&str], i32); 3] = [
         (&["--", "sh", "-c", "echo uid-0; exec sleep 600"], 143),
-        (&["--", "sh", "-c", "trap 'exit 0' TERM; echo uid-0; sleep 600 & wait"], 0),
+        (&["--", "sh", "-c", "trap 'exit 0' TERM; echo uid-0; while :; do sleep 0.05; done"], 0),
         (&["-config", SERVER], 42),
     ];
     for (arguments, code) in cases {

@@ -50,7 +50,7 @@ fn a_dependency_is_signalled_only_after_its_dependants_have_exited() {
 fn shutdown_does_not_wait_for_a_chain_that_has_not_started() {
     let mut supervisor = start(
         "{stopTimeout: 600, jobs: [
-            {name: 'a', shell: 'trap \"exit 0\" TERM; touch up; sleep 600 & wait'},
+            {name: 'a', shell: 'trap \"exit 0\" TERM; touch up; while :; do sleep 0.05; done'},
             {name: 'b', exec: 'touch ran', dependsOn: {a: 'exitSuccess'}},
             {name: 'c', exec: 'touch ran', dependsOn: {b: 'exitSuccess'}}]}",
     );
