@@ -20,8 +20,9 @@ pub(crate) enum Tenancy {
 /// Runs the supervisor on this thread. `started` is called before any actor runs.
 pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Links>)) -> Result<u8, StartError> {
     let system = |what: &str, error: std::io::Error| StartError::Machine(format!("cannot {what}: {error}"));
-    // First, so that its descriptors get the lowest numbers.
-    let spawner = Spawner::new().map_err(|error| system("reserve descriptors", error))?;
+    // First, so that their descriptors get the lowest numbers.
+    let spawner = || Spawner::new().map_err(|error| system("reserve descriptors", error));
+    let spawners = [spawner()?, spawner()?];
     let environment = Environment::inherited();
     let mut config = loader.load(&environment)?;
     let only_command = config.dialect == Dialect::CommandOnly;
@@ -57,7 +58,7 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Link
         loader,
         environment,
         prepared: prepared.clone(),
-        spawner,
+        spawners,
         logger: logger.clone(),
         embedded: tenancy == Tenancy::Embedded,
     };

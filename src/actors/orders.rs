@@ -8,6 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::job::{Command, Obey, SendSignal};
 use super::supervisor::{Deployed, Inspect, JobHandle, Reload, ReloadKind, Supervisor};
 use super::survey::{NoAnswer, ask};
+use crate::actors::tokens::detach;
 use crate::api::Progress;
 use crate::config::job::JobSpec;
 use crate::limits;
@@ -44,7 +45,7 @@ pub(super) fn issue(
     command: JobCommand,
 ) -> mpsc::UnboundedReceiver<Progress> {
     let (progress, followed) = mpsc::unbounded_channel();
-    actix_rt::spawn(async move {
+    detach(async move {
         let result = carry_out(&supervisor, &job, command, &progress).await;
         let _ = progress.send(result.unwrap_or_else(|refusal| Progress::result(Progress::REFUSED, refusal)));
     });

@@ -37,7 +37,7 @@ pub(super) struct Arguments {
     /// Run a Procfile in place of a configuration
     #[arg(long, value_name = "FILE", global = true, help_heading = SHARED, conflicts_with = "config")]
     pub procfile: Option<PathBuf>,
-    /// The control socket of the supervisor to talk to
+    /// The control socket, to talk to or to listen at
     #[arg(long, value_name = "PATH", global = true, help_heading = SHARED)]
     pub socket: Option<PathBuf>,
     /// Run this as the essential job `app`

@@ -55,9 +55,11 @@ impl Ask {
 }
 
 impl Client {
-    pub fn find(flag: Option<PathBuf>, loader: &Loader) -> Self {
-        if let Some(socket) =
-            flag.or_else(|| std::env::var_os("PILOTLIGHT_SOCKET").filter(|path| !path.is_empty()).map(Into::into))
+    pub fn find(loader: &Loader) -> Self {
+        if let Some(socket) = loader
+            .socket
+            .clone()
+            .or_else(|| std::env::var_os("PILOTLIGHT_SOCKET").filter(|path| !path.is_empty()).map(Into::into))
         {
             return Self { socket, unreadable: None };
         }

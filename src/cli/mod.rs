@@ -79,9 +79,10 @@ fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
         command: std::mem::take(&mut arguments.words),
         bare_command: if arguments.words_are_bare { BareCommand::RunWithVersion2 } else { BareCommand::Run },
         check_folders: std::mem::take(&mut arguments.config_dir),
+        socket: arguments.socket.take(),
         ..Loader::new(origin, plugins)
     };
-    let connect = || client::Client::find(arguments.socket.clone(), &loader);
+    let connect = || client::Client::find(&loader);
     match arguments.command.take() {
         Some(Command::Local(command)) => files::run(command, loader)?,
         Some(Command::Remote(command)) => operate::run(command, &connect())?,

@@ -253,7 +253,7 @@ enum InitialStatus {
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 #[schemars(rename = "Service")]
 struct RawService {
-    /// The service's name. The default is the job's.
+    /// The service's name. The default is the job's, which must then suit DNS.
     name: Option<String>,
     /// Lets others change the service's tags in the catalog.
     enable_tag_override: bool,
@@ -283,10 +283,10 @@ impl RawJob {
         let deploy = self.deploy.map(|deploy| Box::new(deploy.lower(place.key("deploy"))));
         let per_instance = deploy.as_ref().is_some_and(|deploy| deploy.traffic == Traffic::Catalog);
         let service = (self.port != 0 || per_instance).then(|| {
-            let named_at = if self.consul.name.is_some() { place.key("consul").key("name") } else { place.key("name") };
-            let name = self.consul.name.as_deref().unwrap_or(&self.name);
-            if !name.is_empty() {
-                check_service_name(name, named_at);
+            let chosen = self.consul.name.as_deref().filter(|name| !name.is_empty());
+            let name = chosen.unwrap_or(&self.name);
+            if chosen.is_none() && !name.is_empty() {
+                place.key("name").check(check_service_name(name));
             }
             Box::new(ServiceSpec {
                 name: name.into(),
@@ -362,7 +362,7 @@ fn lower_checks(
     let alone = health.is_none() && checks.len() == 1;
     let generated =
         |index: usize| if alone { format!("service:{job}") } else { format!("service:{job}:{}", index + 1) };
-    let health = health.and_then(|health| health.lower(job, place.key("health")));
+    let health = health.and_then(|health| health.lower(job, place.key("health"), plugins));
     let placed = checks.into_iter().zip(place.key("checks").items()).enumerate();
     let others = placed.filter_map(|(index, (check, place))| check.lower_in_job(generated(index), place, plugins));
     health.into_iter().chain(others).map(Arc::new).collect()

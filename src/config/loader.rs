@@ -61,6 +61,8 @@ pub(crate) struct Loader {
     pub command: Vec<OsString>,
     pub bare_command: BareCommand,
     pub check_folders: Vec<PathBuf>,
+    /// From the command line. It wins over the file's.
+    pub socket: Option<PathBuf>,
     pub plugins: Plugins,
     /// Set once a version 2 file has loaded, so that an edit which removes its last telling key
     /// does not change what signals and reloads do.
@@ -74,6 +76,7 @@ impl Loader {
             command: Vec::new(),
             bare_command: BareCommand::Run,
             check_folders: Vec::new(),
+            socket: None,
             plugins,
             was_version_2: Arc::default(),
         }
@@ -185,7 +188,8 @@ impl Loader {
     ) -> Result<Config, ConfigError> {
         let (folder_checks, folder_warnings) = check_files::load_folders(&self.check_folders, &self.plugins)?;
         let surroundings = Surroundings { plugins: &self.plugins, environment, command, folder_checks };
-        let (config, mut warnings) = document.finish(root::lower(document.root(), surroundings))?;
+        let (mut config, mut warnings) = document.finish(root::lower(document.root(), surroundings))?;
+        config.control.socket = self.socket.clone().or(config.control.socket);
         warnings.extend(folder_warnings);
         Ok(Config { warnings, ..config })
     }

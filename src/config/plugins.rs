@@ -7,7 +7,7 @@ use std::sync::Arc;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 
-use super::check::RawCheck;
+use super::check::{RawCheck, RawHealth};
 use super::document::Place;
 use crate::text::suggestion;
 
@@ -99,7 +99,7 @@ impl Plugins {
 
     /// The keys that check kinds add, as `Place::decode_with` takes them.
     pub(super) fn check_keys(&self) -> Vec<(&'static str, &'static str)> {
-        self.names(PluginKind::Check).map(|name| (RawCheck::BLOCK, name)).collect()
+        self.names(PluginKind::Check).flat_map(|name| [(RawCheck::BLOCK, name), (RawHealth::BLOCK, name)]).collect()
     }
 
     pub(super) fn build(&self, kind: PluginKind, name: &str, place: Place<'_>) -> Option<Plugin> {

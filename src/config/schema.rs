@@ -5,7 +5,7 @@ use schemars::generate::SchemaSettings;
 use schemars::transform::RecursiveTransform;
 use serde_json::{Map, Value, json};
 
-use super::check::RawCheck;
+use super::check::{RawCheck, RawHealth};
 use super::plugins::{PluginKind, Plugins};
 use super::root::RawRoot;
 
@@ -21,8 +21,10 @@ pub(crate) fn generate(plugins: &Plugins) -> Value {
         let property = &mut schema["properties"][key];
         *property = json!({"description": property["description"], "type": "object", "properties": blocks, "additionalProperties": false});
     }
-    if let Some(keys) = schema["definitions"][RawCheck::BLOCK]["properties"].as_object_mut() {
-        keys.extend(checks);
+    for block in [RawCheck::BLOCK, RawHealth::BLOCK] {
+        if let Some(keys) = schema["definitions"][block]["properties"].as_object_mut() {
+            keys.extend(checks.clone());
+        }
     }
     schema
 }

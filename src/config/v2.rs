@@ -191,7 +191,13 @@ impl Lowering {
     }
 
     fn service(&mut self, service: Service, place: Place<'_>) {
-        check_service_name(&service.name, place.key("name"));
+        // Version 2 only warned of a name that does not suit DNS.
+        let unsuitable = check_service_name(&service.name).err();
+        match &unsuitable {
+            Some(why) if service.name.is_empty() => place.key("name").error(why),
+            Some(_) => place.key("name").warn(|| "DNS cannot find a service of this name".to_owned()),
+            None => {}
+        }
         if service.port == 0 {
             place.key("port").error("a service needs a port");
         }
@@ -206,7 +212,7 @@ impl Lowering {
         );
         let same = ["port", "tags", "interfaces", "consul"].map(|key| (key, key));
         let mut job = carry(place, &same, json!({"name": name, "health": health}));
-        if name != service.name {
+        if name != service.name || unsuitable.is_some() {
             job["consul"]["name"] = service.name.into();
         }
         self.push(job);

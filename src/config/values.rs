@@ -281,14 +281,15 @@ impl fmt::Debug for Secret {
 }
 
 /// ContainerPilot's rule for the names of services, which keeps them usable in DNS.
-pub(super) fn check_service_name(name: &str, place: Place<'_>) {
+pub(super) fn check_service_name(name: &str) -> Result<(), String> {
     let tail_is_sound = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
     if !(name.len() >= 2 && name.starts_with(|c: char| c.is_ascii_lowercase()) && tail_is_sound) {
-        place.error(format!(
+        return Err(format!(
             "{name:?} cannot name a service: begin with a lower-case letter, and go on with at least \
              one letter, digit or `-`"
         ));
     }
+    Ok(())
 }
 
 /// The `logging` block of a job or of its `health`.

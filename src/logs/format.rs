@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::io::Write;
 
 use jiff::Timestamp;
+use wide::i8x16;
 
 use super::inbox::OwnLine;
 use super::{Format, Level, Settings, Speaker};
@@ -65,20 +66,44 @@ impl Formatter {
                 Frame { prefix: self.pretty_prefix(time, name, "│"), suffix: self.reset().to_owned() + "\n" }
             }
         };
-        let plain = self.is_plain(lines);
-        let lines = lines.strip_suffix(b"\n").unwrap_or(lines);
-        let mut start = 0;
-        for end in memchr::memchr_iter(b'\n', lines).chain([lines.len()]) {
-            let line = &lines[start..end];
-            out.extend_from_slice(frame.prefix.as_bytes());
-            if plain {
-                out.extend_from_slice(line);
-            } else {
-                self.escape(out, line.strip_suffix(b"\r").unwrap_or(line));
+        self.write_lines(out, lines.strip_suffix(b"\n").unwrap_or(lines), &frame);
+    }
+
+    /// One pass finds both the ends of lines and what needs an escape, sixteen bytes at a time.
+    fn write_lines(&self, out: &mut Vec<u8>, lines: &[u8], Frame { prefix, suffix }: &Frame) {
+        let between = [suffix.as_bytes(), prefix.as_bytes()].concat();
+        let (quote, backslash) = if self.is_quoted() { (b'"', b'\\') } else { (0x7f, 0x7f) };
+        let [space, delete, quote, backslash] =
+            [b' ', 0x7f, quote, backslash].map(|byte| i8x16::splat(byte.cast_signed()));
+        let write = |out: &mut Vec<u8>, line: &[u8], plain: bool| match plain {
+            true => out.extend_from_slice(line),
+            false => self.escape(out, line.strip_suffix(b"\r").unwrap_or(line)),
+        };
+        let (blocks, rest) = lines.as_chunks::<16>();
+        let mut last = [b' '; 16];
+        last[..rest.len()].copy_from_slice(rest);
+
+        out.extend_from_slice(prefix.as_bytes());
+        let (mut start, mut plain) = (0, true);
+        for index in 0..blocks.len() + 1 {
+            // As signed numbers, the bytes from 0x80 up are below the space too.
+            let bytes: i8x16 = wide::bytemuck::cast(*blocks.get(index).unwrap_or(&last));
+            let mut special =
+                (bytes.simd_lt(space) | bytes.simd_eq(delete) | bytes.simd_eq(quote) | bytes.simd_eq(backslash))
+                    .to_bitmask();
+            while special != 0 {
+                let position = 16 * index + special.trailing_zeros() as usize;
+                special &= special - 1;
+                if lines[position] == b'\n' {
+                    write(out, &lines[start..position], plain);
+                    out.extend_from_slice(&between);
+                    start = position + 1;
+                }
+                plain = start > position;
             }
-            out.extend_from_slice(frame.suffix.as_bytes());
-            start = end + 1;
         }
+        write(out, &lines[start..], plain);
+        out.extend_from_slice(suffix.as_bytes());
     }
 
     pub fn own_line(&self, out: &mut Vec<u8>, line: &OwnLine) {
@@ -127,24 +152,6 @@ impl Formatter {
 
     fn is_quoted(&self) -> bool {
         matches!(self.format, Format::Text | Format::Json)
-    }
-
-    /// Whether the lines need no escapes. It looks at eight bytes at once, since a build that is
-    /// optimised for size makes no vector code. Each test leaves its answer in a byte's top bit.
-    fn is_plain(&self, lines: &[u8]) -> bool {
-        const EACH: u64 = u64::from_ne_bytes([1; 8]);
-        let (quote, backslash) = if self.is_quoted() { (b'"', b'\\') } else { (0x7f, 0x7f) };
-        let plain = |bytes: [u8; 8]| {
-            let word = u64::from_ne_bytes(bytes);
-            let low = word & (0x7f * EACH);
-            let is_not = |byte: u8| (low ^ (u64::from(byte) * EACH)) + 0x7f * EACH;
-            let from_space_up = low + 0x60 * EACH;
-            !word & (from_space_up | !is_not(b'\n')) & is_not(0x7f) & is_not(quote) & is_not(backslash)
-        };
-        let (words, rest) = lines.as_chunks();
-        let mut last = [b' '; 8];
-        last[..rest.len()].copy_from_slice(rest);
-        !words.iter().fold(plain(last), |all, word| all & plain(*word)) & (0x80 * EACH) == 0
     }
 
     fn escape(&self, out: &mut Vec<u8>, text: &[u8]) {
@@ -223,14 +230,18 @@ mod tests {
     }
 
     #[test]
-    fn the_quick_test_for_escapes_is_right_for_every_byte_in_every_position() {
-        for (format, also_special) in [(Format::Default, &b""[..]), (Format::Json, b"\"\\")] {
+    fn every_byte_in_every_position_is_escaped_as_it_would_be_alone() {
+        let frame = Frame { prefix: String::new(), suffix: String::new() };
+        for format in [Format::Default, Format::Json] {
             let formatter = Formatter::new(&Settings { format, ..Settings::default() }, false);
-            for (byte, position) in (0..=255u8).flat_map(|byte| (0..11).map(move |position| (byte, position))) {
-                let mut line = [b'x'; 11];
+            for (byte, position) in
+                (0..=255).filter(|byte| *byte != b'\n').flat_map(|byte| (0..19).map(move |position| (byte, position)))
+            {
+                let (mut line, mut written, mut escaped) = ([b'x'; 20], Vec::new(), Vec::new());
                 line[position] = byte;
-                let is_plain = (byte == b'\n' || (0x20..0x7f).contains(&byte)) && !also_special.contains(&byte);
-                assert_eq!(formatter.is_plain(&line), is_plain, "{byte:#x} at {position}");
+                formatter.write_lines(&mut written, &line, &frame);
+                formatter.escape(&mut escaped, &line);
+                assert_eq!(written, escaped, "{byte:#x} at {position}");
             }
         }
     }

@@ -111,7 +111,8 @@ pub(crate) async fn read_up_to(
     (bytes, Ok(false))
 }
 
-trait Duplex: AsyncRead + AsyncWrite + Debug {}
+/// Any connection. Boxing it keeps the HTTP libraries from being compiled once for each kind.
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Debug {}
 
 impl<T: AsyncRead + AsyncWrite + Debug> Duplex for T {}
 

@@ -8,7 +8,7 @@ mod tls;
 use std::fmt;
 use std::path::PathBuf;
 
-pub(crate) use client::{HttpClient, describe_send_error, read_up_to};
+pub(crate) use client::{Duplex, HttpClient, describe_send_error, read_up_to};
 pub(crate) use dial::connect;
 pub(crate) use tls::{TlsSettings, connect_tls};
 

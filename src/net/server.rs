@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,13 +12,13 @@ use actix_http::body::{BodyStream, BoxBody};
 use actix_http::{ConnectionType, HttpService, KeepAlive, Method, StatusCode, Version, header};
 use actix_service::{Service, ServiceFactory};
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::future::LocalBoxFuture;
+use futures_util::{FutureExt, Stream, StreamExt};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinHandle;
 
-use super::read_up_to;
+use super::{Duplex, read_up_to};
 use crate::limits;
 use crate::process::own::descriptor_limit;
 
@@ -93,17 +94,18 @@ pub(crate) struct Connections(VecDeque<JoinHandle<()>>);
 
 impl Connections {
     /// At the limit the oldest connection is closed, so that silent clients lock nobody out.
-    pub fn serve<Io, Answer>(&mut self, connection: Io, handler: impl Fn(Request) -> Answer + 'static)
-    where
-        Io: AsyncRead + AsyncWrite + Unpin + 'static,
-        Answer: Future<Output = Response> + 'static,
-    {
+    pub fn serve<Answer: Future<Output = Response> + 'static>(
+        &mut self,
+        connection: impl Duplex + 'static,
+        handler: impl Fn(Request) -> Answer + 'static,
+    ) {
+        let handler = move |request| handler(request).boxed_local();
         self.0.retain(|task| !task.is_finished());
         // All four classes together must leave descriptors for starting jobs.
         if self.0.len() >= limits::CONNECTIONS.min((descriptor_limit() / 24).max(4) as usize) {
             self.0.pop_front().inspect(|oldest| oldest.abort());
         }
-        self.0.push_back(actix_rt::spawn(converse(connection, Rc::new(handler))));
+        self.0.push_back(actix_rt::spawn(converse(Box::pin(connection), Rc::new(handler))));
     }
 
     /// Lets the answers under way go out, for at most `patience`.
@@ -118,11 +120,7 @@ impl Drop for Connections {
     }
 }
 
-async fn converse<Io, Answer>(connection: Io, handler: Rc<impl Fn(Request) -> Answer + 'static>)
-where
-    Io: AsyncRead + AsyncWrite + Unpin + 'static,
-    Answer: Future<Output = Response> + 'static,
-{
+async fn converse(connection: Pin<Box<dyn Duplex>>, handler: Rc<dyn Fn(Request) -> LocalBoxFuture<'static, Response>>) {
     let answer = move |mut request: actix_http::Request| {
         let handler = handler.clone();
         async move {

@@ -3,19 +3,19 @@
 //! Each of the two messages has a single field, so they are coded here and no protobuf library is needed.
 
 use std::error::Error;
+use std::pin::Pin;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, Request};
 use percent_encoding::percent_decode;
-use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{Probe, ProbeContext};
 use crate::config::check::GrpcSpec;
 use crate::health::Outcome;
 use crate::limits;
-use crate::net::{self, TlsSettings};
+use crate::net::{self, Duplex, TlsSettings};
 
 type Failure = Box<dyn Error>;
 
@@ -49,24 +49,16 @@ impl GrpcSpec {
         let request =
             request.header("grpc-timeout", format!("{}m", timeout.as_millis().clamp(1, 99_999_999))).body(())?;
         let stream = net::connect(&host, port).await?;
-        if self.tls {
-            call(
-                net::connect_tls(stream, &host, &TlsSettings::verifying(self.verify), b"h2").await?,
-                request,
-                encode(&self.service),
-            )
-            .await
+        let stream: Pin<Box<dyn Duplex>> = if self.tls {
+            Box::pin(net::connect_tls(stream, &host, &TlsSettings::verifying(self.verify), b"h2").await?)
         } else {
-            call(stream, request, encode(&self.service)).await
-        }
+            Box::pin(stream)
+        };
+        call(stream, request, encode(&self.service)).await
     }
 }
 
-async fn call(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    request: Request<()>,
-    message: Bytes,
-) -> Result<u64, Failure> {
+async fn call(stream: Pin<Box<dyn Duplex>>, request: Request<()>, message: Bytes) -> Result<u64, Failure> {
     let (client, connection) = h2::client::handshake(stream).await?;
     let exchange = async {
         let (response, mut body) = client.ready().await?.send_request(request, false)?;

@@ -29,7 +29,8 @@ pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString
             format!("the user cannot be changed to `{}`: {why}", settings.user.as_deref().unwrap_or_default())
         }
         Step::Workdir => format!("the working folder {} cannot be entered: {why}", workdir.display()),
-        Step::Exec(_) if errno == Errno::ENOENT => {
+        // A folder in PATH that cannot be searched gives EACCES for a program that is nowhere.
+        Step::Exec(_) if errno == Errno::ENOENT || (tried.len() > 1 && !paths.iter().any(|path| path.exists())) => {
             let cause = match paths.iter().find(|path| path.is_file()) {
                 Some(present) => format!("{}: {}", present.display(), missing_interpreter(present)),
                 None if program.as_os_str().as_bytes().contains(&b'/') => format!("{}: not found", program.display()),

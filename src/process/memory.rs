@@ -5,13 +5,24 @@
 
 use std::ops::Range;
 
+const STRIPE_BYTES: usize = 64 * 1024;
+
 pub(crate) fn shed_cold_pages() {
     super::own::release_free_memory();
     let mappings = std::fs::read("/proc/self/smaps").unwrap_or_default();
     for range in unchanged_file_mappings(&String::from_utf8_lossy(&mappings)) {
-        // SAFETY: every page of the range is read-only and equal to its file, from which the kernel
-        // maps it again at the next access.
-        unsafe { libc::madvise(std::ptr::without_provenance_mut(range.start), range.len(), libc::MADV_DONTNEED) };
+        let advise = |start: usize, bytes: usize, advice| {
+            let start = std::ptr::without_provenance_mut(start);
+            // SAFETY: every page of the range is read-only and equal to its file, from which the kernel
+            // maps it again at the next access.
+            unsafe { libc::madvise(start, bytes, advice) };
+        };
+        // Linux 6.18 maps a whole folio of up to 2 MiB at a fault, unless it crosses the mapping's end.
+        // A flag that changes nothing for a file's pages cuts the mapping into stripes.
+        for start in range.clone().step_by(2 * STRIPE_BYTES).filter(|_| range.len() > STRIPE_BYTES) {
+            advise(start, STRIPE_BYTES.min(range.end - start), libc::MADV_DONTDUMP);
+        }
+        advise(range.start, range.len(), libc::MADV_DONTNEED);
     }
 }
 

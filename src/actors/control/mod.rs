@@ -16,7 +16,7 @@ use tokio::net::{UnixListener, UnixStream};
 pub(crate) use socket::Socket;
 
 use super::Links;
-use super::tokens::Busy;
+use super::tokens::{Busy, detach};
 use super::tree::Kept;
 use crate::net::server::Connections;
 use crate::process::Identity;
@@ -129,7 +129,7 @@ impl Handler<Request> for Control {
             Request::Finish(busy) => {
                 self.state.socket = None;
                 let [_, jobs, operators] = std::mem::take(&mut self.state.connections);
-                actix_rt::spawn(async move {
+                detach(async move {
                     tokio::join!(jobs.finish(LAST_ANSWERS), operators.finish(LAST_ANSWERS));
                     drop(busy);
                 });

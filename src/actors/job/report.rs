@@ -6,6 +6,7 @@ use tokio::sync::mpsc;
 
 use super::lifecycle::{CheckState, Command, Instance, Phase, Reason, Role, RolloutFailure, State, Step, show_wait};
 use super::{JobState, Slot};
+use crate::actors::tokens::detach;
 use crate::api::{self, Health, InstanceView, JobView, Progress};
 use crate::config::trigger::Trigger;
 use crate::health::Status;
@@ -57,7 +58,7 @@ impl JobState {
     pub(super) fn end_rollout(&mut self, result: Result<(), RolloutFailure>) {
         let (logger, spec) = (self.links.logger.clone(), self.lifecycle.spec().clone());
         let waiting: Vec<Errand> = self.errands.extract_if(.., |errand| errand.goal == Goal::Replaced).collect();
-        actix_rt::spawn(async move {
+        detach(async move {
             let result = match result {
                 Ok(()) => Progress::result(Progress::OK, format!("{} of {0} new instances serve", spec.replicas)),
                 Err(RolloutFailure { status, reason, pid }) => {

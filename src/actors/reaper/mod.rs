@@ -3,6 +3,7 @@
 //! Others know a process by its run's number. Since no pid leaves here to be signalled, none is
 //! signalled after it has been reaped.
 
+mod burst;
 mod order;
 mod sweep;
 
@@ -66,8 +67,25 @@ struct Run {
     exit: Option<Exit>,
 }
 
+/// What came of an order.
+struct Started {
+    id: RunId,
+    owner: Owner,
+    job: Option<Name>,
+    foreground: bool,
+    result: Result<Pid, Exit>,
+}
+
+impl Started {
+    fn new(id: RunId, order: Order, owner: Owner, fulfil: impl FnOnce(Order) -> Result<Pid, Exit>) -> Self {
+        let job = order.job.as_ref().filter(|_| !order.is_check).map(|job| job.name.clone());
+        Self { id, owner, job, foreground: order.foreground, result: fulfil(order) }
+    }
+}
+
 pub(crate) struct Processes {
-    spawner: Spawner,
+    /// The second serves only in a burst.
+    spawners: [Spawner; 2],
     logger: Logger,
     setting: Setting,
     queue: VecDeque<RunId>,
@@ -90,9 +108,9 @@ pub(crate) struct Reaper {
 }
 
 impl Processes {
-    pub fn new(spawner: Spawner, logger: Logger) -> Self {
+    pub fn new(spawners: [Spawner; 2], logger: Logger) -> Self {
         Self {
-            spawner,
+            spawners,
             logger,
             setting: Setting::default(),
             queue: VecDeque::new(),
@@ -110,13 +128,16 @@ impl Processes {
     fn start_next(&mut self) -> Option<()> {
         let id = self.queue.pop_front()?;
         let Some((order, owner)) = self.queued.remove(&id) else { return Some(()) };
-        let (job, foreground) =
-            (order.job.as_ref().filter(|_| !order.is_check).map(|job| job.name.clone()), order.foreground);
-        let started = match &self.sweep {
+        let started = Started::new(id, order, owner, |order| match &self.sweep {
             Some(sweep) if sweep.is_killing() => Err(Exit::Cancelled),
-            Some(_) | None => order.fulfil(&self.setting, &self.running_jobs, &mut self.spawner, &self.logger),
-        };
-        match started {
+            Some(_) | None => order.fulfil(&self.setting, &self.running_jobs, &mut self.spawners[0], &self.logger),
+        });
+        self.record(started);
+        Some(())
+    }
+
+    fn record(&mut self, Started { id, owner, job, foreground, result }: Started) {
+        match result {
             Ok(pid) => {
                 if let Owner::Job(job) = &owner {
                     job.do_send(RunNews(id, News::Spawned { pid: pid.as_raw() }));
@@ -129,7 +150,6 @@ impl Processes {
             }
             Err(exit) => owner.never_ran(id, exit),
         }
-        Some(())
     }
 
     /// Returns whether there may be more to reap.
@@ -243,11 +263,19 @@ impl Reaper {
             self.rearm(ctx);
         }
         let mut started = false;
+        if self.state.is_in_burst() {
+            self.state.start_burst().into_iter().for_each(|run| self.state.record(run));
+            started = true;
+        }
         while self.state.start_next().is_some() {
             started = true;
             if began.elapsed() >= TURN {
                 break;
             }
+        }
+        if self.state.queue.is_empty() && self.state.queued.capacity() > 256 {
+            (self.state.queue, self.state.queued) = Default::default();
+            process::own::release_free_memory();
         }
         if started || self.more_to_reap {
             self.pausing = true;

@@ -58,10 +58,14 @@ pub(crate) struct Setting {
 }
 
 impl Setting {
+    pub(super) fn tells_of_all_jobs(&self) -> bool {
+        self.job_count <= ALL_TOLD_UP_TO
+    }
+
     fn environment_for(&self, job: Option<&JobSpec>, running: &HashMap<Name, Vec<Pid>>) -> Environment {
         let mut environment = self.environment.clone();
         PER_PROCESS.iter().for_each(|name| environment.remove(name));
-        let told: Vec<&Name> = if self.job_count <= ALL_TOLD_UP_TO {
+        let told: Vec<&Name> = if self.tells_of_all_jobs() {
             running.keys().chain(self.addresses.keys()).collect()
         } else {
             job.into_iter().flat_map(|job| job.sources().chain([&job.name])).collect()
@@ -94,6 +98,11 @@ impl Sink {
 }
 
 impl Order {
+    /// Whether starting it changes nothing in our own process.
+    pub(super) fn is_self_contained(&self) -> bool {
+        !self.foreground && self.job.as_ref().is_none_or(|job| job.settings.user.is_none())
+    }
+
     pub(super) fn fulfil(
         self,
         setting: &Setting,

@@ -30,7 +30,7 @@ pub(crate) struct Boot {
     pub loader: Loader,
     pub environment: Environment,
     pub prepared: Prepared,
-    pub spawner: Spawner,
+    pub spawners: [Spawner; 2],
     pub logger: Logger,
     /// Whether another program's process is ours only in part.
     pub embedded: bool,
@@ -47,7 +47,7 @@ pub(crate) struct Root {
 impl Boot {
     /// Nothing runs until the caller yields. An error means that nothing will.
     pub fn start(self) -> Result<Root, String> {
-        let Self { loader, environment, prepared, spawner, logger, embedded } = self;
+        let Self { loader, environment, prepared, spawners, logger, embedded } = self;
         let config = prepared.config.clone();
         ports::check_free(&prepared, None)?;
         let telemetry_listeners =
@@ -110,7 +110,7 @@ impl Boot {
                 caught,
                 supervisor: supervisor.clone(),
             }),
-            tree.supervise("reaper".into(), Need::Vital, reaper_mail, Processes::new(spawner, logger), |state, _| {
+            tree.supervise("reaper".into(), Need::Vital, reaper_mail, Processes::new(spawners, logger), |state, _| {
                 Reaper::new(state)
             }),
             tree.supervise("bus".into(), Need::Vital, bus_mail, BusState::default(), |state, _| Bus(state)),

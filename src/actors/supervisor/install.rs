@@ -12,6 +12,7 @@ use crate::actors::job::{Input, Job};
 use crate::actors::links::Site;
 use crate::actors::reaper::{self, Setting};
 use crate::actors::telemetry::{self, ExtensionNews};
+use crate::actors::tokens::detach;
 use crate::actors::watch::Watch;
 use crate::actors::{board, control, discovery, signals};
 use crate::catalog::{Catalog, Consul, Embedded};
@@ -53,7 +54,7 @@ impl Core {
         self.install_extensions();
         // Tasks first run in the order of their creation, so the new extensions subscribe before this.
         let (announcer, busy) = (links.clone(), links.activity.busy());
-        actix_rt::spawn(async move {
+        detach(async move {
             if scope == Scope::Everything {
                 announcer.publish(Event::new(GLOBAL, EventKind::Startup, ""));
             }

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use super::{Core, Prepared};
 use crate::actors::control::{self, Socket};
 use crate::actors::telemetry;
+use crate::actors::tokens::detach;
 use crate::config::{Config, Dialect};
 use crate::proxy::bind_listener;
 
@@ -78,7 +79,7 @@ impl Core {
         }
         if next.telemetry_address() != self.prepared.telemetry_address() {
             let (telemetry, address) = (self.links.telemetry.clone(), next.telemetry_address());
-            actix_rt::spawn(async move {
+            detach(async move {
                 // The old listeners may be on the same port, and close a turn after they are told.
                 let _ = telemetry.send(telemetry::Request::Serve(Vec::new())).await;
                 tokio::task::yield_now().await;

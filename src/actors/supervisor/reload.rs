@@ -15,7 +15,7 @@ use super::difference::{Plan, STATE_DIR_STAYS, Scope};
 use super::{Core, Mode, Order, Prepared, Supervisor, ports, shutdown, wiring};
 use crate::actors::job::Input;
 use crate::actors::orders::roll_out;
-use crate::actors::tokens::{Activity, Busy, Task};
+use crate::actors::tokens::{Activity, Busy, Task, detach};
 use crate::api::{Difference, Progress};
 use crate::config::{Config, Loader, check_files};
 use crate::logs;
@@ -235,7 +235,7 @@ impl Supervisor {
         shed_cold_pages();
 
         let (directory, supervisor) = (core.directory.clone(), core.links.supervisor.clone());
-        actix_rt::spawn(async move {
+        detach(async move {
             let (progress, _) = mpsc::unbounded_channel();
             let rolling = roll.into_iter().filter_map(|(key, spec)| {
                 Some((directory.find(&spec.name, spec.ordinal).filter(|job| job.key == key)?, spec))

@@ -8,13 +8,13 @@ use serde::Deserialize;
 use super::target::{GrpcSpec, HttpKeys, HttpSpec, TcpSpec};
 use super::{CheckKind, CheckSpec, ProbeSpec, RawCheckRestart, Role};
 use crate::config::document::Place;
+use crate::config::plugins::{PluginKind, Plugins};
 use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, Span};
 use crate::health::Status;
 
 /// A check whose passes are heartbeats. Anything but a pass is a failure.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-#[schemars(rename = "Health")]
+#[serde(default, deny_unknown_fields, rename = "Health")]
 pub(crate) struct RawHealth {
     /// A command that exits 0 when the job is healthy.
     exec: Option<RawCommand>,
@@ -50,11 +50,21 @@ pub(crate) struct RawHealth {
 }
 
 impl RawHealth {
-    pub(in crate::config) fn lower(self, job: &str, place: Place<'_>) -> Option<CheckSpec> {
+    /// The name under which plugins add keys to this block.
+    pub(in crate::config) const BLOCK: &str = "Health";
+
+    pub(in crate::config) fn lower(self, job: &str, place: Place<'_>, plugins: &Plugins) -> Option<CheckSpec> {
         let has_command = self.exec.is_some() || self.shell.is_some();
         let interval = self.interval.required(place.key("interval"), "`health` needs an `interval`");
         let ttl = self.ttl.period(place.key("ttl"));
+        let custom: Vec<&str> = plugins.names(PluginKind::Check).filter(|kind| place.key(kind).exists()).collect();
         let probe = match (has_command, self.http, self.tcp, self.grpc) {
+            (false, None, None, None) if custom.len() == 1 => {
+                ProbeSpec::Custom(plugins.build(PluginKind::Check, custom[0], place.key(custom[0]))?)
+            }
+            _ if !custom.is_empty() => {
+                return place.check(Err(format!("`{}` is a kind of check, and cannot go with another", custom[0])));
+            }
             (false, None, None, None) => ProbeSpec::Alive,
             (true, None, None, None) => {
                 ProbeSpec::Exec { command: Argv::from_keys(self.exec, self.shell, place)?, raw: self.logging.raw }
