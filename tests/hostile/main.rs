@@ -1,0 +1,13 @@
+//! The supervisor on its worst day. Each test shows that supervision goes on, and that SIGTERM ends it.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod clients;
+mod clock;
+mod disks;
+mod exhaustion;
+mod output;
+mod rig;
+mod storms;
+mod text;
