@@ -12,6 +12,12 @@ pub(crate) const NESTING: usize = 64;
 pub(crate) const VALUES: usize = 2_000_000;
 /// Iterations of all of a template's loops together, and items in one list that it makes.
 pub(crate) const TEMPLATE_ITERATIONS: usize = 1_000_000;
+/// Words of a template that are evaluated, counting each time that a loop or a call comes to them.
+pub(crate) const TEMPLATE_STEPS: usize = 5_000_000;
+/// Bytes that all of a template's function calls may read and produce together.
+pub(crate) const TEMPLATE_WORK_BYTES: usize = 256 * MIB;
+/// `else if` and `else with` in one template. The engine's parser recurses for each, without a limit.
+pub(crate) const TEMPLATE_ALTERNATIVES: usize = 500;
 /// Job instances in one configuration.
 pub(crate) const INSTANCES: usize = 50_000;
 /// Instances of one job.

@@ -78,11 +78,7 @@ fn parse(path: &Path) -> Result<Document, ConfigError> {
     if path.extension().is_some_and(|end| end == "json") {
         return Document::parse(Rendering::plain(&label, text));
     }
-    let source = text.with_unix_line_ends();
-    if hcl_depth(&source) > limits::NESTING {
-        return Err(fail(format!("nested deeper than the limit of {} levels", limits::NESTING)));
-    }
-    let value: serde_json::Value = hcl::from_str(&source).map_err(|error| match error {
+    let body = hcl::parse(&text.with_unix_line_ends()).map_err(|error| match error {
         // The parser's own text quotes the line, which may hold a token.
         hcl::Error::Parse(error) => {
             let at = error.location();
@@ -96,32 +92,19 @@ fn parse(path: &Path) -> Result<Document, ConfigError> {
         }
         other => fail(other.to_string()),
     })?;
+    if hcl_depth(&body) > limits::NESTING {
+        return Err(fail(format!("nested deeper than the limit of {} levels", limits::NESTING)));
+    }
+    let value: serde_json::Value = hcl::from_body(body).map_err(|error| fail(error.to_string()))?;
     if text.is_damaged_in(&value.to_string()) {
         return Err(fail(NOT_UTF8.to_owned()));
     }
     Ok(Document::from_json(&label, &value))
 }
 
-/// An upper bound on how deeply the HCL parser, which has no limit of its own, would recurse.
-fn hcl_depth(source: &str) -> usize {
-    let (mut open, mut deepest) = (0usize, 0);
-    for line in source.lines() {
-        // Operators nest too, and outside brackets a line ends them.
-        let mut operators = 0;
-        for (index, part) in line.split('"').enumerate() {
-            let in_plain_string = index % 2 == 1 && !part.contains("${") && !part.contains("%{");
-            for byte in part.bytes().filter(|_| !in_plain_string) {
-                match byte {
-                    b'{' | b'[' | b'(' => open += 1,
-                    b'}' | b']' | b')' => open = open.saturating_sub(1),
-                    b'!' | b'?' => operators += 1,
-                    _ => {}
-                }
-                deepest = deepest.max(open + operators);
-            }
-        }
-    }
-    deepest
+/// The parser limits nesting, but not a block's labels, each of which becomes a level of its own.
+fn hcl_depth(body: &hcl::Body) -> usize {
+    body.blocks().map(|block| 1 + block.labels.len() + hcl_depth(&block.body)).max().unwrap_or(0)
 }
 
 /// Validates the body of a registration.

@@ -1,4 +1,4 @@
-//! The functions that ContainerPilot adds to Go's templates.
+//! The functions that ContainerPilot adds to Go's templates, and a budget for all that make text.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,15 +12,19 @@ use crate::limits;
 type Outcome = Result<Value, String>;
 type Function = Box<dyn Fn(&[Value]) -> Outcome + Send + Sync>;
 
-/// Bytes that all of a template's function calls may produce together.
-const WORK_BYTES: usize = 16 * limits::FILE_BYTES;
+/// The engine's functions whose result can be larger than their arguments.
+const GROWING: [&str; 6] = ["print", "println", "printf", "html", "js", "urlquery"];
+/// The widest field that the engine's `printf` pads.
+const WIDEST_FIELD: usize = u16::MAX as usize;
 
 pub(super) fn install(template: Template, variables: BTreeMap<Arc<str>, Value>) -> Template {
     let spent = Arc::new(AtomicUsize::new(0));
     let add = |template: Template, name: &'static str, function: Function| {
         let spent = spent.clone();
         template.func(name, move |arguments| {
-            let value = function(arguments).and_then(|value| charge(&spent, value));
+            let value = charge(&spent, arguments)
+                .and_then(|()| function(arguments))
+                .and_then(|value| charge(&spent, std::slice::from_ref(&value)).map(|()| value));
             value.map_err(|cause| TemplateError::Exec(format!("{name}: {cause}")))
         })
     };
@@ -38,7 +42,9 @@ pub(super) fn install(template: Template, variables: BTreeMap<Arc<str>, Value>) 
         ("loop", Box::new(count)),
     ];
     let template = template.func("index", index);
-    functions.into_iter().fold(template, |template, (name, function)| add(template, name, function))
+    let growing =
+        GROWING.map(|name| (name, Box::new(move |arguments: &[Value]| built_in(name, arguments)) as Function));
+    functions.into_iter().chain(growing).fold(template, |template, (name, function)| add(template, name, function))
 }
 
 /// As the engine's own, except that a name which is computed, and not set, is the empty string.
@@ -50,13 +56,35 @@ fn index(arguments: &[Value]) -> Result<Value, TemplateError> {
     Ok(if matches!(found, Value::Nil) { text("") } else { found })
 }
 
-fn charge(spent: &AtomicUsize, value: Value) -> Outcome {
-    let weight = if matches!(value, Value::List(_)) { size_of::<Value>() } else { 1 };
-    let size = weight * value.len().unwrap_or(0);
-    if spent.fetch_add(size, Ordering::Relaxed) + size > WORK_BYTES {
-        return Err(format!("the functions produce more than the limit of {} MiB", WORK_BYTES >> 20));
+fn weight(value: &Value) -> usize {
+    match value {
+        Value::List(items) => items.iter().map(|item| size_of::<Value>() + weight(item)).sum(),
+        Value::Map(entries) => entries.iter().map(|(name, value)| name.len() + weight(value)).sum(),
+        other => other.len().unwrap_or(0),
     }
-    Ok(value)
+}
+
+fn charge(spent: &AtomicUsize, values: &[Value]) -> Result<(), String> {
+    for size in values.iter().map(weight) {
+        if spent.fetch_add(size, Ordering::Relaxed) + size > limits::TEMPLATE_WORK_BYTES {
+            let mib = limits::TEMPLATE_WORK_BYTES >> 20;
+            return Err(format!("the functions handle more than the limit of {mib} MiB"));
+        }
+    }
+    Ok(())
+}
+
+/// Calls the engine's own function, which only a template can reach.
+fn built_in(name: &str, arguments: &[Value]) -> Outcome {
+    within_size(arguments.iter().map(weight).sum())?;
+    if let ("printf", [Value::String(format), values @ ..]) = (name, arguments) {
+        // Each verb can name any argument.
+        let field = values.iter().map(weight).fold(WIDEST_FIELD, usize::max);
+        within_size(format.matches('%').count().saturating_mul(field))?;
+    }
+    let words: String = (0..arguments.len()).map(|position| format!(" (index . {position})")).collect();
+    let result = gotmpl::execute(&format!("{{{{{name}{words}}}}}"), &Value::List(arguments.into()));
+    result.map(text).map_err(|error| error.to_string())
 }
 
 fn text(content: impl Into<Arc<str>>) -> Value {
@@ -125,6 +153,10 @@ fn replace_all(arguments: &[Value]) -> Outcome {
 
 fn regex_replace_all(arguments: &[Value]) -> Outcome {
     let [pattern, replacement, whole] = texts(arguments)?;
+    // A search can take a step for each pair of their bytes.
+    if pattern.len().saturating_mul(whole.len()) > limits::FILE_BYTES {
+        return Err(format!("the pattern's length times the text's exceeds the limit of {}", limits::FILE_BYTES));
+    }
     let pattern = Regex::new(pattern).map_err(|error| format!("{pattern:?}: {error}"))?;
     let (mut result, mut copied) = (String::new(), 0);
     for captures in pattern.captures_iter(whole) {

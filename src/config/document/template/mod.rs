@@ -2,6 +2,7 @@
 
 mod blocks;
 mod functions;
+mod meter;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use gotmpl::parse::{Expr, ListNode, Node, PipeNode};
 use gotmpl::{Template, TemplateError, Value};
 
+use self::meter::Meter;
 use super::diagnostic::{Diagnostic, Severity};
 use super::rendering::{Hole, Literal, Rendering};
 use crate::limits;
@@ -20,6 +22,10 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
     let rendering = Rendering::plain(file, source);
     if !rendering.source.content.contains("{{") {
         return Ok(rendering);
+    }
+    if let Some(offset) = meter::excess_alternative(&rendering.source.content) {
+        let message = format!("template: more `else if` than the limit of {}", limits::TEMPLATE_ALTERNATIVES);
+        return Err(rendering.diagnose_source(Severity::Error, Some(offset), message));
     }
     let text = |bytes: &std::ffi::OsStr| Arc::<str>::from(bytes.to_string_lossy());
     let mut variables: BTreeMap<_, _> =
@@ -43,8 +49,16 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
         variables.entry(name.into()).or_insert_with(|| Value::String("".into()));
     }
 
-    let mut recorder = Recorder { texts, output: String::new(), literals: Vec::new() };
-    let result = template.execute_fmt(&mut recorder, &Value::Map(Arc::new(variables)));
+    let mut recorder = Recorder { texts, meter: Meter::default(), output: String::new(), literals: Vec::new() };
+    let (template, data) = (recorder.meter.attach(template), Value::Map(Arc::new(variables)));
+    // A file of only definitions and blanks is not among the named templates.
+    let mut result = match template.lookup(template.name()) {
+        Some(_) => template.execute_template_fmt(&mut recorder, template.name(), &data),
+        None => template.execute_fmt(&mut recorder, &data),
+    };
+    if recorder.meter.is_spent() {
+        result = Err(TemplateError::Exec(format!("it takes more steps than the limit of {}", limits::TEMPLATE_STEPS)));
+    }
     let reached = recorder.literals.last().map_or(0, |literal| literal.source + literal.len);
     result.map_err(|error| explain(&rendering, &error, reached))?;
     Ok(Rendering { output: Some(recorder.output), literals: recorder.literals, holes, ..rendering })
@@ -69,6 +83,7 @@ fn explain(rendering: &Rendering, error: &TemplateError, reached: usize) -> Diag
             (reached, format!("the loops run more often than the limit of {}", limits::TEMPLATE_ITERATIONS))
         }
         TemplateError::Write => (reached, format!("the output exceeds the limit of {} MiB", limits::FILE_BYTES >> 20)),
+        TemplateError::RecursionLimit => (reached, "calls and blocks nest deeper than the limit of 200".to_owned()),
         _ => (reached, error.to_string()),
     };
     rendering.diagnose_source(Severity::Error, Some(offset), format!("template: {message}"))
@@ -157,13 +172,15 @@ impl Survey<'_> {
 /// Collects the output, and recognises the template's own texts by their address.
 struct Recorder {
     texts: HashMap<usize, usize>,
+    meter: Meter,
     output: String,
     literals: Vec<Literal>,
 }
 
 impl fmt::Write for Recorder {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        if self.output.len() + text.len() > limits::FILE_BYTES {
+        self.meter.count(text);
+        if self.meter.is_spent() || self.output.len() + text.len() > limits::FILE_BYTES {
             return Err(fmt::Error);
         }
         if let Some(&source) = self.texts.get(&text.as_ptr().addr()).filter(|_| !text.is_empty()) {
