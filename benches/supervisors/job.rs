@@ -1,0 +1,93 @@
+//! The job that every supervisor runs, and the bare loops that are the floor.
+//!
+//! This is a program of its own, which `rig` compiles. It is static and has no Rust `main`, so that
+//! starting it costs little more than the `exec`.
+#![no_main]
+
+use std::ffi::{CStr, c_char, c_int, c_long, c_void};
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::FromRawFd;
+use std::ptr::null;
+
+const CLOCK_MONOTONIC: c_int = 1;
+
+unsafe extern "C" {
+    fn clock_gettime(clock: c_int, time: &mut [c_long; 2]) -> c_int;
+    fn pause() -> c_int;
+    fn wait(status: &mut c_int) -> c_int;
+    fn posix_spawn(
+        pid: &mut c_int,
+        path: *const c_char,
+        actions: *const c_void,
+        attributes: *const c_void,
+        arguments: *const *const c_char,
+        environment: *const *const c_char,
+    ) -> c_int;
+}
+
+/// Appends the pid and the time to the file in `STAMPS`, in one write.
+fn stamp() {
+    let mut time = [0; 2];
+    // SAFETY: a timespec is two longs.
+    unsafe { clock_gettime(CLOCK_MONOTONIC, &mut time) };
+    let record = [u64::from(std::process::id()), time[0] as u64 * 1_000_000_000 + time[1] as u64];
+    let mut file = File::options().append(true).open(std::env::var_os("STAMPS").unwrap()).unwrap();
+    file.write_all(record.map(u64::to_ne_bytes).as_flattened()).unwrap();
+}
+
+/// Prints lines of 100 bytes, in writes that fit a pipe.
+fn print(mut lines: usize) {
+    let block = [[b'x'; 99].as_slice(), b"\n"].concat().repeat(640);
+    // SAFETY: nothing else here uses standard output.
+    let mut output = unsafe { File::from_raw_fd(1) };
+    while lines > 0 {
+        let now = lines.min(640);
+        output.write_all(&block[..now * 100]).unwrap();
+        lines -= now;
+    }
+    std::mem::forget(output);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn main(count: c_int, arguments: *const *const c_char, environment: *const *const c_char) -> c_int {
+    // SAFETY: the C runtime passes `count` strings.
+    let word =
+        |index| (index < count).then(|| unsafe { CStr::from_ptr(*arguments.add(index as usize)) }.to_str().unwrap());
+    let number = || word(2).unwrap().parse::<usize>().unwrap();
+    let spawn = |mode: &CStr| {
+        // SAFETY: both lists end with a null pointer, and outlive the call.
+        let error = unsafe {
+            posix_spawn(&mut 0, *arguments, null(), null(), [*arguments, mode.as_ptr(), null()].as_ptr(), environment)
+        };
+        assert_eq!(error, 0, "posix_spawn failed");
+    };
+    // SAFETY: the status goes to a live integer.
+    let reap = || unsafe { wait(&mut 0) };
+
+    match word(1) {
+        Some("once") => {
+            stamp();
+            return 0;
+        }
+        Some("print") => {
+            stamp();
+            print(number());
+            stamp();
+        }
+        Some("chain") => (0..number()).for_each(|_| {
+            spawn(c"once");
+            reap();
+        }),
+        Some("spawn") => {
+            (0..number()).for_each(|_| spawn(c"serve"));
+            while reap() > 0 {
+                spawn(c"serve");
+            }
+        }
+        // s6 passes the service's name, and runit nothing.
+        _ => stamp(),
+    }
+    // SAFETY: it takes no argument.
+    unsafe { pause() }
+}

@@ -1,0 +1,97 @@
+//! Our proxy beside haproxy in TCP mode on one thread, with one backend and wrk as the client.
+
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
+use std::time::Duration;
+
+use nix::unistd::Pid;
+use serde_json::json;
+
+use crate::figures::{Figure, Samples, percentile};
+use crate::http::{BACKEND, BULK_BYTES, SMALL_ANSWER, free_address};
+use crate::peers::{Peer, Work, pilot};
+use crate::rig::{PATIENCE, Trial};
+use crate::workloads::VICTIMS;
+use crate::{Result, processes};
+
+pub fn measure(trial: &mut Trial, connections: usize) -> Result<Samples> {
+    let address = free_address()?;
+    let is_ours = trial.peer == Peer::Pilotlight;
+    let proxy = if is_ours { start_ours(trial, address)? } else { start_haproxy(trial, address, connections)? };
+    let victims = trial.stamps(if is_ours { VICTIMS } else { 0 })?;
+    trial.until("the proxy", |_| Ok(open_and_use(address).is_ok()))?;
+
+    // First, because memory that a load has left behind would hide the cost.
+    let before = processes::memory(&[proxy])?;
+    let idle = (0..connections).map(|_| open_and_use(address)).collect::<io::Result<Vec<_>>>()?;
+    let mut samples = vec![(Figure::IdleConnections(connections), processes::memory(&[proxy])? - before)];
+    drop(idle);
+    std::thread::sleep(Duration::from_millis(300));
+
+    let seconds = trial.rig.options.seconds;
+    let (small, bulk) = (format!("http://{address}/"), format!("http://{address}/bulk"));
+    samples.extend([
+        (Figure::KeptAlive, rate(wrk(trial, seconds, &["-c64", &small])?)?),
+        (Figure::NewConnections, rate(wrk(trial, seconds, &["-c64", "-H", "Connection: close", &small])?)?),
+        (Figure::Bulk, rate(wrk(trial, seconds, &["-c4", &bulk])?)? * BULK_BYTES as f64 / 1e6),
+    ]);
+    if is_ours {
+        // The end of the trial ends this load.
+        let (load, idle) = (wrk(trial, PATIENCE.as_secs(), &["-c64", &small])?, processes::cpu_time(proxy)?);
+        trial.start(load)?;
+        trial.until("the load", |_| Ok(processes::cpu_time(proxy)? > idle + Duration::from_millis(50)))?;
+        samples.push((Figure::SaturatedRestart, percentile(&trial.restart_times(&victims)?, 0.99)));
+    }
+    Ok(samples)
+}
+
+fn start_ours(trial: &Trial, address: SocketAddr) -> Result<Pid> {
+    let mut jobs = Work::Serve(VICTIMS).job_list(&trial.rig.job);
+    jobs.push(json!({"name": "web", "exec": [std::env::current_exe()?, BACKEND], "deploy": {"listen": address}}));
+    Ok(trial.start(pilot(trial, json!({"jobs": jobs}))?)?.pid)
+}
+
+fn start_haproxy(trial: &Trial, address: SocketAddr, connections: usize) -> Result<Pid> {
+    let (backend_address, mut backend) = (free_address()?, trial.command(std::env::current_exe()?));
+    backend.arg(BACKEND).env("PORT", backend_address.port().to_string());
+    trial.start(backend)?;
+
+    let most = connections + 500;
+    let config = format!(
+        "global\n nbthread 1\n maxconn {most}\n\
+         listen web\n mode tcp\n maxconn {most}\n bind {address}\n server only {backend_address}\n\
+         timeout connect 10s\n timeout client 10m\n timeout server 10m\n"
+    );
+    std::fs::write(trial.path("haproxy.cfg"), config)?;
+    let mut haproxy = trial.program();
+    haproxy.args(["-db", "-f", "haproxy.cfg"]);
+    Ok(trial.start(haproxy)?.pid)
+}
+
+/// A connection that has had one answer, and so reaches the backend.
+fn open_and_use(address: SocketAddr) -> io::Result<TcpStream> {
+    let mut stream = TcpStream::connect(address)?;
+    stream.set_read_timeout(Some(Duration::from_secs(10)))?;
+    stream.write_all(b"GET / HTTP/1.1\r\nHost: bench\r\n\r\n")?;
+    stream.read_exact(&mut [0; SMALL_ANSWER.len()])?;
+    Ok(stream)
+}
+
+fn wrk(trial: &Trial, seconds: u64, arguments: &[&str]) -> Result<Command> {
+    let mut wrk = trial.command(trial.rig.wrk.as_ref().ok_or("wrk is not on PATH")?);
+    wrk.args(["-t1", &format!("-d{seconds}s")]).args(arguments);
+    Ok(wrk)
+}
+
+/// Requests a second. A load in which requests failed has no rate.
+fn rate(mut wrk: Command) -> Result<f64> {
+    processes::check_interrupt()?;
+    let output = wrk.stdout(std::process::Stdio::piped()).output()?;
+    let text = String::from_utf8_lossy(&output.stdout);
+    if let Some(line) = text.lines().find(|line| line.contains("Socket errors") || line.contains("Non-2xx")) {
+        return Err(format!("wrk: {}", line.trim()).into());
+    }
+    let rate = text.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
+    Ok(rate.ok_or_else(|| format!("wrk: {}", String::from_utf8_lossy(&output.stderr).trim()))?.trim().parse()?)
+}

@@ -1,0 +1,50 @@
+//! The targets, and whether the medians meet them.
+
+use crate::figures::{Figure, Results};
+use crate::peers::Peer::{Floor, Haproxy, Pilotlight, Tini};
+
+pub struct Verdict {
+    pub figure: Figure,
+    pub target: &'static str,
+    pub measured: Option<f64>,
+    pub limit: Option<f64>,
+    /// `None` when this run lacks a figure that the target needs.
+    pub holds: Option<bool>,
+}
+
+pub fn judge(results: &Results) -> Vec<Verdict> {
+    use Figure::*;
+    let times = |factor: f64, figure, peer| Some(factor * results.median(figure, peer)?);
+    let verdict = |figure, target, limit: Option<f64>, meets: fn(&f64, &f64) -> bool| {
+        let measured = results.median(figure, Pilotlight);
+        let holds = measured.zip(limit).map(|(measured, limit)| meets(&measured, &limit));
+        Verdict { figure, target, measured, limit, holds }
+    };
+    let at_most = |figure, target, limit| verdict(figure, target, limit, f64::le);
+    let at_least = |figure, target, limit| verdict(figure, target, limit, f64::ge);
+    let under = |figure, target, limit| verdict(figure, target, limit, f64::lt);
+    vec![
+        at_most(Start(1000), "at most 1.1 × the floor", times(1.1, Start(1000), Floor)),
+        at_most(Start(9000), "per job, at most 1.3 × the cost at 1,000", times(1.3 * 9.0, Start(1000), Pilotlight)),
+        at_most(Stop(1000), "at most 0.3 × the floor's start", times(0.3, Start(1000), Floor)),
+        at_most(Chain, "at most 1.3 × the floor", times(1.3, Chain, Floor)),
+        at_most(Gated, "no longer than the floor's chain", times(1.0, Chain, Floor)),
+        at_most(Restart, "at most 1.5 × the floor's start of 1 job", times(1.5, Start(1), Floor)),
+        at_least(Logs, "at least 0.5 × `cat`", times(0.5, Logs, Floor)),
+        at_most(Memory(1), "at most 4 MiB", Some(4.0)),
+        at_most(Memory(1000), "at most 12 MiB", Some(12.0)),
+        at_most(WakeUps, "none", Some(0.0)),
+        at_most(Launch, "at most 3 × tini", times(3.0, Launch, Tini)),
+        at_least(CheckRate(1000), "1,000 a second, within 1%", Some(990.0)),
+        under(CheckCpu(1000), "under 15% of a core", Some(15.0)),
+        at_most(CheckLateness(1000), "within 10 ms", Some(10.0)),
+        at_most(Event(9000), "as with 10 jobs, within 20%", times(1.2, Event(10), Pilotlight)),
+        at_most(FloodRestart, "within 10 ms", Some(10.0)),
+        at_most(Status(1000), "no felt delay: within 100 ms", Some(100.0)),
+        at_least(KeptAlive, "at least 0.9 × haproxy", times(0.9, KeptAlive, Haproxy)),
+        at_least(NewConnections, "at least 0.9 × haproxy", times(0.9, NewConnections, Haproxy)),
+        at_least(Bulk, "at least 0.9 × haproxy", times(0.9, Bulk, Haproxy)),
+        under(IdleConnections(5000), "under 20 MiB", Some(20.0)),
+        at_most(SaturatedRestart, "not delayed: within 10 ms", Some(10.0)),
+    ]
+}

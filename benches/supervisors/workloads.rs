@@ -1,0 +1,250 @@
+//! The workloads: who takes part in each, and how it is measured.
+
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+use std::fs::{self, File};
+use std::process::Command;
+use std::sync::mpsc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use clap::ValueEnum;
+use nix::sys::signal::{Signal, kill};
+use serde_json::json;
+
+use crate::figures::{Figure, Samples, millis, percentile};
+use crate::http::Server;
+use crate::options::Options;
+use crate::peers::{Peer, Work, configure, pilot};
+use crate::processes::{self, now, poll};
+use crate::rig::{Rig, Stamp, Trial, find_program};
+use crate::{Result, proxy};
+
+/// Jobs that are killed to find the 99th percentile of a restart.
+pub const VICTIMS: usize = 200;
+/// runsvdir takes no more, and some of the others would take minutes.
+const MOST_JOBS_OF_PEERS: usize = 1000;
+/// A stop that takes longer than this counts as a hang.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Workload {
+    /// Start, memory and stop for each of --jobs; with one job, wake-ups and a restart
+    Serve,
+    /// 100 jobs, each started by the exit of the one before
+    Chain,
+    /// 4 jobs, each started by the health of the one before
+    Gated,
+    /// One job's lines, stamped and written to a file
+    Logs,
+    /// `pilotlight -- true` beside tini
+    Launch,
+    /// HTTP checks at intervals of one second
+    Checks,
+    /// From SIGHUP to the start of its one subscriber, among jobs that wait for another event
+    Event,
+    /// Restarts while a job prints as fast as it can
+    Flood,
+    /// `pilotlight status`, with up to 1,000 jobs
+    Status,
+    /// The proxy beside haproxy; needs wrk
+    Proxy,
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+impl Workload {
+    pub fn sizes(self, options: &Options) -> Vec<usize> {
+        match self {
+            Self::Serve => options.jobs.iter().map(|jobs| jobs.get()).collect(),
+            Self::Chain => vec![100],
+            Self::Gated => vec![4],
+            Self::Logs => vec![options.lines.get()],
+            Self::Launch => vec![51],
+            Self::Checks => vec![options.checks.get()],
+            Self::Event if options.most_jobs() > 10 => vec![10, options.most_jobs()],
+            Self::Event => vec![10],
+            Self::Flood => vec![VICTIMS],
+            Self::Status => vec![options.most_jobs().min(1000)],
+            Self::Proxy => vec![options.connections.get()],
+        }
+    }
+
+    pub fn suits(self, peer: Peer, size: usize, rig: &Rig) -> bool {
+        use Peer::{Containerpilot, Floor, Haproxy, Horust, Pilotlight, S6, Supervisord, Tini};
+        match self {
+            Self::Serve if size > MOST_JOBS_OF_PEERS => matches!(peer, Floor | Pilotlight),
+            Self::Serve => !matches!(peer, Tini | Haproxy),
+            Self::Chain => matches!(peer, Floor | Pilotlight | Containerpilot | Horust),
+            Self::Gated => matches!(peer, Pilotlight | Containerpilot),
+            Self::Logs => matches!(peer, Floor | Pilotlight | Containerpilot | S6 | Supervisord),
+            Self::Launch => matches!(peer, Pilotlight | Tini),
+            Self::Checks | Self::Event | Self::Flood | Self::Status => peer == Pilotlight,
+            Self::Proxy => matches!(peer, Pilotlight | Haproxy) && rig.wrk.is_some(),
+        }
+    }
+
+    pub fn run(self, rig: &Rig, peer: Peer, size: usize) -> Result<Samples> {
+        let trial = &mut Trial::new(rig, peer)?;
+        match self {
+            Self::Serve => serve(trial, size),
+            Self::Chain => sequence(trial, Figure::Chain, Work::Chain(size), size),
+            Self::Gated => sequence(trial, Figure::Gated, Work::Gated(size), size),
+            Self::Logs => logs(trial, size),
+            Self::Launch => launch(trial, size),
+            Self::Checks => checks(trial, size),
+            Self::Event => event(trial, size),
+            Self::Flood => flood(trial, size),
+            Self::Status => status(trial, size),
+            Self::Proxy => proxy::measure(trial, size),
+        }
+    }
+}
+
+fn time_to_last(supervisor: Stamp, jobs: &[Stamp]) -> f64 {
+    jobs.iter().map(|job| millis(job.time - supervisor.time)).fold(0.0, f64::max)
+}
+
+fn serve(trial: &mut Trial, count: usize) -> Result<Samples> {
+    let supervisor = trial.start(configure(trial, Work::Serve(count))?)?;
+    let jobs = trial.stamps(count)?;
+    let mut samples = vec![(Figure::Start(count), time_to_last(supervisor, &jobs))];
+
+    if trial.peer != Peer::Floor {
+        // runit pauses after the exit of a job that has run for less than a second.
+        sleep(SECOND + SECOND / 10);
+        let job_pids: HashSet<_> = jobs.iter().map(|job| job.pid).collect();
+        let own: Vec<_> = processes::descendants().into_iter().filter(|pid| !job_pids.contains(pid)).collect();
+        samples.push((Figure::Memory(count), processes::memory(&own)?));
+        if count == 1 {
+            let before = processes::switches(&own)?;
+            sleep(SECOND);
+            samples.push((Figure::WakeUps, processes::switches(&own)?.saturating_sub(before) as f64));
+        }
+    }
+
+    if count == 1 {
+        samples.push((Figure::Restart, trial.time_to_start(jobs[0].pid, Signal::SIGKILL)?));
+    } else if trial.peer != Peer::Floor {
+        let asked = now();
+        // SIGTERM would end runsvdir alone.
+        kill(supervisor.pid, if trial.peer == Peer::Runit { Signal::SIGHUP } else { Signal::SIGTERM })?;
+        let stopped = poll(STOP_PATIENCE, Duration::from_millis(1), || Ok(processes::are_all_gone()))?;
+        samples.push((Figure::Stop(count), if stopped { millis(now() - asked) } else { f64::INFINITY }));
+    }
+    Ok(samples)
+}
+
+fn sequence(trial: &mut Trial, figure: Figure, work: Work, count: usize) -> Result<Samples> {
+    let supervisor = trial.start(configure(trial, work)?)?;
+    Ok(vec![(figure, time_to_last(supervisor, &trial.stamps(count)?))])
+}
+
+/// The rate at which the job can print. It counts only if every line then arrives.
+fn logs(trial: &mut Trial, lines: usize) -> Result<Samples> {
+    let (mut command, log) = (configure(trial, Work::Print(lines))?, trial.path("log"));
+    command.stdout(File::options().create(true).append(true).open(&log)?);
+    trial.start(command)?;
+    let stamps = trial.stamps(2)?;
+    trial.until("every line", |_| Ok(memchr::memchr_iter(b'\n', &fs::read(&log)?).count() >= lines))?;
+    Ok(vec![(Figure::Logs, lines as f64 * 100.0 / 1e6 / (stamps[1].time - stamps[0].time).as_secs_f64())])
+}
+
+/// The median time that a command takes to succeed.
+fn time_command(mut command: Command, times: usize) -> Result<f64> {
+    let time = |_| {
+        let began = Instant::now();
+        let status = command.status()?;
+        if status.success() { Ok(millis(began.elapsed())) } else { Err(format!("it ended with {status}").into()) }
+    };
+    Ok(percentile(&(0..times).map(time).collect::<Result<Vec<_>>>()?, 0.5))
+}
+
+fn launch(trial: &Trial, times: usize) -> Result<Samples> {
+    // Ours gets a file that only moves its socket and state into the trial's folder.
+    let is_tini = trial.peer == Peer::Tini;
+    let mut command = if is_tini { trial.program() } else { pilot(trial, json!({}))? };
+    // Outside PID 1, tini is a subreaper only when asked.
+    command.args(is_tini.then_some("-s")).arg("--");
+    command.arg(find_program("true").ok_or("`true` is not on PATH")?);
+    Ok(vec![(Figure::Launch, time_command(command, times)?)])
+}
+
+fn checks(trial: &mut Trial, count: usize) -> Result<Samples> {
+    let server = Server::bind(0)?;
+    let address = server.address()?;
+    let check =
+        |index| json!({"name": format!("check{index}"), "http": format!("http://{address}/{index}"), "interval": "1s"});
+    let config =
+        json!({"jobs": Work::Serve(1).job_list(&trial.rig.job), "checks": Vec::from_iter((0..count).map(check))});
+    let supervisor = trial.start(pilot(trial, config)?)?;
+    trial.stamps(1)?;
+
+    // The first two probes of a check are not an interval apart, so the watch begins after them.
+    let (sender, requests) = mpsc::channel();
+    let observe = move |path: &str| _ = sender.send((path.to_owned(), now()));
+    server.serve_until(async { tokio::time::sleep(2 * SECOND).await }, observe.clone())?;
+    let (began, used) = (now(), processes::cpu_time(supervisor.pid)?);
+    server.serve_until(async { tokio::time::sleep(2 * trial.rig.options.seconds as u32 * SECOND).await }, observe)?;
+    let (elapsed, used) = ((now() - began).as_secs_f64(), processes::cpu_time(supervisor.pid)? - used);
+
+    let mut arrivals = HashMap::<String, Vec<f64>>::new();
+    for (path, time) in requests.try_iter().filter(|(_, time)| *time >= began) {
+        arrivals.entry(path).or_default().push(millis(time));
+    }
+    if arrivals.len() < count {
+        return Err(format!("only {} checks probed", arrivals.len()).into());
+    }
+    let delays: Vec<f64> = arrivals.values().flat_map(|times| lateness(times)).collect();
+    Ok(vec![
+        (Figure::CheckRate(count), delays.len() as f64 / elapsed),
+        (Figure::CheckCpu(count), 100.0 * used.as_secs_f64() / elapsed),
+        (Figure::CheckLateness(count), percentile(&delays, 0.99)),
+    ])
+}
+
+/// A check's times cannot be seen from outside, so its most punctual probe is taken to be on time.
+fn lateness(arrivals: &[f64]) -> Vec<f64> {
+    let offsets = || arrivals.iter().enumerate().map(|(turn, time)| time - turn as f64 * millis(SECOND));
+    let punctual = offsets().fold(f64::INFINITY, f64::min);
+    offsets().map(|offset| offset - punctual).collect()
+}
+
+fn event(trial: &mut Trial, count: usize) -> Result<Samples> {
+    let mut jobs = Work::Serve(count - 1).job_list(&trial.rig.job);
+    // The first job runs, to show that the supervisor is up.
+    jobs[1..].iter_mut().for_each(|job| job["when"] = json!({"source": "global", "once": "enterMaintenance"}));
+    jobs.push(json!({"name": "subscriber", "exec": [trial.rig.job, "once"], "when": {"source": "SIGHUP"}}));
+    let supervisor = trial.start(pilot(trial, json!({"jobs": jobs}))?)?;
+    trial.stamps(1)?;
+    sleep(SECOND / 4);
+    let time = |_| {
+        // Lets the subscriber's last run end.
+        sleep(Duration::from_millis(5));
+        trial.time_to_start(supervisor.pid, Signal::SIGHUP)
+    };
+    Ok(vec![(Figure::Event(count), percentile(&(0..31).map(time).collect::<Result<Vec<_>>>()?, 0.5))])
+}
+
+/// The log goes to /dev/null, and the end of the trial ends the flood.
+fn flood(trial: &mut Trial, victims: usize) -> Result<Samples> {
+    let mut jobs = Work::Serve(victims).job_list(&trial.rig.job);
+    jobs.push(json!({"name": "flood", "exec": [trial.rig.job, "print", "1000000000"], "when": {"source": "SIGHUP"}}));
+    let supervisor = trial.start(pilot(trial, json!({"jobs": jobs}))?)?;
+    let victims = trial.stamps(victims)?;
+    trial.time_to_start(supervisor.pid, Signal::SIGHUP)?;
+    Ok(vec![(Figure::FloodRestart, percentile(&trial.restart_times(&victims)?, 0.99))])
+}
+
+fn status(trial: &mut Trial, count: usize) -> Result<Samples> {
+    trial.start(configure(trial, Work::Serve(count))?)?;
+    trial.stamps(count)?;
+    let mut command = trial.program();
+    command.arg("status");
+    Ok(vec![(Figure::Status(count), time_command(command, 5)?)])
+}
