@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-const STRIPE_BYTES: usize = 64 * 1024;
+const STRIPE_BYTES: usize = 32 * 1024;
 
 pub(crate) fn shed_cold_pages() {
     super::own::release_free_memory();
