@@ -40,7 +40,7 @@ fn a_failed_run_emits_exit_failed_with_its_code() {
 fn a_program_that_cannot_start_gives_exit_failed_and_a_log_line_with_the_cause() {
     let cases = [
         ("no-such-program", "not found in PATH"),
-        ("./absent", "no such file"),
+        ("./absent", "./absent: not found"),
         ("./plain", "chmod +x"),
         ("./folder", "is a folder"),
         ("./orphaned", "/no/such/interpreter"),
