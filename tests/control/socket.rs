@@ -51,7 +51,8 @@ fn start_without_a_path(sandbox: &Sandbox, options: &str, temporary: &str) -> Su
         "{stateDir: 'state', jobs: [{name: 'ask', shell: \
             'env -u PILOTLIGHT_SOCKET $PILOTLIGHT -ping > found; echo ${PILOTLIGHT_SOCKET-none} > socket; sleep 600'}]}",
     );
-    let script = format!("mount -t tmpfs -o {options} tmpfs /var/run && exec $PILOTLIGHT -config config.json5");
+    let mounts = format!("mount -t tmpfs -o {options} tmpfs /var/run && mount -t tmpfs -o {options} tmpfs /dev/shm");
+    let script = format!("{mounts} && exec $PILOTLIGHT -config config.json5");
     let adjust = |command: &mut Command| _ = command.env("TMPDIR", sandbox.path(temporary));
     sandbox.launch(sandbox.command("unshare").args(["--mount", "sh", "-c", &script]), adjust)
 }

@@ -212,7 +212,8 @@ impl Ledger {
         let wake_at = match entry.absorb(call, result) {
             _ if withdrawn_meanwhile => {
                 entry.failures = 0;
-                None
+                // It may be wanted again before it has left.
+                entry.renewal().map(|period| now + period)
             }
             Retry::Later => {
                 let longest = FIRST_RETRY

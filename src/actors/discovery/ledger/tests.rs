@@ -135,7 +135,7 @@ fn a_service_that_the_catalog_reaped_stays_out_until_it_passes() {
 
 #[test]
 fn the_catalog_converges_after_any_order_of_changes_and_faults() {
-    for seed in 0..std::env::var("SCHEDULES").map_or(2000, |count| count.parse().unwrap()) {
+    for seed in 0..std::env::var("SCHEDULES").map_or(5000, |count| count.parse().unwrap()) {
         let (mut model, mut rng, mut wanted) = (Model::new(seed), Rng::with_seed(seed), BTreeMap::new());
         let mut shared = Vec::new();
         for _ in 0..rng.usize(..80) {
