@@ -130,6 +130,11 @@ impl Logger {
         async { _ = wait.await }
     }
 
+    /// Drops the recent lines of a job that no longer exists.
+    pub fn forget(&self, job: &str) {
+        self.0.tails().forget(job);
+    }
+
     /// Recent lines, and the position after them.
     pub fn tail(&self, selection: &Selection) -> (Vec<TailLine>, u64) {
         self.0.tails().select(selection)

@@ -62,6 +62,11 @@ impl Tails {
         self.ring_bytes = (limits::ALL_TAILS_BYTES / jobs.max(1)).min(limits::TAIL_BYTES);
     }
 
+    pub fn forget(&mut self, job: &str) {
+        self.rings.remove(job);
+        self.rings.remove(&*format!("check.{job}"));
+    }
+
     pub fn record(&mut self, name: &Name, time: Timestamp, pid: i32, lines: &[u8]) {
         self.position += 1;
         let ring = self.rings.entry(name.clone()).or_default();

@@ -327,18 +327,7 @@ impl Handler<List> for Board {
     type Result = MessageResult<List>;
 
     fn handle(&mut self, _: List, _: &mut Context<Self>) -> Self::Result {
-        let is_hosted = |placement: &Placement| {
-            self.0.hosted.get(&placement.spec.id).is_some_and(|hosted| Arc::ptr_eq(&hosted.spec, &placement.spec))
-        };
-        MessageResult(
-            self.0
-                .enrolled
-                .values()
-                .flatten()
-                .filter(|(placement, address)| address.connected() || is_hosted(placement))
-                .cloned()
-                .collect(),
-        )
+        MessageResult(self.0.enrolled.values().flatten().filter(|(_, address)| address.connected()).cloned().collect())
     }
 }
 

@@ -88,7 +88,14 @@ impl JobState {
         if self.errands.is_empty() {
             return;
         }
-        for (instance, slot) in self.lifecycle.instances().iter().zip(&mut self.slots) {
+        // In the step of a switch, the new set is ready before the old one drains.
+        let (old, new): (Vec<_>, Vec<_>) = self
+            .lifecycle
+            .instances()
+            .iter()
+            .zip(&mut self.slots)
+            .partition(|(instance, _)| instance.role == Role::Retiring);
+        for (instance, slot) in new.into_iter().chain(old) {
             if std::mem::replace(&mut slot.stage, stage(instance)) != slot.stage {
                 slot.release = if instance.role == Role::Retiring { "old" } else { "new" };
                 if !(self.lifecycle.is_booting() && instance.role == Role::Current) {

@@ -64,7 +64,9 @@ impl Core {
         let (handles, fresh) = self.install_jobs(stopped, scope);
         let watches =
             self.watches.iter().map(|(spec, address, _)| (spec.query.service.clone(), address.clone())).collect();
-        self.directory = Arc::new(Directory::new(config.clone(), handles, watches));
+        let before = std::mem::replace(&mut self.directory, Arc::new(Directory::new(config.clone(), handles, watches)));
+        let removed = before.jobs.iter().filter(|job| self.directory.find(&job.spec.name, 0).is_none());
+        removed.for_each(|job| links.logger.forget(&job.spec.name));
 
         self.configure_checks(config.folder_checks.clone());
         self.configure_reaper();
