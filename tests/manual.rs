@@ -1,11 +1,9 @@
 //! The manual against the program: its samples load, and it leaves out no key, command or route.
 
-mod support;
-
 use std::path::{Path, PathBuf};
 
+use crate::support::Sandbox;
 use serde_json::Value;
-use support::Sandbox;
 
 fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)

@@ -2,13 +2,11 @@
 //!
 //! `SOAK_SECONDS` sets its length, and `PILOTLIGHT_SOAK_BINARY` names another build to run.
 
-mod support;
-
 use std::collections::BTreeMap;
 use std::fs;
 use std::time::{Duration, Instant};
 
-use support::{BINARY, Sandbox, Signal, Supervisor, eventually, free_port, http};
+use crate::support::{BINARY, Sandbox, Signal, Supervisor, eventually, free_port, http};
 
 /// The least time between two operations.
 const PACE: Duration = Duration::from_millis(250);

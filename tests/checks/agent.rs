@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use crate::observe::{app_with, beside_app};
-use crate::server::Server;
+use super::observe::{app_with, beside_app};
+use super::server::Server;
 use crate::support::{Sandbox, eventually, start};
 
 #[test]

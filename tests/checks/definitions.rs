@@ -1,6 +1,6 @@
 //! Which definitions load, and what is said of those that do not.
 
-use crate::observe::{app_with, assert_refused, beside_app};
+use super::observe::{app_with, assert_refused, beside_app};
 use crate::support::{Sandbox, start};
 
 #[test]

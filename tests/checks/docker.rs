@@ -3,8 +3,8 @@
 use std::io::Write;
 use std::process::Command;
 
-use crate::observe::beside_app;
-use crate::server::{Server, path_of, respond};
+use super::observe::beside_app;
+use super::server::{Server, path_of, respond};
 use crate::support::{Ran, Sandbox};
 
 #[test]

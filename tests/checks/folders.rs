@@ -1,6 +1,6 @@
 //! `--config-dir`: check files in JSON and HCL, read again on SIGHUP.
 
-use crate::observe::{app_with, beside_app};
+use super::observe::{app_with, beside_app};
 use crate::support::{Sandbox, Signal, Supervisor, eventually};
 
 const CONFIG: &str = "{jobs: [{name: 'app', exec: 'sleep 600'},

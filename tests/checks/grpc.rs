@@ -1,7 +1,7 @@
 //! The gRPC check.
 
-use crate::observe::{app_with, beside_app};
-use crate::server::{Server, hang, issue_certificate, respond};
+use super::observe::{app_with, beside_app};
+use super::server::{Server, hang, issue_certificate, respond};
 use crate::support::{Sandbox, Supervisor, eventually_some, free_port, start};
 
 /// The job `app` is the server. In `keys`, PLAIN and SECURE stand for its ports.

@@ -5,8 +5,8 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::observe::{app_with, beside_app};
-use crate::server::{Server, hang, issue_certificate, path_of, respond};
+use super::observe::{app_with, beside_app};
+use super::server::{Server, hang, issue_certificate, path_of, respond};
 use crate::support::{BINARY, Sandbox, Supervisor, eventually, free_port, start};
 
 #[test]

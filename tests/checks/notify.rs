@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 
 use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg};
 
-use crate::observe::app_with;
+use super::observe::app_with;
 use crate::support::{DEADLINE, Ran, Signal, Supervisor, eventually, send, start};
 
 /// Each start of `app` adds its `NOTIFY_SOCKET` to the file `sockets`.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::observe::{app_with, beside_app};
+use super::observe::{app_with, beside_app};
 use crate::support::{Signal, send, start};
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::observe::{app_with, gaps};
+use super::observe::{app_with, gaps};
 use crate::support::{Sandbox, Signal, Supervisor, eventually, free_port, is_alive, send, start};
 
 /// A job that notes each start, and each graceful stop.

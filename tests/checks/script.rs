@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::observe::{app_with, beside_app, gaps};
+use super::observe::{app_with, beside_app, gaps};
 use crate::support::{Sandbox, eventually, is_alive, start};
 
 #[test]

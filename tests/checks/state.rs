@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::observe::{app_with, beside_app};
+use super::observe::{app_with, beside_app};
 use crate::support::{Ran, Sandbox, Supervisor, exchange, start};
 
 fn files(sandbox: &Sandbox, folder: &str) -> Vec<PathBuf> {

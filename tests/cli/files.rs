@@ -3,7 +3,7 @@
 use insta::assert_snapshot;
 use serde_json::{Value, json};
 
-use crate::console::replace;
+use super::console::replace;
 use crate::support::*;
 
 const SYSTEM: &str = "{

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixListener;
 use insta::assert_snapshot;
 use serde_json::{Value, json};
 
-use crate::console::*;
+use super::console::*;
 use crate::support::*;
 
 const TIME: &str = "2030-01-02T03:04:05.678Z";

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use insta::assert_snapshot;
 use serde_json::json;
 
-use crate::console::*;
+use super::console::*;
 use crate::support::*;
 
 fn two_speakers() -> Supervisor {

@@ -3,7 +3,7 @@
 use insta::assert_snapshot;
 use serde_json::json;
 
-use crate::console::*;
+use super::console::*;
 use crate::support::*;
 
 const KEPT: &str = "{name: 'kept', exec: 'sleep 600', restarts: 'unlimited'}";

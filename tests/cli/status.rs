@@ -3,7 +3,7 @@
 use insta::assert_snapshot;
 use serde_json::{Value, json};
 
-use crate::console::*;
+use super::console::*;
 use crate::support::*;
 
 /// A job in each state that lasts.

@@ -1,6 +1,6 @@
 //! `start`, `stop`, `restart` and `signal`.
 
-use crate::console::*;
+use super::console::*;
 use crate::support::*;
 
 #[test]

@@ -1,7 +1,7 @@
 //! What an error shows, and that it comes before anything starts.
 
+use super::{job, validate};
 use crate::support::start;
-use crate::{job, validate};
 
 #[test]
 fn an_error_shows_file_line_text_path_and_the_nearest_key() {

@@ -1,7 +1,7 @@
 //! How the file is named, and the flags that work without a running supervisor.
 
+use super::{job, validate, with_file};
 use crate::support::{BINARY, Ran, Sandbox};
-use crate::{job, validate, with_file};
 
 #[test]
 fn the_file_comes_from_any_spelling_of_the_flag_or_from_the_environment() {

@@ -1,7 +1,7 @@
 //! What real files do, and is accepted.
 
+use super::{job, validate};
 use crate::support::start;
-use crate::{job, validate};
 
 #[track_caller]
 fn assert_clean(text: &str) {

@@ -1,7 +1,7 @@
 //! Go's templates over the environment, with ContainerPilot's functions.
 
+use super::with_file;
 use crate::support::Ran;
-use crate::with_file;
 
 const VARIABLES: [(&str, &str); 5] =
     [("PAIR", "a=b"), ("LIST", " a,b,c "), ("COUNT", "3"), ("WORD", "abc"), ("EMPTY", "")];

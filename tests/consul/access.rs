@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use crate::agent::{Agent, Kind, MASTER, pki};
+use super::agent::{Agent, Kind, MASTER, pki};
+use super::{WEB, await_watch_error, health_id, id};
 use crate::support::{Sandbox, Supervisor};
-use crate::{WEB, await_watch_error, health_id, id};
 
 contract! {
     every_form_of_address_reaches_the_agent,

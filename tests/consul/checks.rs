@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::agent::{Agent, Kind};
+use super::agent::{Agent, Kind};
+use super::{WEB, health_id, id};
 use crate::support::{Sandbox, eventually, eventually_some};
-use crate::{WEB, health_id, id};
 
 contract! {
     each_check_is_a_ttl_check_with_its_status_and_output,

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::agent::wire::reply;
-use crate::agent::{Agent, Kind};
+use super::agent::wire::reply;
+use super::agent::{Agent, Kind};
+use super::watches::IDLE;
+use super::{WEB, await_instances, await_watch_error, events, health_id};
 use crate::support::{Signal, Supervisor, free_port, http, send};
-use crate::watches::IDLE;
-use crate::{WEB, await_instances, await_watch_error, events, health_id};
 
 #[test]
 fn a_lasting_fault_is_logged_once_and_retried_ever_more_slowly() {

@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use crate::agent::{Agent, Kind};
+use super::agent::{Agent, Kind};
+use super::{WEB, await_instances, await_watch_error, events, health_id};
 use crate::support::{Signal, send};
-use crate::{WEB, await_instances, await_watch_error, events, health_id};
 
 contract! {
     services_and_watches_return_after_the_agent_restarts,

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::agent::wire::reply;
-use crate::agent::{Agent, Kind};
+use super::agent::wire::reply;
+use super::agent::{Agent, Kind};
+use super::watches::IDLE;
+use super::{WEB, await_instances, checks, health_id, id};
 use crate::support::{Sandbox, eventually, free_port};
-use crate::watches::IDLE;
-use crate::{WEB, await_instances, checks, health_id, id};
 
 #[test]
 fn a_forgotten_check_is_registered_again_whatever_the_agent_calls_it() {

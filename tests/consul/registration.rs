@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::agent::{Agent, Kind};
+use super::agent::{Agent, Kind};
+use super::{WEB, health_id, id};
 use crate::support::{Sandbox, Signal, eventually, free_port, send};
-use crate::{WEB, health_id, id};
 
 contract! {
     a_job_registers_at_its_first_pass_and_leaves_at_shutdown,

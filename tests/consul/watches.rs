@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use crate::agent::{Agent, Kind};
+use super::agent::{Agent, Kind};
+use super::{await_instances, await_watch_error, events};
 use crate::support::eventually;
-use crate::{await_instances, await_watch_error, events};
 
 contract! {
     a_watch_emits_when_the_passing_instances_change,

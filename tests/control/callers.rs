@@ -69,7 +69,7 @@ fn a_jobs_uid_may_only_report_and_read_and_a_strangers_nothing() {
 #[ignore = "needs root"]
 fn root_and_the_supervisors_own_uid_may_do_everything() {
     let sandbox = sandbox();
-    sandbox.configure(&format!("{{jobs: [{}]}}", crate::IDLE));
+    sandbox.configure(&format!("{{jobs: [{}]}}", crate::control::IDLE));
     let mut command = sandbox.command(sandbox.path("pilotlight"));
     let mut supervisor = sandbox.launch(command.args(["-config", "config.json5"]).uid(OWN).gid(OWN), |_| {});
     supervisor.await_ready();

@@ -1,6 +1,6 @@
 //! ContainerPilot's reload, which stops every job and starts it anew.
 
-use crate::IDLE;
+use super::IDLE;
 use crate::support::{Sandbox, eventually, free_port, http, is_alive, start};
 
 #[test]

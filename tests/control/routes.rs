@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 
 use serde_json::{Value, json};
 
-use crate::IDLE;
+use super::IDLE;
 use crate::support::{BINARY, DEADLINE, Ran, Sandbox, Supervisor, start};
 
 fn idle() -> Supervisor {

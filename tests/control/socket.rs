@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use crate::IDLE;
+use super::IDLE;
 use crate::support::{BINARY, Ran, Sandbox, Supervisor, start};
 
 fn run(sandbox: &Sandbox, config: &str) -> Ran {

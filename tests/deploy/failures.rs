@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::site::Site;
+use super::site::Site;
 use crate::support::*;
 
 #[test]

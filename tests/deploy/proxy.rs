@@ -3,8 +3,8 @@
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 
-use crate::server::{FLOOD_LIMIT, FLOOD_PERIOD};
-use crate::site::Site;
+use super::server::{FLOOD_LIMIT, FLOOD_PERIOD};
+use super::site::Site;
 use crate::support::*;
 
 #[test]

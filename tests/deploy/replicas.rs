@@ -1,6 +1,6 @@
 //! Several instances of a job that has no `deploy` block.
 
-use crate::site::Site;
+use super::site::Site;
 use crate::support::*;
 
 const UP: &str = "checks: [{script: 'test -e up-$PILOTLIGHT_INSTANCE', interval: '50ms'}]";

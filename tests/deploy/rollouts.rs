@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::site::Site;
+use super::site::Site;
 use crate::support::*;
 
 #[test]

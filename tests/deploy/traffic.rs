@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::site::{Client, Site};
+use super::site::{Client, Site};
 use crate::support::*;
 
 const SOCKET: &str = "deploy: {LISTEN, mode: 'socket'}, checks: [{notify: true}]";

@@ -1,6 +1,6 @@
 //! The binary's size, and the image that the project's Dockerfile makes of it.
 
-use crate::engine::{Image, installed, static_binary};
+use super::engine::{Image, installed, static_binary};
 
 #[test]
 #[ignore = "needs the static binary"]

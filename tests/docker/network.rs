@@ -3,7 +3,7 @@
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use serde_json::{Value, json};
 
-use crate::engine::{Container, Image, Network, docker, lend, static_binary};
+use super::engine::{Container, Image, Network, docker, lend, static_binary};
 use crate::support::{Sandbox, eventually, eventually_some};
 
 /// Writes `ca.pem`, and the `cert.pem` and `key.pem` that it vouches for.

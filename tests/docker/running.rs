@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use crate::engine::{Image, docker};
-use crate::pty::Terminal;
+use super::engine::{Image, docker};
+use crate::support::pty::Terminal;
 use crate::support::{Sandbox, eventually};
 
 const LOCKED_DOWN: [&str; 4] = ["--read-only", "--user=12345", "--cap-drop=ALL", "--security-opt=no-new-privileges"];

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::private;
+use super::private;
 use crate::support::{BINARY, Ran, Sandbox};
 
 #[test]

@@ -1,6 +1,6 @@
 //! The binary under the name `containerpilot`.
 
-use crate::private;
+use super::private;
 use crate::support::{BINARY, Ran, Sandbox};
 
 fn containerpilot(sandbox: &Sandbox, variable: &str, arguments: &[&str]) -> Ran {

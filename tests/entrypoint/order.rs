@@ -1,6 +1,6 @@
 //! When jobs start and stop: `dependsOn` and `cron`.
 
-use crate::IDLE;
+use super::IDLE;
 use crate::support::{Sandbox, Signal, start};
 
 #[test]

@@ -1,6 +1,6 @@
 //! `pilotlight --procfile`.
 
-use crate::private;
+use super::private;
 use crate::support::{Sandbox, Supervisor};
 
 fn start(procfile: &str, dotenv: Option<&str>) -> Supervisor {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::IDLE;
+use super::IDLE;
 use crate::support::{Sandbox, Signal, Supervisor, is_alive};
 
 /// `sh job.sh NAME` writes the signals that it gets to the file NAME, and ends at TERM or QUIT.

@@ -1,8 +1,8 @@
 //! A wrapped command owns the terminal, and other jobs are untouched by it.
 
-use crate::pty::Terminal;
+use super::{IDLE, private};
+use crate::support::pty::Terminal;
 use crate::support::{BINARY, Sandbox, Supervisor};
-use crate::{IDLE, private};
 
 fn on_terminal(sandbox: &Sandbox, program: &str, arguments: &[&str]) -> (Terminal, Supervisor) {
     let terminal = Terminal::new();

@@ -1,6 +1,6 @@
 //! A job's `user`.
 
-use crate::settings::run;
+use super::settings::run;
 use crate::support::{Ran, Sandbox};
 
 /// Runs one job in a mount namespace that has accounts of its own, and gives what it wrote to `out`.

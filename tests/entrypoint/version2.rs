@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use super::{IDLE, private};
 use crate::support::{BINARY, Ran, Sandbox, Signal, Supervisor, eventually, free_port, http, is_alive};
-use crate::{IDLE, private};
 
 const APP: &str = "echo $$ >app; exec sleep 600";
 

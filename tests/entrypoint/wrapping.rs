@@ -5,8 +5,8 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
+use super::{IDLE, private};
 use crate::support::{BINARY, Ran, Sandbox, Signal, eventually};
-use crate::{IDLE, private};
 
 fn wrap(sandbox: &Sandbox, command: &[&str]) -> Ran {
     private::run(sandbox, &[&["--"], command].concat())

@@ -7,7 +7,7 @@ use pilotlight::actix::prelude::*;
 use pilotlight::{Event, EventKind, Extension, Host, JobCommand, Pilotlight};
 use serde_json::json;
 
-use crate::embedded::{Embedded, alone, lasting, pid_of_start};
+use super::embedded::{Embedded, alone, lasting, pid_of_start};
 
 /// What to do on an event.
 #[derive(Clone, serde::Deserialize, schemars::JsonSchema)]

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 
 use serde_json::json;
 
-use crate::example::{Example, await_status};
+use super::example::{Example, await_status};
 use crate::support::{Signal, free_port, is_alive, send};
 
 /// A server that gives one reply to every PING.

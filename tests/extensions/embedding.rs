@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use pilotlight::{EventKind, JobCommand, Pilotlight, StartError};
 use serde_json::json;
 
-use crate::embedded::{Embedded, alone, await_children, children, complete, lasting, pid_of_start};
+use super::embedded::{Embedded, alone, await_children, children, complete, lasting, pid_of_start};
 use crate::support::{DEADLINE, Signal};
 
 #[test]

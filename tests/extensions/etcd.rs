@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
 use serde_json::{Value, json};
 
-use crate::example::{Example, await_status};
+use super::example::{Example, await_status};
 use crate::support::{Sandbox, Supervisor, eventually, free_port, http};
 
 /// A server on loopback. It is killed when this is dropped.

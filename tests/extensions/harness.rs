@@ -3,7 +3,7 @@
 use pilotlight::testing::{Harness, probe};
 use pilotlight::{Event, EventKind, JobCommand, Outcome, Probe, ProbeContext, Status, async_trait};
 
-use crate::actors::{Puppet, with_puppet};
+use super::actors::{Puppet, with_puppet};
 
 fn success(job: &str) -> Event {
     Event::new(job, EventKind::ExitSuccess, "")

@@ -6,8 +6,8 @@ use pilotlight::{
 };
 use serde_json::{Value, json};
 
-use crate::actors::{cue, with_puppet};
-use crate::embedded::{Embedded, alone, await_children, lasting, pid_of_start};
+use super::actors::{cue, with_puppet};
+use super::embedded::{Embedded, alone, await_children, lasting, pid_of_start};
 use crate::support::Sandbox;
 
 /// Panics for as long as there is a file of this name; `NAME.once` is removed by one panic.

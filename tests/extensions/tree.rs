@@ -4,8 +4,8 @@ use pilotlight::testing::inject_panic;
 use pilotlight::{EventKind, JobCommand};
 use serde_json::{Value, json};
 
-use crate::actors::{cue, with_puppet};
-use crate::embedded::{Embedded, alone, await_children, children, lasting, pid_of_start};
+use super::actors::{cue, with_puppet};
+use super::embedded::{Embedded, alone, await_children, children, lasting, pid_of_start};
 use crate::support::{Sandbox, Signal, eventually, free_port, http, send};
 
 /// A configuration with an actor of each kind. `app` depends on `db`, and has been restarted once.

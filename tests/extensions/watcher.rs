@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::example::{Example, await_status};
+use super::example::{Example, await_status};
 use crate::support::{Supervisor, eventually, free_port, http};
 
 const JOBS: &str = r#"jobs: [

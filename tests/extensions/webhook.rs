@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 
 use serde_json::Value;
 
-use crate::example::{Example, await_status};
+use super::example::{Example, await_status};
 use crate::support::{DEADLINE, Signal, eventually, eventually_some};
 
 /// A server that answers only when the test says so.

@@ -4,17 +4,13 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-
-use crate::rig::{CANARY, assert_restarts, assert_supervises_and_stops, await_number, memory_kib, start_after};
+use super::rig::{CANARY, assert_restarts, assert_supervises_and_stops, await_number, memory_kib, start_after};
 use crate::support::{DEADLINE, Supervisor, eventually, free_port, http, start};
 
 /// More than the limit of connections.
 const CROWD: usize = 300;
 
 fn crowd<T>(size: usize, connect: impl Fn() -> std::io::Result<T>) -> Vec<T> {
-    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
     (0..size).map(|_| connect().unwrap()).collect()
 }
 

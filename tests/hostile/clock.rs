@@ -1,6 +1,6 @@
 //! Steps of the wall clock, which libfaketime shows to one supervisor alone.
 
-use crate::rig::{CANARY, assert_supervises_and_stops};
+use super::rig::{CANARY, assert_supervises_and_stops};
 use crate::support::{Ran, Sandbox, Supervisor, eventually};
 
 const JOBS: &str = "

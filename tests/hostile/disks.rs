@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::rig::{CANARY, SUPERVISE, assert_restarts, assert_supervises_and_stops, start_after};
+use super::rig::{CANARY, SUPERVISE, assert_restarts, assert_supervises_and_stops, start_after};
 use crate::support::{Sandbox, Supervisor, eventually, start};
 
 const TALKER: &str = "{name: 'talker', shell: 'seq 100000 && touch said'}";

@@ -3,7 +3,7 @@
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-use crate::rig::{CANARY, assert_supervises_and_stops, kill_canary};
+use super::rig::{CANARY, assert_supervises_and_stops, kill_canary};
 use crate::support::{BINARY, Ran, Sandbox, Signal, Supervisor, eventually, send, start};
 
 fn config() -> String {

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, PipeReader};
 
-use crate::rig::{CANARY, assert_restarts, assert_supervises_and_stops, memory_kib, start_after};
+use super::rig::{CANARY, assert_restarts, assert_supervises_and_stops, memory_kib, start_after};
 use crate::support::{Supervisor, eventually, start};
 
 const FLOOD: &str = "{name: 'flood', exec: 'yes a line of no great length'}";

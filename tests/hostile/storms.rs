@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::rig::{CANARY, assert_restarts, assert_supervises_and_stops, await_number, memory_kib};
+use super::rig::{CANARY, assert_restarts, assert_supervises_and_stops, await_number, memory_kib};
 use crate::support::{DEADLINE, Signal, Supervisor, eventually, send, start};
 
 const STORM: Duration = Duration::from_secs(1);

@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 
 use serde_json::{Value, json};
 
-use crate::rig::CANARY;
+use super::rig::CANARY;
 use crate::support::{BINARY, Ran, Sandbox, eventually, eventually_some, free_port, http, start};
 
 /// What means something to a URL, a metric's label, JSON, a log, a terminal or a shell.

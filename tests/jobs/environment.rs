@@ -1,6 +1,6 @@
 //! What a job's process begins with: arguments, variables, signals and descriptors.
 
-use crate::finish;
+use super::finish;
 use crate::support::{BINARY, Sandbox, start};
 
 fn own_variables(sandbox: &Sandbox, name: &str, suffix: &str) -> Vec<String> {
@@ -70,7 +70,7 @@ fn a_check_knows_the_pid_of_its_job() {
             health: {shell: 'echo $CONTAINERPILOT_APP_PID >> seen', interval: 600, ttl: 900},
         }]}",
     );
-    assert_eq!(crate::pid_in(&run, "seen"), run.await_pid("app"));
+    assert_eq!(crate::jobs::pid_in(&run, "seen"), run.await_pid("app"));
     assert_eq!(run.stop(), 0);
 }
 
@@ -97,7 +97,7 @@ fn a_job_begins_with_default_signals_three_descriptors_and_the_original_limit() 
     run.await_log("SigIgn:\t0000000000000000");
     run.await_log("SigBlk:\t0000000000000000");
     assert_eq!(run.await_lines("limit", 1), ["200"]);
-    let descriptors = format!("/proc/{}/fd", crate::pid_in(&run, "pid"));
+    let descriptors = format!("/proc/{}/fd", crate::jobs::pid_in(&run, "pid"));
     // The loader has files open for a moment.
     crate::support::eventually("three descriptors are open", || std::fs::read_dir(&descriptors).unwrap().count() == 3);
     assert_eq!(run.stop(), 0);

@@ -1,6 +1,6 @@
 //! Which events there are, and what a triggered job learns of them.
 
-use crate::finish;
+use super::finish;
 use crate::support::{Sandbox, start};
 
 /// A job for each event, which appends what it was told to a file of the event's name.

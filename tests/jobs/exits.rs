@@ -1,6 +1,6 @@
 //! When the supervisor exits by itself, and with which code.
 
-use crate::finish;
+use super::finish;
 use crate::support::start;
 
 #[test]

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use super::{gaps, pid_in};
 use crate::support::{Sandbox, Signal, eventually, is_alive, send, start};
-use crate::{gaps, pid_in};
 
 #[test]
 fn the_first_pass_does_not_wait_for_the_interval_and_earlier_failures_emit_nothing() {

@@ -1,7 +1,7 @@
 //! Process groups, orphans and zombies.
 
+use super::{finish, pid_in};
 use crate::support::{Sandbox, Signal, eventually, is_alive, send, start};
-use crate::{finish, pid_in};
 
 /// The parent and the process group.
 fn family(pid: i32) -> (i32, i32) {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::{finish, gaps};
 use crate::support::{Signal, eventually, send, start};
-use crate::{finish, gaps};
 
 #[test]
 fn a_job_does_not_restart_unless_it_says_so() {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::pid_in;
+use super::pid_in;
 use crate::support::{Sandbox, Signal, Supervisor, send};
 
 /// `sh serve NAME SECONDS` takes that long to stop, and `sh stubborn` never does.

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use super::{finish, gaps, pid_in};
 use crate::support::{Signal, eventually, is_alive, send, start};
-use crate::{finish, gaps, pid_in};
 
 #[test]
 fn a_chain_runs_in_the_order_of_its_triggers_and_not_of_the_file() {

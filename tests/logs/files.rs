@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use super::{logged, numbers, said};
 use crate::support::{Sandbox, Signal, eventually, start};
-use crate::{logged, numbers, said};
 
 const TICKER: &str = "jobs: [{name: 'web', shell: 'n=0; while :; do echo $((n += 1)); sleep 0.01; done'}]";
 

@@ -4,7 +4,7 @@ use std::io::Read;
 
 use serde_json::{Value, json};
 
-use crate::logged;
+use super::logged;
 use crate::support::{Sandbox, start};
 
 const GREET: &str = "printf $$ > pid; echo hi there";

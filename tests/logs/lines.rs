@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
+use super::{logged, numbers, said};
 use crate::support::start;
-use crate::{logged, numbers, said};
 
 #[test]
 fn both_streams_are_logged_each_in_order_and_a_last_line_needs_no_newline() {

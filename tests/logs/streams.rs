@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::io::{PipeReader, Read, read_to_string};
 
+use super::{logged, numbers, said};
 use crate::support::{Sandbox, Signal, Supervisor, send};
-use crate::{logged, numbers, said};
 
 fn piped(config: &str) -> (Supervisor, PipeReader) {
     let (reader, writer) = std::io::pipe().unwrap();

@@ -1,5 +1,6 @@
 //! Runs the built binary in a folder of its own, and waits for conditions with a deadline.
-#![allow(dead_code, reason = "each test program uses a part of it")]
+
+pub mod pty;
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -13,6 +14,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use serde_json::Value;
@@ -112,6 +114,9 @@ pub struct Sandbox(Arc<tempfile::TempDir>);
 
 impl Sandbox {
     pub fn new() -> Self {
+        // Crowds of clients and the claims on ports need more than the usual 1,024.
+        let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+        setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(16_384)), hard).unwrap();
         let folder = tempfile::Builder::new().prefix("pl-").tempdir().unwrap();
         // Jobs may run as other users.
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();

@@ -1,6 +1,6 @@
 //! /metrics: the values that jobs submit, and the supervisor's own.
 
-use crate::Observed;
+use super::Observed;
 use crate::support::{Sandbox, http};
 
 pub const EACH_KIND: &str =

@@ -4,8 +4,8 @@ use std::fs::File;
 
 use serde_json::{Value, json};
 
-use crate::Observed;
-use crate::metrics::{BUSY, EACH_KIND};
+use super::Observed;
+use super::metrics::{BUSY, EACH_KIND};
 use crate::support::{Ran, Sandbox, eventually, free_port, http};
 
 fn busy() -> Observed {

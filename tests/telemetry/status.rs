@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::Observed;
+use super::Observed;
 use crate::support::{Sandbox, eventually, free_port, http};
 
 fn status(observed: &Observed) -> Value {

@@ -1,8 +1,5 @@
 //! Jobs from outside: what starts them, what they are given, and how they and the supervisor end.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod environment;
 mod events;
 mod exits;
@@ -15,12 +12,12 @@ mod triggers;
 
 use std::time::Duration;
 
-use support::Sandbox;
+use crate::support::Sandbox;
 
 /// Runs a configuration that ends by itself, with exit code 0.
 #[track_caller]
-fn finish(config: &str) -> support::Supervisor {
-    let mut supervisor = support::start(config);
+fn finish(config: &str) -> crate::support::Supervisor {
+    let mut supervisor = crate::support::start(config);
     assert_eq!(supervisor.wait(), 0);
     supervisor
 }

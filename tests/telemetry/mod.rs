@@ -1,8 +1,5 @@
 //! The telemetry port, and discovery with no Consul.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod addresses;
 mod embedded;
 mod metrics;
@@ -10,7 +7,7 @@ mod nginx;
 mod prometheus;
 mod status;
 
-use support::{Supervisor, eventually, free_port, http};
+use crate::support::{Supervisor, eventually, free_port, http};
 
 /// A supervisor with telemetry on loopback.
 struct Observed {
@@ -23,7 +20,7 @@ impl Observed {
     fn start(metrics: &str, keys: &str) -> Self {
         let port = free_port();
         let telemetry = format!("telemetry: {{port: {port}, interfaces: ['static:127.0.0.1'], metrics: [{metrics}]}}");
-        let supervisor = support::start(&format!("{{{telemetry}, {keys}}}"));
+        let supervisor = crate::support::start(&format!("{{{telemetry}, {keys}}}"));
         supervisor.await_ready();
         Self { supervisor, port }
     }

@@ -1,15 +1,12 @@
 //! The configuration from outside: flags, templates, what is accepted, and how errors are shown.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod corpus;
 mod errors;
 mod flags;
 mod leniency;
 mod templates;
 
-use support::{BINARY, Ran, Sandbox};
+use crate::support::{BINARY, Ran, Sandbox};
 
 /// Runs the binary with `text` as the file `app.json5`, and with these variables.
 fn with_file(text: impl AsRef<[u8]>, variables: &[(&str, &str)], arguments: &[&str]) -> Ran {

@@ -1,14 +1,11 @@
 //! The log from outside: its formats and levels, and where it goes.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod files;
 mod formats;
 mod lines;
 mod streams;
 
-use support::{Sandbox, Supervisor};
+use crate::support::{Sandbox, Supervisor};
 
 /// Runs one job, `web`, to its end under this `logging` block.
 #[track_caller]

@@ -1,8 +1,5 @@
 //! Every kind of check, the agent's routes, the state folder, and restarts by health and by policy.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod agent;
 mod definitions;
 mod docker;

@@ -1,8 +1,5 @@
 //! Pilotlight as an image's only entrypoint: a wrapped command, version 2 files, Procfiles and job settings.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod corpus;
 mod essential;
 mod fallback;
@@ -11,7 +8,6 @@ mod name;
 mod order;
 mod private;
 mod procfile;
-mod pty;
 mod settings;
 mod stopping;
 mod terminal;

@@ -1,8 +1,5 @@
 //! The library as other crates use it: the examples, the harness, embedding, and faults of actors.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod actors;
 mod checks;
 mod embedded;

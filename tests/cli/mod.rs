@@ -1,8 +1,5 @@
 //! The operator's commands.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod console;
 mod files;
 mod layout;

@@ -1,8 +1,5 @@
 //! The control socket, and ContainerPilot's flags that talk to it.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod callers;
 mod reload;
 mod routes;

@@ -1,16 +1,13 @@
 //! Discovery through Consul. The contract runs against a test double, and, with `--ignored`, against
 //! the `consul` on PATH, which keeps the double honest.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 /// Makes two tests of each function: one with the double and one with a real agent.
 macro_rules! contract {
     ($($name:ident,)*) => {
         mod double {
             $(#[test]
             fn $name() {
-                super::$name(crate::agent::Kind::Double);
+                super::$name(crate::consul::agent::Kind::Double);
             })*
         }
 
@@ -18,7 +15,7 @@ macro_rules! contract {
             $(#[test]
             #[ignore = "needs consul on PATH"]
             fn $name() {
-                super::$name(crate::agent::Kind::Real);
+                super::$name(crate::consul::agent::Kind::Real);
             })*
         }
     };
@@ -33,8 +30,8 @@ mod protocol;
 mod registration;
 mod watches;
 
+use crate::support::{Supervisor, eventually};
 use serde_json::Value;
-use support::{Supervisor, eventually};
 
 /// The keys of a service that is healthy unless the file `sick` exists.
 const WEB: &str = "name: 'web', exec: 'sleep 600', port: 8080, interfaces: ['static:10.1.2.3'],

@@ -1,8 +1,5 @@
 //! The supervisor on its worst day. Each test shows that supervision goes on, and that SIGTERM ends it.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod clients;
 mod clock;
 mod disks;

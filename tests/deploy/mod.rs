@@ -1,8 +1,5 @@
 //! Replicas, the ways in which traffic reaches them, and rollouts.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod failures;
 mod gunicorn;
 mod proxy;

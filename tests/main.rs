@@ -1,0 +1,21 @@
+//! Black-box tests of the built binary, and of the library as other crates use it.
+//!
+//! A subject runs alone by its name, as in `cargo test deploy::`.
+
+mod checks;
+mod cli;
+mod config;
+mod consul;
+mod control;
+mod deploy;
+mod docker;
+mod entrypoint;
+mod extensions;
+mod hostile;
+mod input;
+mod jobs;
+mod logs;
+mod manual;
+mod soak;
+mod support;
+mod telemetry;
