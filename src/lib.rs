@@ -27,6 +27,7 @@ mod process;
 mod proxy;
 mod run;
 mod state;
+mod task;
 pub mod testing;
 mod text;
 mod thread;

@@ -8,10 +8,10 @@ use tokio::sync::{mpsc, oneshot};
 use super::job::{Command, Obey, SendSignal};
 use super::supervisor::{Deployed, Inspect, JobHandle, Reload, ReloadKind, Supervisor};
 use super::survey::{NoAnswer, ask};
-use crate::actors::tokens::detach;
 use crate::api::Progress;
 use crate::config::job::JobSpec;
 use crate::limits;
+use crate::task::detach;
 
 /// What can be done to a job while the supervisor runs. Each is the command of the same name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

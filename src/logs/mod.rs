@@ -130,9 +130,9 @@ impl Logger {
         async { _ = wait.await }
     }
 
-    /// Drops the recent lines of a job that no longer exists.
-    pub fn forget(&self, job: &str) {
-        self.0.tails().forget(job);
+    /// Drops the recent lines of all other jobs. Lines that were still in a pipe go at the next call.
+    pub fn keep_tails_of(&self, is_job: impl Fn(&str) -> bool) {
+        self.0.tails().keep_only(is_job);
     }
 
     /// Recent lines, and the position after them.

@@ -62,9 +62,8 @@ impl Tails {
         self.ring_bytes = (limits::ALL_TAILS_BYTES / jobs.max(1)).min(limits::TAIL_BYTES);
     }
 
-    pub fn forget(&mut self, job: &str) {
-        self.rings.remove(job);
-        self.rings.remove(&*format!("check.{job}"));
+    pub fn keep_only(&mut self, is_job: impl Fn(&str) -> bool) {
+        self.rings.retain(|name, _| is_job(name) || name.strip_prefix("check.").is_some_and(&is_job));
     }
 
     pub fn record(&mut self, name: &Name, time: Timestamp, pid: i32, lines: &[u8]) {

@@ -12,7 +12,7 @@ use actix_http::body::{BodyStream, BoxBody};
 use actix_http::{ConnectionType, HttpService, KeepAlive, Method, StatusCode, Version, header};
 use actix_service::{Service, ServiceFactory};
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{LocalBoxFuture, OptionFuture};
 use futures_util::{FutureExt, Stream, StreamExt};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
@@ -21,6 +21,7 @@ use tokio::task::JoinHandle;
 use super::{Duplex, read_up_to};
 use crate::limits;
 use crate::process::own::descriptor_limit;
+use crate::task::detach;
 
 /// How long a client may take over a request's head, over its body, and between two requests.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -94,18 +95,21 @@ pub(crate) struct Connections(VecDeque<JoinHandle<()>>);
 
 impl Connections {
     /// At the limit the oldest connection is closed, so that silent clients lock nobody out.
+    ///
+    /// The future is done once its descriptor is free. Accepting before that would let a burst of
+    /// clients take any number of them.
     pub fn serve<Answer: Future<Output = Response> + 'static>(
         &mut self,
         connection: impl Duplex + 'static,
         handler: impl Fn(Request) -> Answer + 'static,
-    ) {
+    ) -> LocalBoxFuture<'static, ()> {
         let handler = move |request| handler(request).boxed_local();
         self.0.retain(|task| !task.is_finished());
         // All four classes together must leave descriptors for starting jobs.
-        if self.0.len() >= limits::CONNECTIONS.min((descriptor_limit() / 24).max(4) as usize) {
-            self.0.pop_front().inspect(|oldest| oldest.abort());
-        }
-        self.0.push_back(actix_rt::spawn(converse(Box::pin(connection), Rc::new(handler))));
+        let is_full = self.0.len() >= limits::CONNECTIONS.min((descriptor_limit() / 24).max(4) as usize);
+        let oldest = self.0.pop_front_if(|_| is_full).inspect(JoinHandle::abort);
+        self.0.push_back(detach(converse(Box::pin(connection), Rc::new(handler))));
+        OptionFuture::from(oldest).map(drop).boxed_local()
     }
 
     /// Lets the answers under way go out, for at most `patience`.

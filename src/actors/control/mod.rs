@@ -11,15 +11,17 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, fut};
+use futures_util::future::LocalBoxFuture;
 use tokio::net::{UnixListener, UnixStream};
 
 pub(crate) use socket::Socket;
 
 use super::Links;
-use super::tokens::{Busy, detach};
+use super::tokens::Busy;
 use super::tree::Kept;
 use crate::net::server::Connections;
 use crate::process::Identity;
+use crate::task::detach;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// How long answers that are under way get at exit. It covers a few polls of a follower.
@@ -75,14 +77,15 @@ impl Control {
     fn listen(&mut self, ctx: &mut Context<Self>) {
         self.accepting.take().inspect(|accepting| _ = ctx.cancel_future(*accepting));
         match self.state.socket.as_ref().map(|socket| socket.listener.try_clone().and_then(UnixListener::from_std)) {
-            Some(Ok(listener)) => self.accept(listener, ctx),
+            Some(Ok(listener)) => self.accept(listener, Box::pin(async {}), ctx),
             Some(Err(error)) => tracing::error!("the control socket cannot be served: {error}"),
             None => {}
         }
     }
 
-    fn accept(&mut self, listener: UnixListener, ctx: &mut Context<Self>) {
+    fn accept(&mut self, listener: UnixListener, room: LocalBoxFuture<'static, ()>, ctx: &mut Context<Self>) {
         let next = async move {
+            room.await;
             loop {
                 match listener.accept().await {
                     Ok((connection, _)) => return (listener, connection),
@@ -93,10 +96,10 @@ impl Control {
         self.accepting =
             Some(ctx.spawn(fut::wrap_future(next).map(|(listener, connection), control: &mut Self, ctx| {
                 let (caller, links) = (control.state.classify(&connection), control.state.links.clone());
-                control.state.connections[caller as usize]
+                let room = control.state.connections[caller as usize]
                     .serve(connection, move |request| routes::answer(links.clone(), caller, request));
                 if control.accepting == Some(ctx.handle()) {
-                    control.accept(listener, ctx);
+                    control.accept(listener, room, ctx);
                 }
             })));
     }

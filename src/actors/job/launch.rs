@@ -7,7 +7,6 @@ use super::{JobState, News, traffic};
 use crate::actors::check::Control;
 use crate::actors::reaper::{Order, Owner, Request, RunId, RunNews, Sink};
 use crate::actors::telemetry::Record;
-use crate::actors::tokens::Task;
 use crate::config::check::CheckKind;
 use crate::config::deploy::Traffic;
 use crate::config::job::Output;
@@ -15,6 +14,7 @@ use crate::logs::Speaker;
 use crate::probe::notify::NotifySocket;
 use crate::probe::{capture_pipe, expand_command};
 use crate::process::{self, Exit, Identity};
+use crate::task::Task;
 
 type Variables = Vec<(&'static str, String)>;
 

@@ -6,11 +6,11 @@ use tokio::sync::mpsc;
 
 use super::lifecycle::{CheckState, Command, Instance, Phase, Reason, Role, RolloutFailure, State, Step, show_wait};
 use super::{JobState, Slot};
-use crate::actors::tokens::detach;
 use crate::api::{self, Health, InstanceView, JobView, Progress};
 use crate::config::trigger::Trigger;
 use crate::health::Status;
 use crate::logs::Selection;
+use crate::task::detach;
 
 /// The time that the log's thread gets to read a failed instance's last words.
 const LAST_WORDS: Duration = Duration::from_millis(50);

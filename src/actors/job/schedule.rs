@@ -6,8 +6,8 @@ use actix::Addr;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{Input, Job};
-use crate::actors::tokens::Task;
 use crate::config::trigger::{CronSchedule, Trigger};
+use crate::task::Task;
 
 /// The wall clock can be set at any time, and is looked at this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);

@@ -9,10 +9,10 @@ use super::lifecycle::{Instance, InstanceId, Role};
 use super::{Input, JobState};
 use crate::actors::check::{self, Control, HealthCheck, Subject};
 use crate::actors::reaper::RunId;
-use crate::actors::tokens::Task;
 use crate::actors::tree::{Child, Need};
 use crate::config::check::CheckSpec;
 use crate::proxy::Backend;
+use crate::task::Task;
 
 pub(super) struct Slot {
     pub id: InstanceId,

@@ -14,9 +14,10 @@ use tokio::time::{sleep, timeout};
 use super::lifecycle::Phase;
 use super::{Job, JobState, Listening, News};
 use crate::actors::reaper::{RunId, RunNews};
-use crate::actors::tokens::{Hold, Task};
+use crate::actors::tokens::Hold;
 use crate::config::deploy::Traffic;
 use crate::proxy::{Backend, Proxy, bind_listener};
+use crate::task::Task;
 
 /// Below the range that Linux uses for outgoing connections, one of which could otherwise take an
 /// instance's port before the instance does.

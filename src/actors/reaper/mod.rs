@@ -93,6 +93,8 @@ pub(crate) struct Processes {
     runs: HashMap<RunId, Run>,
     leaders: HashMap<Pid, RunId>,
     leaderless: HashSet<RunId>,
+    /// When those groups were last looked at.
+    polled_at: Instant,
     to_wake: VecDeque<(Instant, RunId)>,
     running_jobs: HashMap<Name, Vec<Pid>>,
     inherited: HashSet<Pid>,
@@ -118,6 +120,7 @@ impl Processes {
             runs: HashMap::new(),
             leaders: HashMap::new(),
             leaderless: HashSet::new(),
+            polled_at: Instant::now(),
             to_wake: VecDeque::new(),
             running_jobs: HashMap::new(),
             inherited: descendants::children().into_iter().collect(),
@@ -217,6 +220,7 @@ impl Processes {
         {
             self.runs.get(&id).inspect(|run| _ = killpg(run.pid, Signal::SIGCONT));
         }
+        self.polled_at = Instant::now();
         self.leaderless.retain(|id| {
             let remains = self.runs.get(id).is_some_and(|run| has_members(run.pid));
             if !remains && let Some(Run { owner: Some(Owner::Job(job)), .. }) = self.runs.remove(id) {
@@ -247,7 +251,7 @@ impl Reaper {
     }
 
     fn rearm(&mut self, ctx: &mut Context<Self>) {
-        let poll = (!self.state.leaderless.is_empty()).then(|| Instant::now() + GROUP_POLL);
+        let poll = (!self.state.leaderless.is_empty()).then(|| self.state.polled_at + GROUP_POLL);
         self.set_alarm(self.state.to_wake.front().map(|(at, _)| *at).into_iter().chain(poll).min(), ctx);
     }
 

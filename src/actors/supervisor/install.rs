@@ -12,12 +12,12 @@ use crate::actors::job::{Input, Job};
 use crate::actors::links::Site;
 use crate::actors::reaper::{self, Setting};
 use crate::actors::telemetry::{self, ExtensionNews};
-use crate::actors::tokens::detach;
 use crate::actors::watch::Watch;
 use crate::actors::{board, control, discovery, signals};
 use crate::catalog::{Catalog, Consul, Embedded};
 use crate::config::{CatalogSpec, Dialect};
 use crate::event::{Event, EventKind, GLOBAL, Name};
+use crate::task::detach;
 
 /// What a validated block of a catalog extension becomes.
 pub(crate) struct CatalogMaker(pub Box<dyn Fn() -> Rc<dyn Catalog> + Send + Sync>);
@@ -64,9 +64,8 @@ impl Core {
         let (handles, fresh) = self.install_jobs(stopped, scope);
         let watches =
             self.watches.iter().map(|(spec, address, _)| (spec.query.service.clone(), address.clone())).collect();
-        let before = std::mem::replace(&mut self.directory, Arc::new(Directory::new(config.clone(), handles, watches)));
-        let removed = before.jobs.iter().filter(|job| self.directory.find(&job.spec.name, 0).is_none());
-        removed.for_each(|job| links.logger.forget(&job.spec.name));
+        self.directory = Arc::new(Directory::new(config.clone(), handles, watches));
+        links.logger.keep_tails_of(|job| self.directory.named(job).next().is_some());
 
         self.configure_checks(config.folder_checks.clone());
         self.configure_reaper();

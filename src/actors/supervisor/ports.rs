@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use super::{Core, Prepared};
 use crate::actors::control::{self, Socket};
 use crate::actors::telemetry;
-use crate::actors::tokens::detach;
 use crate::config::{Config, Dialect};
 use crate::proxy::bind_listener;
+use crate::task::detach;
 
 fn public_addresses(config: &Config) -> impl Iterator<Item = (&str, SocketAddr)> {
     config.jobs.iter().filter_map(|job| Some((&*job.name, job.traffic()?.listen()?)))

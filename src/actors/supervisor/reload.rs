@@ -15,12 +15,13 @@ use super::difference::{Plan, STATE_DIR_STAYS, Scope};
 use super::{Core, Mode, Order, Prepared, Supervisor, ports, shutdown, wiring};
 use crate::actors::job::Input;
 use crate::actors::orders::roll_out;
-use crate::actors::tokens::{Activity, Busy, Task, detach};
+use crate::actors::tokens::{Activity, Busy};
 use crate::api::{Difference, Progress};
 use crate::config::{Config, Loader, check_files};
 use crate::logs;
 use crate::process::Environment;
 use crate::process::memory::shed_cold_pages;
+use crate::task::{Task, detach};
 
 /// How long reading the file may take.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);

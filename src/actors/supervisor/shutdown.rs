@@ -8,9 +8,10 @@ use nix::sys::signal::Signal;
 
 use super::{Core, JobHandle, Mode, Supervisor, wiring};
 use crate::actors::job::{Close, Closing, Input};
-use crate::actors::tokens::{Activity, Hold, Task};
+use crate::actors::tokens::{Activity, Hold};
 use crate::actors::{board, control, discovery, reaper, telemetry};
 use crate::event::{Event, EventKind, GLOBAL, Name};
+use crate::task::Task;
 
 /// How long SIGKILL gets to work before we exit regardless.
 pub(super) const AFTER_KILL: Duration = Duration::from_secs(1);

@@ -16,7 +16,6 @@ use tokio::net::TcpListener;
 
 use super::Links;
 use super::discovery;
-use super::tokens::Task;
 use super::tree::Kept;
 use crate::api::ExtensionView;
 use crate::catalog::{Service, ServiceCheck};
@@ -25,6 +24,7 @@ use crate::event::Name;
 use crate::health::Status;
 use crate::net::server::Connections;
 use crate::proxy::bind_listener;
+use crate::task::Task;
 use crate::text::suggestion;
 use exposition::family;
 use values::Declared;
@@ -89,9 +89,10 @@ impl TelemetryState {
                         continue;
                     };
                     let links = links.clone();
-                    connections
+                    let room = connections
                         .borrow_mut()
                         .serve(connection, move |request| exposition::answer(links.clone(), request));
+                    room.await;
                 }
             })
         };
