@@ -22,6 +22,12 @@ pub(crate) const TEMPLATE_ALTERNATIVES: usize = 500;
 pub(crate) const INSTANCES: usize = 50_000;
 /// Instances of one job.
 pub(crate) const REPLICAS: u32 = 1_000;
+/// Checks in one configuration, where each replica has its own.
+pub(crate) const CHECKS: usize = 100_000;
+/// Checks of one job. Each result is weighed against all the others.
+pub(crate) const CHECKS_OF_JOB: usize = 250;
+/// Watches in one configuration.
+pub(crate) const WATCHES: usize = 10_000;
 /// Errors, and warnings, reported for one file.
 pub(crate) const DIAGNOSTICS: usize = 50;
 /// The longest duration. It keeps arithmetic on instants from overflowing.
@@ -56,3 +62,5 @@ pub(crate) const VARIABLE_BYTES: usize = 128 * 1024 - 2;
 pub(crate) const CATALOG_ANSWER_BYTES: usize = 64 * MIB;
 /// Registrations and heartbeats under way at once.
 pub(crate) const CATALOG_CALLS: usize = 8;
+/// Each blocking query holds a connection, and by default an agent gives one client 200 of those.
+pub(crate) const BLOCKING_QUERIES: usize = 128;

@@ -10,6 +10,7 @@ pub(crate) mod extension;
 mod job;
 mod links;
 pub(crate) mod orders;
+mod pacing;
 mod reaper;
 mod signals;
 pub(crate) mod supervisor;

@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::job::{Command, Obey, SendSignal};
 use super::supervisor::{Deployed, Inspect, JobHandle, Reload, ReloadKind, Supervisor};
 use super::survey::{NoAnswer, ask};
-use crate::api::Progress;
+use crate::api::{Conclusion, Progress};
 use crate::config::job::JobSpec;
 use crate::limits;
 use crate::task::detach;
@@ -47,7 +47,7 @@ pub(super) fn issue(
     let (progress, followed) = mpsc::unbounded_channel();
     detach(async move {
         let result = carry_out(&supervisor, &job, command, &progress).await;
-        let _ = progress.send(result.unwrap_or_else(|refusal| Progress::result(Progress::REFUSED, refusal)));
+        let _ = progress.send(result.unwrap_or_else(|refusal| Progress::result(Conclusion::Refused, refusal)));
     });
     followed
 }
@@ -62,7 +62,7 @@ pub(crate) fn run(
     async move {
         while let Some(step) = progress.recv().await {
             if let Progress::Result { status, message, .. } = step {
-                return if status == Progress::OK { Ok(()) } else { Err(CommandError(message)) };
+                return if status == Conclusion::Ok { Ok(()) } else { Err(CommandError(message)) };
             }
         }
         Err(CommandError("the supervisor has exited".to_owned()))
@@ -95,7 +95,7 @@ async fn carry_out(
                 match ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())? {
                     0 => return Err("it is not running".to_owned()),
                     count => Progress::result(
-                        Progress::OK,
+                        Conclusion::Ok,
                         format!("signalled {count} process{}", if count == 1 { "" } else { "es" }),
                     ),
                 }
@@ -119,7 +119,7 @@ async fn obey(job: &JobHandle, command: Command, progress: &Sender) -> Progress 
             Progress::Instance { .. } => _ = progress.send(step),
         }
     }
-    Progress::result("aborted", "the job has been removed")
+    Progress::result(Conclusion::Aborted, "the job has been removed")
 }
 
 pub(super) async fn roll_out(

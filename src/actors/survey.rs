@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 
 use super::supervisor::{Inspect, Inspection, JobHandle};
 use super::{Links, board, bus, check, job, telemetry, watch};
-use crate::api::{CheckView, Health, HealthReport, JobState, JobView, LogLine, Overview, WatchView};
+use crate::api::{CheckView, Health, HealthReport, JobState, JobView, LogLine, Overview, Release, WatchView};
 use crate::health::{GIVEN_UP, Outcome, Status};
 use crate::logs::Selection;
 use crate::process::descendants::memory_by_group;
@@ -142,7 +142,7 @@ pub(super) async fn health(links: &Links) -> Result<HealthReport, NoAnswer> {
         let is_checked = details.is_some() || !handle.spec.checks.is_empty() || handle.spec.deploy.is_some();
         let is_resting =
             job.state == JobState::Finished || (job.state == JobState::Waiting && handle.spec.trigger.repeats());
-        let mut serving = job.instances.iter().filter(|instance| instance.release == "current");
+        let mut serving = job.instances.iter().filter(|instance| instance.release == Release::Current);
         if is_checked && !is_resting && !serving.all(|instance| instance.health == Health::Healthy) {
             problems.push(match details.filter(|_| job.state == JobState::Running) {
                 Some(details) => format!("{}: {}", job.name, details.join("; ")),

@@ -7,47 +7,16 @@ use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message
 
 use super::Links;
 use super::alarm::{Alarm, Timed};
-use super::discovery::LastingFault;
+
 use super::extension::Host;
+use super::pacing::QueryPacer;
 use super::tree::{Child, Kept, Need, mailbox};
 use crate::api::WatchView;
-use crate::catalog::{Catalog, CatalogError, Instance};
+use crate::catalog::{Catalog, CatalogError, Instance, LastingFault};
 use crate::config::watch::WatchSpec;
 use crate::event::EventKind;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(600);
-
-/// Spaces blocking queries: a few may follow at once, so that rare changes come without delay, but
-/// a catalog that keeps answering at once, or failing, is not hammered.
-#[derive(Clone, Copy)]
-pub(super) struct QueryPacer {
-    /// When the queries so far would have ended at the sustained rate.
-    paid_until: Instant,
-    failures: u32,
-}
-
-impl QueryPacer {
-    const SUSTAINED: Duration = Duration::from_millis(500);
-    const BURST: u32 = 3;
-    const FIRST_RETRY: Duration = Duration::from_millis(250);
-    const LONGEST_RETRY: Duration = Duration::from_secs(4);
-
-    pub fn new(now: Instant) -> Self {
-        Self { paid_until: now, failures: 0 }
-    }
-
-    /// The pause before the next query.
-    pub fn pause(&mut self, succeeded: bool, now: Instant) -> Duration {
-        if !succeeded {
-            let longest = Self::FIRST_RETRY.saturating_mul(2u32.saturating_pow(self.failures)).min(Self::LONGEST_RETRY);
-            self.failures = self.failures.saturating_add(1);
-            return longest.mul_f64(0.5 + fastrand::f64() / 2.0);
-        }
-        self.failures = 0;
-        self.paid_until = self.paid_until.max(now) + Self::SUSTAINED;
-        (self.paid_until - now).saturating_sub(Self::SUSTAINED * Self::BURST)
-    }
-}
 
 /// Lets `changed` through at most once in each interval, and loses no last change.
 struct Throttle {
@@ -212,17 +181,5 @@ mod tests {
         assert_eq!(change(10), (true, None));
         assert_eq!(change(12), (false, Some(at(20))));
         assert_eq!(change(45), (true, None));
-    }
-
-    #[test]
-    fn a_burst_of_queries_is_free_and_the_rest_are_spaced() {
-        let mut now = Instant::now();
-        let mut pacer = QueryPacer::new(now);
-        let pauses = std::iter::repeat_with(|| {
-            let pause = pacer.pause(true, now);
-            now += pause;
-            pause.as_millis()
-        });
-        assert_eq!(pauses.take(5).collect::<Vec<_>>(), [0, 0, 0, 500, 500]);
     }
 }

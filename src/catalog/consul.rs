@@ -25,9 +25,7 @@ const WAIT: Duration = Duration::from_secs(55);
 const MARGIN: Duration = Duration::from_secs(10);
 /// An answer of more bytes is parsed on another thread, where it delays no restart.
 const PARSED_IN_PLACE: usize = 128 * 1024;
-/// Each blocking query holds a connection, and by default an agent gives one client 200 of those.
-const BLOCKING_QUERIES: usize = 128;
-/// How often each query past those asks instead.
+/// How often each query past the limit on blocking ones asks instead.
 const POLL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Consul {
@@ -89,7 +87,7 @@ impl Consul {
             client: HttpClient::new(spec.endpoint.clone(), spec.tls.clone()),
             spec,
             registered: RefCell::default(),
-            blocking: Semaphore::new(BLOCKING_QUERIES),
+            blocking: Semaphore::new(limits::BLOCKING_QUERIES),
             immediate: Semaphore::new(limits::CATALOG_CALLS),
             hidden: RefCell::default(),
         }

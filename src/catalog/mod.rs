@@ -2,6 +2,7 @@
 
 mod consul;
 mod embedded;
+mod fault;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use consul::Consul;
 pub(crate) use embedded::Embedded;
+pub(crate) use fault::LastingFault;
 
 use crate::config::values::Secret;
 use crate::health::Status;
@@ -127,7 +129,7 @@ impl Default for Weights {
 }
 
 /// What a watch looks for.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Query {
     /// The service's name.

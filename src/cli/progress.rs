@@ -2,14 +2,14 @@
 
 use super::screen::{Screen, Tone};
 use super::{Failure, Outcome, complain, print};
-use crate::api::Progress;
+use crate::api::{Conclusion, Progress, Release, Stage};
 use crate::logs::printable;
 
 pub(super) struct Display<'a> {
     job: &'a str,
     screen: Screen,
     /// The release and the index of each line on the screen, from the top.
-    rows: Vec<(String, u32)>,
+    rows: Vec<(Release, u32)>,
 }
 
 impl<'a> Display<'a> {
@@ -21,23 +21,27 @@ impl<'a> Display<'a> {
         let job = printable(self.job);
         match progress {
             Progress::Instance { release, index, port, stage } => {
-                let tone = match stage.as_str() {
-                    "ready" => Tone::Good,
-                    "stopped" => Tone::Dim,
+                let tone = match stage {
+                    Stage::Ready => Tone::Good,
+                    Stage::Stopped => Tone::Dim,
                     _ => Tone::Doubtful,
                 };
                 let port = port.map(|port| format!(" (port {port})")).unwrap_or_default();
-                let subject = format!("{job}: {} instance {index}{port} ", printable(release));
+                let subject = format!("{job}: {release} instance {index}{port} ");
                 // A line that wraps would throw off the count of rows.
-                self.screen.size.take_if(|(columns, _)| subject.chars().count() + stage.len() >= *columns);
-                let line = subject + &self.screen.paint(stage, tone);
-                print(self.place((release.clone(), *index), line))
+                self.screen.size.take_if(|(columns, _)| subject.chars().count() + stage.name().len() >= *columns);
+                let line = subject + &self.screen.paint(stage.name(), tone);
+                print(self.place((*release, *index), line))
             }
             Progress::Result { message, .. } if progress.is_success() => {
                 print(format!("{job}: {}\n", printable(message)))
             }
             Progress::Result { status, message, logs } => {
-                let label = if status.ends_with("-error") { format!("{status}: ") } else { String::new() };
+                let label = if matches!(status, Conclusion::TimedOut | Conclusion::Crashed) {
+                    format!("{status}: ")
+                } else {
+                    String::new()
+                };
                 // A configuration's errors have lines of their own.
                 let message: Vec<_> =
                     message.strip_prefix("error: ").unwrap_or(message).lines().map(printable).collect();
@@ -52,7 +56,7 @@ impl<'a> Display<'a> {
     }
 
     /// The text that puts `line` where its instance's last one was, if that is still on the screen.
-    fn place(&mut self, instance: (String, u32), line: String) -> String {
+    fn place(&mut self, instance: (Release, u32), line: String) -> String {
         let reach = self
             .screen
             .size

@@ -1,7 +1,7 @@
 //! Lays out `pilotlight status`.
 
 use super::screen::{Cell, Screen, Tone};
-use crate::api::{CheckView, EventView, Health, InstanceView, JobState, JobView, Overview};
+use crate::api::{CheckView, EventView, Health, InstanceView, JobState, JobView, Overview, Release};
 use crate::health::Status;
 
 /// Lines of a check's output that are shown. `--json` has all of it.
@@ -94,7 +94,7 @@ fn jobs(screen: &Screen, jobs: &[JobView]) -> String {
 fn instances(screen: &Screen, instances: &[InstanceView]) -> String {
     let row = |instance: &InstanceView| {
         let InstanceView { index, release, pid, port, restarts, .. } = instance;
-        let name = if release == "current" { index.to_string() } else { format!("{index} ({release})") };
+        let name = if *release == Release::Current { index.to_string() } else { format!("{index} ({release})") };
         let cells = vec![
             plain(name),
             state(instance.state),

@@ -6,6 +6,7 @@
 pub(crate) mod check;
 pub(crate) mod check_files;
 pub(crate) mod consul;
+mod cycles;
 pub(crate) mod deploy;
 mod document;
 pub(crate) mod interfaces;

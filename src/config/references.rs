@@ -3,11 +3,11 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::Config;
 use super::check::CheckSpec;
 use super::document::Place;
 use super::job::JobSpec;
 use super::trigger::{Condition, Topic};
+use super::{Config, cycles};
 use crate::event::{EventKind, GLOBAL, Name};
 use crate::limits;
 use crate::text::suggestion;
@@ -24,11 +24,9 @@ pub(super) fn resolve<'a>(
     number_namesakes(&mut jobs);
     drop_repeated_ids(&mut jobs, &mut checks, &config.folder_checks);
     config.checks = checks.iter().map(|(check, _)| check.clone()).collect();
-    if jobs.iter().map(|(job, _)| job.replicas as usize).sum::<usize>() > limits::INSTANCES {
-        root.key("jobs").error(format!("more jobs, with their replicas, than the limit of {}", limits::INSTANCES));
+    if root.check(within_limits(config, &jobs)).is_none() {
         return;
     }
-
     let names = Names::new(config, &jobs);
     for (job, place) in &jobs {
         names.check_job(job, *place, config);
@@ -40,8 +38,33 @@ pub(super) fn resolve<'a>(
                 .warn(|| format!("no job is named `{service}`, so this check counts toward nothing"));
         }
     }
-    check_cycles(config, &jobs, &names);
+    cycles::check(config, &jobs);
     config.jobs = jobs.into_iter().map(|(job, _)| Arc::new(job)).collect();
+}
+
+fn within_limits(config: &Config, jobs: &Placed<'_, JobSpec>) -> Result<(), String> {
+    let mut from_outside = HashMap::<Option<&Name>, usize>::new();
+    config
+        .checks
+        .iter()
+        .chain(&config.folder_checks)
+        .for_each(|check| *from_outside.entry(check.service()).or_default() += 1);
+    let (mut instances, mut checks) = (0, 0);
+    for (job, _) in jobs {
+        let own = job.checks.len() + from_outside.remove(&Some(&job.name)).unwrap_or(0);
+        if own > limits::CHECKS_OF_JOB {
+            return Err(format!("`{}` has more checks than the limit of {}", job.name, limits::CHECKS_OF_JOB));
+        }
+        instances += job.replicas as usize;
+        checks += job.replicas as usize * own;
+    }
+    let counts = [
+        ("jobs, with their replicas,", instances, limits::INSTANCES),
+        ("checks, with those of replicas,", checks + from_outside.values().sum::<usize>(), limits::CHECKS),
+        ("watches", config.watches.len(), limits::WATCHES),
+    ];
+    let excess = counts.into_iter().find(|(_, count, limit)| count > limit);
+    excess.map_or(Ok(()), |(what, _, limit)| Err(format!("more {what} than the limit of {limit}")))
 }
 
 fn number_namesakes(jobs: &mut Placed<'_, JobSpec>) {
@@ -86,6 +109,7 @@ struct Names<'a> {
     checked: HashSet<&'a str>,
     /// Sources besides jobs, with the events of each.
     others: HashMap<Name, Vec<EventKind>>,
+    metrics: HashSet<&'a str>,
 }
 
 impl<'a> Names<'a> {
@@ -102,6 +126,12 @@ impl<'a> Names<'a> {
             jobs: jobs.iter().map(|(job, _)| (&*job.name, job)).collect(),
             checked: outside().filter_map(|check| Some(&**check.service()?)).collect(),
             others,
+            metrics: config
+                .telemetry
+                .iter()
+                .flat_map(|telemetry| &telemetry.metrics)
+                .map(|metric| &*metric.name)
+                .collect(),
         }
     }
 
@@ -124,11 +154,13 @@ impl<'a> Names<'a> {
         if job.deploy.is_some() && job.command.is_none() && !place.key("exec").exists() && &*job.name != super::APP {
             place.key("deploy").error("`deploy` needs `exec` or `shell`");
         }
-        let metrics = config.telemetry.iter().flat_map(|telemetry| &telemetry.metrics).map(|metric| &*metric.name);
-        if let Some(sensor) = job.sensor.as_deref().filter(|sensor| !metrics.clone().any(|name| name == *sensor)) {
-            place
-                .key("sensor")
-                .error(format!("`telemetry.metrics` has no metric `{sensor}`{}", suggestion(sensor, metrics)));
+        if let Some(sensor) = job.sensor.as_deref().filter(|sensor| !self.metrics.contains(sensor)) {
+            place.key("sensor").error_with(|| {
+                format!(
+                    "`telemetry.metrics` has no metric `{sensor}`{}",
+                    suggestion(sensor, self.metrics.iter().copied())
+                )
+            });
         }
         if config.extensions.iter().any(|extension| extension.name == &*job.name) {
             place.key("name").error(format!("an extension is also named `{}`, and their events would mix", job.name));
@@ -136,9 +168,10 @@ impl<'a> Names<'a> {
         if let Some(topic) = job.trigger.topic() {
             self.check_topic(topic, place.key("when"));
         }
+        let places: HashMap<&str, Place<'_>> = place.key("dependsOn").entries().collect();
         for dependency in &job.depends_on {
             let (source, wants_health) = (&*dependency.source, dependency.condition == Condition::Healthy);
-            let place = place.key("dependsOn").entry(source);
+            let place = places.get(source).copied().unwrap_or(place);
             match (self.jobs.get(source), self.others.get(source)) {
                 (Some(needed), _) if wants_health && !self.has_health(needed) => {
                     place.error(format!(
@@ -184,52 +217,7 @@ impl<'a> Names<'a> {
     }
 }
 
-fn check_cycles(config: &Config, jobs: &Placed<'_, JobSpec>, names: &Names<'_>) {
-    let place_of = |name: &str| jobs.iter().find(|(job, _)| &*job.name == name).map(|(_, place)| *place);
-    let needs = || jobs.iter().flat_map(|(job, _)| job.depends_on.iter().map(|needed| (&*job.name, &*needed.source)));
-    let follows = jobs.iter().filter_map(|(job, _)| Some((&*job.name, &*job.trigger.topic()?.source)));
-    if let Some(cycle) = find_cycle(needs()) {
-        let message = format!("these jobs depend on one another: {}", cycle.join(" -> "));
-        place_of(cycle[0]).into_iter().for_each(|place| place.key("dependsOn").error(&message));
-    } else if let Some(cycle) = find_cycle(needs().chain(follows.filter(|(_, source)| names.jobs.contains_key(source))))
-    {
-        let message = format!("these jobs wait for one another, so none starts by itself: {}", cycle.join(" -> "));
-        let through_depends_on = needs().any(|(job, needed)| cycle.windows(2).any(|pair| pair == [job, needed]));
-        match place_of(cycle[0]) {
-            Some(place) if through_depends_on => place.error(message),
-            Some(place) => place.key("when").warn(|| message),
-            None => {}
-        }
-    }
-
-    if let Some(cycle) = alias_cycle(
-        jobs.iter().map(|(job, _)| job),
-        config.checks.iter().chain(&config.folder_checks).map(|check| &**check),
-    ) {
-        place_of(cycle[0]).into_iter().for_each(|place| place.error(describe_alias_cycle(&cycle)));
-    }
-}
-
-fn alias_cycle<'a>(
-    jobs: impl Iterator<Item = &'a JobSpec>,
-    outside: impl Iterator<Item = &'a CheckSpec>,
-) -> Option<Vec<&'a str>> {
-    let inside = jobs.flat_map(|job| job.checks.iter().map(|check| (&*job.name, &**check)));
-    let checks = inside.chain(outside.filter_map(|check| Some((&**check.service()?, check))));
-    find_cycle(checks.filter_map(|(job, check)| Some((job, &**check.local_alias()?))))
-}
-
-fn describe_alias_cycle(cycle: &[&str]) -> String {
-    format!("these alias checks follow one another: {}", cycle.join(" -> "))
-}
-
 impl Config {
-    /// Whether these can be all the checks outside the jobs.
-    pub fn admit_checks<'a>(&'a self, outside: impl Iterator<Item = &'a CheckSpec>) -> Result<(), String> {
-        alias_cycle(self.jobs.iter().map(|job| &**job), outside)
-            .map_or(Ok(()), |cycle| Err(describe_alias_cycle(&cycle)))
-    }
-
     /// Whether these can take the place of the checks from `--config-dir`.
     pub fn admit_folder_checks(&self, checks: &[Arc<CheckSpec>]) -> Result<(), String> {
         let ids: HashSet<&Name> = checks.iter().map(|check| &check.id).collect();
@@ -239,29 +227,4 @@ impl Config {
         }
         self.admit_checks(self.checks.iter().chain(checks).map(|check| &**check))
     }
-}
-
-/// A path that ends where it began, if the edges hold one.
-fn find_cycle<'a>(edges: impl Iterator<Item = (&'a str, &'a str)>) -> Option<Vec<&'a str>> {
-    let mut starts = Vec::new();
-    let mut untried = HashMap::<&str, Vec<&str>>::new();
-    for (from, to) in edges {
-        starts.push(from);
-        untried.entry(from).or_default().push(to);
-    }
-    for start in starts {
-        let mut path = vec![start];
-        let mut on_path = HashSet::from([start]);
-        while let Some(&here) = path.last() {
-            match untried.get_mut(here).and_then(Vec::pop) {
-                Some(next) if on_path.insert(next) => path.push(next),
-                Some(next) => return Some(path.into_iter().skip_while(|name| *name != next).chain([next]).collect()),
-                None => {
-                    on_path.remove(here);
-                    path.pop();
-                }
-            }
-        }
-    }
-    None
 }

@@ -103,51 +103,65 @@ pub(super) struct RawRestart {
 pub(super) struct RestartKeys {
     pub restarts: Option<Limit>,
     pub restart: Option<TextOr<RawRestart>>,
-    pub has_check_restart: bool,
     pub says_each: bool,
 }
 
 impl RestartKeys {
-    pub fn lower(self, trigger: &Trigger, job: Place<'_>) -> RestartPolicy {
+    pub fn lower(self, trigger: &Trigger, job: Place<'_>) -> Option<RestartPolicy> {
         let place = job.key("restart");
         match (self.restart, self.restarts) {
             (Some(TextOr::Text(typed)), _) => {
                 let word = if typed == "always" { "unlimited" } else { &typed };
-                place.error(format!("`restart` takes an object; did you mean `restarts: {word:?}`?"));
+                place.check(Err(format!("`restart` takes an object; did you mean `restarts: {word:?}`?")))
             }
-            (Some(_), Some(_)) => place.error("give `restart` or `restarts`, not both"),
-            (Some(TextOr::Full(block)), None) => return block.lower(trigger, place),
-            (None, Some(Limit::Unlimited)) if self.says_each => {
-                job.key("restarts").error("\"unlimited\" cannot go with `when.each`: the first run would never end");
-            }
-            (None, Some(limit)) => return RestartPolicy::Count(limit),
-            (None, None) if self.has_check_restart => return RawRestart::default().lower(trigger, place),
-            (None, None) => {}
+            (Some(_), Some(_)) => place.check(Err("give `restart` or `restarts`, not both")),
+            (Some(TextOr::Full(block)), None) => Some(RestartPolicy::Paced(Box::new(block.lower(trigger, place)))),
+            (None, Some(Limit::Unlimited)) if self.says_each => job
+                .key("restarts")
+                .check(Err("\"unlimited\" cannot go with `when.each`: the first run would never end")),
+            (None, limit) => limit.map(RestartPolicy::Count),
         }
-        RestartPolicy::default_for(trigger)
     }
 }
 
 impl RestartPolicy {
-    pub fn default_for(trigger: &Trigger) -> Self {
-        Self::Count(if trigger.is_scheduled() { Limit::Unlimited } else { Limit::AtMost(0) })
+    /// For a job that states none. Checks come and go at run time, so this is asked at each exit.
+    pub fn default_for(trigger: &Trigger, has_check_restart: bool) -> Self {
+        match (has_check_restart, trigger.is_scheduled()) {
+            (true, _) => Self::Paced(Box::new(Pacing::default_for(trigger))),
+            (false, true) => Self::Count(Limit::Unlimited),
+            (false, false) => Self::Count(Limit::AtMost(0)),
+        }
+    }
+}
+
+impl Pacing {
+    fn default_for(trigger: &Trigger) -> Self {
+        Self {
+            attempts: 2,
+            interval: Duration::from_secs(30 * 60),
+            delay: Duration::from_secs(15),
+            max_delay: None,
+            mode: Mode::Fail,
+            on: if trigger.repeats() { RestartOn::Failure } else { RestartOn::Exit },
+        }
     }
 }
 
 impl RawRestart {
-    fn lower(self, trigger: &Trigger, place: Place<'_>) -> RestartPolicy {
-        let usual = Duration::from_secs(15);
-        let delay = self.delay.0.unwrap_or_else(|| self.max_delay.0.map_or(usual, |cap| cap.min(usual)));
+    fn lower(self, trigger: &Trigger, place: Place<'_>) -> Pacing {
+        let usual = Pacing::default_for(trigger);
+        let delay = self.delay.0.unwrap_or_else(|| self.max_delay.0.map_or(usual.delay, |cap| cap.min(usual.delay)));
         if self.max_delay.0.is_some_and(|cap| cap < delay) {
             place.key("maxDelay").error("`maxDelay` is shorter than `delay`");
         }
-        RestartPolicy::Paced(Box::new(Pacing {
-            attempts: self.attempts.unwrap_or(2),
-            interval: self.interval.period(place.key("interval")).unwrap_or(Duration::from_secs(30 * 60)),
+        Pacing {
+            attempts: self.attempts.unwrap_or(usual.attempts),
+            interval: self.interval.period(place.key("interval")).unwrap_or(usual.interval),
             delay,
             max_delay: self.max_delay.0,
             mode: self.mode,
-            on: self.on.unwrap_or(if trigger.repeats() { RestartOn::Failure } else { RestartOn::Exit }),
-        }))
+            on: self.on.unwrap_or(usual.on),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! The top level of a version 3 file.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -86,12 +86,8 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     let raw: RawRoot = root.decode_with(&plugins.check_keys())?;
 
     let checks = lower_top_level(raw.check, raw.checks, root, plugins);
-    let outside = checks.iter().map(|(check, _)| check).chain(&folder_checks);
-    let restarted: HashSet<&str> =
-        outside.filter(|check| check.restarts_job()).filter_map(|check| Some(&**check.service()?)).collect();
     let placed = raw.jobs.into_iter().zip(root.key("jobs").items());
-    let mut jobs: Vec<_> =
-        placed.map(|(job, place)| (job.lower(place, plugins, |name| restarted.contains(name)), place)).collect();
+    let mut jobs: Vec<_> = placed.map(|(job, place)| (job.lower(place, plugins), place)).collect();
     if let Some(command) = command {
         add_command(&mut jobs, command, root);
     }

@@ -10,7 +10,7 @@ use super::values::Span;
 use crate::catalog::Query;
 use crate::event::Name;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct WatchSpec {
     pub query: Query,
     /// The least time between two `changed` events.

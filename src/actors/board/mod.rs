@@ -20,6 +20,7 @@ use super::job::Input;
 use super::reaper::RunId;
 use super::supervisor::Directory;
 use super::tree::{Child, Kept, Need};
+use crate::catalog::ServiceCheck;
 use crate::config::Plugins;
 use crate::config::check::{CheckSpec, Role};
 use crate::config::check_files::parse_registration;
@@ -139,7 +140,9 @@ impl BoardState {
                 self.hosted.insert(id, hosted);
             }
         }
-        self.share();
+        self.links
+            .discovery
+            .do_send(discovery::Request::Share(self.hosted.values().filter_map(Hosted::shared).collect()));
     }
 
     fn host(&self, spec: Arc<CheckSpec>, eager: bool) -> Hosted {
@@ -158,14 +161,6 @@ impl BoardState {
             hosted.begin(eager);
         }
         hosted
-    }
-
-    /// Tells discovery of the checks that count toward every service.
-    fn share(&self) {
-        let of_container = self.hosted.values().filter(|hosted| hosted.spec.service().is_none());
-        let checks =
-            of_container.map(|hosted| steady_check(hosted.spec.id.to_string(), &hosted.spec, hosted.outcome.as_ref()));
-        self.links.discovery.do_send(discovery::Request::Share(checks.collect()));
     }
 
     fn admit(&self, definition: &mut Value) -> Result<CheckSpec, Refusal> {
@@ -230,6 +225,11 @@ impl BoardState {
 }
 
 impl Hosted {
+    /// What discovery is told of it, if it counts toward every service.
+    fn shared(&self) -> Option<ServiceCheck> {
+        self.spec.service().is_none().then(|| steady_check(self.spec.id.to_string(), &self.spec, self.outcome.as_ref()))
+    }
+
     fn begin(&self, eager: bool) {
         self.address.do_send(Control::Begin(Subject {
             run: self.run,
@@ -293,7 +293,9 @@ impl Handler<Verdict> for Board {
             tracing::warn!("{}", outcome.summary(&check));
         }
         hosted.outcome = Some(outcome);
-        self.0.share();
+        if let Some(check) = hosted.shared() {
+            self.0.links.discovery.do_send(discovery::Request::Reshare(Box::new(check)));
+        }
     }
 }
 

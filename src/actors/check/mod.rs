@@ -1,6 +1,8 @@
 //! The actor of one check: it probes, or listens, and tells its owner each verdict.
 
+mod alias;
 pub(super) mod cadence;
+mod reported;
 mod runner;
 
 use std::rc::Rc;
@@ -16,11 +18,11 @@ use super::Links;
 use super::alarm::{Alarm, Timed};
 use super::board::Enrol;
 use super::bus::{Channel, Notice, Replay, Subscribe};
-use super::job::Standing;
+
+use super::pacing::QueryPacer;
 use super::reaper::RunId;
 use super::tokens::serial;
 use super::tree::{Child, Kept, Need, mailbox};
-use super::watch::QueryPacer;
 use crate::api::CheckView;
 use crate::config::check::{CheckKind, CheckSpec};
 use crate::config::job::JobSpec;
@@ -30,9 +32,6 @@ use crate::probe::notify::Notification;
 use crate::probe::{self, ProbeContext};
 use cadence::Cadence;
 use runner::ThroughReaper;
-
-/// Without a `ttl`, each such time that a process is not ready is one failure toward the limit.
-const SILENCE: Duration = Duration::from_secs(1);
 
 /// A result that counts.
 #[derive(Message)]
@@ -218,20 +217,6 @@ impl HealthCheck {
         self.set_alarm(deadline, ctx);
     }
 
-    fn expire(&mut self, spec: &CheckSpec, now: Instant) {
-        let (ttl, output) = match spec.kind {
-            CheckKind::Notify { ttl } if self.state.ready => (ttl, "no WATCHDOG=1 came in time"),
-            CheckKind::Notify { ttl } => (ttl, "no READY=1 has come"),
-            CheckKind::Ttl(ttl) => (Some(ttl), "TTL expired"),
-            CheckKind::Polled { .. } | CheckKind::LocalAlias { .. } | CheckKind::RemoteAlias { .. } => return,
-        };
-        // Each further TTL without a report is one more failure toward the limit.
-        if spec.restarts_job() && self.state.subject.is_some() {
-            self.state.expires = Some(now + ttl.unwrap_or(SILENCE));
-        }
-        self.conclude(Outcome::critical(output));
-    }
-
     fn probe(&mut self, subject: &Subject, timeout: Duration, ctx: &mut Context<Self>) {
         let (spec, began) = (self.spec(), Instant::now());
         let runner = ThroughReaper::new(self.state.links.reaper.clone(), subject);
@@ -260,53 +245,6 @@ impl HealthCheck {
             }
             check.advance(ctx);
         })));
-    }
-
-    fn follow_remote(&mut self, mut pacer: QueryPacer, after: u64, pause: Duration, ctx: &mut Context<Self>) {
-        let (spec, consul) = (self.spec(), self.state.links.site().consul);
-        let query = async move {
-            tokio::time::sleep(pause).await;
-            match (&spec.kind, consul) {
-                (CheckKind::RemoteAlias { node, service }, Some(consul)) => consul
-                    .node_health(node, service.as_deref(), spec.token.as_ref(), after)
-                    .await
-                    .map_err(|error| error.to_string()),
-                _ => Err("`alias_node` needs Consul".to_owned()),
-            }
-        };
-        self.attempt = Some(ctx.spawn(fut::wrap_future(query).map(move |answer, check: &mut Self, ctx| {
-            if check.attempt != Some(ctx.handle()) {
-                return;
-            }
-            let pause = pacer.pause(answer.is_ok(), Instant::now());
-            let (after, outcome) = answer.unwrap_or_else(|cause| (0, Outcome::critical(cause)));
-            check.conclude(outcome);
-            check.follow_remote(pacer, after, pause, ctx);
-        })));
-    }
-
-    fn notified(&mut self, notification: Notification) {
-        let CheckKind::Notify { ttl } = self.spec().kind else { return };
-        match notification {
-            Notification::Status(text) => {
-                let is_outdated = |known: &Outcome| known.status == Status::Passing && known.output != text;
-                if self.state.outcome.as_ref().is_some_and(is_outdated) {
-                    self.conclude(Outcome::passing(&text));
-                }
-                self.state.said = text;
-            }
-            Notification::Watchdog if !self.state.ready => {}
-            Notification::Ready | Notification::Watchdog => {
-                (self.state.ready, self.state.expires) = (true, ttl.map(|ttl| Instant::now() + ttl));
-                self.conclude(Outcome::passing(&self.state.said));
-            }
-            // A thread that still feeds the watchdog must not undo this; only READY=1 does.
-            Notification::Unfit(reason) => {
-                let next_failure = self.spec().restarts_job().then(|| Instant::now() + ttl.unwrap_or(SILENCE));
-                (self.state.ready, self.state.expires) = (false, next_failure);
-                self.conclude(Outcome::critical(reason));
-            }
-        }
     }
 }
 
@@ -349,39 +287,6 @@ impl Handler<Control> for HealthCheck {
             Control::Notified(notification) => self.notified(notification),
         }
         self.advance(ctx);
-    }
-}
-
-/// News of the job that a local alias follows.
-impl Handler<Notice> for HealthCheck {
-    type Result = ();
-
-    fn handle(&mut self, notice: Notice, _: &mut Context<Self>) {
-        let outcome = match notice {
-            Notice::Standing(job, Standing { running: false, .. }) => {
-                Outcome::critical(format!("`{job}` is not running"))
-            }
-            Notice::Standing(job, Standing { checked: false, .. }) => Outcome::passing(format!("`{job}` is running")),
-            Notice::Standing(job, Standing { health: Some(status), .. }) => {
-                Outcome::new(status, format!("`{job}` is {status}"))
-            }
-            Notice::Standing(_, Standing { health: None, .. }) if self.state.outcome.is_none() => return,
-            Notice::Standing(job, Standing { health: None, .. }) => {
-                Outcome::critical(format!("`{job}` is not healthy yet"))
-            }
-            // Each of its failures is one of ours, toward the limit.
-            Notice::Event(_) => match self
-                .state
-                .outcome
-                .clone()
-                .filter(|outcome| outcome.status != Status::Passing && self.spec().restarts_job())
-            {
-                Some(outcome) => outcome,
-                None => return,
-            },
-            Notice::End(..) => return,
-        };
-        self.conclude(outcome);
     }
 }
 

@@ -11,7 +11,7 @@ use super::Links;
 use super::alarm::{Alarm, Timed};
 use super::tokens::{Hold, serial};
 use super::tree::Kept;
-use crate::catalog::{Catalog, CatalogError, Service, ServiceCheck};
+use crate::catalog::{Catalog, CatalogError, LastingFault, Service, ServiceCheck};
 use crate::config::check::{CheckKind, CheckSpec};
 use crate::health::{Outcome, Status};
 use ledger::{Call, Ledger};
@@ -38,43 +38,6 @@ pub(crate) struct DiscoveryState {
     waiting: Option<(Instant, Vec<Hold>)>,
     last_withdrawal: Option<Instant>,
     fault: LastingFault,
-}
-
-/// Logs a fault when it begins and when it ends, and not at each retry.
-#[derive(Default)]
-pub(super) struct LastingFault {
-    /// The text, and what failed: its success ends the fault.
-    current: Option<(String, String)>,
-    logged_at: Option<Instant>,
-    seen_at: Option<Instant>,
-}
-
-impl LastingFault {
-    /// A fault whose text keeps changing is logged no more often than this. One that has not
-    /// recurred for this long is over, since its subject may have gone.
-    const QUIET: Duration = Duration::from_secs(30);
-
-    pub fn note(&mut self, subject: &str, result: Result<(), &CatalogError>) {
-        match result {
-            Ok(()) if self.current.take_if(|(_, failed)| failed == subject).is_some() => {
-                tracing::info!("{subject}: the catalog answers again")
-            }
-            Ok(()) => {}
-            Err(CatalogError::Forgotten) => tracing::debug!("{subject}: the catalog has forgotten it"),
-            Err(CatalogError::Failed(text)) => {
-                if self.seen_at.replace(Instant::now()).is_some_and(|at| at.elapsed() > Self::QUIET) {
-                    self.current = None;
-                }
-                let is_new = self.current.as_ref().is_none_or(|(known, _)| {
-                    known != text && self.logged_at.is_none_or(|at| at.elapsed() > Self::QUIET)
-                });
-                if is_new {
-                    tracing::warn!("{subject}: {text}; retrying");
-                    (self.current, self.logged_at) = (Some((text.clone(), subject.to_owned())), Some(Instant::now()));
-                }
-            }
-        }
-    }
 }
 
 /// A check whose status goes to the catalog when it changes, and is renewed meanwhile.
@@ -176,8 +139,10 @@ impl Timed for Discovery {
 pub(super) enum Request {
     Advertise(Box<Service>),
     Withdraw(String),
-    /// The container's checks.
+    /// The container's checks, sorted by id.
     Share(Vec<ServiceCheck>),
+    /// A new result of one of those.
+    Reshare(Box<ServiceCheck>),
     AwaitWithdrawals(Hold),
     /// A reload has put another catalog in the links.
     SwitchCatalog,
@@ -195,6 +160,7 @@ impl Handler<Request> for Discovery {
                 state.last_withdrawal = Some(Instant::now());
             }
             Request::Share(checks) => state.ledger.share(checks),
+            Request::Reshare(check) => state.ledger.reshare(*check),
             Request::AwaitWithdrawals(hold) => {
                 state.waiting.get_or_insert_with(|| (Instant::now(), Vec::new())).1.push(hold)
             }

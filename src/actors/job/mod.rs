@@ -198,7 +198,8 @@ impl JobState {
             Effect::Note(Gravity::Warning, text) => tracing::warn!(%job, "{text}"),
             Effect::Note(Gravity::Error, text) => tracing::error!(%job, "{text}"),
             Effect::Ended(ending) => {
-                self.links.supervisor.do_send(JobEnded { key: self.key, name: job, ending, busy: self.activity.busy() })
+                let (ordinal, busy) = (self.lifecycle.spec().ordinal, self.activity.busy());
+                self.links.supervisor.do_send(JobEnded { key: self.key, name: job, ordinal, ending, busy })
             }
             Effect::WasHeld => self.links.supervisor.do_send(JobWasHeld(self.key)),
             Effect::Refused(why) => self.refuse_latest_errand(why),

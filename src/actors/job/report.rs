@@ -6,7 +6,7 @@ use tokio::sync::mpsc;
 
 use super::lifecycle::{CheckState, Command, Instance, Phase, Reason, Role, RolloutFailure, State, Step, show_wait};
 use super::{JobState, Slot};
-use crate::api::{self, Health, InstanceView, JobView, Progress};
+use crate::api::{self, Conclusion, Health, InstanceView, JobView, Progress, Release, Stage};
 use crate::config::trigger::Trigger;
 use crate::health::Status;
 use crate::logs::Selection;
@@ -45,14 +45,14 @@ impl JobState {
                 .instances()
                 .iter()
                 .zip(&mut self.slots)
-                .for_each(|(instance, slot)| (slot.release, slot.stage) = ("old", stage(instance)));
+                .for_each(|(instance, slot)| (slot.release, slot.stage) = (Release::Old, Some(stage(instance))));
         }
         self.errands.retain(|errand| !errand.progress.is_closed());
         self.errands.push(Errand { goal, progress });
     }
 
     pub(super) fn refuse_latest_errand(&mut self, why: String) {
-        self.errands.pop().inspect(|errand| _ = errand.progress.send(Progress::result(Progress::REFUSED, why)));
+        self.errands.pop().inspect(|errand| _ = errand.progress.send(Progress::result(Conclusion::Refused, why)));
     }
 
     pub(super) fn end_rollout(&mut self, result: Result<(), RolloutFailure>) {
@@ -60,7 +60,7 @@ impl JobState {
         let waiting: Vec<Errand> = self.errands.extract_if(.., |errand| errand.goal == Goal::Replaced).collect();
         detach(async move {
             let result = match result {
-                Ok(()) => Progress::result(Progress::OK, format!("{} of {0} new instances serve", spec.replicas)),
+                Ok(()) => Progress::result(Conclusion::Ok, format!("{} of {0} new instances serve", spec.replicas)),
                 Err(RolloutFailure { status, reason, pid }) => {
                     let mut last = 0;
                     if pid.is_some() {
@@ -69,7 +69,7 @@ impl JobState {
                     }
                     let (lines, _) = logger.tail(&Selection { names: vec![spec.name.clone()], pid, after: None, last });
                     Progress::Result {
-                        status: status.to_owned(),
+                        status,
                         message: reason,
                         logs: lines.into_iter().map(|line| line.text).collect(),
                     }
@@ -80,7 +80,7 @@ impl JobState {
     }
 
     pub(super) fn report_gone(&self, slot: &Slot) {
-        tell(&self.errands, slot, "stopped");
+        tell(&self.errands, slot, Stage::Stopped);
     }
 
     /// Tells the waiting commands of each instance that has moved on, and ends those that are done.
@@ -96,10 +96,11 @@ impl JobState {
             .zip(&mut self.slots)
             .partition(|(instance, _)| instance.role == Role::Retiring);
         for (instance, slot) in new.into_iter().chain(old) {
-            if std::mem::replace(&mut slot.stage, stage(instance)) != slot.stage {
-                slot.release = if instance.role == Role::Retiring { "old" } else { "new" };
+            let stage = stage(instance);
+            if slot.stage.replace(stage) != Some(stage) {
+                slot.release = if instance.role == Role::Retiring { Release::Old } else { Release::New };
                 if !(self.lifecycle.is_booting() && instance.role == Role::Current) {
-                    tell(&self.errands, slot, slot.stage);
+                    tell(&self.errands, slot, stage);
                 }
             }
         }
@@ -120,7 +121,7 @@ impl JobState {
         };
         let is_overruled = lifecycle.is_closing()
             || matches!(phase, Phase::Stopping(_, Reason::ByHand) | Phase::Stopped(Reason::ByHand));
-        let done = |message: String| Some(Progress::result(Progress::OK, message));
+        let done = |message: String| Some(Progress::result(Conclusion::Ok, message));
         match goal {
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
             Goal::Stopped => done("stopped".to_owned()),
@@ -145,8 +146,10 @@ impl JobState {
                     (Some(running), _) => {
                         done(running.pid.map_or_else(|| "running".to_owned(), |pid| format!("running as pid {pid}")))
                     }
-                    (None, Some(last)) if !is_overruled => Some(Progress::result("error", last.exit.to_string())),
-                    (None, _) => Some(Progress::result("aborted", "the job is being stopped")),
+                    (None, Some(last)) if !is_overruled => {
+                        Some(Progress::result(Conclusion::Error, last.exit.to_string()))
+                    }
+                    (None, _) => Some(Progress::result(Conclusion::Aborted, "the job is being stopped")),
                 }
             }
         }
@@ -164,11 +167,10 @@ impl JobState {
         let view = |(instance, slot): (&Instance, &Slot)| InstanceView {
             index: instance.index,
             release: match instance.role {
-                Role::Current => "current",
-                Role::Candidate => "new",
-                Role::Retiring => "old",
-            }
-            .to_owned(),
+                Role::Current => Release::Current,
+                Role::Candidate => Release::New,
+                Role::Retiring => Release::Old,
+            },
             state: instance_state(instance),
             health: health(instance.health()),
             pid: instance.pid,
@@ -183,7 +185,7 @@ impl JobState {
         let first = instances
             .iter()
             .filter(|instance| instance.uptime_seconds.is_some())
-            .min_by_key(|instance| instance.release != "current");
+            .min_by_key(|instance| instance.release != Release::Current);
         let (state, reason) = self.state_and_reason(now);
         JobView {
             name: lifecycle.spec().name.to_string(),
@@ -252,13 +254,13 @@ impl JobState {
     }
 }
 
-fn tell(errands: &[Errand], slot: &Slot, stage: &str) {
+fn tell(errands: &[Errand], slot: &Slot, stage: Stage) {
     for errand in errands.iter().filter(|errand| errand.goal == Goal::Replaced) {
         let _ = errand.progress.send(Progress::Instance {
-            release: slot.release.to_owned(),
+            release: slot.release,
             index: slot.index,
             port: slot.port,
-            stage: stage.to_owned(),
+            stage,
         });
     }
 }
@@ -273,13 +275,13 @@ fn instance_state(instance: &Instance) -> api::JobState {
     }
 }
 
-fn stage(instance: &Instance) -> &'static str {
+fn stage(instance: &Instance) -> Stage {
     match instance.state {
-        State::Running if instance.ready || instance.spec.deploy.is_none() => "ready",
-        State::Starting | State::Running => "starting",
-        State::Leaving { .. } | State::Draining { .. } => "draining",
-        State::Ending { .. } => "stopping",
-        State::BackingOff { .. } => "retrying",
-        State::Idle => "stopped",
+        State::Running if instance.ready || instance.spec.deploy.is_none() => Stage::Ready,
+        State::Starting | State::Running => Stage::Starting,
+        State::Leaving { .. } | State::Draining { .. } => Stage::Draining,
+        State::Ending { .. } => Stage::Stopping,
+        State::BackingOff { .. } => Stage::Retrying,
+        State::Idle => Stage::Stopped,
     }
 }

@@ -10,6 +10,7 @@ use super::{Input, JobState};
 use crate::actors::check::{self, Control, HealthCheck, Subject};
 use crate::actors::reaper::RunId;
 use crate::actors::tree::{Child, Need};
+use crate::api::{Release, Stage};
 use crate::config::check::CheckSpec;
 use crate::proxy::Backend;
 use crate::task::Task;
@@ -23,10 +24,10 @@ pub(super) struct Slot {
     pub checks: Vec<SlotCheck>,
     /// What lasts only as long as one process.
     pub extras: Option<Box<RunExtras>>,
-    /// What the waiting commands were last told of it.
     pub index: u32,
-    pub release: &'static str,
-    pub stage: &'static str,
+    /// What the waiting commands were last told of it.
+    pub release: Release,
+    pub stage: Option<Stage>,
 }
 
 pub(super) struct SlotCheck {
@@ -67,13 +68,13 @@ impl JobState {
             let fresh = |instance: &Instance| Slot {
                 id: instance.id,
                 index: instance.index,
-                release: "new",
+                release: Release::New,
                 run: RunId::new(),
                 starts: 0,
                 port: None,
                 checks: Vec::new(),
                 extras: None,
-                stage: "",
+                stage: None,
             };
             slots.reserve_exact(instances.len() - slots.len());
             slots.extend(instances[slots.len()..].iter().map(fresh));

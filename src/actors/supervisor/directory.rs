@@ -25,27 +25,25 @@ pub(crate) struct Directory {
     /// In the order of the file.
     pub jobs: Vec<JobHandle>,
     pub(in crate::actors) watches: Vec<(String, Addr<Watch>)>,
-    /// By name and ordinal.
-    positions: HashMap<(Name, u32), usize>,
+    /// By name, and then by ordinal.
+    positions: HashMap<Name, Vec<usize>>,
 }
 
 impl Directory {
     pub(super) fn new(config: Arc<Config>, jobs: Vec<JobHandle>, watches: Vec<(String, Addr<Watch>)>) -> Self {
-        let positions = jobs
-            .iter()
-            .enumerate()
-            .map(|(position, job)| ((job.spec.name.clone(), job.spec.ordinal), position))
-            .collect();
+        let mut positions = HashMap::<Name, Vec<usize>>::with_capacity(jobs.len());
+        for (position, job) in jobs.iter().enumerate() {
+            positions.entry(job.spec.name.clone()).or_default().push(position);
+        }
         Self { config, jobs, watches, positions }
     }
 
-    pub fn find(&self, name: &Name, ordinal: u32) -> Option<&JobHandle> {
-        self.jobs.get(*self.positions.get(&(name.clone(), ordinal))?)
+    pub fn find(&self, name: &str, ordinal: u32) -> Option<&JobHandle> {
+        self.jobs.get(*self.positions.get(name)?.get(ordinal as usize)?)
     }
 
-    pub fn named(&self, name: &str) -> impl Iterator<Item = &JobHandle> + use<'_> {
-        let name = Name::from(name);
-        (0..).map_while(move |ordinal| self.find(&name, ordinal))
+    pub fn named(&self, name: &str) -> impl DoubleEndedIterator<Item = &JobHandle> + use<'_> {
+        self.positions.get(name).into_iter().flatten().map(|position| &self.jobs[*position])
     }
 
     pub fn no_such_job(&self, typed: &str) -> String {

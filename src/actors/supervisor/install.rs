@@ -15,6 +15,7 @@ use crate::actors::telemetry::{self, ExtensionNews};
 use crate::actors::watch::Watch;
 use crate::actors::{board, control, discovery, signals};
 use crate::catalog::{Catalog, Consul, Embedded};
+use crate::config::watch::WatchSpec;
 use crate::config::{CatalogSpec, Dialect};
 use crate::event::{Event, EventKind, GLOBAL, Name};
 use crate::task::detach;
@@ -116,13 +117,12 @@ impl Core {
 
     fn install_watches(&mut self, anew: bool) {
         let wanted = &self.prepared.config.watches;
-        let gone = self.watches.extract_if(.., |(spec, ..)| anew || !wanted.contains(spec));
+        let mut missing: HashSet<&WatchSpec> = wanted.iter().collect();
+        let gone = self.watches.extract_if(.., |(spec, ..)| anew || !missing.remove(spec));
         self.links.bus.do_send(Forget(gone.map(|(spec, ..)| spec.source()).collect()));
-        for spec in wanted {
-            if !self.watches.iter().any(|(running, ..)| running == spec) {
-                let (address, child) = Watch::start(spec.clone(), &self.links);
-                self.watches.push((spec.clone(), address, child));
-            }
+        for spec in wanted.iter().filter(|spec| missing.remove(spec)) {
+            let (address, child) = Watch::start(spec.clone(), &self.links);
+            self.watches.push((spec.clone(), address, child));
         }
     }
 

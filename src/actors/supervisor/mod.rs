@@ -3,12 +3,14 @@
 mod boot;
 mod difference;
 mod directory;
+mod endings;
 mod install;
 mod ports;
 mod prepare;
 mod reload;
 mod shutdown;
 mod signalled;
+mod variables;
 pub(crate) mod wiring;
 
 use std::collections::{HashMap, HashSet};
@@ -21,24 +23,26 @@ use tokio::sync::oneshot;
 
 pub(crate) use boot::Boot;
 pub(crate) use directory::{Directory, JobHandle};
+pub(super) use endings::JobEnded;
 pub(crate) use install::CatalogMaker;
 pub(crate) use prepare::Prepared;
 pub(crate) use reload::{Refusal, Reload, ReloadKind};
 pub(crate) use signalled::Signalled;
+pub(super) use variables::SetVariables;
 
 use super::alarm::{Alarm, Timed};
 use super::control::Control;
-use super::job::{Ending, How, Input, SourceEnd};
+use super::job::{Ending, How, Input};
 use super::signals::SignalRouter;
 use super::tokens::Busy;
 use super::tree::{Child, Fault, Kept};
 use super::watch::Watch;
-use super::{Links, board, bus, extension, telemetry};
+use super::{Links, board, extension, telemetry};
 use crate::api::FaultView;
 use crate::config::job::{Essential, JobSpec};
 use crate::config::watch::WatchSpec;
 use crate::config::{Dialect, Loader, Plugin};
-use crate::event::{Event, EventKind, GLOBAL, Name};
+use crate::event::{Event, EventKind, GLOBAL};
 use crate::limits;
 use crate::process::Environment;
 use crate::process::memory::shed_cold_pages;
@@ -207,57 +211,6 @@ impl Handler<Order> for Supervisor {
     }
 }
 
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(super) struct JobEnded {
-    pub key: u64,
-    pub name: Name,
-    pub ending: Ending,
-    pub busy: Busy,
-}
-
-impl Handler<JobEnded> for Supervisor {
-    type Result = ();
-
-    fn handle(&mut self, JobEnded { key, name, ending, busy }: JobEnded, ctx: &mut Context<Self>) {
-        let core = &mut *self.core;
-        let directory = core.directory.clone();
-        let is_being_replaced = matches!(&core.mode, Mode::Reloading(reloading) if reloading.replaces(key));
-        let (Some(entry), Some(job)) = (core.jobs.get_mut(&key), directory.named(&name).find(|job| job.key == key))
-        else {
-            return;
-        };
-        if is_being_replaced || (ending.how == How::Closed && !matches!(core.mode, Mode::ShuttingDown(_))) {
-            return;
-        }
-        entry.ending = Some(ending);
-
-        let endings: Option<Vec<Ending>> = directory.named(&name).map(|job| core.jobs.get(&job.key)?.ending).collect();
-        if let Some(endings) = endings.filter(|_| ending.how != How::Closed) {
-            let (failed, ran) =
-                (endings.iter().any(|ending| ending.failed), endings.iter().any(|ending| ending.code.is_some()));
-            core.links.bus.do_send(bus::End(SourceEnd { source: name, at: ending.at, failed, ran }, busy.clone()));
-        }
-
-        match (job.spec.essential, ending.how) {
-            (Essential::Always, How::Closed) => core.exit_code = core.exit_code.or(ending.code),
-            (Essential::Always, How::ByItself | How::Stranded) => {
-                core.exit_code.get_or_insert(ending.code.unwrap_or(1));
-                self.shut_down(Why::Essential(ending.at), ctx);
-            }
-            // A hook's failure wins over the code of the job whose end it followed.
-            (Essential::OnFailure, How::ByItself | How::Stranded) if ending.failed => {
-                let is_hook = job.spec.trigger.topic().is_some_and(|topic| topic.kind.is_farewell())
-                    && core.exit_code != Some(INTERNAL_ERROR);
-                core.exit_code =
-                    core.exit_code.filter(|code| *code != 0 && !is_hook).or(Some(ending.code.unwrap_or(1)));
-                self.shut_down(Why::Essential(ending.at), ctx);
-            }
-            (Essential::No | Essential::OnFailure, _) => {}
-        }
-    }
-}
-
 /// The job with this key was stopped by hand when it was closed.
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -345,37 +298,5 @@ impl Handler<SetMaintenance> for Supervisor {
 
     fn handle(&mut self, SetMaintenance(on): SetMaintenance, _: &mut Context<Self>) -> bool {
         self.core.set_maintenance(on)
-    }
-}
-
-/// Sets variables, or unsets those whose value is empty: all of them or none.
-#[derive(Message)]
-#[rtype(result = "Result<(), String>")]
-pub(super) struct SetVariables(pub Vec<(String, String)>);
-
-impl Handler<SetVariables> for Supervisor {
-    type Result = Result<(), String>;
-
-    fn handle(&mut self, SetVariables(variables): SetVariables, _: &mut Context<Self>) -> Result<(), String> {
-        let mut environment = self.core.environment.clone();
-        for (name, value) in variables {
-            if name.len() + value.len() > limits::VARIABLE_BYTES {
-                return Err(format!(
-                    "{} is longer than the limit of 128 KiB for one variable",
-                    &name[..name.floor_char_boundary(80)]
-                ));
-            }
-            if value.is_empty() { environment.remove(&name) } else { environment.set(name, value) }
-        }
-        // Past the kernel's limit, no job could start any more.
-        let size = |environment: &Environment| {
-            environment.iter().map(|(name, value)| name.len() + value.len() + 10).sum::<usize>()
-        };
-        if size(&environment) > limits::ENVIRONMENT_BYTES.max(size(&self.core.environment)) {
-            return Err(format!("the environment would exceed the limit of {} MiB", limits::ENVIRONMENT_BYTES >> 20));
-        }
-        self.core.environment = environment;
-        self.core.configure_reaper();
-        Ok(())
     }
 }

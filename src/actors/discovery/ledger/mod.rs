@@ -5,6 +5,7 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use crate::actors::pacing::doubled;
 use crate::catalog::{CatalogError, Pulse, Service, ServiceCheck};
 use crate::health::Status;
 use crate::limits;
@@ -101,6 +102,13 @@ impl Ledger {
     pub fn share(&mut self, checks: Vec<ServiceCheck>) {
         self.shared = checks;
         self.enqueue_all();
+    }
+
+    pub fn reshare(&mut self, check: ServiceCheck) {
+        if let Ok(position) = self.shared.binary_search_by_key(&&check.id, |shared| &shared.id) {
+            self.shared[position] = check;
+            self.enqueue_all();
+        }
     }
 
     /// Calls under way are lost, and nothing is known of the catalog. Returns what it may hold.
@@ -216,9 +224,7 @@ impl Ledger {
                 entry.renewal().map(|period| now + period)
             }
             Retry::Later => {
-                let longest = FIRST_RETRY
-                    .saturating_mul(2u32.saturating_pow(entry.failures.saturating_sub(1)))
-                    .min(LONGEST_RETRY);
+                let longest = doubled(FIRST_RETRY, entry.failures.saturating_sub(1), LONGEST_RETRY);
                 Some(now + longest.mul_f64(0.5 + self.jitter.f64() / 2.0))
             }
             Retry::No => entry

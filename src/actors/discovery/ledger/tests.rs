@@ -152,6 +152,10 @@ fn the_catalog_converges_after_any_order_of_changes_and_faults() {
                     model.answer(rng.usize(..model.under_way.len()), rng.u8(..4) > 0, rng.u8(..4) > 0)
                 }
                 9 => model.catalog.clear(),
+                10 if !shared.is_empty() && rng.bool() => {
+                    shared = vec![ServiceCheck::new("disk", TTL, status)];
+                    model.ledger.reshare(shared[0].clone());
+                }
                 10 => {
                     shared = Vec::from_iter(rng.bool().then(|| ServiceCheck::new("disk", TTL, status)));
                     model.ledger.share(shared.clone());

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::actors::pacing::doubled;
 use crate::config::job::JobSpec;
 use crate::config::restart::{Mode, Pacing, RestartOn, RestartPolicy};
 
@@ -28,15 +29,11 @@ pub(super) struct Budget {
     quick_failures: u32,
 }
 
-/// `first`, doubled `times` times, and at most `cap`.
-pub(super) fn doubled(first: Duration, times: u32, cap: Duration) -> Duration {
-    first.saturating_mul(2u32.saturating_pow(times)).min(cap)
-}
-
 impl Budget {
     pub fn decide(
         &mut self,
         spec: &JobSpec,
+        has_check_restart: bool,
         success: bool,
         ran_for: Duration,
         now: Instant,
@@ -47,7 +44,7 @@ impl Budget {
             .quick_failures
             .checked_sub(3)
             .map_or(Duration::ZERO, |times| doubled(FIRST_PAUSE, times, LONGEST_PAUSE));
-        match &spec.restart {
+        match &spec.restart.clone().unwrap_or_else(|| RestartPolicy::default_for(&spec.trigger, has_check_restart)) {
             // On a schedule the count limits the runs, which is the gate's business.
             RestartPolicy::Count(_) if spec.trigger.is_scheduled() => Decision::Done,
             RestartPolicy::Count(limit) if limit.allows_more_than(self.used) => {

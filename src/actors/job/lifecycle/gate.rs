@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::SourceEnd;
+use super::needs::Needs;
 use crate::config::job::JobSpec;
 use crate::config::restart::RestartPolicy;
-use crate::config::trigger::{Condition, Dependency, Trigger};
+use crate::config::trigger::{Topic, Trigger};
 use crate::config::values::show_duration;
 use crate::event::{Event, EventKind, Name};
 
@@ -30,9 +31,10 @@ pub(super) struct Gate {
     armed: bool,
     /// Triggers that come before the next run merge into this one.
     pending: Option<Cause>,
-    /// For each dependency. Emptied at the first run, since they gate only that.
-    met: Vec<bool>,
-    ended_sources: Vec<SourceEnd>,
+    /// Emptied at the first run, since dependencies gate only that.
+    needs: Needs,
+    /// Set while the source of the trigger has ended for good.
+    trigger_end: Option<SourceEnd>,
     give_up_at: Option<Instant>,
     gave_up_at: Option<Instant>,
     next_tick: Option<Instant>,
@@ -49,6 +51,17 @@ pub(super) struct Obstacle {
     pub at: Instant,
 }
 
+impl Obstacle {
+    fn new(wanted: &'static str, needs_success: bool, end: &SourceEnd) -> Self {
+        let ending = match (end.ran, end.failed) {
+            (false, _) => "never ran",
+            (true, true) => "has failed",
+            (true, false) => "has finished",
+        };
+        Self { source: end.source.clone(), wanted, ending, is_failure: end.failed && needs_success, at: end.at }
+    }
+}
+
 impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "will never start: it waits for `{}` from `{}`, which {}", self.wanted, self.source, self.ending)
@@ -60,8 +73,8 @@ impl Gate {
         Self {
             armed: true,
             pending: None,
-            met: vec![false; spec.depends_on.len()],
-            ended_sources: Vec::new(),
+            needs: Needs::new(&spec.depends_on),
+            trigger_end: None,
             give_up_at: None,
             gave_up_at: None,
             next_tick: None,
@@ -102,43 +115,19 @@ impl Gate {
     }
 
     pub fn note_event(&mut self, spec: &JobSpec, event: &Event) {
-        self.ended_sources.retain(|end| end.source != event.source);
-        for (met, dependency) in self.dependencies_on(spec, &event.source) {
-            *met |= matches!(
-                (dependency.condition, event.kind),
-                (Condition::Started | Condition::Attempted, EventKind::Started)
-                    | (Condition::Attempted, EventKind::Error)
-                    | (Condition::ExitSuccess, EventKind::ExitSuccess)
-            );
-        }
+        self.trigger_end.take_if(|end| end.source == event.source);
+        self.needs.note_event(&spec.depends_on, event);
     }
 
-    /// Unlike the other conditions, health must hold at the moment of the start.
     pub fn note_health(&mut self, spec: &JobSpec, source: &Name, healthy: bool) {
-        for (met, _) in
-            self.dependencies_on(spec, source).filter(|(_, dependency)| dependency.condition == Condition::Healthy)
-        {
-            *met = healthy;
+        self.needs.note_health(&spec.depends_on, source, healthy);
+    }
+
+    pub fn note_end(&mut self, spec: &JobSpec, end: SourceEnd) {
+        self.needs.note_end(&spec.depends_on, &end);
+        if spec.trigger.topic().is_some_and(|topic| topic.source == end.source) {
+            self.trigger_end = Some(end);
         }
-    }
-
-    fn dependencies_on<'a>(
-        &'a mut self,
-        spec: &'a JobSpec,
-        source: &'a Name,
-    ) -> impl Iterator<Item = (&'a mut bool, &'a Dependency)> {
-        // They are sorted by name, and a job may have thousands.
-        let first = spec.depends_on.partition_point(|dependency| dependency.source < *source);
-        self.met
-            .iter_mut()
-            .zip(&spec.depends_on)
-            .skip(first)
-            .take_while(move |(_, dependency)| dependency.source == *source)
-    }
-
-    pub fn note_end(&mut self, end: SourceEnd) {
-        self.ended_sources.retain(|earlier| earlier.source != end.source);
-        self.ended_sources.push(end);
     }
 
     /// Fires the interval if it is due and `wanted`. Returns whether `when.timeout` has run out.
@@ -160,9 +149,9 @@ impl Gate {
 
     /// Takes the pending trigger, if the dependencies allow.
     pub fn pass(&mut self, spec: &JobSpec) -> Option<Cause> {
-        let cause = self.pending.take_if(|_| self.met.iter().all(|met| *met))?;
+        let cause = self.pending.take_if(|_| self.needs.are_met())?;
         self.open();
-        if let (Cause::Schedule, RestartPolicy::Count(limit)) = (&cause, &spec.restart) {
+        if let (Cause::Schedule, Some(RestartPolicy::Count(limit))) = (&cause, &spec.restart) {
             if !limit.allows_more_than(self.scheduled_runs) {
                 self.disarm();
             }
@@ -179,7 +168,7 @@ impl Gate {
     }
 
     fn open(&mut self) {
-        self.met = Vec::new();
+        self.needs = Needs::default();
         self.give_up_at = None;
     }
 
@@ -220,55 +209,36 @@ impl Gate {
         self.give_up_at.is_some() || (self.armed && spec.trigger.is_scheduled())
     }
 
-    fn end_of(&self, source: &Name) -> Option<&SourceEnd> {
-        self.ended_sources.iter().find(|end| end.source == *source)
-    }
-
     /// Whether no further trigger will come.
-    pub fn is_spent(&self, spec: &JobSpec) -> bool {
-        !self.armed || spec.trigger.topic().is_some_and(|topic| self.end_of(&topic.source).is_some())
+    pub fn is_spent(&self) -> bool {
+        !self.armed || self.trigger_end.is_some()
     }
 
-    /// Each source that has yet to do its part, with the name of that part and whether it is a success.
-    fn awaited<'a>(&'a self, spec: &'a JobSpec) -> impl Iterator<Item = (&'a Name, &'static str, bool)> {
-        let topic = spec.trigger.topic().filter(|_| self.pending.is_none());
-        let is_success = |kind| matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
-        let unmet = spec.depends_on.iter().zip(&self.met).filter(|(_, met)| !**met);
-        let dependencies = unmet.map(|(dependency, _)| (&dependency.source, dependency.condition.name(), true));
-        dependencies.chain(topic.map(|topic| (&topic.source, topic.kind.name(), is_success(topic.kind))))
+    fn awaited_topic<'a>(&self, spec: &'a JobSpec) -> Option<&'a Topic> {
+        spec.trigger.topic().filter(|_| self.pending.is_none())
     }
 
     pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {
-        if self.ended_sources.is_empty() {
-            return None;
-        }
-        let obstacles = self.awaited(spec).filter_map(|(source, wanted, needs_success)| {
-            let end = self.end_of(source)?;
-            let ending = match (end.ran, end.failed) {
-                (false, _) => "never ran",
-                (true, true) => "has failed",
-                (true, false) => "has finished",
-            };
-            Some(Obstacle {
-                source: source.clone(),
-                wanted,
-                ending,
-                is_failure: end.failed && needs_success,
-                at: end.at,
-            })
+        let of_dependency =
+            self.needs.hopeless(&spec.depends_on).map(|(condition, end)| Obstacle::new(condition.name(), true, end));
+        let of_trigger = self.awaited_topic(spec).zip(self.trigger_end.as_ref()).map(|(Topic { kind, .. }, end)| {
+            let needs_success = matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
+            Obstacle::new(kind.name(), needs_success, end)
         });
-        obstacles.min_by_key(|obstacle| !obstacle.is_failure)
+        of_dependency.into_iter().chain(of_trigger).min_by_key(|obstacle| !obstacle.is_failure)
     }
 
     pub fn describe(&self, spec: &JobSpec, now: Instant) -> String {
         if let Some(obstacle) = self.obstacle(spec) {
             return obstacle.to_string();
         }
-        let describe = |(source, wanted, _): (&Name, &str, bool)| match wanted {
-            "signal" => source.to_string(),
-            _ => format!("{source} {wanted}"),
-        };
-        let awaited: Vec<String> = self.awaited(spec).take(8).map(describe).collect();
+        let needed =
+            self.needs.unmet(&spec.depends_on).map(|needed| format!("{} {}", needed.source, needed.condition.name()));
+        let trigger = self.awaited_topic(spec).map(|Topic { source, kind }| match kind {
+            EventKind::Signal => source.to_string(),
+            _ => format!("{source} {kind}"),
+        });
+        let awaited: Vec<String> = needed.chain(trigger).take(8).collect();
         match (&spec.trigger, self.next_tick) {
             _ if !awaited.is_empty() => format!("waiting for {}", awaited.join(", ")),
             (Trigger::Cron(schedule), _) => format!("waiting for the schedule {}", schedule.pattern),

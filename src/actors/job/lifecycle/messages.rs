@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 
 use super::{Cause, InstanceId};
+use crate::api::Conclusion;
 use crate::config::check::CheckSpec;
 use crate::config::job::JobSpec;
 use crate::event::{EventKind, Name};
@@ -162,8 +163,7 @@ pub(crate) enum How {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct RolloutFailure {
-    /// `timeout-error`, `crashed-error` or `aborted`.
-    pub status: &'static str,
+    pub status: Conclusion,
     pub reason: String,
     /// The process whose last lines may tell why.
     pub pid: Option<i32>,

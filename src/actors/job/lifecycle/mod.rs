@@ -9,8 +9,10 @@ mod gate;
 mod health;
 mod instance;
 mod messages;
+mod needs;
 mod rollout;
 mod runs;
+mod stopping;
 
 #[cfg(test)]
 mod simulation;
@@ -32,7 +34,7 @@ use crate::config::job::{JobSpec, Legacy};
 use crate::event::EventKind;
 use crate::process::Exit;
 use gate::Gate;
-use instance::Stop;
+
 use rollout::Rollout;
 
 /// The detail of a `stopping` event that follows the job's own end.
@@ -146,7 +148,7 @@ impl Lifecycle {
             Input::Rewire(wiring) => self.wiring = wiring,
             Input::Event(cause) => self.hear(cause),
             Input::SourceHealth { source, healthy } => self.gate.note_health(&self.spec, &source, healthy),
-            Input::SourceEnded(end) => self.gate.note_end(end),
+            Input::SourceEnded(end) => self.gate.note_end(&self.spec, end),
             Input::CronDue if self.takes_triggers() && self.closing.is_none() => self.gate.fire(Cause::Schedule),
             Input::CronDue => {}
             Input::Tick => self.tick(now),
@@ -286,88 +288,6 @@ impl Lifecycle {
         self.tick_instances(now);
     }
 
-    fn close(&mut self, closing: Closing, now: Instant) {
-        self.closing = Some(closing);
-        self.gate.close();
-        self.abandon_rollout("the job is being stopped", now);
-        let is_hook = |cause: &Cause| match cause {
-            Cause::Event { event, at, .. } => {
-                event.kind == EventKind::Stopping || closing.since.is_some_and(|since| *at >= since)
-            }
-            Cause::Startup | Cause::Schedule | Cause::Hand => false,
-        };
-        match self.phase {
-            Phase::New => self.phase = Phase::Waiting,
-            Phase::Active
-                if self.spared || (self.cause.as_ref().is_some_and(is_hook) && self.spec.command.is_some()) =>
-            {
-                self.spared = true;
-                self.instances.iter_mut().for_each(Instance::call_off_restart);
-            }
-            Phase::Active => self.stop(Reason::Closed, now),
-            Phase::Stopping(step, Reason::Restart) => self.phase = Phase::Stopping(step, Reason::Closed),
-            Phase::Stopping(_, Reason::ByHand) | Phase::Stopped(Reason::ByHand) => self.effects.push(Effect::WasHeld),
-            Phase::Waiting | Phase::Stopping(..) | Phase::Stopped(_) => {}
-        }
-    }
-
-    fn kill(&mut self, now: Instant) {
-        self.killed = true;
-        if !self.wiring.stop_timeout.is_zero() && self.instances.iter().any(Instance::is_still_to_be_killed) {
-            self.note(Gravity::Warning, "the time for stopping is up, so it is killed".to_owned());
-        }
-        self.gate.close();
-        if self.phase == Phase::Active {
-            self.stop(Reason::Closed, now);
-        }
-        self.release(Wait::Dependents, now);
-        self.release(Wait::Hooks, now);
-        for instance in &mut self.instances {
-            instance.kill(Stop::Asked, now, &mut self.effects);
-        }
-    }
-
-    fn stop(&mut self, reason: Reason, now: Instant) {
-        self.gate.drop_pending();
-        self.instances.iter_mut().for_each(Instance::call_off_restart);
-        self.phase = Phase::Stopping(Step::Dependents, reason);
-        if self.killed || !self.closing.is_some_and(|closing| closing.after_dependents) {
-            self.release(Wait::Dependents, now);
-        }
-    }
-
-    fn release(&mut self, wait: Wait, now: Instant) {
-        match (wait, self.phase) {
-            (Wait::Dependents, phase) => {
-                self.closing.iter_mut().for_each(|closing| closing.after_dependents = false);
-                if let Phase::Stopping(Step::Dependents, reason) = phase {
-                    // In a shutdown the window bounds the wait.
-                    let patience =
-                        self.spec.stop.hook_timeout.or(self.closing.is_none().then_some(self.wiring.stop_timeout));
-                    self.phase =
-                        Phase::Stopping(Step::Hooks { until: patience.map(|patience| now + patience) }, reason);
-                    self.emit(EventKind::Stopping, self.describe_reason(reason));
-                }
-            }
-            (Wait::Hooks, Phase::Stopping(Step::Hooks { .. }, reason)) => {
-                self.phase = Phase::Stopping(Step::Instances, reason);
-                self.stop_instances(|_| true, now);
-            }
-            (Wait::Hooks, _) => {}
-        }
-    }
-
-    fn describe_reason(&self, reason: Reason) -> &'static str {
-        match reason {
-            Reason::Finished | Reason::GaveUp => BY_ITSELF,
-            Reason::NeverTriggered => "never triggered",
-            Reason::ByHand => "stop requested",
-            Reason::Restart => "restart requested",
-            Reason::Closed if self.closing.is_some_and(|closing| closing.is_shutdown) => "shutdown",
-            Reason::Closed => "reload",
-        }
-    }
-
     /// Moves on for as long as a phase's end has come.
     fn settle(&mut self, now: Instant) {
         loop {
@@ -399,7 +319,7 @@ impl Lifecycle {
         }
         let has_run = self.cause.is_some();
         let is_hook = self.spec.trigger.topic().is_some_and(|topic| topic.kind.is_farewell());
-        if has_run && self.gate.is_spent(&self.spec) {
+        if has_run && self.gate.is_spent() {
             self.stop(Reason::Finished, now);
         } else if self.closing.is_some() {
             self.gate.drop_pending();
@@ -428,21 +348,5 @@ impl Lifecycle {
             }));
         }
         self.stranded = obstacle.is_some();
-    }
-
-    fn finish_stop(&mut self, reason: Reason, now: Instant) {
-        let last = self.last_exit.clone();
-        self.emit(EventKind::Stopped, last.as_ref().map(|last| last.description.clone()).unwrap_or_default());
-        self.phase = Phase::Stopped(reason);
-        let how = match reason {
-            Reason::ByHand => return,
-            Reason::Restart => return self.start_by_hand(now),
-            Reason::Finished | Reason::GaveUp | Reason::NeverTriggered => How::ByItself,
-            Reason::Closed => How::Closed,
-        };
-        let failed = reason == Reason::GaveUp || last.as_ref().is_some_and(|last| !last.success);
-        let code = last.as_ref().map(|last| last.exit.code().max(u8::from(failed)));
-        let at = last.map(|last| last.at).or(self.gate.gave_up_at()).unwrap_or(now);
-        self.effects.push(Effect::Ended(Ending { at, code, failed, how }));
     }
 }

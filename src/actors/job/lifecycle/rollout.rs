@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::budget::doubled;
 use super::{Effect, Gravity, Instance, Lifecycle, Phase, Role, RolloutFailure};
+use crate::actors::pacing::doubled;
+use crate::api::Conclusion;
 use crate::config::job::JobSpec;
 use crate::config::values::show_duration;
 use crate::event::EventKind;
@@ -115,10 +116,10 @@ impl Lifecycle {
         };
         let reason =
             self.about(position, format!("not ready within {}: {lacking}", show_duration(deploy.boot_timeout)));
-        self.fail_boot(position, "timeout-error", reason, now);
+        self.fail_boot(position, Conclusion::TimedOut, reason, now);
     }
 
-    pub(super) fn fail_boot(&mut self, position: usize, status: &'static str, reason: String, now: Instant) {
+    pub(super) fn fail_boot(&mut self, position: usize, status: Conclusion, reason: String, now: Instant) {
         let Some(rollout) = self.rollout.as_ref().filter(|rollout| matches!(rollout.stage, Stage::Booting)) else {
             return;
         };
@@ -149,7 +150,10 @@ impl Lifecycle {
 
     pub(super) fn abandon_rollout(&mut self, reason: &str, now: Instant) {
         if self.is_booting() {
-            self.give_up_rollout(RolloutFailure { status: "aborted", reason: reason.to_owned(), pid: None }, now);
+            self.give_up_rollout(
+                RolloutFailure { status: Conclusion::Aborted, reason: reason.to_owned(), pid: None },
+                now,
+            );
         }
     }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::budget::Decision;
 use super::instance::Stop;
 use super::{Cause, Gravity, Instance, InstanceId, LastExit, Lifecycle, News, Phase, Role, State, show_wait};
+use crate::api::Conclusion;
 use crate::config::deploy::Traffic;
 use crate::config::job::{JobSpec, Output};
 use crate::config::values::show_duration;
@@ -155,7 +156,7 @@ impl Lifecycle {
             }
             (Role::Current, _) => self.ended_unasked(position, last, now),
             (Role::Candidate, Some(Stop::Asked | Stop::BootTimeout)) | (Role::Retiring, _) => {}
-            (Role::Candidate, _) => self.fail_boot(position, "crashed-error", description, now),
+            (Role::Candidate, _) => self.fail_boot(position, Conclusion::Crashed, description, now),
         }
 
         let instance = &mut self.instances[position];
@@ -174,7 +175,8 @@ impl Lifecycle {
         let instance = &mut self.instances[position];
         let ran_for = instance.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));
         let decision = if may_restart {
-            instance.budget.decide(&instance.spec, last.success, ran_for, now, &mut self.jitter)
+            let has_check_restart = instance.checks.iter().any(|check| check.spec.restarts_job());
+            instance.budget.decide(&instance.spec, has_check_restart, last.success, ran_for, now, &mut self.jitter)
         } else {
             Decision::Done
         };

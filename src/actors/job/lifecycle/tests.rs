@@ -254,6 +254,8 @@ fn a_deploy_is_given_up_at_its_first_failure_and_a_restart_after_its_retries() {
         world.give(0, Input::Command(if is_deploy { Command::Deploy(spec) } else { Command::Restart }));
         world.pass(ms(60_000));
         assert_eq!((with_traffic(&world), world.jobs[0].spawns.len()), (vec![0, 1], 2 + 2 * boots));
-        assert!(matches!(&world.jobs[0].rollouts[..], [Err(failure)] if failure.status == "timeout-error"));
+        assert!(
+            matches!(&world.jobs[0].rollouts[..], [Err(failure)] if failure.status == crate::api::Conclusion::TimedOut)
+        );
     }
 }

@@ -1,11 +1,15 @@
 //! Carries each event to its subscribers, and remembers what still holds for those who come later.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+mod source;
+mod subscribers;
+
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
-use actix::{Actor, Context, Handler, Message, MessageResult, Recipient};
-use tokio::sync::mpsc;
+use actix::{Actor, Context, Handler, Message, MessageResult};
+
+pub(crate) use subscribers::Subscriber;
 
 use super::job::{SourceEnd, Standing};
 use super::tokens::{Busy, Hold};
@@ -13,6 +17,8 @@ use super::tree::Kept;
 use crate::event::{Event, EventKind, Name};
 use crate::health::Status;
 use crate::limits;
+use source::Source;
+use subscribers::Subscribers;
 
 /// Events kept for each source's `status`.
 const RECENT: usize = 8;
@@ -32,126 +38,6 @@ pub(crate) enum Notice {
     Event(Publish),
     Standing(Name, Standing),
     End(SourceEnd, #[expect(dead_code, reason = "it is kept for its drop")] Option<Busy>),
-}
-
-pub(crate) trait Subscriber: Send + Sync {
-    fn deliver(&self, notice: &Notice);
-
-    fn is_gone(&self) -> bool;
-}
-
-impl Subscriber for Recipient<Notice> {
-    fn deliver(&self, notice: &Notice) {
-        self.do_send(notice.clone());
-    }
-
-    fn is_gone(&self) -> bool {
-        !self.connected()
-    }
-}
-
-impl Subscriber for Recipient<Event> {
-    fn deliver(&self, notice: &Notice) {
-        if let Notice::Event(published) = notice {
-            self.do_send(Event::clone(&published.event));
-        }
-    }
-
-    fn is_gone(&self) -> bool {
-        !self.connected()
-    }
-}
-
-/// For one who needs only the first event. `None` says that the source has ended.
-impl Subscriber for mpsc::Sender<Option<Arc<Event>>> {
-    fn deliver(&self, notice: &Notice) {
-        match notice {
-            Notice::Event(published) => _ = self.try_send(Some(published.event.clone())),
-            Notice::End(..) => _ = self.try_send(None),
-            Notice::Standing(..) => {}
-        }
-    }
-
-    fn is_gone(&self) -> bool {
-        self.is_closed()
-    }
-}
-
-/// By their ids, which gives the order of the file and makes subscribing twice harmless.
-#[derive(Default)]
-struct Subscribers(BTreeMap<u64, Arc<dyn Subscriber>>);
-
-impl Subscribers {
-    fn add(&mut self, id: u64, subscriber: Arc<dyn Subscriber>) {
-        if self.0.len().is_power_of_two() {
-            self.0.retain(|_, subscriber| !subscriber.is_gone());
-        }
-        self.0.insert(id, subscriber);
-    }
-
-    fn deliver(&self, notice: &Notice) {
-        self.0.values().for_each(|subscriber| subscriber.deliver(notice));
-    }
-}
-
-#[derive(Default)]
-struct Source {
-    channels: Vec<(Channel, Subscribers)>,
-    counts: Vec<(EventKind, u64)>,
-    /// The events whose state still holds.
-    facts: Vec<Arc<Event>>,
-    recent: VecDeque<Arc<Event>>,
-    standing: Option<Standing>,
-    /// A job reports its standing. That of other sources follows from their events.
-    is_job: bool,
-    end: Option<SourceEnd>,
-}
-
-impl Source {
-    fn deliver(&self, channel: Channel, notice: &Notice) {
-        self.channels
-            .iter()
-            .filter(|(followed, _)| *followed == channel)
-            .for_each(|(_, subscribers)| subscribers.deliver(notice));
-    }
-
-    fn holds(&self, kind: EventKind) -> bool {
-        self.facts.iter().any(|fact| fact.kind == kind)
-    }
-
-    fn record(&mut self, event: &Arc<Event>) {
-        use EventKind::*;
-        let outdated: &[EventKind] = match event.kind {
-            Started | Error => &[ExitSuccess, ExitFailed, Stopping, Stopped, Failed, TimerExpired],
-            Healthy => &[Unhealthy],
-            Unhealthy => &[Healthy],
-            ExitSuccess => &[ExitFailed],
-            ExitFailed => &[ExitSuccess],
-            EnterMaintenance => &[ExitMaintenance],
-            ExitMaintenance => &[EnterMaintenance],
-            Startup | Shutdown | Quit | Stopping | Stopped | TimerExpired | Failed => &[],
-            // These are moments, and leave no state.
-            Signal | Changed | Deployed | DeployFailed | Custom(_) => return,
-        };
-        if event.kind == Started {
-            self.end = None;
-            self.facts.retain(|fact| fact.kind != Error);
-        }
-        self.facts.retain(|fact| fact.kind != event.kind && !outdated.contains(&fact.kind));
-        self.facts.push(event.clone());
-    }
-
-    fn stand(&mut self, name: &Name, standing: Standing) {
-        let health = standing.health.map(|status| status == Status::Passing);
-        self.facts.retain(|fact| match fact.kind {
-            EventKind::Healthy => health == Some(true),
-            EventKind::Unhealthy => health == Some(false),
-            _ => true,
-        });
-        if self.standing.replace(standing) != Some(standing) {
-            self.deliver(Channel::Standing, &Notice::Standing(name.clone(), standing));
-        }
-    }
 }
 
 #[derive(Default)]
@@ -321,11 +207,7 @@ impl Handler<Forget> for Bus {
             if source.standing.is_some() {
                 source.stand(&name, Standing::default());
             }
-            source
-                .channels
-                .iter_mut()
-                .for_each(|(_, subscribers)| subscribers.0.retain(|_, subscriber| !subscriber.is_gone()));
-            source.channels.retain(|(_, subscribers)| !subscribers.0.is_empty());
+            source.channels.retain_mut(|(_, subscribers)| subscribers.prune());
             if !source.channels.is_empty() {
                 self.0.sources.insert(name, Source { channels: source.channels, ..Source::default() });
             }

@@ -1,29 +1,21 @@
 //! What the control socket sends, and the command line reads. The shapes are a promise.
 
+mod paths;
+mod words;
+
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use paths::{DEFAULT_SOCKET, fallback_socket, scratch_folder};
+pub(crate) use words::{Conclusion, Health, JobState, Release, Stage};
+
 use crate::catalog::Instance;
 use crate::event::Event;
 use crate::health::Status;
 use crate::logs::TailLine;
-
-pub(crate) const DEFAULT_SOCKET: &str = "/var/run/containerpilot.socket";
-
-/// Where the socket goes, in a folder of our own, if the default cannot be bound.
-pub(crate) fn fallback_socket() -> PathBuf {
-    scratch_folder().join(format!("pilotlight-{}", nix::unistd::geteuid())).join("control.socket")
-}
-
-/// A container has /dev/shm even with an empty image or a read-only root.
-pub(crate) fn scratch_folder() -> PathBuf {
-    let is_writable = |folder: &PathBuf| nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK).is_ok();
-    Some(std::env::temp_dir()).filter(is_writable).unwrap_or_else(|| "/dev/shm".into())
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Overview {
@@ -37,63 +29,6 @@ pub(crate) struct Overview {
     pub extensions: Vec<ExtensionView>,
     /// The actors that have had to be rebuilt.
     pub faults: Vec<FaultView>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum JobState {
-    Waiting,
-    Starting,
-    Running,
-    Backoff,
-    Stopping,
-    /// By hand, or by a shutdown.
-    Stopped,
-    Finished,
-    Failed,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Health {
-    Unknown,
-    Healthy,
-    Unhealthy,
-    Maintenance,
-}
-
-impl JobState {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Waiting => "waiting",
-            Self::Starting => "starting",
-            Self::Running => "running",
-            Self::Backoff => "backoff",
-            Self::Stopping => "stopping",
-            Self::Stopped => "stopped",
-            Self::Finished => "finished",
-            Self::Failed => "failed",
-        }
-    }
-}
-
-impl Health {
-    pub fn of(status: Option<Status>) -> Self {
-        match status {
-            None => Self::Unknown,
-            Some(Status::Passing) => Self::Healthy,
-            Some(Status::Warning | Status::Critical) => Self::Unhealthy,
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Unknown => "unknown",
-            Self::Healthy => "healthy",
-            Self::Unhealthy => "unhealthy",
-            Self::Maintenance => "maintenance",
-        }
-    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -125,8 +60,7 @@ pub(crate) struct JobView {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct InstanceView {
     pub index: u32,
-    /// `current`, or during a rollout `new` or `old`.
-    pub release: String,
+    pub release: Release,
     pub state: JobState,
     pub health: Health,
     pub pid: Option<i32>,
@@ -218,30 +152,17 @@ impl From<TailLine> for LogLine {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "camelCase")]
 pub(crate) enum Progress {
-    Instance {
-        release: String,
-        index: u32,
-        port: Option<u16>,
-        stage: String,
-    },
-    /// `status` is `ok`, `refused`, `error`, `aborted`, `timeout-error` or `crashed-error`.
-    Result {
-        status: String,
-        message: String,
-        logs: Vec<String>,
-    },
+    Instance { release: Release, index: u32, port: Option<u16>, stage: Stage },
+    Result { status: Conclusion, message: String, logs: Vec<String> },
 }
 
 impl Progress {
-    pub const OK: &str = "ok";
-    pub const REFUSED: &str = "refused";
-
-    pub fn result(status: &str, message: impl Into<String>) -> Self {
-        Self::Result { status: status.to_owned(), message: message.into(), logs: Vec::new() }
+    pub fn result(status: Conclusion, message: impl Into<String>) -> Self {
+        Self::Result { status, message: message.into(), logs: Vec::new() }
     }
 
     pub fn is_success(&self) -> bool {
-        matches!(self, Self::Result { status, .. } if status == Self::OK)
+        matches!(self, Self::Result { status: Conclusion::Ok, .. })
     }
 }
 

@@ -1,4 +1,4 @@
-//! One entry of `jobs`.
+//! One entry of `jobs` as it is written, and the way from there to a `JobSpec`.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -9,162 +9,25 @@ use nix::sys::signal::Signal;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::check::{CheckKind, CheckSpec, ProbeSpec, RawCheck, RawHealth};
-use super::deploy::{DeploySpec, RawDeploy, Traffic};
-use super::document::Place;
-use super::interfaces::Interface;
-use super::plugins::Plugins;
-use super::restart::{Limit, RawRestart, RestartKeys, RestartPolicy};
-use super::settings::{RawRlimit, SettingKeys};
-use super::trigger::{Condition, Dependency, RawWhen, Trigger};
-use super::values::{Argv, RawCommand, RawOutput, Scalar, SignalName, Span, TextOr, check_service_name};
+use super::{Essential, JobSpec, Output, ServiceSpec, StopSpec};
 use crate::catalog::Weights;
-use crate::event::Name;
+use crate::config::check::{CheckKind, CheckSpec, ProbeSpec, RawCheck, RawHealth};
+use crate::config::deploy::{RawDeploy, Traffic};
+use crate::config::document::Place;
+use crate::config::interfaces::Interface;
+use crate::config::plugins::Plugins;
+use crate::config::restart::{Limit, RawRestart, RestartKeys};
+use crate::config::settings::{RawRlimit, SettingKeys};
+use crate::config::trigger::{Condition, Dependency, RawWhen, Trigger};
+use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, SignalName, Span, TextOr, check_service_name};
 use crate::health::Status;
-use crate::{limits, process};
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct JobSpec {
-    pub name: Name,
-    /// How many earlier jobs have the same name.
-    pub ordinal: u32,
-    pub command: Option<Argv>,
-    pub settings: Arc<process::Settings>,
-    pub output: Output,
-    pub trigger: Trigger,
-    pub trigger_timeout: Option<Duration>,
-    pub depends_on: Vec<Dependency>,
-    pub timeout: Option<Duration>,
-    pub restart: RestartPolicy,
-    pub essential: Essential,
-    pub success_codes: Vec<u8>,
-    pub stop: StopSpec,
-    pub forward_signals: Vec<Signal>,
-    pub checks: Vec<Arc<CheckSpec>>,
-    pub service: Option<Box<ServiceSpec>>,
-    pub replicas: u32,
-    pub deploy: Option<Box<DeploySpec>>,
-    /// The metric that receives the number which each run prints.
-    pub sensor: Option<String>,
-    pub legacy: Option<Legacy>,
-}
-
-/// Where a job's stdout and stderr go.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Output {
-    Logged,
-    /// To our own streams.
-    Raw,
-    /// To our own streams; it also has our stdin and the terminal.
-    Foreground,
-}
-
-/// A part of a version 2 file that behaves unlike any version 3 job. All outlive a reload.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Legacy {
-    Lasting,
-    /// It does not run when the application has exited by itself.
-    PreStop,
-}
-
-/// true: when the job ends for good, shut down and exit with its code. "onFailure": only if it failed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "Scalar", !try_from)]
-pub(crate) enum Essential {
-    #[default]
-    No,
-    OnFailure,
-    Always,
-}
-
-impl TryFrom<String> for Essential {
-    type Error = String;
-
-    fn try_from(typed: String) -> Result<Self, String> {
-        match typed.to_ascii_lowercase().as_str() {
-            "true" | "t" | "1" => Ok(Self::Always),
-            "false" | "f" | "0" | "" => Ok(Self::No),
-            "onfailure" => Ok(Self::OnFailure),
-            _ => Err(format!("expected true, false or \"onFailure\", found {typed:?}")),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct StopSpec {
-    /// The longest wait for the jobs that `stopping` triggers.
-    pub hook_timeout: Option<Duration>,
-    pub delay: Duration,
-    pub signal: Signal,
-    pub kill_timeout: Option<Duration>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct ServiceSpec {
-    pub name: Name,
-    /// `None` where each instance is a service at its own port.
-    pub port: Option<u16>,
-    pub tags: Vec<String>,
-    pub interfaces: Vec<Interface>,
-    pub initial_status: Option<Status>,
-    pub enable_tag_override: bool,
-    pub deregister_critical_after: Option<Duration>,
-    pub meta: BTreeMap<String, String>,
-    pub weights: Option<Weights>,
-}
-
-impl JobSpec {
-    /// A job that runs once at startup, with every default.
-    pub fn new(name: &str, command: Option<Argv>) -> Self {
-        Self {
-            name: name.into(),
-            ordinal: 0,
-            command,
-            settings: Arc::default(),
-            output: Output::Logged,
-            trigger: Trigger::Startup,
-            trigger_timeout: None,
-            depends_on: Vec::new(),
-            timeout: None,
-            restart: RestartPolicy::default_for(&Trigger::Startup),
-            essential: Essential::No,
-            success_codes: Vec::new(),
-            stop: StopSpec { hook_timeout: None, delay: Duration::ZERO, signal: Signal::SIGTERM, kill_timeout: None },
-            forward_signals: Vec::new(),
-            checks: Vec::new(),
-            service: None,
-            replicas: 1,
-            deploy: None,
-            sensor: None,
-            legacy: None,
-        }
-    }
-
-    /// The sources that `when` and `dependsOn` name.
-    pub fn sources(&self) -> impl Iterator<Item = &Name> {
-        let needed = self.depends_on.iter().map(|dependency| &dependency.source);
-        self.trigger.topic().map(|topic| &topic.source).into_iter().chain(needed)
-    }
-
-    pub fn traffic(&self) -> Option<Traffic> {
-        self.deploy.as_ref().map(|deploy| deploy.traffic)
-    }
-
-    /// Whether a rollout can take a running job from this definition to `next`.
-    pub fn can_roll_to(&self, next: &Self) -> bool {
-        self.deploy.is_some()
-            && self.traffic() == next.traffic()
-            && self.trigger == next.trigger
-            && self.depends_on == next.depends_on
-    }
-}
+use crate::limits;
 
 /// A process, and the rules for when it runs, how it is checked and how it is advertised.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 #[schemars(rename = "Job", extend("required" = ["name"]))]
-pub(super) struct RawJob {
+pub(in crate::config) struct RawJob {
     /// The job's name in logs, events and the catalog.
     name: String,
     /// The program and its arguments: a list, or a string that is split at every space.
@@ -270,16 +133,15 @@ struct RawService {
 const DEPLOY_KILL_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl RawJob {
-    /// `restarted_by_check` tells whether a top-level check with `check_restart` names this job.
-    pub fn lower(self, place: Place<'_>, plugins: &Plugins, restarted_by_check: impl Fn(&str) -> bool) -> JobSpec {
+    pub fn lower(self, place: Place<'_>, plugins: &Plugins) -> JobSpec {
         if self.name.trim().is_empty() {
             place.key("name").error("every job needs a name");
         }
         let says_each = self.when.says_each();
         let (trigger, trigger_timeout) = self.when.lower(place.key("when"), plugins);
         let checks = lower_checks(&self.name, self.health, self.checks, place, plugins);
-        let has_check_restart = checks.iter().any(|check| check.restarts_job()) || restarted_by_check(&self.name);
-        let restart = RestartKeys { restarts: self.restarts, restart: self.restart, has_check_restart, says_each };
+
+        let restart = RestartKeys { restarts: self.restarts, restart: self.restart, says_each };
         let deploy = self.deploy.map(|deploy| Box::new(deploy.lower(place.key("deploy"))));
         let per_instance = deploy.as_ref().is_some_and(|deploy| deploy.traffic == Traffic::Catalog);
         let service = (self.port != 0 || per_instance).then(|| {

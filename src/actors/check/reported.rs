@@ -1,0 +1,51 @@
+//! The checks that wait to be told: by a TTL report, or through sd_notify.
+
+use std::time::{Duration, Instant};
+
+use super::HealthCheck;
+use crate::config::check::{CheckKind, CheckSpec};
+use crate::health::{Outcome, Status};
+use crate::probe::notify::Notification;
+
+/// Without a `ttl`, each such time that a process is not ready is one failure toward the limit.
+const SILENCE: Duration = Duration::from_secs(1);
+
+impl HealthCheck {
+    pub(super) fn expire(&mut self, spec: &CheckSpec, now: Instant) {
+        let (ttl, output) = match spec.kind {
+            CheckKind::Notify { ttl } if self.state.ready => (ttl, "no WATCHDOG=1 came in time"),
+            CheckKind::Notify { ttl } => (ttl, "no READY=1 has come"),
+            CheckKind::Ttl(ttl) => (Some(ttl), "TTL expired"),
+            CheckKind::Polled { .. } | CheckKind::LocalAlias { .. } | CheckKind::RemoteAlias { .. } => return,
+        };
+        // Each further TTL without a report is one more failure toward the limit.
+        if spec.restarts_job() && self.state.subject.is_some() {
+            self.state.expires = Some(now + ttl.unwrap_or(SILENCE));
+        }
+        self.conclude(Outcome::critical(output));
+    }
+
+    pub(super) fn notified(&mut self, notification: Notification) {
+        let CheckKind::Notify { ttl } = self.spec().kind else { return };
+        match notification {
+            Notification::Status(text) => {
+                let is_outdated = |known: &Outcome| known.status == Status::Passing && known.output != text;
+                if self.state.outcome.as_ref().is_some_and(is_outdated) {
+                    self.conclude(Outcome::passing(&text));
+                }
+                self.state.said = text;
+            }
+            Notification::Watchdog if !self.state.ready => {}
+            Notification::Ready | Notification::Watchdog => {
+                (self.state.ready, self.state.expires) = (true, ttl.map(|ttl| Instant::now() + ttl));
+                self.conclude(Outcome::passing(&self.state.said));
+            }
+            // A thread that still feeds the watchdog must not undo this; only READY=1 does.
+            Notification::Unfit(reason) => {
+                let next_failure = self.spec().restarts_job().then(|| Instant::now() + ttl.unwrap_or(SILENCE));
+                (self.state.ready, self.state.expires) = (false, next_failure);
+                self.conclude(Outcome::critical(reason));
+            }
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Changes to the environment that later processes and renderings get.
+
+use actix::{Context, Handler, Message};
+
+use super::Supervisor;
+use crate::limits;
+use crate::process::Environment;
+
+/// Sets variables, or unsets those whose value is empty: all of them or none.
+#[derive(Message)]
+#[rtype(result = "Result<(), String>")]
+pub(crate) struct SetVariables(pub Vec<(String, String)>);
+
+impl Handler<SetVariables> for Supervisor {
+    type Result = Result<(), String>;
+
+    fn handle(&mut self, SetVariables(variables): SetVariables, _: &mut Context<Self>) -> Result<(), String> {
+        let mut environment = self.core.environment.clone();
+        for (name, value) in variables {
+            if name.len() + value.len() > limits::VARIABLE_BYTES {
+                return Err(format!(
+                    "{} is longer than the limit of 128 KiB for one variable",
+                    &name[..name.floor_char_boundary(80)]
+                ));
+            }
+            if value.is_empty() { environment.remove(&name) } else { environment.set(name, value) }
+        }
+        // Past the kernel's limit, no job could start any more.
+        let size = |environment: &Environment| {
+            environment.iter().map(|(name, value)| name.len() + value.len() + 10).sum::<usize>()
+        };
+        if size(&environment) > limits::ENVIRONMENT_BYTES.max(size(&self.core.environment)) {
+            return Err(format!("the environment would exceed the limit of {} MiB", limits::ENVIRONMENT_BYTES >> 20));
+        }
+        self.core.environment = environment;
+        self.core.configure_reaper();
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! One entry of `jobs`, as the supervisor uses it.
+
+mod written;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub(super) use written::RawJob;
+
+use super::check::CheckSpec;
+use super::deploy::{DeploySpec, Traffic};
+use super::interfaces::Interface;
+use super::restart::RestartPolicy;
+use super::trigger::{Dependency, Trigger};
+use super::values::{Argv, Scalar};
+use crate::catalog::Weights;
+use crate::event::Name;
+use crate::health::Status;
+use crate::process;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct JobSpec {
+    pub name: Name,
+    /// How many earlier jobs have the same name.
+    pub ordinal: u32,
+    pub command: Option<Argv>,
+    pub settings: Arc<process::Settings>,
+    pub output: Output,
+    pub trigger: Trigger,
+    pub trigger_timeout: Option<Duration>,
+    pub depends_on: Vec<Dependency>,
+    pub timeout: Option<Duration>,
+    /// `None` where the file states none.
+    pub restart: Option<RestartPolicy>,
+    pub essential: Essential,
+    pub success_codes: Vec<u8>,
+    pub stop: StopSpec,
+    pub forward_signals: Vec<Signal>,
+    pub checks: Vec<Arc<CheckSpec>>,
+    pub service: Option<Box<ServiceSpec>>,
+    pub replicas: u32,
+    pub deploy: Option<Box<DeploySpec>>,
+    /// The metric that receives the number which each run prints.
+    pub sensor: Option<String>,
+    pub legacy: Option<Legacy>,
+}
+
+/// Where a job's stdout and stderr go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Output {
+    Logged,
+    /// To our own streams.
+    Raw,
+    /// To our own streams; it also has our stdin and the terminal.
+    Foreground,
+}
+
+/// A part of a version 2 file that behaves unlike any version 3 job. All outlive a reload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Legacy {
+    Lasting,
+    /// It does not run when the application has exited by itself.
+    PreStop,
+}
+
+/// true: when the job ends for good, shut down and exit with its code. "onFailure": only if it failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "Scalar", !try_from)]
+pub(crate) enum Essential {
+    #[default]
+    No,
+    OnFailure,
+    Always,
+}
+
+impl TryFrom<String> for Essential {
+    type Error = String;
+
+    fn try_from(typed: String) -> Result<Self, String> {
+        match typed.to_ascii_lowercase().as_str() {
+            "true" | "t" | "1" => Ok(Self::Always),
+            "false" | "f" | "0" | "" => Ok(Self::No),
+            "onfailure" => Ok(Self::OnFailure),
+            _ => Err(format!("expected true, false or \"onFailure\", found {typed:?}")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct StopSpec {
+    /// The longest wait for the jobs that `stopping` triggers.
+    pub hook_timeout: Option<Duration>,
+    pub delay: Duration,
+    pub signal: Signal,
+    pub kill_timeout: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ServiceSpec {
+    pub name: Name,
+    /// `None` where each instance is a service at its own port.
+    pub port: Option<u16>,
+    pub tags: Vec<String>,
+    pub interfaces: Vec<Interface>,
+    pub initial_status: Option<Status>,
+    pub enable_tag_override: bool,
+    pub deregister_critical_after: Option<Duration>,
+    pub meta: BTreeMap<String, String>,
+    pub weights: Option<Weights>,
+}
+
+impl JobSpec {
+    /// A job that runs once at startup, with every default.
+    pub fn new(name: &str, command: Option<Argv>) -> Self {
+        Self {
+            name: name.into(),
+            ordinal: 0,
+            command,
+            settings: Arc::default(),
+            output: Output::Logged,
+            trigger: Trigger::Startup,
+            trigger_timeout: None,
+            depends_on: Vec::new(),
+            timeout: None,
+            restart: None,
+            essential: Essential::No,
+            success_codes: Vec::new(),
+            stop: StopSpec { hook_timeout: None, delay: Duration::ZERO, signal: Signal::SIGTERM, kill_timeout: None },
+            forward_signals: Vec::new(),
+            checks: Vec::new(),
+            service: None,
+            replicas: 1,
+            deploy: None,
+            sensor: None,
+            legacy: None,
+        }
+    }
+
+    /// The sources that `when` and `dependsOn` name.
+    pub fn sources(&self) -> impl Iterator<Item = &Name> {
+        let needed = self.depends_on.iter().map(|dependency| &dependency.source);
+        self.trigger.topic().map(|topic| &topic.source).into_iter().chain(needed)
+    }
+
+    pub fn traffic(&self) -> Option<Traffic> {
+        self.deploy.as_ref().map(|deploy| deploy.traffic)
+    }
+
+    /// Whether a rollout can take a running job from this definition to `next`.
+    pub fn can_roll_to(&self, next: &Self) -> bool {
+        self.deploy.is_some()
+            && self.traffic() == next.traffic()
+            && self.trigger == next.trigger
+            && self.depends_on == next.depends_on
+    }
+}

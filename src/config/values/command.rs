@@ -1,0 +1,91 @@
+//! Commands: the keys `exec` and `shell`, and `$PORT` in them.
+
+use std::ffi::OsString;
+
+use super::TextOr;
+use crate::config::document::Place;
+
+/// A program and its arguments. It is never empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Argv(Box<[OsString]>);
+
+pub(in crate::config) type RawCommand = TextOr<Vec<String>>;
+
+impl Argv {
+    pub fn new(words: impl IntoIterator<Item = impl Into<OsString>>) -> Option<Self> {
+        let words: Box<[OsString]> = words.into_iter().map(Into::into).collect();
+        words.first().is_some_and(|program| !program.is_empty()).then_some(Self(words))
+    }
+
+    pub fn shell(shell: &str, script: &str) -> Self {
+        Self([shell, "-c", script].map(OsString::from).into())
+    }
+
+    pub fn words(&self) -> &[OsString] {
+        &self.0
+    }
+
+    /// Lowers the pair of keys `exec` and `shell` of the block at `place`.
+    pub(in crate::config) fn from_keys(
+        exec: Option<RawCommand>,
+        shell: Option<String>,
+        place: Place<'_>,
+    ) -> Option<Self> {
+        match (exec, shell) {
+            (None, None) => None,
+            (Some(exec), None) => Self::from_exec(exec, place.key("exec")),
+            (None, Some(script)) if !script.trim().is_empty() => Some(Self::shell("/bin/sh", &script)),
+            (None, Some(_)) => place.key("shell").check(Err("the command is empty")),
+            (Some(_), Some(_)) => place.key("shell").check(Err("give `exec` or `shell`, not both")),
+        }
+    }
+
+    pub(in crate::config) fn from_exec(exec: RawCommand, place: Place<'_>) -> Option<Self> {
+        let argv = match exec {
+            TextOr::Full(words) => Self::new(words),
+            TextOr::Text(line) => {
+                warn_of_shell_syntax(&line, place);
+                Self::new(line.trim().split(' '))
+            }
+        };
+        if argv.iter().flat_map(Self::words).any(|word| word.to_string_lossy().trim().contains('\u{a0}')) {
+            place.warn(|| "this holds a no-break space, which does not separate words".to_owned());
+        }
+        place.check(argv.ok_or("the command is empty"))
+    }
+}
+
+fn warn_of_shell_syntax(line: &str, place: Place<'_>) {
+    // `$PORT` is ours to replace, under `deploy`.
+    let line = substitute_port(line, 0);
+    if let Some(found) = line.chars().find(|c| "|&;<>`$\"'“”‘’".contains(*c)) {
+        place.warn(|| {
+            format!(
+                "`{found}` looks like shell syntax, but the command is only split at spaces; \
+                 use `shell: \"…\"` to run it through /bin/sh, or give a list of arguments"
+            )
+        });
+    }
+}
+
+/// Replaces `$PORT` and `${PORT}`, and leaves names such as `$PORTAL` alone.
+pub(crate) fn substitute_port(text: &str, port: u16) -> String {
+    let port = port.to_string();
+    let text = text.replace("${PORT}", &port);
+    let mut parts = text.split("$PORT");
+    let first = parts.next().unwrap_or_default().to_owned();
+    parts.fold(first, |done, part| {
+        let longer_name = part.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_');
+        done + if longer_name { "$PORT" } else { &port } + part
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_whole_name_port_is_replaced() {
+        assert_eq!(substitute_port(":$PORT/${PORT}x $PORTAL", 80), ":80/80x $PORTAL");
+    }
+}
