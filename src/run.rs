@@ -6,7 +6,7 @@ use crate::actors::Links;
 use crate::actors::supervisor::{Boot, INTERNAL_ERROR, Prepared};
 use crate::config::{Dialect, Loader};
 use crate::embed::StartError;
-use crate::logs::{Destination, Logger, Output};
+use crate::logs::{Logger, Output};
 use crate::process::{Environment, Spawner, own};
 
 /// Who the process belongs to.
@@ -24,11 +24,9 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Link
     let spawner = || Spawner::new().map_err(|error| system("reserve descriptors", error));
     let spawners = [spawner()?, spawner()?];
     let environment = Environment::inherited();
-    let mut config = loader.load(&environment)?;
+    let config = loader.load(&environment)?;
     let only_command = config.dialect == Dialect::CommandOnly;
-    if only_command {
-        config.logging.destination = Destination::Stderr;
-    }
+
     let prepared = Prepared::new(config).map_err(StartError::Machine)?;
     let settings = prepared.config.logging.clone();
     let output = Output::open(&settings.destination).map_err(StartError::Machine)?;

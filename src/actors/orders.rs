@@ -6,7 +6,7 @@ use actix::Addr;
 use tokio::sync::{mpsc, oneshot};
 
 use super::job::{Command, Obey, SendSignal};
-use super::supervisor::{Deployed, Inspect, JobHandle, Reload, ReloadKind, Supervisor};
+use super::supervisor::{Inspect, JobHandle, Reload, ReloadKind, Rollout, Supervisor};
 use super::survey::{NoAnswer, ask};
 use crate::api::{Conclusion, Progress};
 use crate::config::job::JobSpec;
@@ -128,10 +128,9 @@ pub(super) async fn roll_out(
     spec: Arc<JobSpec>,
     progress: &Sender,
 ) -> Progress {
+    supervisor.do_send(Rollout::Begins(job.key, spec.clone()));
     let result = obey(job, Command::Deploy(spec.clone()), progress).await;
-    if result.is_success() {
-        supervisor.do_send(Deployed(job.key, spec));
-    }
+    supervisor.do_send(if result.is_success() { Rollout::Succeeded(job.key, spec) } else { Rollout::Failed(spec) });
     result
 }
 

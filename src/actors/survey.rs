@@ -72,7 +72,7 @@ pub(super) async fn overview(links: &Links, only: Option<&str>) -> Result<Overvi
     let mut by_job = HashMap::<Option<String>, Vec<CheckView>>::new();
     // An actor that has been given up must not hide the status that says so.
     for check in checks(links, only).await.unwrap_or_default() {
-        let job = check.job.clone().filter(|job| inspection.directory.named(job).next().is_some());
+        let job = check.job.clone().filter(|job| inspection.directory.has_job(job));
         by_job.entry(job).or_default().push(check);
     }
     // Reading /proc can hang on a process that is stuck in the kernel.
@@ -132,7 +132,7 @@ pub(super) async fn health(links: &Links) -> Result<HealthReport, NoAnswer> {
     let (inspection, checks) = (ask(&links.supervisor, Inspect).await?, checks(links, None).await?);
     let mut failing = HashMap::<Option<&str>, Vec<String>>::new();
     for check in checks.iter().filter(|check| check.status != Status::Passing) {
-        let job = check.job.as_deref().filter(|job| inspection.directory.named(job).next().is_some());
+        let job = check.job.as_deref().filter(|job| inspection.directory.has_job(job));
         failing.entry(job).or_default().push(Outcome::new(check.status, &check.output).summary(&check.id));
     }
     let mut problems = failing.remove(&None).unwrap_or_default();

@@ -9,7 +9,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use paths::{DEFAULT_SOCKET, fallback_socket, scratch_folder};
+pub(crate) use paths::{DEFAULT_SOCKET, fallback_socket, fallback_sockets_of_init, scratch_folder};
 pub(crate) use words::{Conclusion, Health, JobState, Release, Stage};
 
 use crate::catalog::Instance;

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{Failure, Outcome};
-use crate::api::{DEFAULT_SOCKET, fallback_socket};
+use crate::api::{DEFAULT_SOCKET, fallback_socket, fallback_sockets_of_init};
 use crate::config::{Loader, Origin};
 use crate::net::{Endpoint, HttpClient, TlsSettings, describe_send_error};
 use crate::process::Environment;
@@ -69,7 +69,8 @@ impl Client {
             Ok(None)
         };
         let usual = || {
-            let mut candidates = [DEFAULT_SOCKET.into(), fallback_socket()].into_iter();
+            let mut candidates =
+                [DEFAULT_SOCKET.into(), fallback_socket()].into_iter().chain(fallback_sockets_of_init());
             let listening = candidates.find(|path: &PathBuf| std::os::unix::net::UnixStream::connect(path).is_ok());
             listening.or_else(socket_of_init).unwrap_or_else(|| DEFAULT_SOCKET.into())
         };

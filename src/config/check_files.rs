@@ -9,7 +9,7 @@ use super::check::{CheckSpec, RawCheck};
 use super::document::{ConfigError, Diagnostic, Document, Place, Rendering};
 use super::plugins::Plugins;
 use crate::limits;
-use crate::text::{NOT_UTF8, Text};
+use crate::text::Text;
 
 /// Sound checks, and the warnings about them.
 pub(crate) type Loaded = (Vec<Arc<CheckSpec>>, Vec<Diagnostic>);
@@ -78,33 +78,7 @@ fn parse(path: &Path) -> Result<Document, ConfigError> {
     if path.extension().is_some_and(|end| end == "json") {
         return Document::parse(Rendering::plain(&label, text));
     }
-    let body = hcl::parse(&text.with_unix_line_ends()).map_err(|error| match error {
-        // The parser's own text quotes the line, which may hold a token.
-        hcl::Error::Parse(error) => {
-            let at = error.location();
-            let curly = if error.line().contains(['“', '”']) {
-                "; the line has a curly quote, so type a straight one"
-            } else {
-                ""
-            };
-            let spaced = if error.line().contains('\u{a0}') { "; the line has a no-break space" } else { "" };
-            fail(format!("line {}, column {}: {}{curly}{spaced}", at.line(), at.column(), error.message()))
-        }
-        other => fail(other.to_string()),
-    })?;
-    if hcl_depth(&body) > limits::NESTING {
-        return Err(fail(format!("nested deeper than the limit of {} levels", limits::NESTING)));
-    }
-    let value: serde_json::Value = hcl::from_body(body).map_err(|error| fail(error.to_string()))?;
-    if text.is_damaged_in(&value.to_string()) {
-        return Err(fail(NOT_UTF8.to_owned()));
-    }
-    Ok(Document::from_json(&label, &value))
-}
-
-/// The parser limits nesting, but not a block's labels, each of which becomes a level of its own.
-fn hcl_depth(body: &hcl::Body) -> usize {
-    body.blocks().map(|block| 1 + block.labels.len() + hcl_depth(&block.body)).max().unwrap_or(0)
+    Document::parse_hcl(Rendering::plain(&label, Text { content: text.with_unix_line_ends(), ..text }))
 }
 
 /// Validates the body of a registration.

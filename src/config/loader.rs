@@ -12,6 +12,7 @@ use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::values::Argv;
 use super::{CatalogSpec, Config, Dialect, check_files, procfile, v2};
+use crate::logs::Destination;
 use crate::process::{Environment, job_variable};
 use crate::text::Text;
 
@@ -65,8 +66,8 @@ pub(crate) struct Loader {
     pub socket: Option<PathBuf>,
     pub plugins: Plugins,
     /// Set once a version 2 file has loaded, so that an edit which removes its last telling key
-    /// does not change what signals and reloads do.
-    pub was_version_2: Arc<OnceLock<()>>,
+    /// does not change what signals and reloads do. It holds whether that file had a `preStart`.
+    pub was_version_2: Arc<OnceLock<bool>>,
 }
 
 impl Loader {
@@ -119,7 +120,7 @@ impl Loader {
         if v2::has_version_3_key(document.root()) {
             return Err(Diagnostic::error(self.origin.label(), "this is a version 3 file already").into());
         }
-        let (values, _) = document.finish(v2::lower(document.root()))?;
+        let (values, _) = document.finish(v2::lower(document.root(), true))?;
         self.lower(&Document::from_json(&self.origin.label(), &values), None, environment)?;
         Ok(values)
     }
@@ -130,7 +131,11 @@ impl Loader {
         let from_values =
             |values: &Value| self.lower(&Document::from_json(&label, values), command.clone(), environment);
         match &self.origin {
-            Origin::Nothing => from_values(&json!({})).map(|config| Config { dialect: Dialect::CommandOnly, ..config }),
+            Origin::Nothing => from_values(&json!({})).map(|mut config| {
+                // Stdout is the command's alone.
+                config.logging.destination = Destination::Stderr;
+                Config { dialect: Dialect::CommandOnly, ..config }
+            }),
             Origin::Values(values) => from_values(values),
             Origin::Procfile(path) => from_values(&procfile::lower(path, &self.read(path)?, environment)?),
             Origin::File(_) | Origin::Inline(_) => {
@@ -140,7 +145,7 @@ impl Loader {
                 // A file of only `consul` and `logging` is valid in both versions.
                 let leans_to_2 = ignorable || self.was_version_2.get().is_some();
                 if v2::recognises(root) || (leans_to_2 && root.is_object() && !v2::has_version_3_key(root)) {
-                    return self.load_version_2(&document, environment).inspect(|_| _ = self.was_version_2.set(()));
+                    return self.load_version_2(&document, environment);
                 }
                 let mut config = self.lower(&document, command.filter(|_| !ignorable), environment)?;
                 if ignorable {
@@ -155,7 +160,8 @@ impl Loader {
     }
 
     fn load_version_2(&self, document: &Document, environment: &Environment) -> Result<Config, ConfigError> {
-        let (values, mut warnings) = document.finish(v2::lower(document.root()))?;
+        let may_pre_start = self.was_version_2.get().copied().unwrap_or(true);
+        let (values, mut warnings) = document.finish(v2::lower(document.root(), may_pre_start))?;
         let lowered = Document::from_json(&self.origin.label(), &values);
         let mut config = self.lower(&lowered, Argv::new(&self.command), environment)?;
         if self.command.iter().any(|word| word.to_string_lossy().contains("{{")) {
@@ -168,6 +174,7 @@ impl Loader {
         for job in &mut config.jobs {
             Arc::make_mut(job).legacy = v2::legacy_of(job);
         }
+        let _ = self.was_version_2.set(config.jobs.iter().any(|job| &*job.name == v2::PRE_START));
         Ok(Config { dialect: Dialect::Two, warnings, ..config })
     }
 

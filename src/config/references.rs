@@ -22,6 +22,11 @@ pub(super) fn resolve<'a>(
     root: Place<'a>,
 ) {
     number_namesakes(&mut jobs);
+    let job_names: HashSet<Name> = jobs.iter().map(|(job, _)| job.name.clone()).collect();
+    let inside = jobs.iter_mut().flat_map(|(job, _)| &mut job.checks);
+    for check in inside.chain(checks.iter_mut().map(|(check, _)| check)).chain(&mut config.folder_checks) {
+        *check = check.naming_jobs(|name| job_names.contains(name));
+    }
     drop_repeated_ids(&mut jobs, &mut checks, &config.folder_checks);
     config.checks = checks.iter().map(|(check, _)| check.clone()).collect();
     if root.check(within_limits(config, &jobs)).is_none() {
@@ -37,6 +42,7 @@ pub(super) fn resolve<'a>(
                 .key("service_id")
                 .warn(|| format!("no job is named `{service}`, so this check counts toward nothing"));
         }
+        names.check_alias(check, place.key("alias_service"));
     }
     cycles::check(config, &jobs);
     config.jobs = jobs.into_iter().map(|(job, _)| Arc::new(job)).collect();
@@ -94,11 +100,15 @@ fn drop_repeated_ids(
     checks.reverse();
     checks.retain(|(check, place)| is_last(check, *place));
     checks.reverse();
+    let outside: HashSet<&Name> =
+        checks.iter().map(|(check, _)| check).chain(from_folders).map(|check| &check.id).collect();
     for (job, place) in jobs.iter_mut().rev() {
         // Jobs of one name generate the same ids, and each keeps its own.
         let generated = format!("service:{}", job.name);
         job.checks.reverse();
-        job.checks.retain(|check| check.id.starts_with(&generated) || is_last(check, place.key("checks")));
+        job.checks.retain(|check| {
+            (check.id.starts_with(&generated) && !outside.contains(&check.id)) || is_last(check, place.key("checks"))
+        });
         job.checks.reverse();
     }
 }
@@ -186,12 +196,17 @@ impl<'a> Names<'a> {
                 (None, None) => place.error_with(|| format!("no job is named `{source}`{}", self.suggest(source))),
             }
         }
-        for check in &job.checks {
-            if let Some(service) = check.local_alias().filter(|service| !self.jobs.contains_key(&***service)) {
-                place
-                    .key("checks")
-                    .warn(|| format!("no job is named `{service}`, so its alias is critical{}", self.suggest(service)));
-            }
+        job.checks.iter().for_each(|check| self.check_alias(check, place.key("checks")));
+    }
+
+    fn check_alias(&self, check: &CheckSpec, place: Place<'_>) {
+        if let Some(service) = check.local_alias().filter(|service| !self.jobs.contains_key(&***service)) {
+            place.warn(|| {
+                format!(
+                    "no job is named `{service}`, so without `alias_node` its alias is critical{}",
+                    self.suggest(service)
+                )
+            });
         }
     }
 

@@ -16,7 +16,7 @@ use super::restart::Limit;
 use super::telemetry::{MetricKind, join_name};
 use super::values::{Argv, RawCommand, Span, TextOr, check_service_name};
 
-const PRE_START: &str = "preStart";
+pub(super) const PRE_START: &str = "preStart";
 const PRE_STOP: &str = "preStop";
 const POST_STOP: &str = "postStop";
 /// Version 2 waits for its stop hooks without limit, and `stopTimeout` is the application's alone.
@@ -39,7 +39,8 @@ pub(super) fn has_version_3_key(root: Place<'_>) -> bool {
 pub(super) fn legacy_of(job: &JobSpec) -> Option<Legacy> {
     match &*job.name {
         PRE_STOP => Some(Legacy::PreStop),
-        APP | PRE_START | POST_STOP => Some(Legacy::Lasting),
+        POST_STOP => Some(Legacy::PostStop),
+        APP | PRE_START => Some(Legacy::Lasting),
         _ => None,
     }
 }
@@ -262,7 +263,8 @@ fn check_command(command: RawCommand, place: Place<'_>) -> String {
     argv.iter().flat_map(Argv::words).map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ")
 }
 
-pub(super) fn lower(root: Place<'_>) -> Option<Value> {
+/// `may_pre_start` is false once the application has started without a `preStart`.
+pub(super) fn lower(root: Place<'_>, may_pre_start: bool) -> Option<Value> {
     let file: File = root.decode()?;
     if file.etcd.is_some() {
         root.key("etcd").error(
@@ -276,7 +278,10 @@ pub(super) fn lower(root: Place<'_>) -> Option<Value> {
         command.map(|command| check_command(command, root.key(key))).map(|_| root.key(key))
     };
 
-    if let Some(command) = hook(file.pre_start, PRE_START).or(hook(file.on_start, "onStart")) {
+    let pre_start = hook(file.pre_start, PRE_START).or(hook(file.on_start, "onStart"));
+    if let (Some(place), false) = (pre_start, may_pre_start) {
+        place.warn(|| "the application has started, so this waits for the supervisor's next start".to_owned());
+    } else if let Some(command) = pre_start {
         lowering.jobs.push(Lowering::hook(PRE_START, command, json!({"essential": "onFailure"})));
         lowering.depends_on.insert(PRE_START.to_owned(), "exitSuccess".into());
     }
@@ -286,14 +291,14 @@ pub(super) fn lower(root: Place<'_>) -> Option<Value> {
         lowering.jobs.push(Lowering::hook(
             PRE_STOP,
             command,
-            json!({"when": {"source": APP, "once": "stopping"}, "timeout": STOP_HOOK_TIMEOUT}),
+            json!({"when": {"source": APP, "each": "stopping"}, "timeout": STOP_HOOK_TIMEOUT}),
         ));
     }
     if let Some(command) = hook(file.post_stop, POST_STOP) {
         lowering.jobs.push(Lowering::hook(
             POST_STOP,
             command,
-            json!({"when": {"source": APP, "once": "stopped"}, "timeout": STOP_HOOK_TIMEOUT, "essential": "onFailure"}),
+            json!({"when": {"source": APP, "each": "stopped"}, "timeout": STOP_HOOK_TIMEOUT, "essential": "onFailure"}),
         ));
     }
 

@@ -12,6 +12,10 @@ pub(crate) fn is_init() -> bool {
     std::process::id() == 1
 }
 
+pub(crate) fn hostname() -> String {
+    nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
+}
+
 /// Makes orphans our children, and keeps the signals that a failed write raises from ending us.
 pub(crate) fn become_supervisor() {
     if !is_init() {

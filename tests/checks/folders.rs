@@ -119,7 +119,7 @@ fn a_broken_file_stops_a_start_but_not_a_running_supervisor() {
     assert_eq!(ids(&supervisor), ["c"]);
     assert_eq!(supervisor.stop(), 0);
 
-    let refusal = sandbox.cli(&["-config", "config.json5", "--config-dir", "checks.d"]).fails(1, &["b.hcl", "line 2"]);
+    let refusal = sandbox.cli(&["-config", "config.json5", "--config-dir", "checks.d"]).fails(1, &["b.hcl:3:1"]);
     assert!(!refusal.stderr.contains("hush"));
     sandbox.cli(&["-config", "config.json5", "--config-dir", "missing.d"]).fails(1, &["missing.d"]);
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::observe::{app_with, beside_app};
-use crate::support::{Signal, send, start};
+use crate::support::{Signal, eventually, send, start};
 
 #[test]
 fn a_ttl_check_is_critical_once_its_report_expires() {
@@ -97,7 +97,7 @@ fn an_alias_follows_a_local_service() {
     }
     supervisor.await_job("proxy", "health", "healthy");
     supervisor.cli(&["stop", "app"]).ok();
-    supervisor.await_check("alias", "critical", "not running");
+    supervisor.await_check("alias", "critical", "no job `app` is running");
     supervisor.await_job("proxy", "health", "unhealthy");
     supervisor.stop();
 }
@@ -111,5 +111,54 @@ fn an_alias_of_what_cannot_be_watched_is_critical() {
     supervisor.await_check("unchecked", "passing", "is running");
     supervisor.await_check("unknown", "critical", "nobody");
     supervisor.await_check("remote", "critical", "needs Consul");
+    supervisor.stop();
+}
+
+#[test]
+fn the_report_of_a_process_that_has_ended_does_not_return_with_a_reload() {
+    let mut supervisor = start(&app_with("exec: 'sleep 600', checks: [{id: 'c', ttl: '10m'}]")).running();
+    supervisor.put_ok("pass/c?note=old", "");
+    supervisor.cli(&["restart", "app"]).ok();
+    eventually("the stored status is gone", || {
+        std::fs::read_dir(supervisor.path("state/statuses")).unwrap().count() == 0
+    });
+    let pid = supervisor.await_pid("app");
+    supervisor.cli(&["-reload"]).ok();
+    supervisor.await_new_pid("app", pid);
+    assert_eq!(supervisor.checks()["c"]["Status"], "critical");
+    supervisor.stop();
+}
+
+#[test]
+fn each_replica_reports_for_itself() {
+    let mut supervisor = start(&app_with(
+        "shell: 'until [ -e go ]; do sleep 0.02; done; $PILOTLIGHT check pass ready from-$PILOTLIGHT_INSTANCE; exec sleep 600',
+         replicas: 2, checks: [{name: 'ready', ttl: '10m'}]",
+    ));
+    eventually("both checks are active", || {
+        supervisor.job("app")["checks"].as_array().unwrap().iter().filter(|check| check["active"] == true).count() == 2
+    });
+    supervisor.write("go", "");
+    supervisor.await_check("service:app", "passing", "from-0");
+    supervisor.await_check("service:app.1", "passing", "from-1");
+    supervisor.stop();
+}
+
+#[test]
+fn a_name_that_several_checks_have_is_called_ambiguous() {
+    let mut supervisor =
+        start(&beside_app("{id: 'a', name: 'n', ttl: '10m'}, {id: 'b', name: 'n', ttl: '10m'}")).running();
+    supervisor.cli(&["check", "pass", "n"]).fails(1, &["several checks", "`a` or `b`"]);
+    supervisor.stop();
+}
+
+#[test]
+fn consuls_id_for_a_service_will_do_for_its_jobs_name() {
+    let id = format!("app-{}", nix::unistd::gethostname().unwrap().display());
+    let checks = format!("{{id: 'twin', alias_service: '{id}'}}, {{id: 'own', service_id: '{id}', ttl: '10m'}}");
+    let mut supervisor = start(&beside_app(&checks)).running();
+    supervisor.await_job("app", "reason", "check own has no result yet");
+    supervisor.put_ok("pass/own", "");
+    supervisor.await_check("twin", "passing", "`app` is passing");
     supervisor.stop();
 }

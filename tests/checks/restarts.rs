@@ -191,3 +191,44 @@ fn a_frozen_redis_is_replaced() {
     assert!(supervisor.log().contains("timed out after 1s"));
     supervisor.stop();
 }
+
+#[test]
+fn a_check_restart_that_is_added_later_brings_the_default_policy() {
+    let mut supervisor = start(&app_with("exec: 'sleep 600'")).running();
+    supervisor.put_ok(
+        "register",
+        r#"{"id": "late", "service_id": "app", "ttl": "10m", "check_restart": {"limit": 1, "grace": 0}}"#,
+    );
+    supervisor.await_check("late", "critical", "");
+    supervisor.put_ok("fail/late", "");
+    supervisor.await_job("app", "state", "backoff");
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+fn an_alias_of_a_job_that_does_not_run_keeps_failing_toward_the_limit() {
+    let mut supervisor = start(
+        "{jobs: [{name: 'db', exec: 'sleep 600'},
+                 {name: 'app', exec: 'sleep 600', restarts: 'unlimited', dependsOn: {db: 'started'},
+                  checks: [{alias_service: 'db', check_restart: {limit: 3, grace: 0}}]}]}",
+    );
+    supervisor.await_job("app", "health", "healthy");
+    let first = supervisor.await_pid("app");
+    supervisor.cli(&["stop", "db"]).ok();
+    supervisor.await_new_pid("app", first);
+    supervisor.stop();
+}
+
+#[test]
+fn a_status_that_is_assumed_or_repeated_counts_toward_no_limit() {
+    let checks = "{id: 'c', ttl: '10m', status: 'warning', check_restart: {limit: 2, grace: 0}}";
+    let mut supervisor = start(&app_with(&format!("exec: 'sleep 600', checks: [{checks}]"))).running();
+    let pid = supervisor.await_job("app", "health", "unhealthy")["pid"].clone();
+    supervisor.put_ok("fail/c", "");
+    for mode in ["enable", "disable"] {
+        supervisor.cli(&["-maintenance", mode]).ok();
+    }
+    supervisor.put_ok("pass/c", "");
+    assert_eq!(supervisor.await_job("app", "health", "healthy")["pid"], pid);
+    supervisor.stop();
+}

@@ -107,3 +107,17 @@ fn checks_of_one_interval_do_not_probe_together() {
     assert!(gaps(&second).iter().sum::<Duration>() > Duration::from_secs(1), "{second:?}");
     supervisor.stop();
 }
+
+#[test]
+fn a_pass_from_before_maintenance_does_not_outlast_a_failure_after_it() {
+    let check = "{id: 'c', script: 'test ! -e sick || { echo sick; exit 2; }', interval: '1h'}";
+    let mut supervisor = start(&beside_app(check));
+    supervisor.await_check("c", "passing", "");
+    supervisor.cli(&["-maintenance", "enable"]).ok();
+    supervisor.write("sick", "");
+    supervisor.cli(&["-maintenance", "disable"]).ok();
+    supervisor.await_check("c", "critical", "sick");
+    std::fs::remove_file(supervisor.path("sick")).unwrap();
+    supervisor.await_check("c", "passing", "");
+    supervisor.stop();
+}

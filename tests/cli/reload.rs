@@ -1,5 +1,7 @@
 //! `reload` applies only the difference.
 
+use std::io::Write;
+
 use insta::assert_snapshot;
 use serde_json::json;
 
@@ -214,5 +216,44 @@ fn a_job_stopped_by_hand_stays_stopped_when_it_changes_and_starts_as_the_new_one
     assert_eq!(supervisor.job("web")["reason"], "stopped by hand");
     supervisor.cli(&["start", "web"]).ok();
     assert_eq!(supervisor.await_lines("runs", 2), ["old", "new"]);
+    supervisor.stop();
+}
+
+#[test]
+fn a_misspelt_dry_run_is_refused_and_applies_nothing() {
+    let mut supervisor = start(&with_kept(""));
+    supervisor.await_pid("kept");
+    supervisor.configure(&with_kept("{name: 'added', exec: 'sleep 600'}"));
+    let (status, answer) = supervisor.request("POST", "/v3/apply?dry-run=true", "");
+    assert!(status == 400 && answer.contains("dryRun"), "{status} {answer}");
+    assert_eq!(supervisor.request("GET", "/v3/jobs/added", "").0, 404);
+    supervisor.stop();
+}
+
+#[test]
+fn a_new_stop_timeout_holds_for_jobs_that_run_already() {
+    let config = |seconds| {
+        format!(
+            "{{stopTimeout: {seconds}, jobs: [{{name: 'deaf', shell: 'trap \"\" TERM; touch armed; exec sleep 600'}}]}}"
+        )
+    };
+    let mut supervisor = start(&config("600"));
+    supervisor.await_file("armed");
+    supervisor.configure(&config("0.1"));
+    supervisor.cli(&["reload"]).ok();
+    supervisor.cli(&["stop", "deaf"]).ok();
+    supervisor.await_log("still running 100ms after its stop signal");
+    supervisor.stop();
+}
+
+#[test]
+fn a_wait_for_a_job_ends_when_a_reload_removes_it() {
+    let mut supervisor = start(&with_kept("{name: 'gone', exec: 'sleep 600'}"));
+    supervisor.await_pid("gone");
+    let mut waiting = std::os::unix::net::UnixStream::connect(supervisor.path("control.sock")).unwrap();
+    waiting.write_all(b"GET /v3/wait?source=gone&event=failed&timeout=30 HTTP/1.0\r\n\r\n").unwrap();
+    supervisor.configure(&with_kept(""));
+    supervisor.cli(&["reload"]).ok();
+    assert!(std::io::read_to_string(waiting).unwrap().contains(" 410 "));
     supervisor.stop();
 }

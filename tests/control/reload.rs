@@ -92,7 +92,7 @@ fn a_hundred_reloads_with_stop_hooks_and_telemetry_all_end_and_double_no_job() {
     let mut supervisor = sandbox.start(&format!(
         "{{stopTimeout: 600, telemetry: {{port: {port}, interfaces: ['static:127.0.0.1']}}, jobs: [{}
             {{name: 'inside', shell: 'if rm ask 2>/dev/null; then $PILOTLIGHT -reload; fi; exec sleep 600'}}]}}",
-        (0..25).map(pair).collect::<String>()
+        (0..50).map(pair).collect::<String>()
     ));
     let apps = || -> Vec<i32> {
         let is_app =
@@ -101,17 +101,17 @@ fn a_hundred_reloads_with_stop_hooks_and_telemetry_all_end_and_double_no_job() {
     };
     // In bursts, so that reloads also come while others are under way.
     for round in 0..20 {
-        let last = supervisor.await_pid("app24");
+        let last = supervisor.await_pid("app49");
         if round % 4 == 0 {
             sandbox.write("ask", "");
         }
         for _ in 0..5 {
             assert_eq!(supervisor.request("POST", "/v3/reload", "").0, 200);
         }
-        supervisor.await_new_pid("app24", last);
-        assert!(apps().into_iter().filter(|pid| is_alive(*pid)).count() <= 25);
+        supervisor.await_new_pid("app49", last);
+        assert!(apps().into_iter().filter(|pid| is_alive(*pid)).count() <= 50);
     }
-    eventually("each job runs once", || apps().len() == 25);
+    eventually("each job runs once", || apps().len() == 50);
     assert_eq!(http(port, "GET", "/metrics", "").unwrap().0, 200);
     assert_eq!(supervisor.stop(), 0);
 }

@@ -2,6 +2,7 @@
 
 mod failures;
 mod gunicorn;
+mod overlaps;
 mod proxy;
 mod replicas;
 mod rollouts;

@@ -37,6 +37,7 @@ fn docker_exec_finds_the_supervisor_with_no_arguments() {
         container.await_log("uid-");
         let status = container.exec(&["pilotlight", "status"]).ok();
         assert!(status.lines().any(|line| line.contains("web") && line.contains("running")), "{status}");
+        docker(&["exec", "--user=0", &container.name, "pilotlight", "-ping"]).ok();
     }
 }
 

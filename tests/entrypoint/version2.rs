@@ -16,7 +16,7 @@ fn sh(script: &str) -> Value {
 fn start(file: Value, app: &str) -> Supervisor {
     let sandbox = Sandbox::new();
     let address = format!("file://{}", sandbox.write("v2.json", file.to_string()).display());
-    private::launch(&sandbox, &["-config", &address, "--", "sh", "-c", app])
+    private::launch(&sandbox, &["--socket", "control.sock", "-config", &address, "--", "sh", "-c", app])
 }
 
 fn pid_in(sandbox: &Sandbox, file: &str, line: usize) -> i32 {
@@ -256,4 +256,26 @@ fn mistakes_are_refused_by_name() {
     for (file, parts) in cases {
         Sandbox::new().cli(&["validate", file]).fails(1, parts);
     }
+}
+
+#[test]
+fn stop_hooks_run_at_every_stop_and_a_failure_by_hand_ends_nothing() {
+    let mut supervisor =
+        start(json!({"preStop": sh("echo pre >>hooks"), "postStop": sh("echo post >>hooks; exit 7")}), APP);
+    pid_in(&supervisor, "app", 1);
+    supervisor.cli(&["restart", "app"]).ok();
+    supervisor.await_job("postStop", "exitCode", 7);
+    assert_eq!(supervisor.stop(), 7);
+    assert_eq!(supervisor.lines("hooks"), ["pre", "post", "pre", "post"]);
+}
+
+#[test]
+fn a_reload_brings_changed_stop_hooks_but_runs_no_new_pre_start() {
+    let mut supervisor = start(json!({"preStop": "touch old", "postStop": "touch old"}), APP);
+    pid_in(&supervisor, "app", 1);
+    let file = json!({"preStart": "false", "preStop": "touch pre", "postStop": "touch post"});
+    supervisor.write("v2.json", file.to_string());
+    supervisor.cli(&["reload"]).fails(0, &["preStart", "next start"]);
+    assert_eq!(supervisor.stop(), 143);
+    assert_eq!(["old", "pre", "post"].map(|file| supervisor.exists(file)), [false, true, true]);
 }

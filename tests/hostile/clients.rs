@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
 
 use super::rig::{CANARY, assert_restarts, assert_supervises_and_stops, await_number, memory_kib, start_after};
-use crate::support::{DEADLINE, Supervisor, eventually, free_port, http, start};
+use crate::support::{DEADLINE, Signal, Supervisor, eventually, free_port, http, send, start};
 
 /// More than the limit of connections.
 const CROWD: usize = 300;
@@ -99,6 +99,23 @@ fn silent_clients_at_every_door_at_once_leave_descriptors_for_jobs() {
     let _scrapers = crowd(CROWD, || at_port(port));
     let _operators = crowd(CROWD, || at_socket(&supervisor));
     assert_no_start_fails(&supervisor);
+    assert_supervises_and_stops(&mut supervisor);
+}
+
+#[test]
+fn a_burst_of_clients_takes_no_descriptor_beyond_the_limit() {
+    let port = free_port();
+    let config = format!("{{{}, jobs: [{CANARY}]}}", telemetry(port));
+    let mut supervisor = start_after("ulimit -n 96", &config, |_| {});
+    await_metrics(port);
+    let canary = await_number(&supervisor, "canary");
+    // Frozen, it finds all the clients and the exit at once.
+    supervisor.signal(Signal::SIGSTOP);
+    let _silent = (crowd(100, || at_port(port)), crowd(100, || at_socket(&supervisor)));
+    send(canary, Signal::SIGKILL);
+    supervisor.signal(Signal::SIGCONT);
+    supervisor.await_lines("canary", 2);
+    assert_eq!(supervisor.job("canary")["restarts"], 1);
     assert_supervises_and_stops(&mut supervisor);
 }
 

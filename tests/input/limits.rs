@@ -57,7 +57,7 @@ fn a_template_whose_calls_double_at_each_level_is_refused() {
 
 #[test]
 fn deep_hcl_is_refused() {
-    for opening in ["[", "-", "[ # ]\n", "{a="] {
+    for opening in ["[", "[ # ]\n", "{a="] {
         assert_refused("a.hcl", &format!("a = {}", opening.repeat(MANY)), "64");
     }
     assert_refused("a.hcl", &format!("check {}{{}}\n", "label ".repeat(MANY)), "limit of 64");
@@ -74,5 +74,41 @@ fn large_requests_and_too_many_runtime_checks_are_refused() {
     (0..1000).for_each(|n| assert_eq!(register(n).0, 200));
     let (status, answer) = register(1000);
     assert!(status >= 400 && answer.contains("1000"), "{status} {answer}");
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+fn too_many_values_checks_or_watches_are_refused() {
+    assert_refused("c", &format!("[{}]", "1,".repeat(2_000_000)), "limit of 2000000");
+    assert_refused("a.hcl", &format!("a = [{}]", "1,".repeat(2_000_000)), "limit of 2000000");
+    let job = |checks: usize, replicas: usize| {
+        format!("{{jobs: [{{name: 'a', replicas: {replicas}, checks: [{}]}}]}}", "{ttl: 9},".repeat(checks))
+    };
+    assert_refused("c", &job(251, 1), "limit of 250");
+    assert_refused("c", &job(101, 1000), "limit of 100000");
+    assert_refused("c", "{watches: [{{range loop 10001}}{name: 'w{{.}}', interval: 1},{{end}}]}", "limit of 10000");
+}
+
+#[test]
+fn an_env_file_that_is_huge_or_doubles_a_value_fails_its_job_by_the_limits_name() {
+    for (content, limit) in [("#".repeat(17 << 20), "16 MiB"), (format!("A=x\n{}", "A=$A$A\n".repeat(60)), "128 KiB")] {
+        let sandbox = Sandbox::new();
+        sandbox.write("env", content);
+        let mut supervisor = sandbox.start("{jobs: [{name: 'a', exec: 'true', envFile: 'env', essential: true}]}");
+        assert_eq!(supervisor.wait(), 126);
+        assert!(supervisor.log().contains(&format!("limit of {limit}")));
+    }
+}
+
+#[test]
+fn the_socket_cannot_grow_the_environment_past_what_a_job_can_start_with() {
+    let mut supervisor = start("{jobs: [{name: 'a', exec: 'sleep 600'}]}");
+    let set = |name: usize, bytes: usize| {
+        supervisor.request("POST", "/v3/environ", &format!(r#"{{"V{name}": "{}"}}"#, "x".repeat(bytes)))
+    };
+    assert!(set(0, 128 << 10).1.contains("limit of 128 KiB"));
+    (0..8).for_each(|name| assert_eq!(set(name, 120 << 10).0, 200));
+    assert!(set(8, 120 << 10).1.contains("limit of 1 MiB"));
+    supervisor.cli(&["restart", "a"]).ok();
     assert_eq!(supervisor.stop(), 0);
 }

@@ -118,3 +118,16 @@ fn an_environment_that_is_not_utf8_reaches_jobs_byte_for_byte() {
     assert_eq!(supervisor.wait(), 0);
     assert_eq!(std::fs::read(supervisor.path("seen")).unwrap(), b"caf\xe9\xff");
 }
+
+#[test]
+fn no_break_spaces_between_words_count_as_spaces() {
+    let spoilt = |text: &str| text.replace("  ", "\u{a0}").replace(": ", ":\u{a0}").replace(" = ", "\u{a0}=\u{a0}");
+    with_file("c", spoilt(JSON5)).cli(&["validate", "c"]).ok();
+    for (name, text) in [("a.json", JSON_CHECK), ("a.hcl", HCL_CHECK)] {
+        with_file(name, spoilt(text)).cli(&["validate", "--config-dir", ".", "{}"]).ok();
+    }
+    let sandbox = with_file("env", spoilt("  A = \"café\"\n"));
+    assert_eq!(sandbox.start(WITH_ENV_FILE).wait(), 0);
+    assert_eq!(sandbox.read("seen"), "café\n");
+    sandbox.cli(&["validate", "{jobs: [{name: 'a', exec: 'echo\u{a0}x'}]}"]).fails(0, &["no-break space"]);
+}

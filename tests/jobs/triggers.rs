@@ -214,3 +214,12 @@ fn jobs_of_one_name_both_run() {
     let run = finish("{jobs: [{name: 'twin', shell: 'touch one'}, {name: 'twin', shell: 'touch two'}]}");
     assert!(run.exists("one") && run.exists("two") && run.log().contains("both will run"));
 }
+
+#[test]
+fn a_job_that_depends_on_a_thousand_starts_once_after_the_last() {
+    let supervisor = finish(
+        "{jobs: [{{range loop 1000}}{name: 'j{{.}}', shell: 'echo >> done'},{{end}}
+                 {name: 'last', shell: 'wc -l < done >> seen', dependsOn: { {{range loop 1000}}j{{.}}: 'exitSuccess',{{end}} }}]}",
+    );
+    assert_eq!(supervisor.lines("seen"), ["1000"]);
+}

@@ -10,7 +10,7 @@ use std::time::Instant;
 use actix::{Actor, Addr, Context, Handler, Message, MessageResult, ResponseFuture};
 use serde_json::Value;
 
-pub(super) use reports::Report;
+pub(super) use reports::{Report, Tenure};
 
 use super::Links;
 use super::bus::Forget;
@@ -19,10 +19,11 @@ use super::discovery::{self, steady_check};
 use super::job::Input;
 use super::reaper::RunId;
 use super::supervisor::Directory;
+use super::tokens::serial;
 use super::tree::{Child, Kept, Need};
 use crate::catalog::ServiceCheck;
 use crate::config::Plugins;
-use crate::config::check::{CheckSpec, Role};
+use crate::config::check::CheckSpec;
 use crate::config::check_files::parse_registration;
 use crate::event::Name;
 use crate::health::{GIVEN_UP, Outcome, Status};
@@ -46,10 +47,17 @@ pub(crate) struct BoardState {
     hosted: BTreeMap<Name, Hosted>,
     /// What each job was last told belongs to it, by its key.
     attached: HashMap<u64, Vec<Arc<CheckSpec>>>,
-    enrolled: BTreeMap<String, Vec<(Placement, Addr<HealthCheck>)>>,
+    enrolled: BTreeMap<String, Vec<Enrolled>>,
     enrolled_after_pruning: usize,
     statuses: HashMap<String, StoredStatus>,
     maintenance: bool,
+}
+
+struct Enrolled {
+    placement: Placement,
+    address: Addr<HealthCheck>,
+    /// For a TTL check: the process group of its instance's latest run.
+    group: Option<i32>,
 }
 
 struct Hosted {
@@ -106,7 +114,11 @@ impl BoardState {
                         stored.id
                     );
                 }
-                Ok(check) => _ = self.registered.insert(check.id.clone(), Arc::new(check)),
+                Ok(check) => {
+                    _ = self
+                        .registered
+                        .insert(check.id.clone(), Arc::new(check).naming_jobs(|name| directory.has_job(name)))
+                }
                 Err(error) => tracing::warn!("stateDir: the check `{}` is left out: {error}", stored.id),
             }
         }
@@ -148,13 +160,15 @@ impl BoardState {
     fn host(&self, spec: Arc<CheckSpec>, eager: bool) -> Hosted {
         let (board, run, id) = (self.links.board.clone(), RunId::new(), spec.id.clone());
         let placement = Placement {
+            key: serial(),
             spec: spec.clone(),
             job: None,
             instance: None,
             restores: true,
             owner: board.clone().recipient(),
         };
-        let lost = move || board.do_send(Verdict { run, check: id, outcome: Outcome::critical(GIVEN_UP) });
+        let lost =
+            move || board.do_send(Verdict { run, check: id, outcome: Outcome::critical(GIVEN_UP), counts: false });
         let (address, child) = HealthCheck::start(placement, Need::Optional(Box::new(lost)), &self.links);
         let hosted = Hosted { spec, address, run, outcome: None, _child: child };
         if !self.maintenance {
@@ -163,8 +177,8 @@ impl BoardState {
         hosted
     }
 
-    fn admit(&self, definition: &mut Value) -> Result<CheckSpec, Refusal> {
-        let mut check =
+    fn admit(&self, definition: &mut Value) -> Result<Arc<CheckSpec>, Refusal> {
+        let check =
             parse_registration(definition, &self.plugins).map_err(|error| Refusal::Invalid(error.to_string()))?;
         let Some(directory) = &self.directory else {
             return Err(Refusal::Invalid("the supervisor is still starting".to_owned()));
@@ -181,29 +195,27 @@ impl BoardState {
             )));
         }
         self.refuse_if_of_job(&check.id)?;
-        if let Some(service) = check.service().cloned() {
-            // Consul's id for the service will do, and is stored as the job's name, which outlasts the host's.
-            let names = [&*service, service.strip_suffix(&format!("-{}", self.links.hostname)).unwrap_or(&service)];
-            let job = names
-                .into_iter()
-                .find_map(|name| directory.named(name).next())
-                .ok_or_else(|| Refusal::Invalid(directory.no_such_job(&service)))?;
-            check.role = Role::TopLevel { service: Some(job.spec.name.clone()) };
+        let check = Arc::new(check).naming_jobs(|name| directory.has_job(name));
+        if let Some(job) = check.service() {
+            if !directory.has_job(job) {
+                return Err(Refusal::Invalid(directory.no_such_job(job)));
+            }
+            // The job's name is stored in place of Consul's id, since it outlasts the host's.
             let entries = definition.as_object_mut().into_iter().flatten();
             entries
                 .filter(|(key, _)| key.replace('_', "").eq_ignore_ascii_case("serviceid"))
-                .for_each(|(_, value)| *value = (*job.spec.name).into());
+                .for_each(|(_, value)| *value = (**job).into());
         }
         let others = self.definitions().map(|other| &**other).filter(|other| other.id != check.id);
-        directory.config.admit_checks(others.chain([&check])).map_err(Refusal::Invalid)?;
+        directory.config.admit_checks(others.chain([&*check])).map_err(Refusal::Invalid)?;
         Ok(check)
     }
 
     fn refuse_if_of_job(&self, id: &str) -> Result<(), Refusal> {
         match self
             .living(id)
-            .find(|(placement, _)| placement.spec.source().is_none())
-            .and_then(|(placement, _)| placement.job.as_ref())
+            .find(|check| check.placement.spec.source().is_none())
+            .and_then(|check| check.placement.job.as_ref())
         {
             Some(job) => Err(Refusal::Invalid(format!(
                 "the check `{id}` is part of the job `{job}`; change it in the configuration"
@@ -212,8 +224,8 @@ impl BoardState {
         }
     }
 
-    fn living(&self, id: &str) -> impl Iterator<Item = &(Placement, Addr<HealthCheck>)> {
-        self.enrolled.get(id).into_iter().flatten().filter(|(_, address)| address.connected())
+    fn living(&self, id: &str) -> impl Iterator<Item = &Enrolled> {
+        self.enrolled.get(id).into_iter().flatten().filter(|check| check.address.connected())
     }
 
     fn unknown(&self, id: &str) -> Refusal {
@@ -233,6 +245,7 @@ impl Hosted {
     fn begin(&self, eager: bool) {
         self.address.do_send(Control::Begin(Subject {
             run: self.run,
+            pid: None,
             since: eager.then(Instant::now),
             job: None,
             port: None,
@@ -278,7 +291,7 @@ impl Handler<Request> for Board {
 impl Handler<Verdict> for Board {
     type Result = ();
 
-    fn handle(&mut self, Verdict { run, check, outcome }: Verdict, _: &mut Context<Self>) {
+    fn handle(&mut self, Verdict { run, check, outcome, .. }: Verdict, _: &mut Context<Self>) {
         let Some(hosted) = self
             .0
             .hosted
@@ -311,12 +324,12 @@ impl Handler<Enrol> for Board {
         let state = &mut *self.0;
         state.restore_status(&placement, &address);
         if state.enrolled.len() > 2 * state.enrolled_after_pruning {
-            state.enrolled.retain(|_, same_id| same_id.iter().any(|(_, address)| address.connected()));
+            state.enrolled.retain(|_, same_id| same_id.iter().any(|check| check.address.connected()));
             state.enrolled_after_pruning = state.enrolled.len();
         }
         let same_id = state.enrolled.entry(placement.id()).or_default();
-        same_id.retain(|(_, address)| address.connected());
-        same_id.push((placement, address));
+        same_id.retain(|check| check.address.connected());
+        same_id.push(Enrolled { placement, address, group: None });
     }
 }
 
@@ -329,7 +342,8 @@ impl Handler<List> for Board {
     type Result = MessageResult<List>;
 
     fn handle(&mut self, _: List, _: &mut Context<Self>) -> Self::Result {
-        MessageResult(self.0.enrolled.values().flatten().filter(|(_, address)| address.connected()).cloned().collect())
+        let living = self.0.enrolled.values().flatten().filter(|check| check.address.connected());
+        MessageResult(living.map(|check| (check.placement.clone(), check.address.clone())).collect())
     }
 }
 
@@ -345,7 +359,7 @@ impl Handler<Register> for Board {
         let state = &mut *self.0;
         let saving = state.admit(&mut definition).map(|check| {
             let stored = StoredCheck { id: check.id.to_string(), definition };
-            state.registered.insert(check.id.clone(), Arc::new(check));
+            state.registered.insert(check.id.clone(), check);
             state.distribute(false);
             state.store.save(&stored)
         });

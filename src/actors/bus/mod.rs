@@ -37,6 +37,7 @@ pub(crate) enum Channel {
 pub(crate) enum Notice {
     Event(Publish),
     Standing(Name, Standing),
+    Removed,
     End(SourceEnd, #[expect(dead_code, reason = "it is kept for its drop")] Option<Busy>),
 }
 
@@ -212,6 +213,20 @@ impl Handler<Forget> for Bus {
                 self.0.sources.insert(name, Source { channels: source.channels, ..Source::default() });
             }
         }
+    }
+}
+
+/// These jobs have left the configuration, so whoever waits for one of their events need not.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct Remove(pub Vec<Name>);
+
+impl Handler<Remove> for Bus {
+    type Result = ();
+
+    fn handle(&mut self, Remove(names): Remove, _: &mut Context<Self>) {
+        let sources = names.iter().filter_map(|name| self.0.sources.get(name));
+        sources.for_each(|source| source.deliver(Channel::End, &Notice::Removed));
     }
 }
 

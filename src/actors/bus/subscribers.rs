@@ -42,7 +42,7 @@ impl Subscriber for mpsc::Sender<Option<Arc<Event>>> {
     fn deliver(&self, notice: &Notice) {
         match notice {
             Notice::Event(published) => _ = self.try_send(Some(published.event.clone())),
-            Notice::End(..) => _ = self.try_send(None),
+            Notice::End(..) | Notice::Removed => _ = self.try_send(None),
             Notice::Standing(..) => {}
         }
     }

@@ -5,11 +5,16 @@ use std::time::{Duration, Instant};
 use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 
 use super::HealthCheck;
+use super::reported::SILENCE;
 use crate::actors::bus::Notice;
 use crate::actors::job::Standing;
 use crate::actors::pacing::QueryPacer;
 use crate::config::check::CheckKind;
 use crate::health::{Outcome, Status};
+
+pub(super) fn absent(job: &str) -> Outcome {
+    Outcome::critical(format!("no job `{job}` is running"))
+}
 
 impl HealthCheck {
     pub(super) fn follow_remote(
@@ -46,11 +51,15 @@ impl HealthCheck {
 impl Handler<Notice> for HealthCheck {
     type Result = ();
 
-    fn handle(&mut self, notice: Notice, _: &mut Context<Self>) {
+    fn handle(&mut self, notice: Notice, ctx: &mut Context<Self>) {
+        if let Notice::Standing(_, Standing { running, .. }) = notice {
+            // A job that does not run has no failures of its own to count.
+            let counts_time = !running && self.spec().restarts_job() && self.state.subject.is_some();
+            (self.state.ready, self.state.expires) = (running, counts_time.then(|| Instant::now() + SILENCE));
+            self.advance(ctx);
+        }
         let outcome = match notice {
-            Notice::Standing(job, Standing { running: false, .. }) => {
-                Outcome::critical(format!("`{job}` is not running"))
-            }
+            Notice::Standing(job, Standing { running: false, .. }) => absent(&job),
             Notice::Standing(job, Standing { checked: false, .. }) => Outcome::passing(format!("`{job}` is running")),
             Notice::Standing(job, Standing { health: Some(status), .. }) => {
                 Outcome::new(status, format!("`{job}` is {status}"))
@@ -69,7 +78,7 @@ impl Handler<Notice> for HealthCheck {
                 Some(outcome) => outcome,
                 None => return,
             },
-            Notice::End(..) => return,
+            Notice::End(..) | Notice::Removed => return,
         };
         self.conclude(outcome);
     }

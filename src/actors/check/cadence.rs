@@ -1,7 +1,7 @@
 //! When a polled check probes, and which of its results count.
 //!
 //! After a start it probes at once and then at doubling gaps, until something answers or one
-//! interval has passed. Failures in that phase only mean "not yet".
+//! interval has passed. Failures in that phase count toward no limit, and at first only mean "not yet".
 
 use std::time::{Duration, Instant};
 
@@ -21,30 +21,42 @@ pub(crate) struct Cadence {
 
 #[derive(Clone, Copy, Debug)]
 enum Phase {
-    Eager { until: Instant, gap: Duration },
+    Eager { until: Instant, quiet_until: Instant, gap: Duration },
     Steady,
 }
 
+/// What comes of a result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Weight {
+    /// Nobody is told.
+    Unsaid,
+    /// It becomes the check's status.
+    Said,
+    /// It also counts toward `check_restart`.
+    Counted,
+}
+
 impl Cadence {
-    /// `turn` numbers the checks, so that those with one interval do not all probe together.
-    pub fn new(interval: Duration, first: Instant, eager: bool, turn: u64) -> Self {
+    /// `quiet` is how long early failures go unsaid; without it there is no eager phase. `turn` numbers
+    /// the checks, so that those with one interval do not all probe together.
+    pub fn new(interval: Duration, first: Instant, quiet: Option<Duration>, turn: u64) -> Self {
         // Multiples of the golden ratio fill an interval evenly, however many there are.
         let lead = (turn as f64 * 0.618_033_988_749_895).fract();
-        let until = if eager { first + interval } else { first };
-        Self { interval, due: first, phase: Phase::Eager { until, gap: FIRST_GAP }, lead }
+        let (until, quiet_until) = quiet.map_or((first, first), |quiet| (first + interval, first + quiet));
+        Self { interval, due: first, phase: Phase::Eager { until, quiet_until, gap: FIRST_GAP }, lead }
     }
 
     pub fn due(&self) -> Instant {
         self.due
     }
 
-    /// Takes the result of the probe that was due, and returns whether it counts.
-    pub fn finished(&mut self, status: Status, now: Instant) -> bool {
+    /// Takes the result of the probe that was due.
+    pub fn finished(&mut self, status: Status, now: Instant) -> Weight {
         let step = match self.phase {
-            Phase::Eager { until, gap } if status == Status::Critical && now < until => {
-                self.phase = Phase::Eager { until, gap: gap * 2 };
+            Phase::Eager { until, quiet_until, gap } if status == Status::Critical && now < until => {
+                self.phase = Phase::Eager { until, quiet_until, gap: gap * 2 };
                 self.due = (now + gap).min(until);
-                return false;
+                return if now < quiet_until { Weight::Unsaid } else { Weight::Said };
             }
             // Only a pass is followed early: a failure's successor must not hasten a restart.
             Phase::Eager { .. } if status == Status::Passing => self.interval.mul_f64(1.0 - self.lead),
@@ -53,7 +65,7 @@ impl Cadence {
         self.phase = Phase::Steady;
         // A probe that outlasts its interval is followed at once, and no ticks are made up for.
         self.due = (self.due + step).max(now);
-        true
+        Weight::Counted
     }
 }
 
@@ -64,8 +76,10 @@ mod tests {
     /// The times, in milliseconds, of probes with these results, and whether each counted.
     fn probes(interval: u64, turn: u64, results: &[Status]) -> Vec<(u128, bool)> {
         let start = Instant::now();
-        let mut cadence = Cadence::new(Duration::from_millis(interval), start, true, turn);
-        let probe = |status: &Status| ((cadence.due() - start).as_millis(), cadence.finished(*status, cadence.due()));
+        let mut cadence = Cadence::new(Duration::from_millis(interval), start, Some(Duration::ZERO), turn);
+        let probe = |status: &Status| {
+            ((cadence.due() - start).as_millis(), cadence.finished(*status, cadence.due()) == Weight::Counted)
+        };
         results.iter().map(probe).collect()
     }
 
@@ -73,6 +87,13 @@ mod tests {
     fn early_failures_are_retried_at_doubling_gaps_and_do_not_count() {
         let expected = [(0, false), (10, false), (30, false), (70, false), (100, true), (200, true)];
         assert_eq!(probes(100, 0, &[Status::Critical; 6]), expected);
+    }
+
+    #[test]
+    fn early_failures_are_said_once_the_quiet_time_is_over() {
+        let mut cadence = Cadence::new(Duration::from_millis(100), Instant::now(), Some(Duration::from_millis(20)), 0);
+        let weights = [(); 5].map(|()| cadence.finished(Status::Critical, cadence.due()));
+        assert_eq!(weights, [Weight::Unsaid, Weight::Unsaid, Weight::Said, Weight::Said, Weight::Counted]);
     }
 
     #[test]

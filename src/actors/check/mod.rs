@@ -16,7 +16,7 @@ use actix::{
 
 use super::Links;
 use super::alarm::{Alarm, Timed};
-use super::board::Enrol;
+use super::board::{Enrol, Tenure};
 use super::bus::{Channel, Notice, Replay, Subscribe};
 
 use super::pacing::QueryPacer;
@@ -28,23 +28,31 @@ use crate::config::check::{CheckKind, CheckSpec};
 use crate::config::job::JobSpec;
 use crate::event::{Event, EventKind, Name};
 use crate::health::{Outcome, Status};
+use crate::limits;
 use crate::probe::notify::Notification;
 use crate::probe::{self, ProbeContext};
-use cadence::Cadence;
+use cadence::{Cadence, Weight};
 use runner::ThroughReaper;
 
-/// A result that counts.
+/// How long a check other than `health` keeps quiet about failures after a start.
+const BOOT_QUIET: Duration = Duration::from_secs(10);
+
+/// A check's status.
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(super) struct Verdict {
     pub run: RunId,
     pub check: Name,
     pub outcome: Outcome,
+    /// Whether a failure counts toward `check_restart`. One that is only repeated or assumed does not.
+    pub counts: bool,
 }
 
 /// Which check this is, and whose.
 #[derive(Clone)]
 pub(super) struct Placement {
+    /// Tells it from other checks with its id, such as those of a rollout's other set.
+    pub key: u64,
     pub spec: Arc<CheckSpec>,
     pub job: Option<Name>,
     /// Set for replicas after the first.
@@ -65,6 +73,7 @@ impl Placement {
 #[derive(Clone)]
 pub(super) struct Subject {
     pub run: RunId,
+    pub pid: Option<i32>,
     pub since: Option<Instant>,
     pub job: Option<Arc<JobSpec>>,
     pub port: Option<u16>,
@@ -77,10 +86,15 @@ pub(super) enum Control {
     /// A process has started, or maintenance is over.
     Begin(Subject),
     Pause,
-    /// The process has ended, and with it all that was known of it.
-    End,
+    /// The process has ended, and with it all that was known of it. If that is for a shutdown or a
+    /// reload, a stored TTL status stays.
+    End {
+        closing: bool,
+    },
     /// A TTL check's status, and how long it lasts.
     Report(Outcome, Duration),
+    /// The same, from the state folder.
+    Restore(Outcome, Duration),
     Notified(Notification),
 }
 
@@ -103,6 +117,7 @@ struct CheckState {
     latency: Option<Duration>,
     /// The latest `STATUS=` text.
     said: String,
+    /// Whether the process has said READY=1, or the job that an alias follows runs.
     ready: bool,
 }
 
@@ -148,8 +163,12 @@ impl HealthCheck {
         self.state.placement.spec.clone()
     }
 
-    /// Keeps the outcome, and passes it on if the check is active.
     fn conclude(&mut self, outcome: Outcome) {
+        self.announce(outcome, true);
+    }
+
+    /// Keeps the outcome, and passes it on if the check is active.
+    fn announce(&mut self, outcome: Outcome, counts: bool) {
         let CheckState { placement, links, subject, .. } = &*self.state;
         if let Some(subject) = subject {
             if let Some(source) = placement.spec.source() {
@@ -160,6 +179,7 @@ impl HealthCheck {
                 run: subject.run,
                 check: placement.spec.id.clone(),
                 outcome: outcome.clone(),
+                counts,
             });
         }
         self.state.outcome = Some(outcome);
@@ -171,7 +191,19 @@ impl HealthCheck {
         let (spec, now) = (self.spec(), Instant::now());
         let first = subject.since.map_or(now, |since| now.max(since + spec.grace()));
         // What was registered at run time has no start to wait out.
-        let eager = subject.since.is_some();
+        let quiet = subject.since.map(|_| match (&self.state.outcome, spec.is_health()) {
+            // After maintenance, an earlier pass must not outlast a failure.
+            (Some(_), _) => Duration::ZERO,
+            (None, true) => limits::DURATION,
+            (None, false) => BOOT_QUIET,
+        });
+        if let (CheckKind::Ttl(_), Some(pid)) = (&spec.kind, subject.pid) {
+            self.state.links.board.do_send(Tenure::Begun {
+                id: self.state.placement.id(),
+                check: self.state.placement.key,
+                pid,
+            });
+        }
         self.state.subject = Some(subject);
         let known = self
             .state
@@ -182,7 +214,7 @@ impl HealthCheck {
             (spec.initial != Status::Critical && self.state.outcome.is_none()).then(|| Outcome::new(spec.initial, ""));
         match &spec.kind {
             CheckKind::Polled { interval, .. } => {
-                self.state.cadence = Some(Cadence::new(*interval, first, eager, TURNS.fetch_add(1, Ordering::Relaxed)))
+                self.state.cadence = Some(Cadence::new(*interval, first, quiet, TURNS.fetch_add(1, Ordering::Relaxed)))
             }
             CheckKind::Ttl(ttl) => _ = self.state.expires.get_or_insert(first + *ttl),
             // A process that never says READY=1 has hung, if anything is to restart it.
@@ -190,9 +222,12 @@ impl HealthCheck {
                 let overdue = (spec.restarts_job() && !self.state.ready).then_some(first);
                 self.state.expires = self.state.expires.or(ttl.map(|ttl| first + ttl)).or(overdue)
             }
-            CheckKind::LocalAlias { .. } | CheckKind::RemoteAlias { .. } => {}
+            CheckKind::LocalAlias { .. } => {
+                self.state.expires = (spec.restarts_job() && !self.state.ready).then_some(first)
+            }
+            CheckKind::RemoteAlias { .. } => {}
         }
-        known.or(initial).into_iter().for_each(|outcome| self.conclude(outcome));
+        known.or(initial).into_iter().for_each(|outcome| self.announce(outcome, false));
     }
 
     fn halt(&mut self, ctx: &mut Context<Self>) {
@@ -238,10 +273,11 @@ impl HealthCheck {
                 outcome.status = Status::Critical;
             }
             check.state.latency = Some(now - began);
-            if check.state.cadence.as_mut().is_some_and(|cadence| cadence.finished(outcome.status, now)) {
-                check.conclude(outcome);
-            } else if check.state.outcome.as_ref().is_none_or(|known| known.status == Status::Critical) {
-                check.state.outcome = Some(outcome);
+            match check.state.cadence.as_mut().map_or(Weight::Unsaid, |cadence| cadence.finished(outcome.status, now)) {
+                Weight::Unsaid
+                    if check.state.outcome.as_ref().is_some_and(|known| known.status != Status::Critical) => {}
+                Weight::Unsaid => check.state.outcome = Some(outcome),
+                weight => check.announce(outcome, weight == Weight::Counted),
             }
             check.advance(ctx);
         })));
@@ -273,8 +309,14 @@ impl Handler<Control> for HealthCheck {
         match control {
             Control::Begin(subject) => self.begin(subject, ctx),
             Control::Pause => self.halt(ctx),
-            Control::End => {
+            Control::End { closing } => {
                 self.halt(ctx);
+                if matches!(self.spec().kind, CheckKind::Ttl(_)) && !closing {
+                    self.state
+                        .links
+                        .board
+                        .do_send(Tenure::Ended { id: self.state.placement.id(), check: self.state.placement.key });
+                }
                 if self.spec().local_alias().is_none() {
                     (self.state.outcome, self.state.expires, self.state.ready) = (None, None, false);
                     self.state.said.clear();
@@ -283,6 +325,10 @@ impl Handler<Control> for HealthCheck {
             Control::Report(outcome, lasts) => {
                 self.state.expires = Some(Instant::now() + lasts);
                 self.conclude(outcome);
+            }
+            Control::Restore(outcome, lasts) => {
+                self.state.expires = Some(Instant::now() + lasts);
+                self.announce(outcome, false);
             }
             Control::Notified(notification) => self.notified(notification),
         }
@@ -298,9 +344,10 @@ impl Handler<Describe> for HealthCheck {
     type Result = MessageResult<Describe>;
 
     fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
-        let CheckState { placement, outcome, subject, latency, .. } = &*self.state;
+        let CheckState { placement, outcome, subject, latency, ready, .. } = &*self.state;
         let unknown = || match placement.spec.local_alias() {
-            Some(job) => Outcome::critical(format!("`{job}` is not healthy yet")),
+            Some(job) if *ready => Outcome::critical(format!("`{job}` is not healthy yet")),
+            Some(job) => alias::absent(job),
             None => Outcome::critical(""),
         };
         let view = placement.view(outcome.clone().unwrap_or_else(unknown));

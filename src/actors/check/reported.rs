@@ -7,16 +7,18 @@ use crate::config::check::{CheckKind, CheckSpec};
 use crate::health::{Outcome, Status};
 use crate::probe::notify::Notification;
 
-/// Without a `ttl`, each such time that a process is not ready is one failure toward the limit.
-const SILENCE: Duration = Duration::from_secs(1);
+/// Without a `ttl`, each such time that a process is not ready, or the job that an alias follows does
+/// not run, is one failure toward the limit.
+pub(super) const SILENCE: Duration = Duration::from_secs(1);
 
 impl HealthCheck {
     pub(super) fn expire(&mut self, spec: &CheckSpec, now: Instant) {
         let (ttl, output) = match spec.kind {
-            CheckKind::Notify { ttl } if self.state.ready => (ttl, "no WATCHDOG=1 came in time"),
-            CheckKind::Notify { ttl } => (ttl, "no READY=1 has come"),
-            CheckKind::Ttl(ttl) => (Some(ttl), "TTL expired"),
-            CheckKind::Polled { .. } | CheckKind::LocalAlias { .. } | CheckKind::RemoteAlias { .. } => return,
+            CheckKind::Notify { ttl } if self.state.ready => (ttl, "no WATCHDOG=1 came in time".to_owned()),
+            CheckKind::Notify { ttl } => (ttl, "no READY=1 has come".to_owned()),
+            CheckKind::Ttl(ttl) => (Some(ttl), "TTL expired".to_owned()),
+            CheckKind::LocalAlias { ref service } => (None, super::alias::absent(service).output),
+            CheckKind::Polled { .. } | CheckKind::RemoteAlias { .. } => return,
         };
         // Each further TTL without a report is one more failure toward the limit.
         if spec.restarts_job() && self.state.subject.is_some() {

@@ -51,7 +51,7 @@ pub(super) async fn deregister(call: Call) -> Answer {
 
 pub(super) async fn set(call: Call, status: Status) -> Answer {
     let outcome = Outcome::new(status, call.request.parameter("note").unwrap_or_default());
-    done(ask(&call.links.board, Report(call.subject, outcome)).await?)
+    done(ask(&call.links.board, Report { id: call.subject, outcome, group: call.group }).await?)
 }
 
 pub(super) async fn update(call: Call) -> Answer {
@@ -69,5 +69,6 @@ pub(super) async fn update(call: Call) -> Answer {
         )
     };
     let status = serde_json::from_value(field("Status").into()).map_err(invalid)?;
-    done(ask(&call.links.board, Report(call.subject.clone(), Outcome::new(status, field("Output")))).await?)
+    let outcome = Outcome::new(status, field("Output"));
+    done(ask(&call.links.board, Report { id: call.subject, outcome, group: call.group }).await?)
 }

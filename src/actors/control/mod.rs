@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, fut};
 use futures_util::future::LocalBoxFuture;
+use nix::unistd::{Pid, getpgid};
 use tokio::net::{UnixListener, UnixStream};
 
 pub(crate) use socket::Socket;
@@ -69,6 +70,11 @@ impl ControlState {
     }
 }
 
+fn group_of(connection: &UnixStream) -> Option<i32> {
+    let pid = connection.peer_cred().ok()?.pid().filter(|pid| *pid > 0)?;
+    getpgid(Some(Pid::from_raw(pid))).ok().map(Pid::as_raw)
+}
+
 impl Control {
     pub fn new(state: Kept<ControlState>) -> Self {
         Self { state, accepting: None }
@@ -96,8 +102,9 @@ impl Control {
         self.accepting =
             Some(ctx.spawn(fut::wrap_future(next).map(|(listener, connection), control: &mut Self, ctx| {
                 let (caller, links) = (control.state.classify(&connection), control.state.links.clone());
+                let group = group_of(&connection);
                 let room = control.state.connections[caller as usize]
-                    .serve(connection, move |request| routes::answer(links.clone(), caller, request));
+                    .serve(connection, move |request| routes::answer(links.clone(), caller, group, request));
                 if control.accepting == Some(ctx.handle()) {
                     control.accept(listener, room, ctx);
                 }

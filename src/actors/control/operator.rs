@@ -43,6 +43,14 @@ impl Call {
         directory.named(name).next().map(drop).ok_or_else(|| not_found(directory.no_such_job(name)))
     }
 
+    /// A misspelt parameter must not turn a dry run into a real one.
+    fn allow_only(&self, known: &[&str]) -> Result<(), Problem> {
+        let unknown = self.request.parameter_names().find(|name| !known.contains(name));
+        unknown.map_or(Ok(()), |name| {
+            Err(bad_request(format!("unknown parameter `{name}`; this route takes {}", known.join(", "))))
+        })
+    }
+
     fn required(&self, name: &'static str) -> Result<&str, Problem> {
         self.request.parameter(name).ok_or_else(|| bad_request(format!("the parameter `{name}` is missing")))
     }
@@ -79,6 +87,7 @@ pub(super) async fn watch(call: Call) -> Answer {
 }
 
 pub(super) async fn apply(call: Call) -> Answer {
+    call.allow_only(&["dryRun"])?;
     let (answer, applied) = oneshot::channel();
     call.links.supervisor.do_send(Reload(ReloadKind::Apply { dry_run: call.request.flag("dryRun"), answer }));
     Ok(server::json(StatusCode::OK, &applied.await.map_err(|_| NoAnswer)??))
@@ -106,6 +115,7 @@ fn follow(
 }
 
 pub(super) async fn logs(call: Call) -> Answer {
+    call.allow_only(&["job", "lines", "follow"])?;
     let mut names: Vec<Name> = call.request.parameters("job").map(Into::into).collect();
     names.sort();
     names.dedup();
@@ -126,6 +136,7 @@ pub(super) async fn logs(call: Call) -> Answer {
 }
 
 pub(super) async fn events(call: Call) -> Answer {
+    call.allow_only(&["follow"])?;
     let bus = call.links.bus.clone();
     let read = async move |after| {
         let (events, position) = ask(&bus, History { after }).await.ok()?;
@@ -141,7 +152,7 @@ async fn events_of(call: &Call, source: &str) -> Result<Vec<EventKind>, Problem>
     let is_check =
         async |id| Ok::<_, NoAnswer>(survey::checks(&call.links, None).await?.iter().any(|check| check.id == id));
     Ok(match (source, config.extensions.iter().find(|extension| extension.name == source)) {
-        _ if directory.named(source).next().is_some() => EventKind::OF_JOB.into(),
+        _ if directory.has_job(source) => EventKind::OF_JOB.into(),
         (_, Some(extension)) => extension.events.iter().map(|name| EventKind::named(name)).collect(),
         (GLOBAL, None) => EventKind::OF_SUPERVISOR.into(),
         ("SIGHUP" | "SIGUSR2", None) => vec![EventKind::Signal],
@@ -152,6 +163,7 @@ async fn events_of(call: &Call, source: &str) -> Result<Vec<EventKind>, Problem>
 }
 
 pub(super) async fn wait(call: Call) -> Answer {
+    call.allow_only(&["source", "event", "timeout"])?;
     let (source, typed) = (call.required("source")?, call.required("event")?);
     let timeout = call
         .request

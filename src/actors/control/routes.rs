@@ -16,6 +16,8 @@ pub(super) struct Call {
     pub request: Request,
     /// What `{…}` stands for in the route.
     pub subject: String,
+    /// The caller's process group, if it is in our PID namespace.
+    pub group: Option<i32>,
 }
 
 /// A refusal, which becomes a line of text.
@@ -89,7 +91,7 @@ fn fit(pattern: &str, segments: &[String]) -> Option<String> {
     segments.is_empty().then_some(subject)
 }
 
-pub(super) async fn answer(links: Rc<Links>, caller: Caller, request: Request) -> Response {
+pub(super) async fn answer(links: Rc<Links>, caller: Caller, group: Option<i32>, request: Request) -> Response {
     let segments = request.segments();
     let found = ROUTES.iter().find_map(|route| Some((route, fit(route.1, &segments)?)));
     let route = found.as_ref().map_or("other", |((_, path, ..), _)| *path);
@@ -108,7 +110,7 @@ pub(super) async fn answer(links: Rc<Links>, caller: Caller, request: Request) -
             server::text(StatusCode::FORBIDDEN, "only root and the supervisor's user may do this")
         }
         Some(((.., handler), subject)) => {
-            let answer = handler(Call { links: links.clone(), request, subject }).await;
+            let answer = handler(Call { links: links.clone(), request, subject, group }).await;
             answer.unwrap_or_else(|Problem(status, message)| server::text(status, message))
         }
     };

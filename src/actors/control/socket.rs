@@ -16,6 +16,8 @@ use crate::api::{DEFAULT_SOCKET, fallback_socket, scratch_folder};
 pub(crate) struct Socket {
     pub listener: UnixListener,
     pub path: PathBuf,
+    /// Another supervisor has the default path, which commands try first.
+    pub is_second: bool,
     inode: u64,
     /// Whether its folder is one that we made for it.
     temporary: bool,
@@ -40,9 +42,11 @@ impl Socket {
             Ok(socket)
         };
         let unique = || scratch_folder().join(format!("pilotlight-{:016x}/control.socket", fastrand::u64(..)));
-        Self::bind(DEFAULT_SOCKET.into())
-            .or_else(|_| in_own_folder(fallback_socket()))
-            .or_else(|_: io::Error| in_own_folder(unique()))
+        Self::bind(DEFAULT_SOCKET.into()).or_else(|cause| {
+            let mut socket = in_own_folder(fallback_socket()).or_else(|_: io::Error| in_own_folder(unique()))?;
+            socket.is_second = cause.kind() == io::ErrorKind::AddrInUse;
+            Ok(socket)
+        })
     }
 
     fn bind(path: PathBuf) -> io::Result<Self> {
@@ -56,7 +60,7 @@ impl Socket {
         listener.set_nonblocking(true)?;
         // Anyone may connect, and what they may then do goes by their credentials.
         fs::set_permissions(&path, Permissions::from_mode(0o666))?;
-        Ok(Self { listener, inode: fs::symlink_metadata(&path)?.ino(), path, temporary: false })
+        Ok(Self { listener, inode: fs::symlink_metadata(&path)?.ino(), path, is_second: false, temporary: false })
     }
 }
 
@@ -68,7 +72,9 @@ fn reclaim(path: &Path) -> io::Result<()> {
     let probe = socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC, None)?;
     match connect(probe.as_raw_fd(), &UnixAddr::new(path)?) {
         Err(Errno::ECONNREFUSED) => fs::remove_file(path),
-        Ok(()) | Err(Errno::EAGAIN) => Err(io::Error::other("another process is listening there")),
+        Ok(()) | Err(Errno::EAGAIN) => {
+            Err(io::Error::new(io::ErrorKind::AddrInUse, "another process is listening there"))
+        }
         Err(errno) => Err(errno.into()),
     }
 }

@@ -43,6 +43,8 @@ impl Handler<Notice> for Job {
                 Input::SourceHealth { source: source.clone(), healthy: standing.health == Some(Status::Passing) }
             }
             Notice::End(end, _) => Input::SourceEnded(end.clone()),
+            // A later reload may bring the source back.
+            Notice::Removed => return,
         };
         self.advance(input, ctx);
     }
@@ -62,8 +64,8 @@ impl Handler<RunNews> for Job {
 impl Handler<Verdict> for Job {
     type Result = ();
 
-    fn handle(&mut self, Verdict { run, check, outcome }: Verdict, ctx: &mut Context<Self>) {
-        self.advance_run(run, |slot| Input::Checked { instance: slot.id, check, outcome }, ctx);
+    fn handle(&mut self, Verdict { run, check, outcome, counts }: Verdict, ctx: &mut Context<Self>) {
+        self.advance_run(run, |slot| Input::Checked { instance: slot.id, check, outcome, counts }, ctx);
     }
 }
 

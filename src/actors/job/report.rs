@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 
-use super::lifecycle::{CheckState, Command, Instance, Phase, Reason, Role, RolloutFailure, State, Step, show_wait};
+use super::lifecycle::{Command, Instance, Phase, Reason, Role, RolloutFailure, State, Step, show_wait};
 use super::{JobState, Slot};
 use crate::api::{self, Conclusion, Health, InstanceView, JobView, Progress, Release, Stage};
 use crate::config::trigger::Trigger;
-use crate::health::Status;
+
 use crate::logs::Selection;
 use crate::task::detach;
 
@@ -98,7 +98,9 @@ impl JobState {
         for (instance, slot) in new.into_iter().chain(old) {
             let stage = stage(instance);
             if slot.stage.replace(stage) != Some(stage) {
-                slot.release = if instance.role == Role::Retiring { Release::Old } else { Release::New };
+                if instance.role == Role::Retiring {
+                    slot.release = Release::Old;
+                }
                 if !(self.lifecycle.is_booting() && instance.role == Role::Current) {
                     tell(&self.errands, slot, stage);
                 }
@@ -234,10 +236,10 @@ impl JobState {
                     (Running, format!("{running} of {} instances run; {last}", lifecycle.instances().len()))
                 }
                 _ => {
-                    let failing = instances()
-                        .flat_map(|instance| &instance.checks)
-                        .find(|check| check.status().is_some_and(|status| status != Status::Passing));
-                    (Running, failing.map(CheckState::summary).unwrap_or_default())
+                    let lack = instances()
+                        .enumerate()
+                        .find_map(|(position, instance)| Some(lifecycle.about(position, instance.lack()?)));
+                    (Running, lack.filter(|_| !lifecycle.in_maintenance()).unwrap_or_default())
                 }
             },
             Phase::Stopping(Step::Dependents, _) => (Stopping, "waiting for the jobs that depend on it".to_owned()),

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use actix::Addr;
 
-use super::lifecycle::{Instance, InstanceId, Role};
+use super::lifecycle::{Instance, InstanceId, Lifecycle, Role};
 use super::{Input, JobState};
 use crate::actors::check::{self, Control, HealthCheck, Subject};
 use crate::actors::reaper::RunId;
+use crate::actors::tokens::serial;
 use crate::actors::tree::{Child, Need};
 use crate::api::{Release, Stage};
 use crate::config::check::CheckSpec;
@@ -105,13 +106,14 @@ impl JobState {
                 });
                 self.slots[position].checks = checks.collect();
             }
-            self.slots[position].sync_checks(instance, self.lifecycle.in_maintenance());
+            self.slots[position].sync_checks(instance, &self.lifecycle);
         }
     }
 
     fn new_check(&self, instance: &Instance, spec: &Arc<CheckSpec>) -> SlotCheck {
         let (job, lost) = (self.address.clone(), Input::CheckLost { instance: instance.id, check: spec.id.clone() });
         let placement = check::Placement {
+            key: serial(),
             spec: spec.clone(),
             job: Some(instance.spec.name.clone()),
             instance: Some(instance.index).filter(|index| *index > 0),
@@ -125,17 +127,18 @@ impl JobState {
 }
 
 impl Slot {
-    fn sync_checks(&mut self, instance: &Instance, maintenance: bool) {
-        let wanted = instance.is_running().then_some((self.run, !maintenance));
+    fn sync_checks(&mut self, instance: &Instance, lifecycle: &Lifecycle) {
+        let wanted = instance.is_running().then_some((self.run, !lifecycle.in_maintenance()));
         for check in self.checks.iter_mut().filter(|check| check.started != wanted) {
             let earlier = std::mem::replace(&mut check.started, wanted);
             if earlier.is_some_and(|(run, _)| wanted.is_none_or(|(next, _)| next != run)) {
-                check.address.do_send(Control::End);
+                check.address.do_send(Control::End { closing: lifecycle.is_closing() });
             }
             match wanted {
                 Some((run, true)) => {
                     let subject = Subject {
                         run,
+                        pid: instance.pid,
                         since: instance.since,
                         job: Some(instance.spec.clone()),
                         port: self.port,

@@ -69,7 +69,7 @@ impl Boot {
             board,
             telemetry,
             logger: logger.clone(),
-            hostname: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned(),
+            hostname: own::hostname(),
             proxy_permits: Arc::new(Semaphore::new(
                 ((unclaimed - SPARE_DESCRIPTORS.min(unclaimed / 4)) / 2).clamp(8, 1 << 24) as usize,
             )),
@@ -79,7 +79,9 @@ impl Boot {
 
         let (exit, exited) = oneshot::channel();
         let board = BoardState::new(&links, loader.plugins.clone(), Store::new(config.state_dir.clone()));
-        let caught = Caught::new(signalled::caught(&config, embedded));
+        // An embedding program keeps its signals for itself.
+        let caught = (!embedded).then(|| signalled::caught(config.dialect, config.jobs.iter().map(|job| &**job)));
+        let caught = Caught::new(caught.unwrap_or_default());
         let mut core = Core {
             links: links.clone(),
             control,
@@ -94,6 +96,7 @@ impl Boot {
             extensions: Vec::new(),
             mode: Mode::Running,
             reloads: Default::default(),
+            incoming: Vec::new(),
             maintenance: false,
             own_reason_to_stay: None,
             faults: Vec::new(),

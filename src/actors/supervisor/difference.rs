@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::Directory;
+use super::rollouts::Incoming;
 use crate::api::{Action, Change, Difference};
-use crate::config::job::JobSpec;
+use crate::config::job::{JobSpec, Legacy};
 use crate::config::{CatalogSpec, Config, Dialect};
 
 /// How much of what is unchanged stays as it is.
@@ -25,7 +26,7 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub fn new(running: &Directory, next: &Config, scope: Scope) -> Self {
+    pub fn new(running: &Directory, incoming: &[Incoming], next: &Config, scope: Scope) -> Self {
         let mut plan = Self { stop: running.jobs.iter().map(|job| job.key).collect(), ..Self::default() };
         let mut replaced = HashSet::new();
         for spec in &next.jobs {
@@ -33,8 +34,11 @@ impl Plan {
                 plan.note(Action::Add, "job", &spec.name);
                 continue;
             };
-            let lasts = next.dialect == Dialect::Two && job.spec.legacy.is_some();
-            if lasts || (scope == Scope::Changes && job.spec == *spec) {
+            // A rollout under way would take the job away from what the file says.
+            let is_same = job.spec == *spec && !incoming.iter().any(|(key, other)| *key == job.key && other != spec);
+            let lasts = next.dialect == Dialect::Two && job.spec.legacy == Some(Legacy::Lasting);
+            let is_stop_hook = next.dialect == Dialect::Two && job.spec.legacy.is_some();
+            if lasts || ((scope == Scope::Changes || is_stop_hook) && is_same) {
                 plan.difference.unchanged += 1;
                 plan.stop.remove(&job.key);
             } else if scope == Scope::Changes && job.spec.can_roll_to(spec) {

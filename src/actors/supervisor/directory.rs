@@ -46,6 +46,10 @@ impl Directory {
         self.positions.get(name).into_iter().flatten().map(|position| &self.jobs[*position])
     }
 
+    pub fn has_job(&self, name: &str) -> bool {
+        self.positions.contains_key(name)
+    }
+
     pub fn no_such_job(&self, typed: &str) -> String {
         format!("no job is named `{typed}`{}", suggestion(typed, self.jobs.iter().map(|job| &*job.spec.name)))
     }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use super::difference::Scope;
 use super::{Core, Directory, JobEntry, JobHandle, Prepared, wiring};
-use crate::actors::bus::Forget;
+use crate::actors::bus::{Forget, Remove};
 use crate::actors::extension::Starter;
 use crate::actors::job::{Input, Job};
 use crate::actors::links::Site;
 use crate::actors::reaper::{self, Setting};
 use crate::actors::telemetry::{self, ExtensionNews};
 use crate::actors::watch::Watch;
-use crate::actors::{board, control, discovery, signals};
+use crate::actors::{board, discovery};
 use crate::catalog::{Catalog, Consul, Embedded};
 use crate::config::watch::WatchSpec;
 use crate::config::{CatalogSpec, Dialect};
@@ -65,14 +65,15 @@ impl Core {
         let (handles, fresh) = self.install_jobs(stopped, scope);
         let watches =
             self.watches.iter().map(|(spec, address, _)| (spec.query.service.clone(), address.clone())).collect();
-        self.directory = Arc::new(Directory::new(config.clone(), handles, watches));
-        links.logger.keep_tails_of(|job| self.directory.named(job).next().is_some());
+        let before = std::mem::replace(&mut self.directory, Arc::new(Directory::new(config.clone(), handles, watches)));
+        let removed = before.jobs.iter().map(|job| &job.spec.name).filter(|name| !self.directory.has_job(name));
+        links.bus.do_send(Remove(removed.cloned().collect()));
+        links.logger.keep_tails_of(|job| self.directory.has_job(job));
 
         self.configure_checks(config.folder_checks.clone());
         self.configure_reaper();
         links.telemetry.do_send(telemetry::Request::Configure(config.telemetry.clone()));
-        self.admit_job_users();
-        self.signals.do_send(signals::Catch(super::signalled::caught(&config, self.embedded)));
+        self.provide_for_jobs();
         // With no job at all, checks, watches or extensions are what we were started for.
         let has_other_work = !(config.checks.is_empty()
             && config.watches.is_empty()
@@ -164,11 +165,5 @@ impl Core {
             addresses,
             job_count: config.jobs.len(),
         })));
-    }
-
-    pub(super) fn admit_job_users(&self) {
-        self.control.do_send(control::Request::Admit(
-            self.directory.jobs.iter().filter_map(|job| job.spec.settings.user.clone()).collect(),
-        ));
     }
 }

@@ -8,6 +8,7 @@ mod install;
 mod ports;
 mod prepare;
 mod reload;
+mod rollouts;
 mod shutdown;
 mod signalled;
 mod variables;
@@ -27,6 +28,7 @@ pub(super) use endings::JobEnded;
 pub(crate) use install::CatalogMaker;
 pub(crate) use prepare::Prepared;
 pub(crate) use reload::{Refusal, Reload, ReloadKind};
+pub(super) use rollouts::Rollout;
 pub(crate) use signalled::Signalled;
 pub(super) use variables::SetVariables;
 
@@ -39,7 +41,7 @@ use super::tree::{Child, Fault, Kept};
 use super::watch::Watch;
 use super::{Links, board, extension, telemetry};
 use crate::api::FaultView;
-use crate::config::job::{Essential, JobSpec};
+use crate::config::job::Essential;
 use crate::config::watch::WatchSpec;
 use crate::config::{Dialect, Loader, Plugin};
 use crate::event::{Event, EventKind, GLOBAL};
@@ -76,6 +78,7 @@ struct Core {
     extensions: Vec<(Plugin, extension::Running)>,
     mode: Mode,
     reloads: Reloads,
+    incoming: Vec<rollouts::Incoming>,
     maintenance: bool,
     own_reason_to_stay: Option<Busy>,
     faults: Vec<FaultView>,
@@ -221,27 +224,6 @@ impl Handler<JobWasHeld> for Supervisor {
 
     fn handle(&mut self, JobWasHeld(key): JobWasHeld, _: &mut Context<Self>) {
         self.core.jobs.entry(key).and_modify(|entry| entry.held = true);
-    }
-}
-
-/// A rollout has given the job with this key a new definition.
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(super) struct Deployed(pub u64, pub Arc<JobSpec>);
-
-impl Handler<Deployed> for Supervisor {
-    type Result = ();
-
-    fn handle(&mut self, Deployed(key, spec): Deployed, _: &mut Context<Self>) {
-        let before = self.core.directory.clone();
-        let update =
-            |job: &JobHandle| JobHandle { spec: if job.key == key { &spec } else { &job.spec }.clone(), ..job.clone() };
-        self.core.directory = Arc::new(Directory::new(
-            before.config.clone(),
-            before.jobs.iter().map(update).collect(),
-            before.watches.clone(),
-        ));
-        self.core.admit_job_users();
     }
 }
 

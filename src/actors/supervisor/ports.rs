@@ -48,10 +48,16 @@ pub(super) fn control_socket(config: &Config, embedded: bool) -> Result<Option<S
         None if embedded => Ok(None),
         None => {
             let socket = Socket::usual(config.jobs.iter().any(|job| job.settings.user.is_some()));
-            if let (Err(error), Dialect::Two | Dialect::Three) = (&socket, config.dialect) {
-                tracing::warn!(
+            match &socket {
+                _ if config.dialect == Dialect::CommandOnly => {}
+                Err(error) => tracing::warn!(
                     "running without a control socket, since neither its default path nor a temporary folder will do: {error}; set `control.socket`"
-                );
+                ),
+                Ok(Socket { is_second: true, path, .. }) => tracing::warn!(
+                    "another supervisor has the default control socket; reach this one with `--socket {}`",
+                    path.display()
+                ),
+                Ok(_) => {}
             }
             Ok(socket.ok())
         }

@@ -36,6 +36,8 @@ pub(crate) enum Refusal {
     ShuttingDown,
     #[error("more reloads are waiting than the limit of {BACKLOG}")]
     Backlog,
+    #[error("a reload is under way; try again once it is done")]
+    Reloading,
 }
 
 type Answer<T> = oneshot::Sender<Result<T, Refusal>>;
@@ -93,6 +95,10 @@ pub(super) struct Reloading {
 }
 
 impl Reloading {
+    pub fn refuse(&mut self) {
+        self.accepted.answer.take().into_iter().for_each(|answer| _ = answer.send(Err(Refusal::ShuttingDown)));
+    }
+
     pub fn replaces(&self, job: u64) -> bool {
         self.plan.stop.contains(&job)
     }
@@ -177,7 +183,7 @@ impl Supervisor {
     pub(super) fn begin_next_reload(&mut self, ctx: &mut Context<Self>) {
         let core = &mut *self.core;
         let Some(accepted) = core.reloads.accepted.pop_front_if(|_| matches!(core.mode, Mode::Running)) else { return };
-        let plan = Plan::new(&core.directory, &accepted.prepared.config, accepted.scope);
+        let plan = Plan::new(&core.directory, &core.incoming, &accepted.prepared.config, accepted.scope);
         tracing::info!("reloading the configuration");
         let activity = Activity::new(&core.links.supervisor, Order::Quiet);
         let _busy_until_all_are_told = activity.busy();
@@ -271,6 +277,10 @@ impl Supervisor {
         });
         ctx.spawn(fut::wrap_future(reading).map(|result, supervisor: &mut Self, ctx| {
             match result.and_then(|(checks, warnings)| {
+                let checks: Vec<_> = checks
+                    .iter()
+                    .map(|check| check.naming_jobs(|name| supervisor.core.directory.has_job(name)))
+                    .collect();
                 supervisor.core.prepared.config.admit_folder_checks(&checks).map(|()| (checks, warnings))
             }) {
                 Ok((checks, warnings)) => {
@@ -317,12 +327,22 @@ impl Core {
         };
         for kind in asked {
             let (scope, answer) = match kind {
+                // The reload would go on to roll out what it read earlier.
+                ReloadKind::Read(answer)
+                    if matches!(self.mode, Mode::Reloading(_)) || !self.reloads.accepted.is_empty() =>
+                {
+                    let _ = answer.send(Err(Refusal::Reloading));
+                    continue;
+                }
                 ReloadKind::Read(answer) => {
                     let _ = answer.send(Ok(prepared.config.clone()));
                     continue;
                 }
                 ReloadKind::Apply { dry_run: true, answer } => {
-                    let _ = answer.send(Ok(Plan::new(&self.directory, &prepared.config, Scope::Changes).difference));
+                    let _ =
+                        answer.send(Ok(
+                            Plan::new(&self.directory, &self.incoming, &prepared.config, Scope::Changes).difference
+                        ));
                     continue;
                 }
                 ReloadKind::Apply { dry_run: false, answer } => (Scope::Changes, Some(answer)),

@@ -108,8 +108,12 @@ impl Supervisor {
         }
         let (links, directory) = (core.links.clone(), core.directory.clone());
         let deadline = now + wiring::window(directory.jobs.iter().map(|job| &*job.spec), directory.config.stop_timeout);
-        let overtaken =
-            if let Mode::Reloading(reloading) = &core.mode { Some(reloading.activity.clone()) } else { None };
+        let overtaken = if let Mode::Reloading(reloading) = &mut core.mode {
+            reloading.refuse();
+            Some(reloading.activity.clone())
+        } else {
+            None
+        };
         core.mode = Mode::ShuttingDown(Shutdown {
             stage: Stage::Jobs,
             asked: why == Why::Asked,

@@ -11,7 +11,8 @@ use super::shutdown::Why;
 use super::{ReloadKind, Supervisor};
 use crate::actors::job::SendSignal;
 use crate::actors::survey::ask;
-use crate::config::{Config, Dialect};
+use crate::config::Dialect;
+use crate::config::job::JobSpec;
 use crate::event::{Event, EventKind};
 
 const STOPPING: [i32; 3] = [SIGTERM, SIGINT, SIGQUIT];
@@ -34,16 +35,14 @@ const NEVER_FORWARDED: [i32; 14] = [
     libc::SIGTSTP,
 ];
 
-/// An embedding program keeps its signals for itself.
-pub(super) fn caught(config: &Config, embedded: bool) -> BTreeSet<i32> {
-    match config.dialect {
-        _ if embedded => BTreeSet::new(),
+pub(super) fn caught<'a>(dialect: Dialect, jobs: impl Iterator<Item = &'a JobSpec>) -> BTreeSet<i32> {
+    match dialect {
         Dialect::CommandOnly => (1..32)
             .chain(libc::SIGRTMIN()..=libc::SIGRTMAX())
             .filter(|signal| !NEVER_FORWARDED.contains(signal))
             .collect(),
         Dialect::Two | Dialect::Three => {
-            let forwarded = config.jobs.iter().flat_map(|job| &job.forward_signals).map(|signal| *signal as i32);
+            let forwarded = jobs.flat_map(|job| &job.forward_signals).map(|signal| *signal as i32);
             STOPPING.into_iter().chain([SIGHUP, SIGUSR1, SIGUSR2]).chain(forwarded).collect()
         }
     }

@@ -4,6 +4,7 @@ mod definition;
 mod health;
 mod target;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use schemars::JsonSchema;
@@ -17,6 +18,7 @@ use super::plugins::Plugin;
 use super::values::{Argv, Secret, Span};
 use crate::event::Name;
 use crate::health::Status;
+use crate::process::own;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct CheckSpec {
@@ -100,6 +102,22 @@ impl CheckSpec {
             CheckKind::LocalAlias { service } => Some(service),
             _ => None,
         }
+    }
+
+    /// The check, with Consul's id for one of our services, `{job}-{hostname}`, replaced by the job's name.
+    pub fn naming_jobs(self: &Arc<Self>, is_job: impl Fn(&str) -> bool) -> Arc<Self> {
+        let job_of = |service: Option<&Name>| {
+            let id = service.filter(|service| !is_job(service))?;
+            id.strip_suffix(&own::hostname())?.strip_suffix('-').filter(|job| is_job(job)).map(Name::from)
+        };
+        let mut check = self.clone();
+        if let Some(job) = job_of(self.service()) {
+            Arc::make_mut(&mut check).role = Role::TopLevel { service: Some(job) };
+        }
+        if let Some(service) = job_of(self.local_alias()) {
+            Arc::make_mut(&mut check).kind = CheckKind::LocalAlias { service };
+        }
+        check
     }
 
     pub fn restarts_job(&self) -> bool {

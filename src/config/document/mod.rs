@@ -2,6 +2,7 @@
 
 mod decode;
 mod diagnostic;
+mod hcl;
 mod node;
 mod place;
 mod rendering;
@@ -16,7 +17,7 @@ pub(crate) use place::Place;
 pub(crate) use rendering::Rendering;
 pub(super) use template::render;
 
-use node::Node;
+use node::{Node, SyntaxError};
 
 use crate::limits;
 use crate::text::NOT_UTF8;
@@ -32,7 +33,16 @@ pub(crate) struct Document {
 impl Document {
     /// Parses JSON5, of which JSON is a part.
     pub fn parse(rendering: Rendering) -> Result<Self, ConfigError> {
-        let root = Node::parse(rendering.output())
+        Self::parse_with(rendering, Node::parse)
+    }
+
+    /// The text must have Unix line ends.
+    pub fn parse_hcl(rendering: Rendering) -> Result<Self, ConfigError> {
+        Self::parse_with(rendering, hcl::parse)
+    }
+
+    fn parse_with(rendering: Rendering, parse: fn(&str) -> Result<Node, SyntaxError>) -> Result<Self, ConfigError> {
+        let root = parse(rendering.output())
             .map_err(|error| rendering.diagnose(Severity::Error, Some(error.offset), error.message))?;
         let document = Self::new(rendering, root);
         if document.rendering.is_damaged() {

@@ -35,8 +35,8 @@ pub(super) struct SyntaxError {
 }
 
 impl Node {
-    fn new(offset: Option<u32>, value: Value) -> Self {
-        Self { offset, set_aside: Cell::new(false), value }
+    pub fn new(offset: Option<usize>, value: Value) -> Self {
+        Self { offset: offset.and_then(|offset| offset.try_into().ok()), set_aside: Cell::new(false), value }
     }
 
     pub fn parse(text: &str) -> Result<Self, SyntaxError> {
@@ -203,7 +203,7 @@ impl<'de> Visitor<'de> for Seed<'_> {
     fn visit_str<E>(self, text: &str) -> Result<Node, E> {
         // The parser lends text without escapes straight from its input, which gives the position.
         let offset = text.as_ptr().addr().checked_sub(self.text.as_ptr().addr());
-        let offset = offset.filter(|offset| *offset <= self.text.len()).and_then(|n| n.try_into().ok());
+        let offset = offset.filter(|offset| *offset <= self.text.len());
         Ok(Node::new(offset, Value::Text(text.into())))
     }
 
@@ -213,7 +213,7 @@ impl<'de> Visitor<'de> for Seed<'_> {
         while let Some(item) = list.next_element_seed(inner)? {
             items.push(item);
         }
-        Ok(Node::new(items.iter().find_map(|item| item.offset), Value::List(items.into())))
+        Ok(Node::new(items.iter().find_map(Node::offset), Value::List(items.into())))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Node, A::Error> {
@@ -227,11 +227,22 @@ impl<'de> Visitor<'de> for Seed<'_> {
             }
             entries.push((key.text().unwrap_or_default().into(), node));
         }
-        Ok(Node::new(entries.iter().find_map(|(_, node)| node.offset), Value::Map(entries.into())))
+        Ok(Node::new(entries.iter().find_map(|(_, node)| node.offset()), Value::Map(entries.into())))
     }
 }
 
 impl SyntaxError {
+    /// What to say of a character that the way of saving the file has put there.
+    pub fn of_editor(found: char) -> Option<String> {
+        match found {
+            '“' | '”' | '‘' | '’' | '„' | '«' | '»' => {
+                Some(format!("{found} is a curly quote, as word processors make them; type a straight one"))
+            }
+            '\u{fffd}' => Some(crate::text::NOT_UTF8.to_owned()),
+            _ => None,
+        }
+    }
+
     fn new(error: &json5::Error, text: &str) -> Self {
         let ended_early = matches!(
             error.code(),
@@ -244,11 +255,8 @@ impl SyntaxError {
         let message = match text[offset..].chars().next() {
             _ if text.trim().is_empty() => "the file is empty; the smallest configuration is `{}`".to_owned(),
             _ if ended_early => "the file ends too early: a `}` or `]` is missing".to_owned(),
-            Some(quote @ ('“' | '”' | '‘' | '’' | '„' | '«' | '»')) => {
-                format!("{quote} is a curly quote, as word processors make them; type a straight one")
-            }
             Some('#') => format!("{cause}; a comment begins with `//`"),
-            Some('\u{fffd}') => crate::text::NOT_UTF8.to_owned(),
+            Some(found) if let Some(message) = Self::of_editor(found) => message,
             Some(found) if error.code().is_some() => format!("{cause}, found `{}`", found.escape_debug()),
             _ => cause.to_owned(),
         };

@@ -75,6 +75,7 @@ impl Rendering {
         let end = source[spot..].find('\n').map_or(source.len(), |n| spot + n);
         let near = self.holes.iter().filter(|hole| (start..=end).contains(&hole.source));
         let mut variables: Vec<&str> = near.map(|hole| &*hole.variable).take(8).collect();
+        variables.sort_unstable();
         variables.dedup();
         variables
     }

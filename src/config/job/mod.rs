@@ -60,10 +60,13 @@ pub(crate) enum Output {
     Foreground,
 }
 
-/// A part of a version 2 file that behaves unlike any version 3 job. All outlive a reload.
+/// A part of a version 2 file that behaves unlike any version 3 job. A reload leaves each alone, unless it
+/// is a stop hook that has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Legacy {
+    /// The application, and `preStart`.
     Lasting,
+    PostStop,
     /// It does not run when the application has exited by itself.
     PreStop,
 }

@@ -250,6 +250,22 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
     if spec.trigger.repeats() {
         place.key("deploy").error("`deploy` is for a server, so it cannot go with `each`, `interval` or `cron`");
     }
+    if let Some(check) = spec
+        .checks
+        .iter()
+        .find(|check| check.grace() >= deploy.boot_timeout && matches!(check.kind, CheckKind::Polled { .. }))
+    {
+        place.key("deploy").key("bootTimeout").error(format!(
+            "no instance could be ready in time: the check `{}` is not probed during its `grace`, which is no shorter",
+            check.id
+        ));
+    }
+    let keeps_shell = place.key("shell").to_json().as_str().is_some_and(|script| !script.contains("exec "));
+    if matches!(deploy.traffic, Traffic::Socket(_)) && keeps_shell {
+        place.key("shell").warn(|| {
+            "`LISTEN_PID` will be the shell's, so the server may ignore the listener; put `exec` before it".to_owned()
+        });
+    }
     let tells_instances_apart = |check: &Arc<CheckSpec>| {
         matches!(
             check.kind,

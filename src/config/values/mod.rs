@@ -75,7 +75,10 @@ pub(crate) fn parse_signal(typed: &str) -> Result<Signal, String> {
     let upper = typed.trim().to_ascii_uppercase();
     let name = format!("SIG{}", upper.strip_prefix("SIG").unwrap_or(&upper));
     let by_number = || Signal::try_from(upper.parse::<i32>().ok()?).ok();
-    let unknown = || format!("`{typed}` is not a signal{}", suggestion(&name, Signal::iterator().map(Signal::as_str)));
+    let unknown = || match upper.parse::<i32>().is_ok() || name.starts_with("SIGRTM") {
+        true => format!("`{typed}` is not a signal from 1 to 31; real-time signals are not supported"),
+        false => format!("`{typed}` is not a signal{}", suggestion(&name, Signal::iterator().map(Signal::as_str))),
+    };
     name.parse().ok().or_else(by_number).ok_or_else(unknown)
 }
 

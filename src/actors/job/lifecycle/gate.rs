@@ -228,10 +228,7 @@ impl Gate {
         of_dependency.into_iter().chain(of_trigger).min_by_key(|obstacle| !obstacle.is_failure)
     }
 
-    pub fn describe(&self, spec: &JobSpec, now: Instant) -> String {
-        if let Some(obstacle) = self.obstacle(spec) {
-            return obstacle.to_string();
-        }
+    pub fn describe_wait(&self, spec: &JobSpec, now: Instant) -> String {
         let needed =
             self.needs.unmet(&spec.depends_on).map(|needed| format!("{} {}", needed.source, needed.condition.name()));
         let trigger = self.awaited_topic(spec).map(|Topic { source, kind }| match kind {

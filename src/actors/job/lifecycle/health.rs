@@ -38,6 +38,15 @@ impl Instance {
         Some(worst).filter(|worst| complete || *worst != Status::Passing)
     }
 
+    /// What keeps a running instance from being healthy, if anything does.
+    pub fn lack(&self) -> Option<String> {
+        if self.spec.deploy.is_some() && !self.listening {
+            return Some("its port accepts no connection".to_owned());
+        }
+        let failing = self.checks.iter().filter(|check| check.status() != Some(Status::Passing));
+        failing.min_by_key(|check| check.outcome.is_none()).map(CheckState::summary)
+    }
+
     /// Whether the proxy may give it new connections.
     pub fn takes_traffic(&self) -> bool {
         self.role == Role::Current && self.is_running() && self.ready && self.health() != Some(Status::Critical)
@@ -59,7 +68,7 @@ impl Lifecycle {
         }
     }
 
-    pub(super) fn checked(&mut self, id: InstanceId, check: &str, outcome: Outcome, now: Instant) {
+    pub(super) fn checked(&mut self, id: InstanceId, check: &str, outcome: Outcome, counts: bool, now: Instant) {
         let Some(position) = self.position(id).filter(|_| !self.maintenance) else { return };
         let instance = &mut self.instances[position];
         let running_since = instance.since.filter(|_| instance.is_running());
@@ -73,7 +82,8 @@ impl Lifecycle {
         state.beats += u64::from(status == Status::Passing);
         let tolerated = status == Status::Passing
             || (status == Status::Warning && spec.restart.is_some_and(|restart| restart.ignore_warnings));
-        state.failures = if tolerated || now < since + spec.grace() { 0 } else { state.failures.saturating_add(1) };
+        state.failures =
+            if tolerated || now < since + spec.grace() { 0 } else { state.failures.saturating_add(counts.into()) };
         let failures = state.failures;
 
         if is_news && status != Status::Passing {
@@ -103,8 +113,18 @@ impl Lifecycle {
 
     /// An instance under `deploy` can become healthy by its port alone.
     pub(super) fn judge_readiness(&mut self, position: usize) {
+        self.serve_unchecked();
         if self.instances[position].health() == Some(Status::Passing) {
             self.judge(position);
+        }
+    }
+
+    /// Paused checks cannot pass, and must not keep a restarted server from its traffic.
+    fn serve_unchecked(&mut self) {
+        if self.maintenance {
+            for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Current) {
+                instance.ready |= instance.is_running() && instance.listening;
+            }
         }
     }
 
@@ -149,13 +169,20 @@ impl Lifecycle {
         }
     }
 
-    /// After maintenance a service returns at its next pass, or at once if it has nothing to pass.
+    /// After maintenance a service returns at its next pass, or at once if it needed none at first.
     pub(super) fn set_maintenance(&mut self, on: bool) {
         if std::mem::replace(&mut self.maintenance, on) == on {
             return;
         }
         for instance in &mut self.instances {
-            instance.advertised = !on && instance.ready && instance.is_running() && instance.checks.is_empty();
+            let has_initial_status =
+                instance.spec.service.as_ref().is_some_and(|service| service.initial_status.is_some());
+            instance.advertised = !on
+                && match instance.is_running() {
+                    true => has_initial_status || (instance.ready && instance.checks.is_empty()),
+                    false => has_initial_status && instance.starts == 0,
+                };
         }
+        self.serve_unchecked();
     }
 }

@@ -34,6 +34,8 @@ pub(crate) enum Input {
         instance: InstanceId,
         check: Name,
         outcome: Outcome,
+        /// Whether a failure counts toward `check_restart`.
+        counts: bool,
     },
     /// The check's actor has been given up. That is no fault of the process.
     CheckLost {

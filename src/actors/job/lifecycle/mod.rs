@@ -30,7 +30,7 @@ pub(crate) use messages::*;
 pub(crate) use rollout::RolloutKind;
 
 use crate::config::check::CheckSpec;
-use crate::config::job::{JobSpec, Legacy};
+use crate::config::job::{Essential, JobSpec, Legacy};
 use crate::event::EventKind;
 use crate::process::Exit;
 use gate::Gate;
@@ -145,7 +145,7 @@ impl Lifecycle {
                 self.begin(now);
                 self.command(Command::Stop, now);
             }
-            Input::Rewire(wiring) => self.wiring = wiring,
+            Input::Rewire(wiring) => self.rewire(wiring),
             Input::Event(cause) => self.hear(cause),
             Input::SourceHealth { source, healthy } => self.gate.note_health(&self.spec, &source, healthy),
             Input::SourceEnded(end) => self.gate.note_end(&self.spec, end),
@@ -153,7 +153,7 @@ impl Lifecycle {
             Input::CronDue => {}
             Input::Tick => self.tick(now),
             Input::Process(id, news) => self.follow_process(id, news, now),
-            Input::Checked { instance, check, outcome } => self.checked(instance, &check, outcome, now),
+            Input::Checked { instance, check, outcome, counts } => self.checked(instance, &check, outcome, counts, now),
             Input::CheckLost { instance, check } => self.lose_check(instance, &check),
             Input::Attach(checks) => self.attach(checks),
             Input::Maintenance(on) => self.set_maintenance(on),
@@ -227,7 +227,8 @@ impl Lifecycle {
 
     /// What a waiting job waits for, in words.
     pub fn describe_wait(&self, now: Instant) -> String {
-        self.gate.describe(&self.spec, now)
+        let obstacle = self.gate.obstacle(&self.spec).filter(|_| self.phase == Phase::Waiting);
+        obstacle.map_or_else(|| self.gate.describe_wait(&self.spec, now), |obstacle| obstacle.to_string())
     }
 
     fn emit(&mut self, kind: EventKind, detail: impl Into<String>) {
@@ -242,6 +243,13 @@ impl Lifecycle {
         if self.phase == Phase::New {
             self.phase = Phase::Waiting;
             self.gate.begin(&self.spec, now);
+        }
+    }
+
+    fn rewire(&mut self, wiring: Wiring) {
+        self.wiring = wiring;
+        for instance in self.instances.iter_mut().filter(|instance| instance.stop.is_none()) {
+            instance.patience = instance.spec.stop.kill_timeout.unwrap_or(wiring.stop_timeout);
         }
     }
 
@@ -272,7 +280,7 @@ impl Lifecycle {
     fn tick(&mut self, now: Instant) {
         let wanted = self.takes_triggers();
         if self.gate.tick(&self.spec, now, wanted) && self.phase == Phase::Waiting {
-            let wait = self.describe_wait(now);
+            let wait = self.gate.describe_wait(&self.spec, now);
             self.note(Gravity::Warning, format!("gave up {wait}: `when.timeout` ran out"));
             self.emit(EventKind::TimerExpired, wait);
             self.gate.disarm();
@@ -325,6 +333,9 @@ impl Lifecycle {
             self.gate.drop_pending();
             if has_run && !is_hook {
                 self.stop(Reason::Closed, now);
+            } else if self.spared && self.spec.essential != Essential::No {
+                // A hook that could run again has had its last turn, and its code may be ours.
+                self.stop(Reason::Finished, now);
             }
         } else if !has_run {
             self.check_stranded();

@@ -106,17 +106,16 @@ impl Lifecycle {
         self.emit(EventKind::Healthy, "");
     }
 
-    /// A candidate is being stopped because it has missed its `bootTimeout`.
+    /// An instance is being stopped because it has missed its `bootTimeout`.
     pub(super) fn missed_boot_timeout(&mut self, position: usize, now: Instant) {
         let instance = &self.instances[position];
-        let Some(deploy) = instance.spec.deploy.as_ref().filter(|_| instance.role == Role::Candidate) else { return };
-        let lacking = match instance.checks.iter().find(|check| check.status() != Some(Status::Passing)) {
-            Some(check) if instance.listening => check.summary(),
-            _ => "its port accepts no connection".to_owned(),
-        };
+        let (Some(deploy), lacking) = (&instance.spec.deploy, instance.lack().unwrap_or_default()) else { return };
         let reason =
             self.about(position, format!("not ready within {}: {lacking}", show_duration(deploy.boot_timeout)));
-        self.fail_boot(position, Conclusion::TimedOut, reason, now);
+        match instance.role {
+            Role::Candidate => self.fail_boot(position, Conclusion::TimedOut, reason, now),
+            Role::Current | Role::Retiring => self.note(Gravity::Warning, reason),
+        }
     }
 
     pub(super) fn fail_boot(&mut self, position: usize, status: Conclusion, reason: String, now: Instant) {

@@ -121,7 +121,7 @@ impl Lifecycle {
     }
 
     /// Names the instance where the job has several.
-    pub(super) fn about(&self, position: usize, text: String) -> String {
+    pub fn about(&self, position: usize, text: String) -> String {
         let instance = &self.instances[position];
         if instance.spec.replicas > 1 { format!("instance {}: {text}", instance.index) } else { text }
     }

@@ -6,7 +6,7 @@ use nix::sys::signal::Signal::{SIGKILL, SIGQUIT, SIGTERM};
 
 use super::world::World;
 use super::*;
-use crate::actors::check::cadence::Cadence;
+use crate::actors::check::cadence::{Cadence, Weight};
 use crate::config::tests::load;
 use crate::event::EventKind::{Deployed, ExitFailed, Failed, Healthy, Stopped, Stopping, TimerExpired, Unhealthy};
 use crate::health::Status;
@@ -165,11 +165,16 @@ fn the_mysql_timeline_of_check_restart_holds() {
     let mut first_probes = Vec::new();
     while !world.is_quiet() {
         let instance = &world.jobs[0].lifecycle.instances()[0];
-        let mut cadence = Cadence::new(ms(60_000), instance.since.unwrap() + instance.checks[0].spec.grace(), true, 0);
+        let mut cadence = Cadence::new(
+            ms(60_000),
+            instance.since.unwrap() + instance.checks[0].spec.grace(),
+            Some(Duration::ZERO),
+            0,
+        );
         first_probes.push((cadence.due() - world.start).as_millis());
         while world.jobs[0].lifecycle.instances()[0].is_running() {
             world.pass(cadence.due() - world.now);
-            if cadence.finished(Status::Critical, world.now) {
+            if cadence.finished(Status::Critical, world.now) == Weight::Counted {
                 world.check(0, FIRST, Status::Critical);
                 world.pass(ms(0));
             }

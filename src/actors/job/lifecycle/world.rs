@@ -120,9 +120,9 @@ impl World {
     pub fn check(&mut self, job: usize, instance: InstanceId, status: Status) {
         let found = self.jobs[job].lifecycle.instances().iter().filter(|candidate| candidate.id == instance);
         let checks: Vec<_> = found.flat_map(|instance| &instance.checks).map(|check| check.spec.id.clone()).collect();
-        checks
-            .into_iter()
-            .for_each(|check| self.post(job, Input::Checked { instance, check, outcome: Outcome::new(status, "") }));
+        checks.into_iter().for_each(|check| {
+            self.post(job, Input::Checked { instance, check, outcome: Outcome::new(status, ""), counts: true })
+        });
     }
 
     /// Lets time go by, and all happen that it brings.
