@@ -28,6 +28,8 @@ pub(crate) const CHECKS: usize = 100_000;
 pub(crate) const CHECKS_OF_JOB: usize = 250;
 /// Watches in one configuration.
 pub(crate) const WATCHES: usize = 10_000;
+/// Starts under way at once, each on a thread. Only those that hang ever come near it.
+pub(crate) const STARTS: usize = 64;
 /// Errors, and warnings, reported for one file.
 pub(crate) const DIAGNOSTICS: usize = 50;
 /// The longest duration. It keeps arithmetic on instants from overflowing.

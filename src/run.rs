@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use crate::actors::Links;
 use crate::actors::supervisor::{Boot, INTERNAL_ERROR, Prepared};
+use crate::actors::{LANES, Links};
 use crate::config::{Dialect, Loader};
 use crate::embed::StartError;
 use crate::logs::{Logger, Output};
@@ -21,8 +21,10 @@ pub(crate) enum Tenancy {
 pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Links>)) -> Result<u8, StartError> {
     let system = |what: &str, error: std::io::Error| StartError::Machine(format!("cannot {what}: {error}"));
     // First, so that their descriptors get the lowest numbers.
-    let spawner = || Spawner::new().map_err(|error| system("reserve descriptors", error));
-    let spawners = [spawner()?, spawner()?];
+    let spawners = (0..LANES)
+        .map(|_| Spawner::new())
+        .collect::<Result<_, _>>()
+        .map_err(|error| system("reserve descriptors", error))?;
     let environment = Environment::inherited();
     let config = loader.load(&environment)?;
     let only_command = config.dialect == Dialect::CommandOnly;

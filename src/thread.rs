@@ -3,9 +3,27 @@
 //! A thread for each piece of work leaves no pool behind to wake up or to hold memory, and one that
 //! never returns delays neither other work nor our exit.
 
+use std::any::Any;
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::io;
+use std::sync::Arc;
 
+use futures_util::future::{FutureExt, Shared};
+use nix::sys::signal::SigSet;
 use tokio::sync::oneshot;
+
+/// Starts a thread that writes to our log and takes no signal, which would only be a detour.
+pub(crate) fn start(name: &str, work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+    let log = tracing::dispatcher::get_default(Clone::clone);
+    let thread = std::thread::Builder::new().name(name.to_owned());
+    thread
+        .spawn(move || {
+            let _ = SigSet::all().thread_block();
+            tracing::dispatcher::with_default(&log, work);
+        })
+        .map(drop)
+}
 
 /// Starts the work at once. The error is that no thread could be made, or that the work panicked.
 pub(crate) fn run<T, Work>(name: &str, work: Work) -> impl Future<Output = io::Result<T>> + use<T, Work>
@@ -14,12 +32,41 @@ where
     Work: FnOnce() -> T + Send + 'static,
 {
     let (done, result) = oneshot::channel();
-    let log = tracing::dispatcher::get_default(Clone::clone);
-    let thread = std::thread::Builder::new()
-        .name(name.to_owned())
-        .spawn(move || _ = done.send(tracing::dispatcher::with_default(&log, work)));
+    let thread = start(name, Box::new(move || _ = done.send(work())));
     async move {
         thread?;
-        result.await.map_err(|_| io::Error::other("an internal error interrupted it"))
+        result.await.map_err(|_| interrupted())
     }
+}
+
+/// As `run`, but callers with one key share the work that is under way. Work that hangs thus neither
+/// piles up threads nor delays that of another key.
+pub(crate) async fn share<T>(key: String, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T>
+where
+    T: Clone + Send + Sync + 'static,
+{
+    let outcome = join(key, Box::new(move || Arc::new(work())))?.await;
+    outcome.ok().and_then(|outcome| outcome.downcast_ref().cloned()).ok_or_else(interrupted)
+}
+
+type Outcome = Arc<dyn Any + Send + Sync>;
+type UnderWay = Shared<oneshot::Receiver<Outcome>>;
+
+fn join(key: String, work: Box<dyn FnOnce() -> Outcome + Send>) -> io::Result<UnderWay> {
+    thread_local! {
+        static UNDER_WAY: RefCell<HashMap<String, UnderWay>> = RefCell::default();
+    }
+    UNDER_WAY.with_borrow_mut(|all| {
+        all.retain(|_, outcome| outcome.clone().now_or_never().is_none());
+        if let Some(outcome) = all.get(&key) {
+            return Ok(outcome.clone());
+        }
+        let (done, outcome) = oneshot::channel();
+        start("lookup", Box::new(move || _ = done.send(work())))?;
+        Ok(all.entry(key).or_insert(outcome.shared()).clone())
+    })
+}
+
+fn interrupted() -> io::Error {
+    io::Error::other("an internal error interrupted it")
 }

@@ -21,3 +21,4 @@ pub(crate) mod tree;
 mod watch;
 
 pub(crate) use links::Links;
+pub(crate) use reaper::LANES;

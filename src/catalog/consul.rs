@@ -93,16 +93,20 @@ impl Consul {
         }
     }
 
-    fn own_token(&self) -> Result<Option<Secret>, CatalogError> {
+    async fn own_token(&self) -> Result<Option<Secret>, CatalogError> {
         match &self.spec.token {
             None => Ok(None),
             Some(Token::Given(token)) => Ok(Some(token.clone())),
-            Some(Token::File(path)) => match Text::read_regular(path) {
-                Ok(text) => Ok(Secret::new(&text.content)),
-                Err(error) => {
-                    Err(self.failure(format!("cannot read CONSUL_HTTP_TOKEN_FILE, {}: {error}", path.display())))
-                }
-            },
+            Some(Token::File(path)) => {
+                let file = path.clone();
+                let read = move || {
+                    Text::read_regular(&file).map(|text| Secret::new(&text.content)).map_err(|error| error.to_string())
+                };
+                let token = crate::thread::share(format!("token {}", path.display()), read).await;
+                token.unwrap_or_else(|error| Err(error.to_string())).map_err(|why| {
+                    self.failure(format!("cannot read CONSUL_HTTP_TOKEN_FILE, {}: {why}", path.display()))
+                })
+            }
         }
     }
 
@@ -129,7 +133,7 @@ impl Consul {
         body: Option<Value>,
         token: Option<&Secret>,
     ) -> Result<Answer, CatalogError> {
-        let token = if token.is_some() { token.cloned() } else { self.own_token()? };
+        let token = if token.is_some() { token.cloned() } else { self.own_token().await? };
         let mut request = self.client.request(method, path);
         if let Some(token) = &token {
             request = request.insert_header(("X-Consul-Token", token.reveal()));

@@ -119,8 +119,8 @@ impl Shared {
             return Ok(());
         }
         let shared = self.clone();
-        let thread = std::thread::Builder::new().name("log".into()).spawn(|| Pump::new(shared).run());
-        thread.map(drop).inspect_err(|_| self.started.store(false, Ordering::Relaxed))
+        crate::thread::start("log", Box::new(|| Pump::new(shared).run()))
+            .inspect_err(|_| self.started.store(false, Ordering::Relaxed))
     }
 
     pub fn post(self: &Arc<Self>, letter: Letter) {

@@ -1,23 +1,14 @@
 //! Resolves a name and connects to whichever of its addresses answers first.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use futures_util::future::{FutureExt, Shared, select_ok};
+use futures_util::future::select_ok;
 use tokio::net::TcpStream;
-use tokio::sync::oneshot;
 
 /// How long an address has before the next one is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(100);
-
-type Lookup = Shared<oneshot::Receiver<Result<Vec<SocketAddr>, String>>>;
-
-thread_local! {
-    static LOOKUPS: RefCell<HashMap<String, Lookup>> = RefCell::default();
-}
 
 pub(crate) async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
     let mut addresses = resolve(host).await?;
@@ -51,8 +42,6 @@ fn without_delay(stream: TcpStream) -> TcpStream {
     stream
 }
 
-/// Each name has at most one lookup under way, on a thread of its own, so a name that hangs neither
-/// piles up threads nor delays another name.
 async fn resolve(host: &str) -> io::Result<Vec<SocketAddr>> {
     let host = host.trim_start_matches('[').trim_end_matches(']');
     if let Ok(address) = host.parse::<IpAddr>() {
@@ -62,18 +51,8 @@ async fn resolve(host: &str) -> io::Result<Vec<SocketAddr>> {
     if host.eq_ignore_ascii_case("localhost") {
         return Ok(vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()]);
     }
-    let lookup = LOOKUPS.with_borrow_mut(|lookups| {
-        lookups.retain(|_, lookup| lookup.clone().now_or_never().is_none());
-        if let Some(lookup) = lookups.get(host) {
-            return Ok(lookup.clone());
-        }
-        let (answer, lookup) = oneshot::channel();
-        let name = host.to_owned();
-        let ask =
-            move || answer.send((name, 0).to_socket_addrs().map(Vec::from_iter).map_err(|error| error.to_string()));
-        std::thread::Builder::new().name("dns".into()).spawn(ask)?;
-        io::Result::Ok(lookups.entry(host.to_owned()).or_insert(lookup.shared()).clone())
-    })?;
-    let answer = lookup.await.unwrap_or_else(|_| Err("the lookup was abandoned".to_owned()));
+    let name = host.to_owned();
+    let ask = move || (name, 0).to_socket_addrs().map(Vec::from_iter).map_err(|error| error.to_string());
+    let answer = crate::thread::share(format!("name {host}"), ask).await?;
     answer.map_err(|cause| io::Error::other(format!("cannot resolve {host}: {cause}")))
 }

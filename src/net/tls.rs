@@ -30,6 +30,10 @@ impl TlsSettings {
         Self { skip_verify: !verify, ..Self::default() }
     }
 
+    fn names_files(&self) -> bool {
+        self.ca_file.is_some() || self.ca_folder.is_some() || self.identity.is_some()
+    }
+
     /// Reads the files anew, so that a job may write or renew them after we have started.
     fn client_config(&self) -> Result<ClientConfig, String> {
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is small and links statically")]
@@ -95,7 +99,13 @@ pub(crate) async fn connect_tls(
 ) -> io::Result<TlsStream<TcpStream>> {
     let name = settings.server_name.as_deref().unwrap_or(host).trim_matches(['[', ']']).to_owned();
     let name = ServerName::try_from(name).map_err(io::Error::other)?;
-    let mut config = settings.client_config().map_err(io::Error::other)?;
+    let config = if settings.names_files() {
+        let settings = settings.clone();
+        crate::thread::share(format!("{settings:?}"), move || settings.client_config()).await?
+    } else {
+        settings.client_config()
+    };
+    let mut config = config.map_err(io::Error::other)?;
     config.alpn_protocols = vec![protocol.to_vec()];
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 
@@ -26,6 +27,14 @@ impl Exit {
     /// A failure to start for a cause other than the program itself.
     pub fn not_started(cause: impl Into<Arc<str>>) -> Self {
         Self::NotStarted { code: Self::NOT_EXECUTABLE, cause: cause.into() }
+    }
+
+    pub fn no_process(error: std::io::Error) -> Self {
+        let why = match error.raw_os_error().map(Errno::from_raw) {
+            Some(Errno::EAGAIN) => "the limit on processes is reached".to_owned(),
+            errno => errno.map_or_else(|| error.to_string(), |errno| errno.desc().to_lowercase()),
+        };
+        Self::not_started(format!("no process can be created: {why}"))
     }
 
     /// The code that a shell would report.
@@ -60,6 +69,13 @@ pub(crate) enum Reaped {
     Exited(Pid, Exit),
     /// It was stopped by the signal of this number.
     Suspended(Pid, i32),
+}
+
+impl Reaped {
+    pub fn pid(&self) -> Pid {
+        let (Self::Exited(pid, _) | Self::Suspended(pid, _)) = self;
+        *pid
+    }
 }
 
 /// Collects one child's change of state, without waiting.

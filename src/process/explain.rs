@@ -19,10 +19,7 @@ pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString
     let workdir = settings.workdir.as_deref().unwrap_or(Path::new(""));
     let paths: Vec<PathBuf> = tried.iter().map(|path| workdir.join(OsStr::from_bytes(path.as_bytes()))).collect();
     Exit::not_started(match step {
-        Step::Clone if errno == Errno::EAGAIN => {
-            "no process can be created: the limit on processes is reached".to_owned()
-        }
-        Step::Clone => format!("no process can be created: {why}"),
+        Step::Clone => return Exit::no_process(errno.into()),
         Step::UnshareDescriptors | Step::Descriptors => format!("its standard streams cannot be set up: {why}"),
         Step::Rlimit(name) => format!("the limit `{name}` cannot be set: {why}"),
         Step::User => {

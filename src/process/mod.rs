@@ -20,7 +20,7 @@ use nix::sys::resource::Resource;
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
-pub(crate) use spawn::{Launch, Spawner};
+pub(crate) use spawn::{Launch, Newborn, Spawner};
 pub(crate) use user::Identity;
 
 /// How a job's processes are set up.

@@ -9,9 +9,12 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::{AtomicI32, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::prctl;
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::{Pid, getegid, geteuid};
 
@@ -43,6 +46,45 @@ pub(crate) struct Launch<'a> {
     pub listener: Option<BorrowedFd<'a>>,
     /// Hands over our stdin and the terminal.
     pub foreground: bool,
+    pub newborn: &'a Newborn,
+}
+
+/// Where the kernel writes a child's pid before that runs, for other threads to see.
+#[derive(Default)]
+pub(crate) struct Newborn(AtomicI32);
+
+impl Newborn {
+    pub fn pid(&self) -> Option<Pid> {
+        Some(self.0.load(Ordering::Acquire)).filter(|pid| *pid > 0).map(Pid::from_raw)
+    }
+}
+
+/// A change of user marks the memory that a child shares with us as not dumpable, which keeps that
+/// user out of it. This undoes that once no such child is left.
+struct ChangeOfUser;
+
+/// How many are under way, and whether we were dumpable before the first.
+static CHANGES_OF_USER: Mutex<(usize, bool)> = Mutex::new((0, false));
+
+impl ChangeOfUser {
+    fn begin() -> Self {
+        let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
+        if *count == 0 {
+            *was_dumpable = prctl::get_dumpable().unwrap_or(false);
+        }
+        *count += 1;
+        Self
+    }
+}
+
+impl Drop for ChangeOfUser {
+    fn drop(&mut self) {
+        let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
+        *count -= 1;
+        if *count == 0 {
+            let _ = prctl::set_dumpable(*was_dumpable);
+        }
+    }
 }
 
 pub(crate) struct Spawner {
@@ -166,13 +208,14 @@ impl Spawner {
             .iter()
             .zip(handed)
             .try_for_each(|(slot, content)| content.map_or(Ok(()), |content| fill(slot, content)));
-        let mut result =
-            filled.map_err(|errno| (Step::Descriptors, errno)).and_then(|()| self.clone_and_exec(&mut plan));
-        if matches!(result, Err((Step::UnshareDescriptors, _))) {
-            // Old kernels and some seccomp profiles refuse close_range.
+        let mut result = filled
+            .map_err(|errno| (Step::Descriptors, errno))
+            .and_then(|()| self.clone_and_exec(&mut plan, launch.newborn));
+        if matches!(result, Err((Step::UnshareDescriptors, _) | (Step::Clone, Errno::EINVAL))) {
+            // Old kernels and some seccomp profiles refuse close_range, and QEMU refuses CLONE_FILES.
             self.shares_table = false;
             own::close_descriptors_on_exec();
-            result = self.clone_and_exec(&mut plan);
+            result = self.clone_and_exec(&mut plan, launch.newborn);
         }
         for (slot, _) in self.slots.iter().zip(handed).filter(|(_, content)| content.is_some()) {
             let _ = fill(slot, self.empty.as_fd());
@@ -183,27 +226,24 @@ impl Spawner {
         result
     }
 
-    fn clone_and_exec(&mut self, plan: &mut Plan<'_>) -> Result<Pid, (Step, Errno)> {
+    fn clone_and_exec(&mut self, plan: &mut Plan<'_>, newborn: &Newborn) -> Result<Pid, (Step, Errno)> {
         let highest = self.slots.iter().chain([&self.empty]).map(AsRawFd::as_raw_fd).max().unwrap_or(0);
         plan.unshare_from = self.shares_table.then_some(highest.unsigned_abs() + 1);
         plan.failure = None;
         let sharing = if self.shares_table { libc::CLONE_FILES } else { 0 };
-        let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD | sharing;
+        let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_PARENT_SETTID | libc::SIGCHLD | sharing;
         let stack_top = self.stack.as_mut_ptr_range().end.map_addr(|address| address & !15);
-        // A change of user marks the memory that we share as not dumpable.
-        let was_dumpable = plan.identity.and_then(|_| nix::sys::prctl::get_dumpable().ok());
+        let _change_of_user = plan.identity.map(|_| ChangeOfUser::begin());
 
         // One of our handlers must never run in the child.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(|errno| (Step::Clone, errno))?;
         // SAFETY: CLONE_VFORK suspends this thread until the child has left our memory, so the plan
         // and the stack are the child's alone, and `child::run` keeps to what is safe there.
-        let pid =
-            Errno::result(unsafe { libc::clone(child::run, stack_top.cast(), flags, std::ptr::from_mut(plan).cast()) });
+        let pid = Errno::result(unsafe {
+            libc::clone(child::run, stack_top.cast(), flags, std::ptr::from_mut(plan).cast(), newborn.0.as_ptr())
+        });
         let _ = mask.thread_set_mask();
 
-        if let Some(dumpable) = was_dumpable {
-            let _ = nix::sys::prctl::set_dumpable(dumpable);
-        }
         // A child that failed is left to be reaped like an orphan.
         let pid = pid.map_err(|errno| (Step::Clone, errno))?;
         plan.failure.map_or(Ok(Pid::from_raw(pid)), Err)

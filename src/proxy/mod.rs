@@ -71,9 +71,10 @@ impl Proxy {
             let _inside = runtime.enter();
             TcpListener::from_std(listener.try_clone()?)?
         };
-        std::thread::Builder::new()
-            .name("proxy".into())
-            .spawn(move || LocalSet::new().block_on(&runtime, serve(accepting, followed, permits)))?;
+        crate::thread::start(
+            "proxy",
+            Box::new(move || LocalSet::new().block_on(&runtime, serve(accepting, followed, permits))),
+        )?;
         Ok(Self { backends, listener })
     }
 

@@ -101,7 +101,17 @@ fn a_spawn_that_the_kernel_refuses_for_lack_of_memory_is_tried_again() {
     let mut supervisor = start(&config());
     supervisor.await_lines("canary", 1);
     let mut tracer = Command::new("strace");
-    tracer.args(["-e", "trace=clone", "-e", "inject=clone:error=ENOMEM", "-p", &supervisor.pid().to_string()]);
+    tracer.args([
+        "-f",
+        "-b",
+        "execve",
+        "-e",
+        "trace=clone",
+        "-e",
+        "inject=clone:error=ENOMEM",
+        "-p",
+        &supervisor.pid().to_string(),
+    ]);
     let mut tracer = tracer.stderr(Stdio::null()).spawn().unwrap();
     supervisor.await_log("no process can be created: out of memory");
     let starts = kill_canary(&supervisor);

@@ -93,3 +93,15 @@ fn as_an_ordinary_child_it_leaves_a_bystander_alone() {
     bystander.wait().unwrap();
     assert!(survived && run.exists("ran"));
 }
+
+#[test]
+#[ignore = "needs setpriv"]
+fn jobs_that_would_die_with_their_parent_outlive_a_mass_start() {
+    let mut run = start(
+        "{jobs: [{{range loop 200}}{name: 'j{{.}}', exec: ['setpriv', '--pdeathsig', 'KILL', 'sh', '-c', 'echo >> up; exec sleep 600']},{{end}}]}",
+    );
+    run.await_lines("up", 200);
+    let status = run.cli(&["status", "--json"]).json();
+    assert!(status["jobs"].as_array().unwrap().iter().all(|job| job["exitCode"].is_null()));
+    assert_eq!(run.stop(), 0);
+}

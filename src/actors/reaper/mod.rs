@@ -3,14 +3,20 @@
 //! Others know a process by its run's number. Since no pid leaves here to be signalled, none is
 //! signalled after it has been reaped.
 
-mod burst;
+mod crew;
 mod order;
+mod starts;
 mod sweep;
 
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{self, Poll};
 use std::time::{Duration, Instant};
 
-use actix::{Actor, ActorFutureExt, ActorStreamExt, AsyncContext, Context, Handler, Message, Recipient, fut};
+use actix::{
+    Actor, ActorFuture, ActorFutureExt, ActorStreamExt, AsyncContext, Context, Handler, Message, Recipient, fut,
+};
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
@@ -18,6 +24,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
 pub(super) use order::{Order, Setting, Sink};
+pub(crate) use starts::LANES;
 
 use super::alarm::{Alarm, Timed};
 use super::job::News;
@@ -26,9 +33,11 @@ use super::tree::Kept;
 use crate::event::Name;
 use crate::logs::Logger;
 use crate::process::{self, Exit, Reaped, Spawner, descendants, terminal};
+use crew::Crew;
+use starts::{Start, Starts};
 use sweep::Sweep;
 
-/// How long starting and reaping go on before the other actors get a turn.
+/// How long reaping goes on before the other actors get a turn.
 const TURN: Duration = Duration::from_millis(2);
 /// How often a leaderless group is looked at. Its last member need not be our child.
 const GROUP_POLL: Duration = Duration::from_millis(100);
@@ -67,29 +76,8 @@ struct Run {
     exit: Option<Exit>,
 }
 
-/// What came of an order.
-struct Started {
-    id: RunId,
-    owner: Owner,
-    job: Option<Name>,
-    foreground: bool,
-    result: Result<Pid, Exit>,
-}
-
-impl Started {
-    fn new(id: RunId, order: Order, owner: Owner, fulfil: impl FnOnce(Order) -> Result<Pid, Exit>) -> Self {
-        let job = order.job.as_ref().filter(|_| !order.is_check).map(|job| job.name.clone());
-        Self { id, owner, job, foreground: order.foreground, result: fulfil(order) }
-    }
-}
-
 pub(crate) struct Processes {
-    /// The second serves only in a burst.
-    spawners: [Spawner; 2],
-    logger: Logger,
-    setting: Setting,
-    queue: VecDeque<RunId>,
-    queued: HashMap<RunId, (Order, Owner)>,
+    starts: Starts,
     runs: HashMap<RunId, Run>,
     leaders: HashMap<Pid, RunId>,
     leaderless: HashSet<RunId>,
@@ -99,6 +87,8 @@ pub(crate) struct Processes {
     running_jobs: HashMap<Name, Vec<Pid>>,
     inherited: HashSet<Pid>,
     sweep: Option<Sweep>,
+    /// Let go once no start is in flux.
+    settling: Option<Busy>,
 }
 
 pub(crate) struct Reaper {
@@ -110,13 +100,9 @@ pub(crate) struct Reaper {
 }
 
 impl Processes {
-    pub fn new(spawners: [Spawner; 2], logger: Logger) -> Self {
+    pub fn new(spawners: Vec<Spawner>, logger: Logger) -> Self {
         Self {
-            spawners,
-            logger,
-            setting: Setting::default(),
-            queue: VecDeque::new(),
-            queued: HashMap::new(),
+            starts: Starts::new(Crew::new(spawners, logger)),
             runs: HashMap::new(),
             leaders: HashMap::new(),
             leaderless: HashSet::new(),
@@ -125,33 +111,29 @@ impl Processes {
             running_jobs: HashMap::new(),
             inherited: descendants::children().into_iter().collect(),
             sweep: None,
+            settling: None,
         }
     }
 
-    fn start_next(&mut self) -> Option<()> {
-        let id = self.queue.pop_front()?;
-        let Some((order, owner)) = self.queued.remove(&id) else { return Some(()) };
-        let started = Started::new(id, order, owner, |order| match &self.sweep {
-            Some(sweep) if sweep.is_killing() => Err(Exit::Cancelled),
-            Some(_) | None => order.fulfil(&self.setting, &self.running_jobs, &mut self.spawners[0], &self.logger),
-        });
-        self.record(started);
-        Some(())
-    }
-
-    fn record(&mut self, Started { id, owner, job, foreground, result }: Started) {
-        match result {
-            Ok(pid) => {
+    fn record(&mut self, start: Start, result: Result<Pid, Exit>) {
+        let has_ended = result.as_ref().is_ok_and(|pid| start.has_reaped(*pid));
+        let Start { id, owner, job, foreground, reaped, signals, .. } = start;
+        match (result, owner) {
+            (Ok(pid), Some(owner)) => {
                 if let Owner::Job(job) = &owner {
                     job.do_send(RunNews(id, News::Spawned { pid: pid.as_raw() }));
                 }
-                job.iter().for_each(|job| {
-                    self.running_jobs.entry(job.clone()).or_insert_with(|| Vec::with_capacity(1)).push(pid)
-                });
+                if let Some(job) = &job {
+                    self.running_jobs.entry(job.clone()).or_insert_with(|| Vec::with_capacity(1)).push(pid);
+                }
                 self.leaders.insert(pid, id);
                 self.runs.insert(id, Run { pid, owner: Some(owner), job, foreground, suspended: false, exit: None });
+                reaped.into_iter().for_each(|news| self.hear(news));
+                signals.into_iter().for_each(|signal| self.obey(signal));
             }
-            Err(exit) => owner.never_ran(id, exit),
+            (Ok(pid), None) if !has_ended => _ = killpg(pid, Signal::SIGKILL),
+            (Err(exit), Some(owner)) => owner.never_ran(id, exit),
+            (_, None) => {}
         }
     }
 
@@ -160,20 +142,29 @@ impl Processes {
         let mut more = true;
         while more && Instant::now() < deadline {
             match process::reap() {
-                Some(Reaped::Exited(pid, exit)) => self.exited(pid, exit),
-                Some(Reaped::Suspended(pid, signal)) => self.suspended(pid, signal),
+                Some(news) => self.hear(news),
                 None => more = false,
             }
         }
         self.check_groups();
-        if let Some(sweep) = self.sweep.as_mut().filter(|_| !more) {
+        if let Some(sweep) = self.sweep.as_mut().filter(|_| !more && !self.starts.are_in_flux()) {
             sweep.advance(&self.inherited);
         }
         more
     }
 
+    fn hear(&mut self, news: Reaped) {
+        if let Reaped::Exited(pid, _) = &news {
+            self.inherited.remove(pid);
+        }
+        match news {
+            _ if !self.leaders.contains_key(&news.pid()) => self.starts.note(news),
+            Reaped::Exited(pid, exit) => self.exited(pid, exit),
+            Reaped::Suspended(pid, signal) => self.suspended(pid, signal),
+        }
+    }
+
     fn exited(&mut self, pid: Pid, exit: Exit) {
-        self.inherited.remove(&pid);
         let Some((id, mut run)) = self.leaders.remove(&pid).and_then(|id| self.runs.remove_entry(&id)) else { return };
         if run.foreground {
             terminal::reclaim_from(pid);
@@ -250,44 +241,53 @@ impl Reaper {
         Self { state, alarm: Alarm::default(), pausing: false, more_to_reap: true }
     }
 
-    fn rearm(&mut self, ctx: &mut Context<Self>) {
-        let poll = (!self.state.leaderless.is_empty()).then(|| self.state.polled_at + GROUP_POLL);
-        self.set_alarm(self.state.to_wake.front().map(|(at, _)| *at).into_iter().chain(poll).min(), ctx);
-    }
-
-    /// Reaps and starts for one turn. Starting thousands of jobs takes seconds, in which signals,
-    /// exits and requests must still be heard.
+    /// Reaps for one turn, and starts what there is room for. When thousands of processes end at once,
+    /// signals and requests must still be heard.
     fn work(&mut self, ctx: &mut Context<Self>) {
-        if self.pausing {
-            return;
-        }
-        let began = Instant::now();
-        if self.more_to_reap {
-            self.more_to_reap = self.state.reap_until(began + TURN);
-            self.rearm(ctx);
-        }
-        let mut started = false;
-        if self.state.is_in_burst() {
-            self.state.start_burst().into_iter().for_each(|run| self.state.record(run));
-            started = true;
-        }
-        while self.state.start_next().is_some() {
-            started = true;
-            if began.elapsed() >= TURN {
-                break;
+        let state = &mut *self.state;
+        if self.more_to_reap && !self.pausing {
+            self.more_to_reap = state.reap_until(Instant::now() + TURN);
+            self.pausing = self.more_to_reap;
+            if self.pausing {
+                ctx.spawn(fut::wrap_future(tokio::task::yield_now()).map(|(), reaper: &mut Self, ctx| {
+                    reaper.pausing = false;
+                    reaper.work(ctx);
+                }));
             }
         }
-        if self.state.queue.is_empty() && self.state.queued.capacity() > 256 {
-            (self.state.queue, self.state.queued) = Default::default();
-            process::own::release_free_memory();
+        if state.sweep.as_ref().is_some_and(Sweep::is_killing) {
+            state.starts.call_off_queue();
         }
-        if started || self.more_to_reap {
-            self.pausing = true;
-            ctx.spawn(fut::wrap_future(tokio::task::yield_now()).map(|(), reaper: &mut Self, ctx| {
-                reaper.pausing = false;
-                reaper.work(ctx);
-            }));
+        let now = Instant::now();
+        state.starts.advance(&state.running_jobs, now);
+        // A sweep waits for the starts in flux, and must then look at what they have left.
+        if state.settling.take_if(|_| !state.starts.are_in_flux()).is_some() {
+            return self.ring(ctx);
         }
+        let poll = (!state.leaderless.is_empty()).then(|| state.polled_at + GROUP_POLL);
+        let deadlines = [state.to_wake.front().map(|(at, _)| *at), poll, state.starts.deadline(now)];
+        self.set_alarm(deadlines.into_iter().flatten().min(), ctx);
+    }
+}
+
+/// Takes the results of starts for as long as the actor lives.
+struct Recording;
+
+impl ActorFuture<Reaper> for Recording {
+    type Output = ();
+
+    fn poll(
+        self: Pin<&mut Self>,
+        reaper: &mut Reaper,
+        ctx: &mut Context<Reaper>,
+        task: &mut task::Context<'_>,
+    ) -> Poll<()> {
+        while let Poll::Ready((start, result)) = reaper.state.starts.poll_done(task) {
+            reaper.state.record(start, result);
+            reaper.more_to_reap |= reaper.state.sweep.is_some();
+            reaper.work(ctx);
+        }
+        Poll::Pending
     }
 }
 
@@ -310,6 +310,7 @@ impl Actor for Reaper {
         let mut exits = signal(SignalKind::child()).unwrap_or_else(|error| panic!("cannot catch SIGCHLD: {error}"));
         let exits = futures_util::stream::poll_fn(move |cx| exits.poll_recv(cx));
         ctx.spawn(fut::wrap_stream(exits).map(|(), reaper: &mut Self, ctx| reaper.ring(ctx)).finish());
+        ctx.spawn(Recording);
         self.work(ctx);
     }
 }
@@ -324,60 +325,60 @@ pub(super) enum Request {
     SignalLeader(RunId, i32),
     /// From a rebuilt job: repeats what it may have missed of this run.
     Adopt(RunId, Recipient<RunNews>),
-    Configure(Box<Setting>),
+    Configure(Arc<Setting>),
     /// Signals every descendant, and keeps the token until none is left.
     Sweep(Signal, Busy),
+    /// Keeps the token until every start has ended or is stuck, so that our exit leaves no newborn behind.
+    Settle(Busy),
 }
 
 impl Handler<Request> for Reaper {
     type Result = ();
 
     fn handle(&mut self, request: Request, ctx: &mut Context<Self>) {
-        let state = &mut *self.state;
+        self.state.obey(request);
+        self.work(ctx);
+    }
+}
+
+impl Processes {
+    fn obey(&mut self, request: Request) {
         match request {
-            Request::Spawn(id, order, owner) => {
-                state.queue.push_back(id);
-                state.queued.insert(id, (*order, owner));
-                self.work(ctx);
-            }
-            Request::CallOff(id) => {
-                state.queued.remove(&id).into_iter().for_each(|(_, owner)| owner.never_ran(id, Exit::Cancelled))
-            }
+            Request::Spawn(id, order, owner) => self.starts.push(id, *order, owner),
+            Request::CallOff(id) => self.starts.call_off(id),
             Request::SignalGroup(id, signal) => {
-                let Some(run) = state.runs.get_mut(&id) else { return };
+                let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
                 let _ = killpg(run.pid, signal);
                 // A stopped process would not see the signal.
                 if std::mem::take(&mut run.suspended) || run.exit.is_some() {
                     let _ = killpg(run.pid, Signal::SIGCONT);
                 } else if signal != Signal::SIGKILL {
-                    state.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
-                    self.rearm(ctx);
+                    self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
                 }
             }
-            Request::SignalLeader(id, signal) => {
-                state
-                    .runs
-                    .get(&id)
-                    .filter(|run| run.exit.is_none())
-                    .inspect(|run| _ = descendants::send(run.pid, signal));
-            }
-            Request::Adopt(id, job) => match state.runs.get(&id) {
+            Request::SignalLeader(id, signal) => match self.runs.get(&id) {
+                Some(Run { pid, exit: None, .. }) => _ = descendants::send(*pid, signal),
+                Some(_) => {}
+                None => self.starts.defer(id, request),
+            },
+            Request::Adopt(id, job) => match self.runs.get(&id) {
                 Some(Run { exit: Some(exit), .. }) => {
                     job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains: true }))
                 }
                 Some(run) => job.do_send(RunNews(id, News::Spawned { pid: run.pid.as_raw() })),
-                None if state.queued.contains_key(&id) => {}
+                None if self.starts.has(id) => {}
                 None => {
                     job.do_send(RunNews(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
                     job.do_send(RunNews(id, News::Cleared));
                 }
             },
-            Request::Configure(setting) => state.setting = *setting,
+            Request::Configure(setting) => self.starts.setting = setting,
             Request::Sweep(signal, busy) => {
-                let killing = state.sweep.as_ref().is_some_and(Sweep::is_killing);
-                state.sweep = Some(Sweep::new(if killing { Signal::SIGKILL } else { signal }, busy));
-                self.ring(ctx);
+                let killing = self.sweep.as_ref().is_some_and(Sweep::is_killing);
+                self.settling = Some(busy.clone());
+                self.sweep = Some(Sweep::new(if killing { Signal::SIGKILL } else { signal }, busy));
             }
+            Request::Settle(busy) => self.settling = Some(busy),
         }
     }
 }

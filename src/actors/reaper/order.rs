@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 use crate::config::job::JobSpec;
 use crate::event::Name;
 use crate::logs::{LIFECYCLE, Logger, Speaker};
-use crate::process::{self, Environment, Exit, Launch, Spawner, job_variable};
+use crate::process::{self, Environment, Exit, Launch, Newborn, Spawner, job_variable};
 
 /// With more jobs than this, a process learns only of its own job and of those that it names.
 /// Otherwise the environments would grow with the square of their number.
@@ -62,22 +62,25 @@ impl Setting {
         self.job_count <= ALL_TOLD_UP_TO
     }
 
-    fn environment_for(&self, job: Option<&JobSpec>, running: &HashMap<Name, Vec<Pid>>) -> Environment {
+    /// The entries of a table by job that a process is told of.
+    fn told<'a, T>(&self, order: &'a Order, table: &'a HashMap<Name, T>) -> Vec<(&'a Name, &'a T)> {
+        if self.tells_of_all_jobs() {
+            return table.iter().collect();
+        }
+        let named = order.job.iter().flat_map(|job| job.sources().chain([&job.name]));
+        named.filter_map(|name| table.get_key_value(name)).collect()
+    }
+
+    pub(super) fn running_for(&self, order: &Order, running: &HashMap<Name, Vec<Pid>>) -> Vec<(Name, Pid)> {
+        self.told(order, running).into_iter().filter_map(|(name, pids)| Some((name.clone(), *pids.first()?))).collect()
+    }
+
+    fn environment_for(&self, order: &Order, running: &[(Name, Pid)]) -> Environment {
         let mut environment = self.environment.clone();
         PER_PROCESS.iter().for_each(|name| environment.remove(name));
-        let told: Vec<&Name> = if self.tells_of_all_jobs() {
-            running.keys().chain(self.addresses.keys()).collect()
-        } else {
-            job.into_iter().flat_map(|job| job.sources().chain([&job.name])).collect()
-        };
-        for name in told {
-            environment.extend(
-                running.get(name).and_then(|pids| pids.first()).map(|pid| (job_variable(name, "PID"), pid.to_string())),
-            );
-            environment.extend(
-                self.addresses.get(name).map(|(service, address)| (job_variable(service, "IP"), address.to_string())),
-            );
-        }
+        environment.extend(running.iter().map(|(job, pid)| (job_variable(job, "PID"), pid.to_string())));
+        let services = self.told(order, &self.addresses).into_iter();
+        environment.extend(services.map(|(_, (service, address))| (job_variable(service, "IP"), address.to_string())));
         environment
     }
 }
@@ -98,15 +101,11 @@ impl Sink {
 }
 
 impl Order {
-    /// Whether starting it changes nothing in our own process.
-    pub(super) fn is_self_contained(&self) -> bool {
-        !self.foreground && self.job.as_ref().is_none_or(|job| job.settings.user.is_none())
-    }
-
     pub(super) fn fulfil(
         self,
         setting: &Setting,
-        running: &HashMap<Name, Vec<Pid>>,
+        running: &[(Name, Pid)],
+        newborn: &Newborn,
         spawner: &mut Spawner,
         logger: &Logger,
     ) -> Result<Pid, Exit> {
@@ -126,13 +125,14 @@ impl Order {
         let pid = spawner.spawn(Launch {
             argv: &self.argv,
             settings: &settings,
-            environment: setting.environment_for(job, running),
+            environment: setting.environment_for(&self, running),
             variables: &self.variables,
             pid_variables: &pid_variables,
             stdout: stdout.as_deref().map(AsFd::as_fd),
             stderr: stderr.as_deref().map(AsFd::as_fd),
             listener: self.listener.as_deref().map(AsFd::as_fd),
             foreground: self.foreground,
+            newborn,
         })?;
         if let Some(job) = job.filter(|_| !self.is_check) {
             // Here, so that it comes before the process's own first line.

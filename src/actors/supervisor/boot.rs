@@ -30,7 +30,7 @@ pub(crate) struct Boot {
     pub loader: Loader,
     pub environment: Environment,
     pub prepared: Prepared,
-    pub spawners: [Spawner; 2],
+    pub spawners: Vec<Spawner>,
     pub logger: Logger,
     /// Whether another program's process is ours only in part.
     pub embedded: bool,

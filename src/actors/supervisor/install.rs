@@ -160,7 +160,7 @@ impl Core {
                 .telemetry_address()
                 .map(|(address, _)| ("CONTAINERPILOT_CONTAINERPILOT_IP", address.to_string())),
         );
-        self.links.reaper.do_send(reaper::Request::Configure(Box::new(Setting {
+        self.links.reaper.do_send(reaper::Request::Configure(Arc::new(Setting {
             environment,
             addresses,
             job_count: config.jobs.len(),

@@ -43,7 +43,7 @@ use super::{Links, board, extension, telemetry};
 use crate::api::FaultView;
 use crate::config::job::Essential;
 use crate::config::watch::WatchSpec;
-use crate::config::{Dialect, Loader, Plugin};
+use crate::config::{Loader, Plugin};
 use crate::event::{Event, EventKind, GLOBAL};
 use crate::limits;
 use crate::process::Environment;
@@ -55,7 +55,7 @@ use shutdown::{Shutdown, Why};
 /// The exit code after a vital actor has spent its budget: `EX_SOFTWARE`.
 pub(crate) const INTERNAL_ERROR: u8 = 70;
 
-/// A wrapped command that runs for this long is taken to be a server.
+/// Memory is given back only after this long, so that the first jobs and a short command do not wait for it.
 const SETTLED: Duration = Duration::from_millis(200);
 
 pub(crate) struct Supervisor {
@@ -108,12 +108,7 @@ impl Actor for Supervisor {
         let core = &mut *self.core;
         if !std::mem::replace(&mut core.installed, true) {
             core.install(core.prepared.clone(), &HashSet::new(), Scope::Everything);
-            if core.prepared.config.dialect == Dialect::CommandOnly {
-                // A short command should not have to wait for it.
-                ctx.run_later(SETTLED, |_, _| shed_cold_pages());
-            } else {
-                shed_cold_pages();
-            }
+            ctx.run_later(SETTLED, |_, _| shed_cold_pages());
             return;
         }
         // The message that was being handled is lost, so all that could be due is looked at.

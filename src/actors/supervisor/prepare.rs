@@ -11,7 +11,7 @@ use crate::config::{CatalogSpec, Config};
 use crate::process::{Identity, own};
 
 /// Descriptors for the supervisor's own sockets, files and connections.
-const OWN_DESCRIPTORS: u64 = 32;
+const OWN_DESCRIPTORS: u64 = 40;
 
 /// A configuration that can run here.
 #[derive(Clone)]

@@ -220,9 +220,12 @@ impl Supervisor {
 impl Core {
     /// An embedding program's other children are not ours to end.
     fn sweep(&self, signal: Signal) {
-        if !self.embedded {
-            self.links.reaper.do_send(reaper::Request::Sweep(signal, self.links.activity.busy()));
-        }
+        let busy = self.links.activity.busy();
+        self.links.reaper.do_send(if self.embedded {
+            reaper::Request::Settle(busy)
+        } else {
+            reaper::Request::Sweep(signal, busy)
+        });
     }
 
     pub(super) fn exit(&mut self) {

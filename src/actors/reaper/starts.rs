@@ -1,0 +1,206 @@
+//! The starts that wait and those under way. One that hangs holds up only others of the same program.
+
+use std::collections::{HashMap, VecDeque};
+use std::ffi::OsString;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use nix::unistd::Pid;
+
+use super::crew::{Assignment, Crew};
+use super::{Order, Owner, Request, RunId, Setting};
+use crate::event::Name;
+use crate::limits;
+use crate::process::{self, Exit, Newborn, Reaped, descendants};
+
+/// Starts at once. Each leaves its core idle for part of its time.
+pub(crate) const LANES: usize = 3;
+/// A start that takes longer gives up its lane.
+const SLOW: Duration = Duration::from_millis(100);
+/// A start that takes longer is reported, and is killed if it is called off.
+const STUCK: Duration = Duration::from_secs(1);
+
+pub(super) struct Starts {
+    crew: Crew,
+    pub setting: Arc<Setting>,
+    queue: VecDeque<RunId>,
+    queued: HashMap<RunId, (Order, Owner)>,
+    under_way: Vec<Start>,
+}
+
+pub(super) struct Start {
+    pub id: RunId,
+    /// `None` once it has been given up.
+    pub owner: Option<Owner>,
+    /// The job whose main process it is.
+    pub job: Option<Name>,
+    pub foreground: bool,
+    /// What has come for its process before that was known to run.
+    pub reaped: Vec<Reaped>,
+    pub signals: Vec<Request>,
+    program: Program,
+    newborn: Arc<Newborn>,
+    since: Instant,
+    is_stuck: bool,
+    called_off: bool,
+    /// Orders for the same program, which would only hang beside it.
+    behind: Vec<RunId>,
+}
+
+/// The job, which decides the working folder and the env files, and the command's first word.
+#[derive(PartialEq)]
+struct Program(Option<Name>, OsString);
+
+impl Program {
+    fn of(order: &Order) -> Self {
+        Self(order.job.as_ref().map(|job| job.name.clone()), order.argv.first().cloned().unwrap_or_default())
+    }
+}
+
+impl Starts {
+    pub fn new(crew: Crew) -> Self {
+        Self { crew, setting: Arc::default(), queue: VecDeque::new(), queued: HashMap::new(), under_way: Vec::new() }
+    }
+
+    pub fn push(&mut self, id: RunId, order: Order, owner: Owner) {
+        self.queue.push_back(id);
+        self.queued.insert(id, (order, owner));
+    }
+
+    pub fn has(&self, id: RunId) -> bool {
+        self.queued.contains_key(&id) || self.under_way.iter().any(|start| start.id == id && start.owner.is_some())
+    }
+
+    /// Whether a process may be about to appear.
+    pub fn are_in_flux(&self) -> bool {
+        self.under_way.iter().any(|start| !start.is_stuck)
+    }
+
+    pub fn call_off(&mut self, id: RunId) {
+        if let Some((_, owner)) = self.queued.remove(&id) {
+            owner.never_ran(id, Exit::Cancelled);
+        }
+        self.under_way.iter_mut().filter(|start| start.id == id).for_each(|start| start.called_off = true);
+    }
+
+    pub fn call_off_queue(&mut self) {
+        self.queued.drain().for_each(|(id, (_, owner))| owner.never_ran(id, Exit::Cancelled));
+    }
+
+    /// Keeps a signal for a run whose start is under way.
+    pub fn defer(&mut self, id: RunId, signal: Request) {
+        if let Some(start) = self.under_way.iter_mut().find(|start| start.id == id) {
+            start.signals.push(signal);
+        }
+    }
+
+    /// Keeps the news, if it is of a process whose start has not been reported yet.
+    pub fn note(&mut self, news: Reaped) {
+        if let Some(start) = self.under_way.iter_mut().find(|start| start.newborn.pid() == Some(news.pid())) {
+            start.reaped.push(news);
+        }
+    }
+
+    pub fn poll_done(&mut self, task: &mut Context<'_>) -> Poll<(Start, Result<Pid, Exit>)> {
+        loop {
+            let (id, result) = ready!(self.crew.poll_result(task));
+            if let Some(start) = self.under_way.extract_if(.., |start| start.id == id).next() {
+                start.behind.iter().rev().for_each(|id| self.queue.push_front(*id));
+                return Poll::Ready((start, result));
+            }
+        }
+    }
+
+    /// When `advance` has more to do even if no start ends.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let next = |start: &Start| match start.since + SLOW {
+            slow if slow > now && !self.queue.is_empty() => slow,
+            _ => start.since + STUCK,
+        };
+        self.under_way.iter().filter(|start| !start.is_stuck).map(next).min()
+    }
+
+    pub fn advance(&mut self, running: &HashMap<Name, Vec<Pid>>, now: Instant) {
+        self.under_way.iter_mut().filter(|start| now >= start.since + STUCK).for_each(Start::be_stuck);
+        while let Some((id, order, owner)) = self.next(now) {
+            let (program, foreground, newborn) = (Program::of(&order), order.foreground, Arc::<Newborn>::default());
+            let job = program.0.clone().filter(|_| !order.is_check);
+            let (running, setting) = (self.setting.running_for(&order, running), self.setting.clone());
+            match self.crew.assign(Assignment { id, order, setting, running, newborn: newborn.clone() }) {
+                Err(exit) => owner.never_ran(id, exit),
+                Ok(()) => self.under_way.push(Start {
+                    id,
+                    owner: Some(owner),
+                    job,
+                    foreground,
+                    reaped: Vec::new(),
+                    signals: Vec::new(),
+                    program,
+                    newborn,
+                    since: now,
+                    is_stuck: false,
+                    called_off: false,
+                    behind: Vec::new(),
+                }),
+            }
+        }
+        if self.queued.is_empty() && self.queued.capacity() > 256 {
+            (self.queue, self.queued) = Default::default();
+            process::own::release_free_memory();
+        }
+    }
+
+    fn next(&mut self, now: Instant) -> Option<(RunId, Order, Owner)> {
+        let is_slow = |start: &Start| now >= start.since + SLOW;
+        loop {
+            let id = *self.queue.front()?;
+            let Some((order, _)) = self.queued.get(&id) else {
+                self.queue.pop_front();
+                continue;
+            };
+            if let Some(slow) =
+                self.under_way.iter_mut().find(|start| is_slow(start) && start.program == Program::of(order))
+            {
+                slow.behind.pop_if(|last| !self.queued.contains_key(last));
+                slow.behind.extend(self.queue.pop_front());
+                continue;
+            }
+            let mut in_lanes = self.under_way.iter().filter(|start| !is_slow(start));
+            let is_full = in_lanes.clone().count() >= LANES || self.under_way.len() >= limits::STARTS;
+            // Where processes are told of all other jobs, each must see the one before it.
+            let waits =
+                !order.is_check && self.setting.tells_of_all_jobs() && in_lanes.any(|start| start.job.is_some());
+            if is_full || waits {
+                return None;
+            }
+            self.queue.pop_front();
+            return self.queued.remove(&id).map(|(order, owner)| (id, order, owner));
+        }
+    }
+}
+
+impl Start {
+    fn be_stuck(&mut self) {
+        if !std::mem::replace(&mut self.is_stuck, true)
+            && let Some(job) = &self.job
+        {
+            let program = self.program.1.display();
+            tracing::warn!(%job, "{program} is slow to start; a file system that it needs may not be answering");
+        }
+        if let Some(owner) = self.owner.take_if(|_| self.called_off) {
+            owner.never_ran(self.id, Exit::Cancelled);
+            self.signals.push(Request::SignalLeader(self.id, libc::SIGKILL));
+        }
+        let newborn = self.newborn.pid().filter(|pid| !self.has_reaped(*pid));
+        for request in self.signals.drain(..) {
+            if let (Request::SignalLeader(_, signal), Some(pid)) = (request, newborn) {
+                descendants::send(pid, signal);
+            }
+        }
+    }
+
+    pub fn has_reaped(&self, pid: Pid) -> bool {
+        self.reaped.iter().any(|news| matches!(news, Reaped::Exited(ended, _) if *ended == pid))
+    }
+}
