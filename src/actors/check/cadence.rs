@@ -8,6 +8,10 @@ use std::time::{Duration, Instant};
 use crate::health::Status;
 
 const FIRST_GAP: Duration = Duration::from_millis(10);
+/// Checks of at least `SLOW` keep to a common beat of this length. A wake-up that serves several
+/// costs far less for each.
+const BEAT: Duration = Duration::from_millis(5);
+const SLOW: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cadence {
@@ -17,6 +21,8 @@ pub(crate) struct Cadence {
     phase: Phase,
     /// The part of an interval by which the second pass comes early.
     lead: f64,
+    /// A time on the beat.
+    origin: Instant,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -38,12 +44,12 @@ pub(crate) enum Weight {
 
 impl Cadence {
     /// `quiet` is how long early failures go unsaid; without it there is no eager phase. `turn` numbers
-    /// the checks, so that those with one interval do not all probe together.
-    pub fn new(interval: Duration, first: Instant, quiet: Option<Duration>, turn: u64) -> Self {
+    /// the checks, so that those with one interval do not all probe together. `origin` is the same for all.
+    pub fn new(interval: Duration, first: Instant, quiet: Option<Duration>, turn: u64, origin: Instant) -> Self {
         // Multiples of the golden ratio fill an interval evenly, however many there are.
         let lead = (turn as f64 * 0.618_033_988_749_895).fract();
         let (until, quiet_until) = quiet.map_or((first, first), |quiet| (first + interval, first + quiet));
-        Self { interval, due: first, phase: Phase::Eager { until, quiet_until, gap: FIRST_GAP }, lead }
+        Self { interval, due: first, phase: Phase::Eager { until, quiet_until, gap: FIRST_GAP }, lead, origin }
     }
 
     pub fn due(&self) -> Instant {
@@ -59,7 +65,11 @@ impl Cadence {
                 return if now < quiet_until { Weight::Unsaid } else { Weight::Said };
             }
             // Only a pass is followed early: a failure's successor must not hasten a restart.
-            Phase::Eager { .. } if status == Status::Passing => self.interval.mul_f64(1.0 - self.lead),
+            Phase::Eager { .. } if status == Status::Passing => {
+                let step = self.interval.mul_f64(1.0 - self.lead);
+                let off_beat = ((self.due + step).duration_since(self.origin).as_nanos() % BEAT.as_nanos()) as u64;
+                if self.interval < SLOW { step } else { step.saturating_sub(Duration::from_nanos(off_beat)) }
+            }
             Phase::Eager { .. } | Phase::Steady => self.interval,
         };
         self.phase = Phase::Steady;
@@ -76,7 +86,7 @@ mod tests {
     /// The times, in milliseconds, of probes with these results, and whether each counted.
     fn probes(interval: u64, turn: u64, results: &[Status]) -> Vec<(u128, bool)> {
         let start = Instant::now();
-        let mut cadence = Cadence::new(Duration::from_millis(interval), start, Some(Duration::ZERO), turn);
+        let mut cadence = Cadence::new(Duration::from_millis(interval), start, Some(Duration::ZERO), turn, start);
         let probe = |status: &Status| {
             ((cadence.due() - start).as_millis(), cadence.finished(*status, cadence.due()) == Weight::Counted)
         };
@@ -91,7 +101,13 @@ mod tests {
 
     #[test]
     fn early_failures_are_said_once_the_quiet_time_is_over() {
-        let mut cadence = Cadence::new(Duration::from_millis(100), Instant::now(), Some(Duration::from_millis(20)), 0);
+        let mut cadence = Cadence::new(
+            Duration::from_millis(100),
+            Instant::now(),
+            Some(Duration::from_millis(20)),
+            0,
+            Instant::now(),
+        );
         let weights = [(); 5].map(|()| cadence.finished(Status::Critical, cadence.due()));
         assert_eq!(weights, [Weight::Unsaid, Weight::Unsaid, Weight::Said, Weight::Said, Weight::Counted]);
     }
@@ -102,6 +118,11 @@ mod tests {
             probes(100, 0, &[Status::Critical, Status::Passing, Status::Critical]),
             [(0, false), (10, true), (110, true)]
         );
+    }
+
+    #[test]
+    fn slow_checks_keep_to_one_beat() {
+        assert!((0..100).all(|turn| probes(1000, turn, &[Status::Passing; 3])[2].0.is_multiple_of(BEAT.as_millis())));
     }
 
     #[test]

@@ -6,8 +6,8 @@ mod reported;
 mod runner;
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use actix::{
@@ -187,6 +187,7 @@ impl HealthCheck {
 
     fn begin(&mut self, subject: Subject, ctx: &mut Context<Self>) {
         static TURNS: AtomicU64 = AtomicU64::new(0);
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
         self.halt(ctx);
         let (spec, now) = (self.spec(), Instant::now());
         let first = subject.since.map_or(now, |since| now.max(since + spec.grace()));
@@ -214,7 +215,8 @@ impl HealthCheck {
             (spec.initial != Status::Critical && self.state.outcome.is_none()).then(|| Outcome::new(spec.initial, ""));
         match &spec.kind {
             CheckKind::Polled { interval, .. } => {
-                self.state.cadence = Some(Cadence::new(*interval, first, quiet, TURNS.fetch_add(1, Ordering::Relaxed)))
+                self.state.cadence =
+                    Some(Cadence::new(*interval, first, quiet, TURNS.fetch_add(1, Ordering::Relaxed), *ORIGIN))
             }
             CheckKind::Ttl(ttl) => _ = self.state.expires.get_or_insert(first + *ttl),
             // A process that never says READY=1 has hung, if anything is to restart it.

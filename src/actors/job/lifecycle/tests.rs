@@ -170,6 +170,7 @@ fn the_mysql_timeline_of_check_restart_holds() {
             instance.since.unwrap() + instance.checks[0].spec.grace(),
             Some(Duration::ZERO),
             0,
+            world.start,
         );
         first_probes.push((cadence.due() - world.start).as_millis());
         while world.jobs[0].lifecycle.instances()[0].is_running() {
