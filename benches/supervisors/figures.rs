@@ -5,6 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::peers::Peer;
+use crate::shapes::Shape;
 
 /// A row of the table. The number is that of the jobs, checks or connections.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,6 +24,9 @@ pub enum Figure {
     CheckLateness(usize),
     Event(usize),
     FloodRestart,
+    OrphanRate,
+    OrphanRestart,
+    Growth(Shape),
     Status(usize),
     KeptAlive,
     NewConnections,
@@ -36,8 +40,11 @@ impl Figure {
         match self {
             Self::Logs | Self::Bulk => "MB/s",
             Self::Memory(_) | Self::IdleConnections(_) => "MiB",
-            Self::WakeUps | Self::CheckRate(_) | Self::KeptAlive | Self::NewConnections => "per second",
+            Self::WakeUps | Self::OrphanRate | Self::CheckRate(_) | Self::KeptAlive | Self::NewConnections => {
+                "per second"
+            }
             Self::CheckCpu(_) => "% of a core",
+            Self::Growth(_) => "times as long",
             _ => "ms",
         }
     }
@@ -61,6 +68,9 @@ impl fmt::Display for Figure {
             Self::CheckLateness(checks) => write!(f, "{}: lateness, p99", many(checks, "HTTP check")),
             Self::Event(jobs) => write!(f, "One event, 1 subscriber among {}", many(jobs, "job")),
             Self::FloodRestart => write!(f, "Restart during a log flood, p99"),
+            Self::OrphanRate => write!(f, "Orphans reaped"),
+            Self::OrphanRestart => write!(f, "Restart amid those orphans, p99"),
+            Self::Growth(shape) => write!(f, "Ten times the {}", shape.name()),
             Self::Status(jobs) => write!(f, "`status` with {}", many(jobs, "job")),
             Self::KeptAlive => write!(f, "Proxy: requests on kept-alive connections"),
             Self::NewConnections => write!(f, "Proxy: requests on new connections"),

@@ -9,11 +9,13 @@ use std::fs::File;
 use std::io::Write;
 use std::os::fd::FromRawFd;
 use std::ptr::null;
+use std::time::{Duration, Instant};
 
 const CLOCK_MONOTONIC: c_int = 1;
 
 unsafe extern "C" {
     fn clock_gettime(clock: c_int, time: &mut [c_long; 2]) -> c_int;
+    fn clone(run: extern "C" fn() -> c_int, stack: *mut u128, flags: c_int, argument: *const c_void) -> c_int;
     fn pause() -> c_int;
     fn wait(status: &mut c_int) -> c_int;
     fn posix_spawn(
@@ -49,6 +51,24 @@ fn print(mut lines: usize) {
     std::mem::forget(output);
 }
 
+/// Gives the supervisor so many children a second that it knows nothing of, as orphans are. They share
+/// our memory, because two real forks for each would take more than the machine has.
+fn breed(rate: usize) {
+    const CLONE_VM_VFORK_PARENT: c_int = 0xc100;
+    extern "C" fn end() -> c_int {
+        0
+    }
+    let (start, mut stack, mut tally) = (Instant::now(), [0; 1024], File::create("hundreds").unwrap());
+    for hundreds in 1.. {
+        // SAFETY: we are suspended while the child, which only returns, has the stack.
+        (0..100).for_each(|_| {
+            assert!(unsafe { clone(end, stack.as_mut_ptr_range().end, CLONE_VM_VFORK_PARENT, null()) } > 0)
+        });
+        tally.write_all(b".").unwrap();
+        std::thread::sleep((Duration::from_secs(100 * hundreds) / rate as u32).saturating_sub(start.elapsed()));
+    }
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn main(count: c_int, arguments: *const *const c_char, environment: *const *const c_char) -> c_int {
     // SAFETY: the C runtime passes `count` strings.
@@ -74,6 +94,10 @@ extern "C" fn main(count: c_int, arguments: *const *const c_char, environment: *
             stamp();
             print(number());
             stamp();
+        }
+        Some("breed") => {
+            stamp();
+            breed(number());
         }
         Some("chain") => (0..number()).for_each(|_| {
             spawn(c"once");

@@ -11,6 +11,7 @@ mod processes;
 mod proxy;
 mod report;
 mod rig;
+mod shapes;
 mod targets;
 mod workloads;
 

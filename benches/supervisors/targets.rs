@@ -2,6 +2,7 @@
 
 use crate::figures::{Figure, Results};
 use crate::peers::Peer::{Floor, Haproxy, Pilotlight, Tini};
+use crate::shapes::Shape;
 
 pub struct Verdict {
     pub figure: Figure,
@@ -23,7 +24,8 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
     let at_most = |figure, target, limit| verdict(figure, target, limit, f64::le);
     let at_least = |figure, target, limit| verdict(figure, target, limit, f64::ge);
     let under = |figure, target, limit| verdict(figure, target, limit, f64::lt);
-    vec![
+    let growth = Shape::ALL.map(|shape| at_most(Growth(shape), "about ten times: at most 15", Some(15.0)));
+    [
         at_most(Start(1000), "at most 1.1 × the floor", times(1.1, Start(1000), Floor)),
         at_most(Start(9000), "per job, at most 1.3 × the cost at 1,000", times(1.3 * 9.0, Start(1000), Pilotlight)),
         at_most(Stop(1000), "at most 0.3 × the floor's start", times(0.3, Start(1000), Floor)),
@@ -40,6 +42,7 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
         at_most(CheckLateness(1000), "within 10 ms", Some(10.0)),
         at_most(Event(9000), "as with 10 jobs, within 20%", times(1.2, Event(10), Pilotlight)),
         at_most(FloodRestart, "within 10 ms", Some(10.0)),
+        at_least(OrphanRate, "at least 10,000 a second", Some(10_000.0)),
         at_most(Status(1000), "no felt delay: within 100 ms", Some(100.0)),
         at_least(KeptAlive, "at least 0.9 × haproxy", times(0.9, KeptAlive, Haproxy)),
         at_least(NewConnections, "at least 0.9 × haproxy", times(0.9, NewConnections, Haproxy)),
@@ -47,4 +50,7 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
         under(IdleConnections(5000), "under 20 MiB", Some(20.0)),
         at_most(SaturatedRestart, "not delayed: within 10 ms", Some(10.0)),
     ]
+    .into_iter()
+    .chain(growth)
+    .collect()
 }

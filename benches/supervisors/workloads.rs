@@ -18,7 +18,7 @@ use crate::options::Options;
 use crate::peers::{Peer, Work, configure, pilot};
 use crate::processes::{self, now, poll};
 use crate::rig::{Rig, Stamp, Trial, find_program};
-use crate::{Result, proxy};
+use crate::{Result, proxy, shapes};
 
 /// Jobs that are killed to find the 99th percentile of a restart.
 pub const VICTIMS: usize = 200;
@@ -46,6 +46,10 @@ pub enum Workload {
     Event,
     /// Restarts while a job prints as fast as it can
     Flood,
+    /// Restarts while a job leaves 12,000 orphans a second
+    Orphans,
+    /// The time to start with 9,000 dependencies, checks or watches, against that with 900
+    Shapes,
     /// `pilotlight status`, with up to 1,000 jobs
     Status,
     /// The proxy beside haproxy; needs wrk
@@ -69,7 +73,8 @@ impl Workload {
             Self::Checks => vec![options.checks.get()],
             Self::Event if options.most_jobs() > 10 => vec![10, options.most_jobs()],
             Self::Event => vec![10],
-            Self::Flood => vec![VICTIMS],
+            Self::Flood | Self::Orphans => vec![VICTIMS],
+            Self::Shapes => vec![9000],
             Self::Status => vec![options.most_jobs().min(1000)],
             Self::Proxy => vec![options.connections.get()],
         }
@@ -84,7 +89,9 @@ impl Workload {
             Self::Gated => matches!(peer, Pilotlight | Containerpilot),
             Self::Logs => matches!(peer, Floor | Pilotlight | Containerpilot | S6 | Supervisord),
             Self::Launch => matches!(peer, Pilotlight | Tini),
-            Self::Checks | Self::Event | Self::Flood | Self::Status => peer == Pilotlight,
+            Self::Checks | Self::Event | Self::Flood | Self::Orphans | Self::Shapes | Self::Status => {
+                peer == Pilotlight
+            }
             Self::Proxy => matches!(peer, Pilotlight | Haproxy) && rig.wrk.is_some(),
         }
     }
@@ -100,6 +107,8 @@ impl Workload {
             Self::Checks => checks(trial, size),
             Self::Event => event(trial, size),
             Self::Flood => flood(trial, size),
+            Self::Orphans => orphans(trial, size),
+            Self::Shapes => shapes::measure(rig, size),
             Self::Status => status(trial, size),
             Self::Proxy => proxy::measure(trial, size),
         }
@@ -239,6 +248,21 @@ fn flood(trial: &mut Trial, victims: usize) -> Result<Samples> {
     let victims = trial.stamps(victims)?;
     trial.time_to_start(supervisor.pid, Signal::SIGHUP)?;
     Ok(vec![(Figure::FloodRestart, percentile(&trial.restart_times(&victims)?, 0.99))])
+}
+
+/// Orphans that are left as zombies do not count toward the rate.
+fn orphans(trial: &mut Trial, victims: usize) -> Result<Samples> {
+    let mut jobs = Work::Serve(victims).job_list(&trial.rig.job);
+    jobs.push(json!({"name": "breeder", "exec": [trial.rig.job, "breed", "12000"], "when": {"source": "SIGHUP"}}));
+    let supervisor = trial.start(pilot(trial, json!({"jobs": jobs}))?)?;
+    let stamps = trial.stamps(victims)?;
+    let began = now();
+    trial.time_to_start(supervisor.pid, Signal::SIGHUP)?;
+    sleep(2 * SECOND);
+    let restart = percentile(&trial.restart_times(&stamps)?, 0.99);
+    let (bred, elapsed) = (100 * fs::metadata(trial.path("hundreds"))?.len() as usize, now() - began);
+    let reaped = bred.saturating_sub(processes::descendants().len().saturating_sub(victims));
+    Ok(vec![(Figure::OrphanRate, reaped as f64 / elapsed.as_secs_f64()), (Figure::OrphanRestart, restart)])
 }
 
 fn status(trial: &mut Trial, count: usize) -> Result<Samples> {

@@ -37,8 +37,16 @@ fn docker_exec_finds_the_supervisor_with_no_arguments() {
         container.await_log("uid-");
         let status = container.exec(&["pilotlight", "status"]).ok();
         assert!(status.lines().any(|line| line.contains("web") && line.contains("running")), "{status}");
-        docker(&["exec", "--user=0", &container.name, "pilotlight", "-ping"]).ok();
     }
+}
+
+#[test]
+#[ignore = "needs Docker, busybox-static and the static binary"]
+fn root_finds_the_supervisor_of_another_users_container() {
+    let image = Image::with_shell();
+    let container = image.start(&["--read-only", "--user=12345"], &["-config", SERVER]);
+    container.await_log("uid-12345");
+    docker(&["exec", "--user=0", &container.name, "pilotlight", "-ping"]).ok();
 }
 
 #[test]
