@@ -1,4 +1,4 @@
-//! Starting processes where `close_range` is refused, as old kernels and seccomp profiles do.
+//! Starting processes where the quick way is refused, as by old kernels, seccomp profiles and QEMU.
 #![allow(unsafe_code)]
 
 use std::os::unix::process::CommandExt;
@@ -7,7 +7,7 @@ use std::process::Command;
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
 use nix::errno::Errno;
 
-use crate::support::Sandbox;
+use crate::support::{BINARY, Sandbox};
 
 fn refuse_close_range(command: &mut Command, errno: Errno) {
     let step = |code: u32, k: u32, skip_if_not: u8| libc::sock_filter { code: code as u16, jt: 0, jf: skip_if_not, k };
@@ -53,4 +53,16 @@ fn jobs_get_only_their_own_streams_whether_or_not_close_range_is_refused() {
         supervisor.await_job("absent", "exitCode", 127);
         assert_eq!(supervisor.stop(), 0, "{refusal:?}");
     }
+}
+
+/// Docker runs the images of other architectures this way.
+#[test]
+#[ignore = "needs qemu-user"]
+fn jobs_start_under_qemu_which_cannot_share_a_descriptor_table() {
+    let sandbox = Sandbox::new();
+    sandbox.configure("{jobs: [{name: 'a', shell: 'echo emulated; exit 3', essential: true}]}");
+    let mut command = sandbox.command(format!("qemu-{}", std::env::consts::ARCH));
+    let mut supervisor = sandbox.launch(command.args([BINARY, "-config", "config.json5"]), |_| {});
+    assert_eq!(supervisor.wait(), 3);
+    assert!(supervisor.log().contains(" emulated\n"));
 }
