@@ -90,7 +90,11 @@ async fn carry_out(
                     limits::REPLICAS
                 ));
             }
-            JobCommand::Deploy => roll_out(supervisor, job, read_definition(supervisor, job).await?, progress).await,
+            JobCommand::Deploy => {
+                let spec = read_definition(supervisor, job).await?;
+                supervisor.do_send(Rollout::Begins(job.key, spec.clone()));
+                roll_out(supervisor, job, spec, progress).await
+            }
             JobCommand::Signal(signal) => {
                 match ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())? {
                     0 => return Err("it is not running".to_owned()),
@@ -122,13 +126,13 @@ async fn obey(job: &JobHandle, command: Command, progress: &Sender) -> Progress 
     Progress::result(Conclusion::Aborted, "the job has been removed")
 }
 
+/// The supervisor must know of the rollout already.
 pub(super) async fn roll_out(
     supervisor: &Addr<Supervisor>,
     job: &JobHandle,
     spec: Arc<JobSpec>,
     progress: &Sender,
 ) -> Progress {
-    supervisor.do_send(Rollout::Begins(job.key, spec.clone()));
     let result = obey(job, Command::Deploy(spec.clone()), progress).await;
     supervisor.do_send(if result.is_success() { Rollout::Succeeded(job.key, spec) } else { Rollout::Failed(spec) });
     result

@@ -286,7 +286,11 @@ pub(super) fn lower(root: Place<'_>, may_pre_start: bool) -> Option<Value> {
         lowering.depends_on.insert(PRE_START.to_owned(), "exitSuccess".into());
     }
     lowering.coprocesses(file.coprocesses, root.key("coprocesses"));
-    lowering.push(json!({"name": APP}));
+    lowering.push(carry(
+        root,
+        &[],
+        json!({"name": APP, "stopTimeout": file.pre_stop.as_ref().map(|_| STOP_HOOK_TIMEOUT)}),
+    ));
     if let Some(command) = hook(file.pre_stop, PRE_STOP) {
         lowering.jobs.push(Lowering::hook(
             PRE_STOP,

@@ -41,6 +41,8 @@ pub(super) enum Letter {
     Line(OwnLine),
     Reconfigure(Settings, Output),
     Reopen,
+    /// Dropped once what is in the pipes has been read.
+    CatchUp(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
 }
 
@@ -134,6 +136,9 @@ impl Shared {
                 Letter::Line(line) => inbox.bytes += line.message.len() + size_of::<Letter>(),
                 Letter::Reopen => inbox.letters.retain(|earlier| !matches!(earlier, Letter::Reopen)),
                 Letter::Reconfigure(..) => inbox.letters.retain(|earlier| !matches!(earlier, Letter::Reconfigure(..))),
+                Letter::CatchUp(_) => {
+                    inbox.letters.retain(|earlier| !matches!(earlier, Letter::CatchUp(asker) if asker.is_closed()))
+                }
                 Letter::Close(_) => {}
             }
             inbox.letters.push(letter);

@@ -121,6 +121,13 @@ impl Logger {
         self.0.post(Letter::Reopen);
     }
 
+    /// The future is done once the lines that are in the pipes now have reached the tails.
+    pub fn catch_up(&self) -> impl Future<Output = ()> + use<> {
+        let (done, wait) = oneshot::channel();
+        self.0.post(Letter::CatchUp(done));
+        async { _ = wait.await }
+    }
+
     /// Writes out all that is pending and ends the thread. The future is done when that is.
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();

@@ -29,6 +29,8 @@ pub(super) struct Pump {
     /// One buffer serves every pipe.
     buffer: Box<[u8]>,
     writer: Writer,
+    /// Those who wait for the end of this round.
+    askers: Vec<oneshot::Sender<()>>,
 }
 
 struct Writer {
@@ -54,7 +56,7 @@ impl Pump {
             output,
             batch: Vec::new(),
         };
-        Self { shared, streams: HashMap::new(), buffer: vec![0; limits::LINE_BYTES].into(), writer }
+        Self { shared, streams: HashMap::new(), buffer: vec![0; limits::LINE_BYTES].into(), writer, askers: Vec::new() }
     }
 
     pub fn run(mut self) {
@@ -65,7 +67,7 @@ impl Pump {
                 let _ = self.shared.doorbell.read();
             }
             let (own_lines, closing) = self.read_inbox();
-            if !own_lines.is_empty() {
+            if !own_lines.is_empty() || !self.askers.is_empty() {
                 // A process that they report on may have written since the wait.
                 ready = self.shared.epoll.wait(&mut events, PollTimeout::ZERO).unwrap_or(0);
             }
@@ -85,6 +87,7 @@ impl Pump {
                 if has_writer { _ = self.read(token) } else { self.read_rest(token) }
             }
             own_lines.for_each(|line| self.writer.own(line));
+            self.askers.clear();
             if let Some(done) = closing {
                 self.drain();
                 let _ = done.send(());
@@ -106,6 +109,7 @@ impl Pump {
                     self.writer.output = output;
                 }
                 Letter::Reopen => self.writer.output.reopen(),
+                Letter::CatchUp(asker) => self.askers.push(asker),
                 Letter::Close(done) => closing = Some(done),
             }
         }

@@ -99,6 +99,7 @@ fn the_watchdog_expires_and_is_renewed() {
 #[test]
 fn the_watchdog_does_not_make_a_stopping_process_healthy() {
     let mut supervisor = start_listening("ttl: '10m'");
+    supervisor.await_pid("app");
     for message in ["READY=1", "STOPPING=1", "WATCHDOG=1", "WATCHDOG=trigger"] {
         say(&supervisor, 1, message);
     }

@@ -132,13 +132,9 @@ fn the_report_of_a_process_that_has_ended_does_not_return_with_a_reload() {
 #[test]
 fn each_replica_reports_for_itself() {
     let mut supervisor = start(&app_with(
-        "shell: 'until [ -e go ]; do sleep 0.02; done; $PILOTLIGHT check pass ready from-$PILOTLIGHT_INSTANCE; exec sleep 600',
+        "shell: '$PILOTLIGHT check pass ready from-$PILOTLIGHT_INSTANCE; exec sleep 600',
          replicas: 2, checks: [{name: 'ready', ttl: '10m'}]",
     ));
-    eventually("both checks are active", || {
-        supervisor.job("app")["checks"].as_array().unwrap().iter().filter(|check| check["active"] == true).count() == 2
-    });
-    supervisor.write("go", "");
     supervisor.await_check("service:app", "passing", "from-0");
     supervisor.await_check("service:app.1", "passing", "from-1");
     supervisor.stop();

@@ -126,7 +126,7 @@ fn the_delay_doubles_and_shutdown_does_not_wait_for_it() {
     assert!(gaps.iter().zip([100, 200, 400, 800]).all(|(gap, least)| *gap >= millis(least)), "{gaps:?}");
     growing.stop();
 
-    let mut waiting = start(&app_with("exec: 'false', restart: {delay: '10m'}"));
+    let mut waiting = start("{stopTimeout: 600, jobs: [{name: 'app', exec: 'false', restart: {delay: '10m'}}]}");
     waiting.await_job("app", "state", "backoff");
     waiting.stop();
 }

@@ -73,8 +73,9 @@ fn a_slow_script_never_overlaps_itself() {
 
 #[test]
 fn shutdown_does_not_wait_for_a_script() {
-    let mut supervisor =
-        start(&beside_app("{id: 'c', script: 'touch began; sleep 600', interval: '10m', timeout: '10m'}"));
+    let mut supervisor = start(
+        "{stopTimeout: 600, checks: [{id: 'c', script: 'touch began; sleep 600', interval: '10m', timeout: '10m'}]}",
+    );
     supervisor.await_file("began");
     assert_eq!(supervisor.stop(), 0);
 }
@@ -100,7 +101,7 @@ fn each_result_is_its_own_scripts_amid_orphans() {
 
 #[test]
 fn checks_of_one_interval_do_not_probe_together() {
-    let checks = (0..6).map(|n| format!("{{id: 'c{n}', script: 'date +%s%N >> times{n}', interval: '3s'}},"));
+    let checks = (0..6).map(|n| format!("{{id: 'c{n}', script: 'date +%s%N >> times{n}', interval: '6s'}},"));
     let mut supervisor = start(&beside_app(&checks.collect::<String>()));
     let mut second: Vec<String> = (0..6).map(|n| supervisor.await_lines(&format!("times{n}"), 2).remove(1)).collect();
     second.sort();

@@ -74,14 +74,14 @@ fn registrations_and_reports_survive_both_kinds_of_reload() {
 
 #[test]
 fn a_restored_status_lasts_to_the_end_of_its_own_ttl() {
-    let supervisor = start(&beside_app("{id: 'c', ttl: '2s'}")).running();
+    let supervisor = start(&beside_app("{id: 'c', ttl: '6s'}")).running();
     let reported = Instant::now();
     supervisor.put_ok("pass/c", "");
     // With this TTL, a status that began anew at the restart would outlast the test.
     let longer = beside_app("{id: 'c', ttl: '10m'}");
     let supervisor = crash(supervisor, &longer);
     supervisor.await_check("c", "critical", "TTL expired");
-    assert!(reported.elapsed() >= Duration::from_secs(2));
+    assert!(reported.elapsed() >= Duration::from_secs(6));
 
     let mut supervisor = crash(supervisor, &longer);
     assert_eq!(supervisor.checks()["c"]["Status"], "critical");
@@ -94,7 +94,11 @@ fn whatever_was_answered_survives_sigkill_at_any_moment() {
     let mut supervisor = start(&config).running();
     supervisor.put_ok("pass/counter?note=0", "");
     let mut answered = 0;
-    for _ in 0..15 {
+    // A slow disk gets more rounds, and longer ones, until it has taken something.
+    let mut round = 0;
+    while round < 15 || answered == 0 {
+        round += 1;
+        assert!(round < 90, "nothing was ever answered");
         let socket = supervisor.path("control.sock");
         let put = move |route: &str, body: &str| {
             let answer = exchange(UnixStream::connect(&socket).ok()?, "PUT", &format!("/v1/agent/check/{route}"), body);
@@ -108,7 +112,7 @@ fn whatever_was_answered_survives_sigkill_at_any_moment() {
             };
             (answered + 1..answered + 50).take_while(write).last().unwrap_or(answered)
         });
-        std::thread::sleep(Duration::from_micros(fastrand::u64(..60_000)));
+        std::thread::sleep(Duration::from_micros(fastrand::u64(..60_000 << (round / 16))));
         supervisor.kill();
         answered = writer.join().unwrap();
 
@@ -118,7 +122,7 @@ fn whatever_was_answered_survives_sigkill_at_any_moment() {
         let checks = supervisor.checks();
         assert!((1..=answered).all(|n| checks[format!("c{n}")].is_object()), "{answered}: {checks}");
     }
-    assert!(answered > 0 && !supervisor.log().contains("stateDir"), "{answered}: {}", supervisor.log());
+    assert!(!supervisor.log().contains("stateDir"), "{answered}: {}", supervisor.log());
     supervisor.stop();
 }
 

@@ -116,7 +116,7 @@ fn commands_that_race_all_end_and_leave_one_process() {
         assert!(client.wait() == 0 || client.log().contains("being stopped"), "{}", client.log());
     }
     supervisor.cli(&["start", "web"]).ok();
-    assert_eq!(supervisor.processes().len(), 2);
+    eventually("one process is left", || supervisor.processes().len() == 2);
     assert_eq!(supervisor.stop(), 0);
 }
 

@@ -149,14 +149,14 @@ fn a_record_from_an_unclean_stop_is_replaced(kind: Kind) {
 fn a_job_is_signalled_only_after_it_has_left_and_drained(kind: Kind) {
     let (agent, sandbox) = (Agent::new(kind), Sandbox::new());
     let web = WEB.replace("exec: 'sleep 600'", "shell: 'trap \"touch signalled; exit\" TERM; sleep 600 & wait'");
-    let mut supervisor = sandbox.start(&agent.config(&format!("jobs: [{{{web}, shutdownDelay: '2s'}}]")));
+    let mut supervisor = sandbox.start(&agent.config(&format!("jobs: [{{{web}, shutdownDelay: '4s'}}]")));
     agent.await_check(&health_id("web"), "passing");
     let asked = Instant::now();
     supervisor.signal(Signal::SIGTERM);
     eventually("the service has left", || agent.service(&id("web")).is_null());
     assert!(!sandbox.exists("signalled"));
     sandbox.await_file("signalled");
-    assert!(asked.elapsed() >= Duration::from_secs(2));
+    assert!(asked.elapsed() >= Duration::from_secs(4));
     supervisor.wait();
     assert_eq!(agent.get("/v1/agent/checks"), json!({}));
 }

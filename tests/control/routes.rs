@@ -67,7 +67,7 @@ fn variables_reach_later_processes_and_renderings() {
     );
     let mut supervisor = Sandbox::new().start_with(&config, |command| _ = command.env("C", "inherited"));
     let show = |count| {
-        supervisor.await_job("show", "pid", Value::Null);
+        supervisor.await_job("show", "state", "finished");
         supervisor.cli(&["start", "show"]).ok();
         supervisor.await_lines("seen", count).pop().unwrap()
     };

@@ -3,11 +3,13 @@
 use super::site::Site;
 use crate::support::*;
 
+/// A job that changes with each release, and stops only once the file `go` exists.
+const SLOW: &str = "{name: 'slow', env: {RELEASE: 'v1'}, killTimeout: '10m', shell: '\
+    trap \"touch asked; until [ -e go ]; do sleep 0.02; done; exit\" TERM; touch armed; while :; do sleep 0.05; done'}";
+
 #[test]
 fn a_deploy_is_refused_while_a_reload_is_still_stopping_jobs() {
-    let slow = "{name: 'slow', env: {RELEASE: 'v1'}, killTimeout: '10m', shell: '\
-        trap \"touch asked; until [ -e go ]; do sleep 0.02; done; exit\" TERM; touch armed; while :; do sleep 0.05; done'}";
-    let site = Site::start_among("deploy: {LISTEN}", slow, "");
+    let site = Site::start_among("deploy: {LISTEN}", SLOW, "");
     site.await_file("armed");
     site.release("v2");
     let reload = site.begin(&["reload"]);
@@ -100,4 +102,23 @@ fn settings_under_which_no_instance_could_serve_are_named_at_load() {
     let socket = "checks: [{notify: true}], deploy: {listen: 80, mode: 'socket'}";
     validate(&format!("shell: 'server', {socket}")).fails(0, &["LISTEN_PID", "`exec`"]);
     assert_eq!(validate(&format!("shell: 'exec server', {socket}")).stderr, "");
+}
+
+#[test]
+fn a_reload_that_waits_behind_another_does_not_overlook_its_rollout() {
+    let site = Site::start_among("deploy: {LISTEN}", SLOW, "");
+    site.await_file("armed");
+    site.write("hold-v2", "");
+    site.release("v2");
+    let first = site.begin(&["reload"]);
+    site.await_file("asked");
+    site.release("v1");
+    let second = site.begin(&["reload"]);
+    // Whether it is read before the first has stopped `slow` or after, it meets that one's rollout.
+    site.cli(&["reload", "--dry-run"]).ok();
+    site.write("go", "");
+    second.join().unwrap().fails(1, &["a rollout of this job is under way"]);
+    site.remove("hold-v2");
+    first.join().unwrap().ok();
+    site.stop();
 }

@@ -62,7 +62,7 @@ fn an_old_instance_finishes_its_connection_and_stops_as_soon_as_that_ends() {
 
 #[test]
 fn a_connection_that_outlasts_drain_and_kill_timeout_ends_with_its_instance() {
-    let site = Site::start("killTimeout: '400ms', deploy: {LISTEN, drain: '400ms'}");
+    let site = Site::start("killTimeout: '3s', deploy: {LISTEN, drain: '400ms'}");
     let (old, mut kept) = (site.await_pid("web"), site.connect());
     assert_eq!(kept.ask("who"), "v1 0");
     site.write("stubborn", "");
@@ -72,7 +72,7 @@ fn a_connection_that_outlasts_drain_and_kill_timeout_ends_with_its_instance() {
     site.await_note("term v1");
     assert!(since.elapsed() >= Duration::from_millis(400));
     assert_eq!(kept.hear(), "");
-    assert!(since.elapsed() >= Duration::from_millis(800));
+    assert!(since.elapsed() >= Duration::from_millis(3400));
     deploy.join().unwrap().ok();
     assert!(!is_alive(old));
     site.remove("stubborn");

@@ -30,11 +30,11 @@ fn each_job_gets_its_own_stop_signal() {
 fn a_short_kill_timeout_overrides_a_long_stop_timeout() {
     let mut supervisor = start_listeners(
         1,
-        "{stopTimeout: 600, jobs: [{name: 'a', exec: 'sh job.sh a', stopSignal: 'SIGWINCH', killTimeout: '1s', essential: true}]}",
+        "{stopTimeout: 600, jobs: [{name: 'a', exec: 'sh job.sh a', stopSignal: 'SIGWINCH', killTimeout: '3s', essential: true}]}",
     );
     let asked = Instant::now();
     assert_eq!((supervisor.stop(), &*supervisor.read("a")), (137, "WINCH\n"));
-    assert!(asked.elapsed() >= Duration::from_secs(1));
+    assert!(asked.elapsed() >= Duration::from_secs(3));
 }
 
 #[test]

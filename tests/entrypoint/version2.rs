@@ -279,3 +279,17 @@ fn a_reload_brings_changed_stop_hooks_but_runs_no_new_pre_start() {
     assert_eq!(supervisor.stop(), 143);
     assert_eq!(["old", "pre", "post"].map(|file| supervisor.exists(file)), [false, true, true]);
 }
+
+#[test]
+fn a_shutdown_waits_for_a_post_stop_that_a_restart_began_and_runs_it_again() {
+    let hook = "echo begin >>hooks; until [ -e go ]; do sleep 0.02; done; echo end >>hooks";
+    let mut supervisor = start(json!({"postStop": sh(hook)}), APP);
+    pid_in(&supervisor, "app", 1);
+    supervisor.cli(&["restart", "app"]).ok();
+    supervisor.await_lines("hooks", 1);
+    supervisor.signal(Signal::SIGTERM);
+    supervisor.await_job("app", "state", "stopped");
+    supervisor.write("go", "");
+    assert_eq!(supervisor.wait(), 143);
+    assert_eq!(supervisor.lines("hooks"), ["begin", "end", "begin", "end"]);
+}

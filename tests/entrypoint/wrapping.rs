@@ -117,7 +117,8 @@ fn what_the_command_leaves_behind_is_reaped_and_ended() {
 
 #[test]
 fn the_command_is_the_job_app_and_can_ask_for_its_status() {
-    let status = wrap(&Sandbox::new(), &[BINARY, "status", "--json"]).json();
+    let script = r#""$PILOTLIGHT" wait app started && exec "$PILOTLIGHT" status --json"#;
+    let status = wrap(&Sandbox::new(), &["sh", "-c", script]).json();
     assert_eq!((&status["jobs"][0]["name"], &status["jobs"][0]["state"]), (&"app".into(), &"running".into()));
 }
 

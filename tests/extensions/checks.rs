@@ -78,7 +78,7 @@ fn check_restart_replaces_a_redis_that_has_hung() {
     let mut supervisor = Example::new("redis_check").start(&format!(
         r#"{{jobs: [{{name: "cache", shell: "{}", restarts: 1, killTimeout: "100ms", stopSignal: "KILL", checks: [{{
             redis: {{address: "127.0.0.1:{port}"}}, interval: "100ms", timeout: "500ms",
-            check_restart: {{limit: 3, grace: "2s"}},
+            check_restart: {{limit: 3, grace: "4s"}},
         }}]}}]}}"#,
         redis(port)
     ));

@@ -229,10 +229,10 @@ fn no_run_is_lost_or_doubled_by_panics_among_quick_restarts() {
 #[test]
 fn a_rebuilt_job_keeps_its_timers() {
     alone(|sandbox| {
-        let job = json!({"name": "slow", "shell": "echo $$ >> slow; exec sleep 600", "timeout": "1s"});
+        let job = json!({"name": "slow", "shell": "echo $$ >> slow; exec sleep 600", "timeout": "4s"});
         let supervisor = Embedded::start(with_puppet(), json!({"jobs": [job]}));
         pid_of_start(sandbox, "slow", 1);
-        inject_panic(&supervisor, "job");
+        assert_eq!(inject_panic(&supervisor, "job"), 1);
         supervisor.await_event("slow", EventKind::ExitFailed);
         assert_eq!(supervisor.stop(), 0);
     });

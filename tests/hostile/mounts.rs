@@ -73,3 +73,17 @@ fn sigterm_reaches_a_wrapped_command_whose_start_hangs() {
     supervisor.signal(Signal::SIGTERM);
     assert_eq!(supervisor.wait(), 143);
 }
+
+#[test]
+#[ignore = "needs root, unshare and /dev/fuse"]
+fn a_start_that_hangs_misses_its_boot_timeout_and_a_mended_definition_starts() {
+    let config = |keys: &str| format!("{{jobs: [{{name: 'web', exec: 'sleep 600', {keys}}}, {CANARY}]}}");
+    let hanging = config("envFile: 'hung/env', interfaces: ['static:127.0.0.1'], deploy: {bootTimeout: '100ms'}");
+    let mut supervisor = start_with_hung_mount(&hanging, SUPERVISE);
+    supervisor.await_log("its program has not been executed yet");
+    supervisor.await_job("web", "state", "failed");
+    supervisor.configure(&config(""));
+    supervisor.cli(&["reload"]).ok();
+    supervisor.await_pid("web");
+    assert_supervises_and_stops(&mut supervisor);
+}

@@ -58,7 +58,7 @@ fn a_template_whose_calls_double_at_each_level_is_refused() {
 #[test]
 fn deep_hcl_is_refused() {
     for opening in ["[", "[ # ]\n", "{a="] {
-        assert_refused("a.hcl", &format!("a = {}", opening.repeat(MANY)), "64");
+        assert_refused("a.hcl", &format!("a = {}", opening.repeat(MANY)), "limit of 64");
     }
     assert_refused("a.hcl", &format!("check {}{{}}\n", "label ".repeat(MANY)), "limit of 64");
 }

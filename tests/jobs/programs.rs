@@ -59,6 +59,7 @@ fn as_pid_1_it_starts_restarts_and_stops_nginx_and_redis() {
     };
 
     serve();
+    run.await_log(" nginx ");
     let log = run.log();
     assert!(log.find("Ready to accept connections").unwrap() < log.find(" nginx ").unwrap(), "nginx waits for redis");
 

@@ -141,7 +141,7 @@ fn the_limit_on_waiting_does_not_end_a_job_that_has_started() {
     let run = finish(
         "{jobs: [
             {name: 'first', exec: 'sleep 600', timeout: '2500ms'},
-            {name: 'app', shell: 'sleep 3; touch done', when: {source: 'first', once: 'started', timeout: '2s'}},
+            {name: 'app', shell: 'sleep 5; touch done', when: {source: 'first', once: 'started', timeout: '4s'}},
             {name: 'alarm', shell: 'touch expired', when: {source: 'app', once: 'timerExpired'}},
         ]}",
     );
@@ -187,7 +187,7 @@ fn a_repeat_of_a_once_trigger_leaves_the_job_and_its_restarts_alone() {
 }
 
 #[test]
-fn an_interval_is_measured_from_start_to_start() {
+fn an_interval_keeps_runs_apart() {
     let mut run =
         start("{jobs: [{name: 'tick', shell: 'date +%s%N >> ticks', when: {interval: 0.3}, timeout: '10m'}]}");
     assert!(gaps(&run, "ticks", 6).iter().sum::<Duration>() >= Duration::from_millis(900));

@@ -50,7 +50,7 @@ const FLOOD: &str = "{stopTimeout: 1, jobs: [
 
 #[test]
 fn while_nobody_reads_jobs_block_supervision_carries_on_and_nothing_is_lost() {
-    let (mut run, reader) = piped(FLOOD);
+    let (mut run, reader) = piped(&FLOOD.replace("stopTimeout: 1,", "stopTimeout: 600,"));
     run.await_lines("ticks", 20);
     let old = run.await_pid("app");
     send(old, Signal::SIGKILL);

@@ -5,6 +5,7 @@ pub mod pty;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -49,7 +50,9 @@ pub fn free_port() -> u16 {
         let lock =
             UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!("pilotlight-test-port-{port}")).ok()?)
                 .ok()?;
-        TcpListener::bind(("127.0.0.1", port)).ok()?;
+        let probe = TcpListener::bind(("127.0.0.1", port)).ok()?;
+        // Closing it is not enough while another test's child has a copy.
+        nix::sys::socket::shutdown(probe.as_raw_fd(), nix::sys::socket::Shutdown::Both).ok()?;
         std::mem::forget(lock);
         Some(port)
     };
@@ -272,7 +275,9 @@ impl Supervisor {
     /// The job's entry in `status --json`.
     #[track_caller]
     pub fn job(&self, name: &str) -> Value {
-        let (status, body) = self.request("GET", &format!("/v3/jobs/{name}"), "");
+        // In a storm of reloads it may be asked to try again.
+        let ask = || Some(self.request("GET", &format!("/v3/jobs/{name}"), "")).filter(|(status, _)| *status != 503);
+        let (status, body) = eventually_some("the job answers", ask);
         assert_eq!(status, 200, "{body}");
         serde_json::from_str::<Value>(&body).unwrap()["jobs"][0].take()
     }

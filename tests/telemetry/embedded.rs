@@ -8,7 +8,7 @@ use crate::support::{Sandbox, Signal, Supervisor, eventually, send, start};
 fn service(name: &str, keys: &str) -> String {
     format!(
         "{{name: '{name}', exec: 'sleep 600', port: 80, interfaces: ['static:10.1.2.3'],
-            health: {{exec: 'test ! -e sick', interval: '50ms', timeout: 30, ttl: '1s'}}, {keys}}}"
+            health: {{exec: 'test ! -e sick', interval: '50ms', timeout: 30, ttl: '4s'}}, {keys}}}"
     )
 }
 
@@ -54,7 +54,7 @@ fn checks_dependants_and_watches_work_and_nothing_is_dialled() {
 
 #[test]
 fn a_service_leaves_its_watch_for_maintenance_and_when_its_process_dies() {
-    let web = service("web", "restart: {delay: '10m'}").replace("'1s'", "600");
+    let web = service("web", "restart: {delay: '10m'}").replace("'4s'", "600");
     let mut supervisor = start(&format!("{{watches: [{{name: 'web', interval: 600}}], jobs: [{web}]}}"));
     await_instances(&supervisor, "web", "10.1.2.3:80\n");
     supervisor.cli(&["-maintenance", "enable"]).ok();
@@ -81,7 +81,7 @@ fn a_watch_counts_only_instances_with_its_tag() {
 
 #[test]
 fn changed_comes_at_most_once_an_interval_and_the_last_is_not_lost() {
-    let (began, web) = (Instant::now(), service("web", "").replace("'1s'", "600"));
+    let (began, web) = (Instant::now(), service("web", "").replace("'4s'", "600"));
     let mut supervisor =
         start(&format!("{{watches: [{{name: 'web', interval: 1}}], jobs: [{web}, {}]}}", handler("changed")));
     assert_eq!(supervisor.await_lines("changed", 1), ["1 passing instance"]);

@@ -89,7 +89,7 @@ fn values_outlast_a_reload() {
 }
 
 pub const BUSY: &str = r#"watches: [{name: 'web', interval: '50ms'}], jobs: [
-    {name: 'web', exec: 'sleep 600', port: 80, health: {exec: 'true', interval: '100ms', timeout: 30}},
+    {name: 'web', exec: 'sleep 600', port: 80, health: {exec: 'true', interval: '100ms', timeout: 30, ttl: 600}},
     {name: 'crash', shell: 'exit 3', restarts: 2},
     {name: 'odd "\\ name', exec: 'true'}]"#;
 

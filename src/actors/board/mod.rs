@@ -56,8 +56,8 @@ pub(crate) struct BoardState {
 struct Enrolled {
     placement: Placement,
     address: Addr<HealthCheck>,
-    /// For a TTL check: the process group of its instance's latest run.
-    group: Option<i32>,
+    /// For a TTL check: its instance's latest run.
+    run: Option<RunId>,
 }
 
 struct Hosted {
@@ -245,7 +245,7 @@ impl Hosted {
     fn begin(&self, eager: bool) {
         self.address.do_send(Control::Begin(Subject {
             run: self.run,
-            pid: None,
+
             since: eager.then(Instant::now),
             job: None,
             port: None,
@@ -329,7 +329,7 @@ impl Handler<Enrol> for Board {
         }
         let same_id = state.enrolled.entry(placement.id()).or_default();
         same_id.retain(|check| check.address.connected());
-        same_id.push(Enrolled { placement, address, group: None });
+        same_id.push(Enrolled { placement, address, run: None });
     }
 }
 

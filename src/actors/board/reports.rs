@@ -8,6 +8,7 @@ use jiff::Timestamp;
 
 use super::{Board, BoardState, Enrolled, Refusal};
 use crate::actors::check::{Control, HealthCheck, Placement};
+use crate::actors::reaper::RunId;
 use crate::config::check::CheckKind;
 use crate::health::Outcome;
 use crate::state::StoredStatus;
@@ -19,15 +20,15 @@ use crate::task::detach;
 pub(crate) struct Report {
     pub id: String,
     pub outcome: Outcome,
-    /// The reporter's process group.
-    pub group: Option<i32>,
+    /// The run that the reporter belongs to.
+    pub run: Option<RunId>,
 }
 
 impl Handler<Report> for Board {
     type Result = ResponseFuture<Result<(), Refusal>>;
 
-    fn handle(&mut self, Report { id, outcome, group }: Report, _: &mut Context<Self>) -> Self::Result {
-        let saving = self.0.report(&id, outcome, group).map(|status| self.0.store.save(&status));
+    fn handle(&mut self, Report { id, outcome, run }: Report, _: &mut Context<Self>) -> Self::Result {
+        let saving = self.0.report(&id, outcome, run).map(|status| self.0.store.save(&status));
         Box::pin(async {
             saving?.await;
             Ok(())
@@ -39,8 +40,16 @@ impl Handler<Report> for Board {
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(crate) enum Tenure {
-    Begun { id: String, check: u64, pid: i32 },
-    Ended { id: String, check: u64 },
+    /// It comes before the process is asked for, and so before any report from it.
+    Begun {
+        id: String,
+        check: u64,
+        run: RunId,
+    },
+    Ended {
+        id: String,
+        check: u64,
+    },
 }
 
 impl Handler<Tenure> for Board {
@@ -49,9 +58,9 @@ impl Handler<Tenure> for Board {
     fn handle(&mut self, tenure: Tenure, _: &mut Context<Self>) {
         let state = &mut *self.0;
         match tenure {
-            Tenure::Begun { id, check, pid } => {
+            Tenure::Begun { id, check, run } => {
                 let same_id = state.enrolled.get_mut(&id).into_iter().flatten();
-                same_id.filter(|other| other.placement.key == check).for_each(|check| check.group = Some(pid));
+                same_id.filter(|other| other.placement.key == check).for_each(|check| check.run = Some(run));
             }
             // In a rollout the status may be that of the other set.
             Tenure::Ended { id, check } => {
@@ -81,19 +90,18 @@ impl BoardState {
     }
 
     /// The instances of a job run the same command, and each speaks only for itself.
-    fn own_check(&self, id: &str, group: i32) -> Option<&Enrolled> {
+    fn own_check(&self, id: &str, run: RunId) -> Option<&Enrolled> {
         let of_replicas = self
             .enrolled
             .range::<str, _>((Bound::Included(id), Bound::Unbounded))
             .take_while(|(other, _)| other.starts_with(id));
         let mut checks = of_replicas.flat_map(|(_, same_id)| same_id).filter(|check| check.address.connected());
-        checks
-            .find(|check| check.group == Some(group) && (&*check.placement.spec.id == id || check.placement.id() == id))
+        checks.find(|check| check.run == Some(run) && (&*check.placement.spec.id == id || check.placement.id() == id))
     }
 
-    fn report(&mut self, typed: &str, outcome: Outcome, group: Option<i32>) -> Result<StoredStatus, Refusal> {
+    fn report(&mut self, typed: &str, outcome: Outcome, run: Option<RunId>) -> Result<StoredStatus, Refusal> {
         let id = self.resolve(typed)?;
-        let own = group.and_then(|group| self.own_check(&id, group));
+        let own = run.and_then(|run| self.own_check(&id, run));
         let id = own.map_or(id, |own| own.placement.id());
         let mut longest = None;
         for check in self.living(&id).filter(|check| own.is_none_or(|own| own.placement.key == check.placement.key)) {

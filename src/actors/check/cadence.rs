@@ -60,9 +60,12 @@ impl Cadence {
     pub fn finished(&mut self, status: Status, now: Instant) -> Weight {
         let step = match self.phase {
             Phase::Eager { until, quiet_until, gap } if status == Status::Critical && now < until => {
+                // Saying it once is enough.
+                let weight = if now < quiet_until { Weight::Unsaid } else { Weight::Said };
+                let quiet_until = if weight == Weight::Said { until } else { quiet_until };
                 self.phase = Phase::Eager { until, quiet_until, gap: gap * 2 };
                 self.due = (now + gap).min(until);
-                return if now < quiet_until { Weight::Unsaid } else { Weight::Said };
+                return weight;
             }
             // Only a pass is followed early: a failure's successor must not hasten a restart.
             Phase::Eager { .. } if status == Status::Passing => {
@@ -100,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn early_failures_are_said_once_the_quiet_time_is_over() {
+    fn an_early_failure_is_said_once_when_the_quiet_time_is_over() {
         let mut cadence = Cadence::new(
             Duration::from_millis(100),
             Instant::now(),
@@ -109,7 +112,7 @@ mod tests {
             Instant::now(),
         );
         let weights = [(); 5].map(|()| cadence.finished(Status::Critical, cadence.due()));
-        assert_eq!(weights, [Weight::Unsaid, Weight::Unsaid, Weight::Said, Weight::Said, Weight::Counted]);
+        assert_eq!(weights, [Weight::Unsaid, Weight::Unsaid, Weight::Said, Weight::Unsaid, Weight::Counted]);
     }
 
     #[test]

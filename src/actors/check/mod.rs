@@ -73,7 +73,7 @@ impl Placement {
 #[derive(Clone)]
 pub(super) struct Subject {
     pub run: RunId,
-    pub pid: Option<i32>,
+
     pub since: Option<Instant>,
     pub job: Option<Arc<JobSpec>>,
     pub port: Option<u16>,
@@ -198,13 +198,6 @@ impl HealthCheck {
             (None, true) => limits::DURATION,
             (None, false) => BOOT_QUIET,
         });
-        if let (CheckKind::Ttl(_), Some(pid)) = (&spec.kind, subject.pid) {
-            self.state.links.board.do_send(Tenure::Begun {
-                id: self.state.placement.id(),
-                check: self.state.placement.key,
-                pid,
-            });
-        }
         self.state.subject = Some(subject);
         let known = self
             .state

@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 
 use super::routes::{Answer, Call, Problem};
 use crate::actors::board::{Deregister, Refusal, Register, Report};
+use crate::actors::reaper::RunOfGroup;
 use crate::actors::survey::{self, ask};
 use crate::health::{Outcome, Status};
 use crate::limits;
@@ -51,7 +52,15 @@ pub(super) async fn deregister(call: Call) -> Answer {
 
 pub(super) async fn set(call: Call, status: Status) -> Answer {
     let outcome = Outcome::new(status, call.request.parameter("note").unwrap_or_default());
-    done(ask(&call.links.board, Report { id: call.subject, outcome, group: call.group }).await?)
+    report(call, outcome).await
+}
+
+async fn report(call: Call, outcome: Outcome) -> Answer {
+    let run = match call.group {
+        Some(group) => ask(&call.links.reaper, RunOfGroup(group)).await?,
+        None => None,
+    };
+    done(ask(&call.links.board, Report { id: call.subject, outcome, run }).await?)
 }
 
 pub(super) async fn update(call: Call) -> Answer {
@@ -70,5 +79,5 @@ pub(super) async fn update(call: Call) -> Answer {
     };
     let status = serde_json::from_value(field("Status").into()).map_err(invalid)?;
     let outcome = Outcome::new(status, field("Output"));
-    done(ask(&call.links.board, Report { id: call.subject, outcome, group: call.group }).await?)
+    report(call, outcome).await
 }

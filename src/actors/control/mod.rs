@@ -70,9 +70,9 @@ impl ControlState {
     }
 }
 
-fn group_of(connection: &UnixStream) -> Option<i32> {
+fn group_of(connection: &UnixStream) -> Option<Pid> {
     let pid = connection.peer_cred().ok()?.pid().filter(|pid| *pid > 0)?;
-    getpgid(Some(Pid::from_raw(pid))).ok().map(Pid::as_raw)
+    getpgid(Some(Pid::from_raw(pid))).ok()
 }
 
 impl Control {

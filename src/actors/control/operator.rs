@@ -65,8 +65,15 @@ pub(super) async fn status(call: Call) -> Answer {
 }
 
 pub(super) async fn job(call: Call) -> Answer {
-    call.require_job(&call.subject).await?;
-    Ok(server::json(StatusCode::OK, &survey::overview(&call.links, Some(&call.subject)).await?))
+    // A reload can replace the job between finding it and asking it.
+    for _ in 0..3 {
+        call.require_job(&call.subject).await?;
+        let overview = survey::overview(&call.links, Some(&call.subject)).await?;
+        if !overview.jobs.is_empty() {
+            return Ok(server::json(StatusCode::OK, &overview));
+        }
+    }
+    Err(NoAnswer.into())
 }
 
 pub(super) async fn health(call: Call) -> Answer {

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 use http::{HeaderValue, Method, StatusCode, header};
+use nix::unistd::Pid;
 
 use super::{Caller, agent, operator, v3};
 use crate::actors::survey::NoAnswer;
@@ -17,7 +18,7 @@ pub(super) struct Call {
     /// What `{…}` stands for in the route.
     pub subject: String,
     /// The caller's process group, if it is in our PID namespace.
-    pub group: Option<i32>,
+    pub group: Option<Pid>,
 }
 
 /// A refusal, which becomes a line of text.
@@ -91,7 +92,7 @@ fn fit(pattern: &str, segments: &[String]) -> Option<String> {
     segments.is_empty().then_some(subject)
 }
 
-pub(super) async fn answer(links: Rc<Links>, caller: Caller, group: Option<i32>, request: Request) -> Response {
+pub(super) async fn answer(links: Rc<Links>, caller: Caller, group: Option<Pid>, request: Request) -> Response {
     let segments = request.segments();
     let found = ROUTES.iter().find_map(|route| Some((route, fit(route.1, &segments)?)));
     let route = found.as_ref().map_or("other", |((_, path, ..), _)| *path);

@@ -12,8 +12,8 @@ use crate::config::trigger::Trigger;
 use crate::logs::Selection;
 use crate::task::detach;
 
-/// The time that the log's thread gets to read a failed instance's last words.
-const LAST_WORDS: Duration = Duration::from_millis(50);
+/// The longest that the log's thread gets to read a failed instance's last words.
+const LAST_WORDS: Duration = Duration::from_secs(2);
 const LAST_LINES: usize = 20;
 
 /// A command that waits for its result.
@@ -64,7 +64,7 @@ impl JobState {
                 Err(RolloutFailure { status, reason, pid }) => {
                     let mut last = 0;
                     if pid.is_some() {
-                        tokio::time::sleep(LAST_WORDS).await;
+                        let _ = tokio::time::timeout(LAST_WORDS, logger.catch_up()).await;
                         last = LAST_LINES;
                     }
                     let (lines, _) = logger.tail(&Selection { names: vec![spec.name.clone()], pid, after: None, last });

@@ -1,18 +1,20 @@
 //! What each instance has outside the state machine: its run, its port and its check actors.
 
 use std::net::SocketAddr;
+use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 
 use actix::Addr;
 
 use super::lifecycle::{Instance, InstanceId, Lifecycle, Role};
 use super::{Input, JobState};
+use crate::actors::board::{Board, Tenure};
 use crate::actors::check::{self, Control, HealthCheck, Subject};
 use crate::actors::reaper::RunId;
 use crate::actors::tokens::serial;
 use crate::actors::tree::{Child, Need};
 use crate::api::{Release, Stage};
-use crate::config::check::CheckSpec;
+use crate::config::check::{CheckKind, CheckSpec};
 use crate::proxy::Backend;
 use crate::task::Task;
 
@@ -36,12 +38,15 @@ pub(super) struct SlotCheck {
     pub address: Addr<HealthCheck>,
     /// The run that it was last started for, and whether it is active now.
     started: Option<(RunId, bool)>,
+    /// For a TTL check: its id and key at the board, and the run that this was last told of.
+    tenure: Option<(String, u64, Option<RunId>)>,
     _child: Child,
 }
 
 #[derive(Default)]
 pub(super) struct RunExtras {
     pub tasks: Vec<Task>,
+    port_claim: Option<UnixDatagram>,
     /// Where the instance was found to listen.
     pub address: Option<SocketAddr>,
     pub backend: Option<Arc<Backend>>,
@@ -54,7 +59,8 @@ impl Slot {
     }
 
     pub fn note_listening(&mut self, address: SocketAddr) {
-        self.extras().address = Some(address);
+        let extras = self.extras();
+        (extras.address, extras.port_claim) = (Some(address), None);
     }
 }
 
@@ -87,7 +93,11 @@ impl JobState {
             let slot = &mut self.slots[position];
             if std::mem::replace(&mut slot.starts, instance.starts) != instance.starts {
                 (slot.run, slot.extras) = (RunId::new(), None);
-                slot.port = instance.spec.deploy.as_ref().and_then(|_| super::traffic::free_port());
+                slot.port =
+                    instance.spec.deploy.as_ref().and_then(|_| super::traffic::free_port()).map(|(port, claim)| {
+                        slot.extras().port_claim = claim;
+                        port
+                    });
             } else if instance.is_idle() {
                 slot.extras = None;
             }
@@ -106,6 +116,7 @@ impl JobState {
                 });
                 self.slots[position].checks = checks.collect();
             }
+            self.slots[position].announce_run(&self.links.board);
             self.slots[position].sync_checks(instance, &self.lifecycle);
         }
     }
@@ -120,13 +131,22 @@ impl JobState {
             restores: instance.role == Role::Current,
             owner: self.address.clone().recipient(),
         };
+        let tenure = matches!(spec.kind, CheckKind::Ttl(_)).then(|| (placement.id(), placement.key, None));
         let (address, child) =
             HealthCheck::start(placement, Need::Optional(Box::new(move || job.do_send(lost))), &self.links);
-        SlotCheck { spec: spec.clone(), address, started: None, _child: child }
+        SlotCheck { spec: spec.clone(), address, started: None, tenure, _child: child }
     }
 }
 
 impl Slot {
+    fn announce_run(&mut self, board: &Addr<Board>) {
+        for (id, key, told) in self.checks.iter_mut().filter_map(|check| check.tenure.as_mut()) {
+            if told.replace(self.run) != Some(self.run) {
+                board.do_send(Tenure::Begun { id: id.clone(), check: *key, run: self.run });
+            }
+        }
+    }
+
     fn sync_checks(&mut self, instance: &Instance, lifecycle: &Lifecycle) {
         let wanted = instance.is_running().then_some((self.run, !lifecycle.in_maintenance()));
         for check in self.checks.iter_mut().filter(|check| check.started != wanted) {
@@ -138,7 +158,7 @@ impl Slot {
                 Some((run, true)) => {
                     let subject = Subject {
                         run,
-                        pid: instance.pid,
+
                         since: instance.since,
                         job: Some(instance.spec.clone()),
                         port: self.port,

@@ -1,8 +1,11 @@
 //! How connections reach the instances of a `deploy` job: the public listener and their own ports.
 
+use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -31,12 +34,20 @@ pub(super) enum Front {
     Socket(Arc<OwnedFd>),
 }
 
-/// Ports are handed out in turn, so one that is taken but not yet bound is not handed out again.
-pub(super) fn free_port() -> Option<u16> {
+/// A port, and a claim that keeps other supervisors in our network namespace from choosing it before the
+/// instance has bound it. Ports are handed out in turn.
+pub(super) fn free_port() -> Option<(u16, Option<UnixDatagram>)> {
     static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..PORTS.len()).into());
     let candidates =
         std::iter::repeat_with(|| PORTS.start + (NEXT.fetch_add(1, Ordering::Relaxed) % PORTS.len()) as u16);
-    candidates.take(PORTS.len()).find(|port| std::net::TcpListener::bind((Ipv4Addr::UNSPECIFIED, *port)).is_ok())
+    candidates.take(PORTS.len()).find_map(|port| {
+        let name = std::os::unix::net::SocketAddr::from_abstract_name(format!("pilotlight/port/{port}"));
+        let claim = match name.and_then(|name| UnixDatagram::bind_addr(&name)) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => return None,
+            claim => claim.ok(),
+        };
+        std::net::TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).is_ok().then_some((port, claim))
+    })
 }
 
 /// Tells the job once the port accepts a connection, on loopback or at the advertised address.

@@ -5,18 +5,17 @@
 
 mod crew;
 mod order;
+mod requests;
 mod starts;
 mod sweep;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::pin::Pin;
-use std::sync::Arc;
+
 use std::task::{self, Poll};
 use std::time::{Duration, Instant};
 
-use actix::{
-    Actor, ActorFuture, ActorFutureExt, ActorStreamExt, AsyncContext, Context, Handler, Message, Recipient, fut,
-};
+use actix::{Actor, ActorFuture, ActorFutureExt, ActorStreamExt, AsyncContext, Context, Message, Recipient, fut};
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
@@ -24,6 +23,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
 pub(super) use order::{Order, Setting, Sink};
+pub(super) use requests::{Request, RunOfGroup};
 pub(crate) use starts::LANES;
 
 use super::alarm::{Alarm, Timed};
@@ -42,12 +42,8 @@ const TURN: Duration = Duration::from_millis(2);
 /// How often a leaderless group is looked at. Its last member need not be our child.
 const GROUP_POLL: Duration = Duration::from_millis(100);
 
-/// A group that is still there this long after its stop signal gets SIGCONT. Only a leader's
-/// suspension is reported to us, and a job that stops promptly should see no stray signal.
-const WAKE_AFTER: Duration = Duration::from_millis(500);
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct RunId(u64);
+pub(crate) struct RunId(u64);
 
 impl RunId {
     pub fn new() -> Self {
@@ -312,73 +308,5 @@ impl Actor for Reaper {
         ctx.spawn(fut::wrap_stream(exits).map(|(), reaper: &mut Self, ctx| reaper.ring(ctx)).finish());
         ctx.spawn(Recording);
         self.work(ctx);
-    }
-}
-
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(super) enum Request {
-    Spawn(RunId, Box<Order>, Owner),
-    /// Drops the run if it has not been started yet.
-    CallOff(RunId),
-    SignalGroup(RunId, Signal),
-    SignalLeader(RunId, i32),
-    /// From a rebuilt job: repeats what it may have missed of this run.
-    Adopt(RunId, Recipient<RunNews>),
-    Configure(Arc<Setting>),
-    /// Signals every descendant, and keeps the token until none is left.
-    Sweep(Signal, Busy),
-    /// Keeps the token until every start has ended or is stuck, so that our exit leaves no newborn behind.
-    Settle(Busy),
-}
-
-impl Handler<Request> for Reaper {
-    type Result = ();
-
-    fn handle(&mut self, request: Request, ctx: &mut Context<Self>) {
-        self.state.obey(request);
-        self.work(ctx);
-    }
-}
-
-impl Processes {
-    fn obey(&mut self, request: Request) {
-        match request {
-            Request::Spawn(id, order, owner) => self.starts.push(id, *order, owner),
-            Request::CallOff(id) => self.starts.call_off(id),
-            Request::SignalGroup(id, signal) => {
-                let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
-                let _ = killpg(run.pid, signal);
-                // A stopped process would not see the signal.
-                if std::mem::take(&mut run.suspended) || run.exit.is_some() {
-                    let _ = killpg(run.pid, Signal::SIGCONT);
-                } else if signal != Signal::SIGKILL {
-                    self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
-                }
-            }
-            Request::SignalLeader(id, signal) => match self.runs.get(&id) {
-                Some(Run { pid, exit: None, .. }) => _ = descendants::send(*pid, signal),
-                Some(_) => {}
-                None => self.starts.defer(id, request),
-            },
-            Request::Adopt(id, job) => match self.runs.get(&id) {
-                Some(Run { exit: Some(exit), .. }) => {
-                    job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains: true }))
-                }
-                Some(run) => job.do_send(RunNews(id, News::Spawned { pid: run.pid.as_raw() })),
-                None if self.starts.has(id) => {}
-                None => {
-                    job.do_send(RunNews(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
-                    job.do_send(RunNews(id, News::Cleared));
-                }
-            },
-            Request::Configure(setting) => self.starts.setting = setting,
-            Request::Sweep(signal, busy) => {
-                let killing = self.sweep.as_ref().is_some_and(Sweep::is_killing);
-                self.settling = Some(busy.clone());
-                self.sweep = Some(Sweep::new(if killing { Signal::SIGKILL } else { signal }, busy));
-            }
-            Request::Settle(busy) => self.settling = Some(busy),
-        }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 
 use super::crew::{Assignment, Crew};
@@ -14,8 +15,10 @@ use crate::event::Name;
 use crate::limits;
 use crate::process::{self, Exit, Newborn, Reaped, descendants};
 
-/// Starts at once. Each leaves its core idle for part of its time.
+/// Starts at once in a long queue. Each leaves its core idle for part of its time.
 pub(crate) const LANES: usize = 3;
+/// A shorter queue is not worth more threads, which count toward the limit on processes.
+const LONG_QUEUE: usize = 32;
 /// A start that takes longer gives up its lane.
 const SLOW: Duration = Duration::from_millis(100);
 /// A start that takes longer is reported, and is killed if it is called off.
@@ -48,13 +51,18 @@ pub(super) struct Start {
     behind: Vec<RunId>,
 }
 
-/// The job, which decides the working folder and the env files, and the command's first word.
+/// All that decides which files a start needs.
 #[derive(PartialEq)]
-struct Program(Option<Name>, OsString);
+struct Program {
+    word: OsString,
+    /// The settings have the working folder and the env files.
+    job: Option<(Name, Arc<process::Settings>)>,
+}
 
 impl Program {
     fn of(order: &Order) -> Self {
-        Self(order.job.as_ref().map(|job| job.name.clone()), order.argv.first().cloned().unwrap_or_default())
+        let job = order.job.as_ref().map(|job| (job.name.clone(), job.settings.clone()));
+        Self { word: order.argv.first().cloned().unwrap_or_default(), job }
     }
 }
 
@@ -70,6 +78,10 @@ impl Starts {
 
     pub fn has(&self, id: RunId) -> bool {
         self.queued.contains_key(&id) || self.under_way.iter().any(|start| start.id == id && start.owner.is_some())
+    }
+
+    pub fn run_of(&self, pid: Pid) -> Option<RunId> {
+        self.under_way.iter().find(|start| start.newborn.pid() == Some(pid)).map(|start| start.id)
     }
 
     /// Whether a process may be about to appear.
@@ -125,7 +137,7 @@ impl Starts {
         self.under_way.iter_mut().filter(|start| now >= start.since + STUCK).for_each(Start::be_stuck);
         while let Some((id, order, owner)) = self.next(now) {
             let (program, foreground, newborn) = (Program::of(&order), order.foreground, Arc::<Newborn>::default());
-            let job = program.0.clone().filter(|_| !order.is_check);
+            let job = order.job.as_ref().filter(|_| !order.is_check).map(|job| job.name.clone());
             let (running, setting) = (self.setting.running_for(&order, running), self.setting.clone());
             match self.crew.assign(Assignment { id, order, setting, running, newborn: newborn.clone() }) {
                 Err(exit) => owner.never_ran(id, exit),
@@ -166,12 +178,10 @@ impl Starts {
                 slow.behind.extend(self.queue.pop_front());
                 continue;
             }
-            let mut in_lanes = self.under_way.iter().filter(|start| !is_slow(start));
-            let is_full = in_lanes.clone().count() >= LANES || self.under_way.len() >= limits::STARTS;
-            // Where processes are told of all other jobs, each must see the one before it.
-            let waits =
-                !order.is_check && self.setting.tells_of_all_jobs() && in_lanes.any(|start| start.job.is_some());
-            if is_full || waits {
+            // Where processes are told of all other jobs, each start must see the one before it.
+            let lanes = if self.queued.len() < LONG_QUEUE || self.setting.tells_of_all_jobs() { 1 } else { LANES };
+            let in_lanes = self.under_way.iter().filter(|start| !is_slow(start)).count();
+            if in_lanes >= lanes || self.under_way.len() >= limits::STARTS {
                 return None;
             }
             self.queue.pop_front();
@@ -185,14 +195,15 @@ impl Start {
         if !std::mem::replace(&mut self.is_stuck, true)
             && let Some(job) = &self.job
         {
-            let program = self.program.1.display();
+            let program = self.program.word.display();
             tracing::warn!(%job, "{program} is slow to start; a file system that it needs may not be answering");
         }
+        let newborn = self.newborn.pid().filter(|pid| !self.has_reaped(*pid));
         if let Some(owner) = self.owner.take_if(|_| self.called_off) {
             owner.never_ran(self.id, Exit::Cancelled);
-            self.signals.push(Request::SignalLeader(self.id, libc::SIGKILL));
+            // It may not lead a group yet, or may run already and have children.
+            newborn.inspect(|pid| _ = (kill(*pid, Signal::SIGKILL), killpg(*pid, Signal::SIGKILL)));
         }
-        let newborn = self.newborn.pid().filter(|pid| !self.has_reaped(*pid));
         for request in self.signals.drain(..) {
             if let (Request::SignalLeader(_, signal), Some(pid)) = (request, newborn) {
                 descendants::send(pid, signal);

@@ -238,6 +238,8 @@ impl Supervisor {
             tracing::warn!("{STATE_DIR_STAYS}");
         }
         core.move_ports(&prepared);
+        // At once, since the next reload is planned before the rollouts begin.
+        core.incoming.extend(roll.iter().cloned());
         core.install(prepared, &stop, scope);
         shed_cold_pages();
 

@@ -89,25 +89,23 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Entries up to `end`, or to the end of the file. Blocks of one name become a list.
+    /// Entries up to `end`, or to the end of the file. Blocks and lists of one name are joined.
     fn body(&mut self, depth: usize, end: Option<char>) -> Parsed<Value> {
-        let (mut entries, mut blocks) = (Vec::<(Box<str>, Vec<Node>)>::new(), HashMap::new());
+        let (mut entries, mut blocks) = (Vec::<(Box<str>, Node, Vec<Node>)>::new(), HashMap::new());
         while self.peek()? != end {
             let (key, node) = self.entry(depth, if end.is_some() { "a key or `}`" } else { "a key" })?;
-            let position = match node.value {
-                Value::Map(_) => *blocks.entry(key.clone()).or_insert(entries.len()),
-                _ => entries.len(),
-            };
+            let joins = matches!(node.value, Value::Map(_) | Value::List(_));
+            let position = if joins { *blocks.entry(key.clone()).or_insert(entries.len()) } else { entries.len() };
             match entries.get_mut(position) {
-                Some((_, namesakes)) => namesakes.push(node),
-                None => entries.push((key, vec![node])),
+                Some((.., more)) => more.extend(items(node)),
+                None => entries.push((key, node, Vec::new())),
             }
             self.eat(',')?;
         }
         self.take(usize::from(end.is_some()));
-        let join = |(key, nodes): (_, Vec<Node>)| match <[Node; 1]>::try_from(nodes) {
-            Ok([only]) => (key, only),
-            Err(several) => (key, Node::new(several[0].offset(), Value::List(several.into()))),
+        let join = |(key, first, more): (_, Node, Vec<Node>)| match more.is_empty() {
+            true => (key, first),
+            false => (key, Node::new(first.offset(), Value::List(items(first).into_iter().chain(more).collect()))),
         };
         Ok(Value::Map(entries.into_iter().map(join).collect()))
     }
@@ -154,7 +152,10 @@ impl<'a> Parser<'a> {
                 return self.expected("`,` or `]`");
             }
         }
-        Ok(Value::List(items.into()))
+        let is_alone = items.len() == 1;
+        // HCL makes no difference between a block and a list of one.
+        let only = items.pop_if(|item| is_alone && matches!(item.value, Value::Map(_)));
+        Ok(only.map_or_else(|| Value::List(items.into()), |block| block.value))
     }
 
     /// What stands in `${…}` is kept as it is, quotes included.
@@ -218,6 +219,13 @@ impl<'a> Parser<'a> {
     }
 }
 
+fn items(node: Node) -> Vec<Node> {
+    match node.value {
+        Value::List(items) => items.into(),
+        _ => vec![node],
+    }
+}
+
 fn is_of_word(character: char) -> bool {
     character.is_alphanumeric() || "_-.".contains(character)
 }
@@ -259,7 +267,8 @@ mod tests {
     #[test]
     fn blocks_repeat_nest_and_take_labels() {
         assert_eq!(json_of("a { n = 1 } b = true a { n = 2 }"), json!({"a": [{"n": 1}, {"n": 2}], "b": true}));
-        assert_eq!(json_of("a = [{ b { c = 1.5 } }]"), json!({"a": [{"b": {"c": 1.5}}]}));
+        assert_eq!(json_of("a = [{ b { c = 1.5 } }]"), json!({"a": {"b": {"c": 1.5}}}));
+        assert_eq!(json_of("a = [{}, {}] a = [1] a { n = 2 }"), json!({"a": [{}, {}, 1, {"n": 2}]}));
         assert_eq!(json_of("a \"b\" c { d = [-1, 0x10, 010, 0] }"), json!({"a": {"b": {"c": {"d": [-1, 16, 8, 0]}}}}));
     }
 

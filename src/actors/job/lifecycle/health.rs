@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::instance::Stop;
-use super::{CheckState, Gravity, Instance, InstanceId, Lifecycle, Role, Standing};
+use super::{CheckState, Gravity, Instance, InstanceId, Lifecycle, Role, Standing, State};
 use crate::config::check::CheckSpec;
 use crate::event::EventKind;
 use crate::health::{GIVEN_UP, Outcome, Status};
@@ -38,8 +38,11 @@ impl Instance {
         Some(worst).filter(|worst| complete || *worst != Status::Passing)
     }
 
-    /// What keeps a running instance from being healthy, if anything does.
+    /// What keeps an instance from being healthy, if anything does.
     pub fn lack(&self) -> Option<String> {
+        if self.state == State::Starting {
+            return Some("its program has not been executed yet".to_owned());
+        }
         if self.spec.deploy.is_some() && !self.listening {
             return Some("its port accepts no connection".to_owned());
         }

@@ -158,7 +158,8 @@ impl Instance {
 
     pub(super) fn deadline(&self) -> Option<Instant> {
         match self.state {
-            State::Idle | State::Starting => None,
+            State::Idle => None,
+            State::Starting => self.boot_deadline().filter(|_| self.stop.is_none()),
             State::Running => self.timeout_at().into_iter().chain(self.boot_deadline()).min(),
             State::Leaving { until } | State::BackingOff { until } => Some(until),
             State::Draining { pause_until, connections_until } if self.has_connections => {
@@ -169,9 +170,10 @@ impl Instance {
         }
     }
 
-    /// Which limit a running process has passed.
+    /// Which limit a process that runs, or is being started, has passed.
     pub(super) fn overdue(&self, now: Instant) -> Option<Stop> {
-        let passed = |limit: Option<Instant>| self.is_running() && limit.is_some_and(|limit| limit <= now);
+        let is_live = self.is_running() || (self.state == State::Starting && self.stop.is_none());
+        let passed = |limit: Option<Instant>| is_live && limit.is_some_and(|limit| limit <= now);
         passed(self.timeout_at()).then_some(Stop::Timeout).or(passed(self.boot_deadline()).then_some(Stop::BootTimeout))
     }
 

@@ -100,6 +100,8 @@ pub(crate) struct Lifecycle {
     cause: Option<Cause>,
     /// The run is a hook of the shutdown, so it may finish, and its events may start other hooks.
     spared: bool,
+    /// The latest run began after the job was closed.
+    ran_late: bool,
     killed: bool,
     gave_up: bool,
     stranded: bool,
@@ -124,6 +126,7 @@ impl Lifecycle {
             closing: None,
             cause: None,
             spared: false,
+            ran_late: false,
             killed: false,
             gave_up: false,
             stranded: false,
@@ -333,7 +336,7 @@ impl Lifecycle {
             self.gate.drop_pending();
             if has_run && !is_hook {
                 self.stop(Reason::Closed, now);
-            } else if self.spared && self.spec.essential != Essential::No {
+            } else if self.ran_late && self.spec.essential != Essential::No {
                 // A hook that could run again has had its last turn, and its code may be ours.
                 self.stop(Reason::Finished, now);
             }

@@ -27,7 +27,7 @@ impl Lifecycle {
     pub(super) fn start_run(&mut self, cause: Cause, now: Instant) {
         self.cause = Some(cause);
         self.phase = Phase::Active;
-        self.spared = self.closing.is_some();
+        (self.spared, self.ran_late) = (self.closing.is_some(), self.closing.is_some());
         (self.gave_up, self.stranded, self.all_were_healthy) = (false, false, false);
         for position in 0..self.instances.len() {
             self.instances[position].was_healthy = false;
@@ -105,7 +105,8 @@ impl Lifecycle {
                 instance.clear();
                 self.restart_if_due(position, now);
             }
-            (News::Listening, State::Running) => {
+            // A quick server listens before the thread that started it has said so.
+            (News::Listening, State::Starting | State::Running) => {
                 instance.listening = true;
                 instance.has_connections = matches!(instance.spec.traffic(), Some(Traffic::Proxy(_)));
                 self.judge_readiness(position);

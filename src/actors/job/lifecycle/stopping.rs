@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::instance::Stop;
 use super::{BY_ITSELF, Cause, Closing, Effect, Ending, Gravity, How, Instance, Lifecycle, Phase, Reason, Step, Wait};
+use crate::config::job::Legacy;
 use crate::event::EventKind;
 
 impl Lifecycle {
@@ -13,7 +14,9 @@ impl Lifecycle {
         self.abandon_rollout("the job is being stopped", now);
         let is_hook = |cause: &Cause| match cause {
             Cause::Event { event, at, .. } => {
-                event.kind == EventKind::Stopping || closing.since.is_some_and(|since| *at >= since)
+                event.kind == EventKind::Stopping
+                    || self.spec.legacy == Some(Legacy::PostStop)
+                    || closing.since.is_some_and(|since| *at >= since)
             }
             Cause::Startup | Cause::Schedule | Cause::Hand => false,
         };

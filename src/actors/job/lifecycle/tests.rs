@@ -265,3 +265,23 @@ fn a_deploy_is_given_up_at_its_first_failure_and_a_restart_after_its_retries() {
         );
     }
 }
+
+#[test]
+fn an_instance_that_listens_before_its_start_is_reported_becomes_ready() {
+    let config = load("{jobs: [{name: 'web', exec: 'x', deploy: {listen: 80}}]}");
+    let wiring = Wiring { stop_timeout: ms(1), waits_on_outside: false, timeout_observed: false };
+    let (mut job, now) = (Lifecycle::new(config.jobs[0].clone(), wiring, 0), Instant::now());
+    job.step(Input::Begin, now);
+    job.step(Input::Process(FIRST, News::Listening), now);
+    assert!(!job.instances()[0].takes_traffic());
+    job.step(Input::Process(FIRST, News::Spawned { pid: 1 }), now);
+    assert!(job.instances()[0].takes_traffic());
+}
+
+#[test]
+fn an_interval_is_measured_from_start_to_start() {
+    let mut world = world(&["name: 'tick', when: {interval: 1}"]);
+    world.jobs[0].runs_for = Some((ms(400), 0));
+    world.pass(ms(3500));
+    assert_eq!(world.jobs[0].spawns, [0, 1000, 2000, 3000]);
+}
