@@ -96,6 +96,7 @@ impl Boot {
             extensions: Vec::new(),
             mode: Mode::Running,
             reloads: Default::default(),
+            rereading_folders: None,
             incoming: Vec::new(),
             maintenance: false,
             own_reason_to_stay: None,

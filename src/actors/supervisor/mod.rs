@@ -7,6 +7,7 @@ mod endings;
 mod install;
 mod ports;
 mod prepare;
+mod reading;
 mod reload;
 mod rollouts;
 mod shutdown;
@@ -78,6 +79,8 @@ struct Core {
     extensions: Vec<(Plugin, extension::Running)>,
     mode: Mode,
     reloads: Reloads,
+    /// Set while the check folders are being read: whether to read them once more.
+    rereading_folders: Option<bool>,
     incoming: Vec<rollouts::Incoming>,
     maintenance: bool,
     own_reason_to_stay: Option<Busy>,
@@ -112,7 +115,8 @@ impl Actor for Supervisor {
             return;
         }
         // The message that was being handled is lost, so all that could be due is looked at.
-        core.reloads.forget_readings();
+        core.reloads.forget_reading();
+        core.rereading_folders = None;
         self.read_if_asked(ctx);
         self.begin_next_reload(ctx);
         self.on_quiet(ctx);

@@ -1,30 +1,29 @@
-//! Reading the file again, and going over to what it says.
+//! Going over to what the file says now.
 //!
 //! The file is read on another thread, one reading at a time. A reload then stops the jobs that
 //! must go, and installs the new configuration once they have. Later reloads wait their turn.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use actix::{ActorFutureExt, AsyncContext, Context, Handler, Message, fut};
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
 use super::difference::{Plan, STATE_DIR_STAYS, Scope};
+use super::reading::{log_refusal, off_thread, read};
 use super::{Core, Mode, Order, Prepared, Supervisor, ports, shutdown, wiring};
 use crate::actors::job::Input;
 use crate::actors::orders::roll_out;
 use crate::actors::tokens::{Activity, Busy};
 use crate::api::{Difference, Progress};
-use crate::config::{Config, Loader, check_files};
+use crate::config::Config;
 use crate::logs;
-use crate::process::Environment;
+
 use crate::process::memory::shed_cold_pages;
 use crate::task::{Task, detach};
 
-/// How long reading the file may take.
-const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// Requests that may wait at once.
 const BACKLOG: usize = 256;
 
@@ -71,8 +70,7 @@ pub(super) struct Reloads {
     asked: Vec<ReloadKind>,
     /// Set while the file is being read, which is a reason to stay even if the last job ends.
     reading: Option<Busy>,
-    /// Set while the check folders are being read: whether to read them once more.
-    rereading_folders: Option<bool>,
+
     accepted: VecDeque<Accepted>,
 }
 
@@ -115,26 +113,8 @@ impl Reloads {
     }
 
     /// What was under way in an actor that has been rebuilt will never finish.
-    pub fn forget_readings(&mut self) {
-        (self.reading, self.rereading_folders) = (None, None);
-    }
-}
-
-fn read(
-    loader: &Loader,
-    environment: &Environment,
-    open_log: bool,
-) -> Result<(Prepared, Option<logs::Output>), String> {
-    let prepared = Prepared::new(loader.load(environment).map_err(|error| error.to_string())?)?;
-    let log = open_log.then(|| logs::Output::open(&prepared.config.logging.destination)).transpose()?;
-    Ok((prepared, log))
-}
-
-async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T, String> + Send + 'static) -> Result<T, String> {
-    match tokio::time::timeout(READ_TIMEOUT, crate::thread::run("reload", work)).await {
-        Ok(Ok(result)) => result,
-        Ok(Err(error)) => Err(format!("cannot read the configuration: {error}")),
-        Err(_) => Err(format!("reading the configuration took more than {} s", READ_TIMEOUT.as_secs())),
+    pub fn forget_reading(&mut self) {
+        self.reading = None;
     }
 }
 
@@ -263,47 +243,6 @@ impl Supervisor {
         self.begin_next_reload(ctx);
         self.rearm(ctx);
     }
-
-    /// A bad file changes nothing. Signals that come during a reading merge into one more.
-    pub(super) fn reread_check_folders(&mut self, ctx: &mut Context<Self>) {
-        let core = &mut *self.core;
-        if core.loader.check_folders.is_empty()
-            || core.reloads.rereading_folders.as_mut().map(|again| *again = true).is_some()
-        {
-            return;
-        }
-        core.reloads.rereading_folders = Some(false);
-        let loader = core.loader.clone();
-        let reading = off_thread(move || {
-            check_files::load_folders(&loader.check_folders, &loader.plugins).map_err(|error| error.to_string())
-        });
-        ctx.spawn(fut::wrap_future(reading).map(|result, supervisor: &mut Self, ctx| {
-            match result.and_then(|(checks, warnings)| {
-                let checks: Vec<_> = checks
-                    .iter()
-                    .map(|check| check.naming_jobs(|name| supervisor.core.directory.has_job(name)))
-                    .collect();
-                supervisor.core.prepared.config.admit_folder_checks(&checks).map(|()| (checks, warnings))
-            }) {
-                Ok((checks, warnings)) => {
-                    warnings.iter().for_each(|warning| tracing::warn!("{}", warning.summary()));
-                    supervisor.core.configure_checks(checks);
-                }
-                Err(why) => log_refusal("the check files were not reloaded", &why),
-            }
-            if supervisor.core.reloads.rereading_folders.take() == Some(true) {
-                supervisor.reread_check_folders(ctx);
-            }
-        }));
-    }
-}
-
-/// The first line of each error is enough for a log.
-fn log_refusal(what: &str, why: &str) {
-    let causes = why.lines().filter(|line| {
-        !line.trim_start().trim_start_matches(|c: char| c.is_ascii_digit()).trim_start().starts_with('|')
-    });
-    causes.for_each(|cause| tracing::error!("{what}: {}", cause.strip_prefix("error: ").unwrap_or(cause)));
 }
 
 impl Core {

@@ -278,10 +278,8 @@ impl Instance {
             self.advertised = false;
         }
         match self.state {
-            State::Starting => {
-                self.patience = Duration::ZERO;
-                self.ask_to_stop(stop, false, now, effects);
-            }
+            // It is killed once its start is reported.
+            State::Starting => self.ask_to_stop(stop, false, now, effects),
             State::Running | State::Leaving { .. } | State::Draining { .. } | State::Ending { killed: false, .. } => {
                 self.stop.get_or_insert(stop);
                 self.signal(Signal::SIGKILL, AFTER_KILL, now, effects);

@@ -91,7 +91,9 @@ impl Lifecycle {
         match (news, instance.state) {
             (News::Spawned { pid }, State::Starting) => {
                 (instance.pid, instance.since, instance.state) = (Some(pid), Some(now), State::Running);
-                if instance.stop.is_some() {
+                if self.killed {
+                    instance.kill(Stop::Asked, now, &mut self.effects);
+                } else if instance.stop.is_some() {
                     instance.drain(now, &mut self.effects);
                 }
                 let detail = self.about(position, format!("pid {pid}"));

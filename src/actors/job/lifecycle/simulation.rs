@@ -108,7 +108,7 @@ fn act(world: &mut World, rng: &mut Rng, by_hand: bool) {
         10 => world.post(job, Input::Process(instance, News::Drained)),
         11 => world.publish("SIGHUP", EventKind::Signal),
         12 => world.post(job, Input::Maintenance(rng.u8(..4) == 0)),
-        13..16 => world.pass(Duration::from_millis(pick(rng, &[0, 30, 400, 2500]))),
+        13..16 => world.pass(Duration::from_millis(pick(rng, &[0, 31, 400, 2500]))),
         16..19 => {
             let spec = world.jobs[job].lifecycle.spec().clone();
             let deploy = if spec.deploy.is_some() { Command::Deploy(spec) } else { Command::Start };
@@ -130,6 +130,7 @@ fn simulate(config: &Config, seed: u64) {
     let (mut world, rng) = (World::new(config, seed), &mut Rng::with_seed(seed));
     let by_hand = rng.bool();
     for job in &mut world.jobs {
+        job.starts_in = Duration::from_millis(pick(rng, &[0, 0, 25, 700]));
         job.obeys_after = pick(rng, &[Some(0), Some(0), Some(300), None]).map(Duration::from_millis);
         job.runs_for = pick(rng, &[None, None, Some((90, 1)), Some((400, 0)), Some((1500, 1))])
             .map(|(millis, code)| (Duration::from_millis(millis), code));
@@ -149,6 +150,7 @@ fn simulate(config: &Config, seed: u64) {
     };
     let must_end_by_itself = cooperative && !world.jobs.iter().any(|job| is_in_the_way(job) || is_hook(job));
     for job in world.jobs.iter_mut().filter(|_| cooperative) {
+        job.starts_in = Duration::ZERO;
         (job.obeys_after, job.runs_for) = (Some(Duration::ZERO), Some((Duration::from_millis(1), 0)));
     }
     assert!(!(world.shut_down() && must_end_by_itself), "the shutdown waited for something that never came");

@@ -18,6 +18,8 @@ pub(super) struct Process {
     /// False once only the rest of its group is left.
     pub leader: bool,
     ends: Option<(Instant, Exit)>,
+    /// When its start will be reported, if that is still to come.
+    reported: Option<Instant>,
 }
 
 pub(super) struct ModelJob {
@@ -30,6 +32,8 @@ pub(super) struct ModelJob {
     pub ending: Option<Ending>,
     pub rollouts: Vec<Result<(), RolloutFailure>>,
     pub refusals: usize,
+    /// How long after a start that is reported.
+    pub starts_in: Duration,
     /// How long its processes take to obey the stop signal. `None` ignores it.
     pub obeys_after: Option<Duration>,
     /// How long its processes run, and their code, if they end by themselves.
@@ -62,6 +66,7 @@ impl ModelJob {
             ending: None,
             rollouts: Vec::new(),
             refusals: 0,
+            starts_in: Duration::ZERO,
             obeys_after: Some(Duration::ZERO),
             runs_for: None,
             hooks: None,
@@ -105,14 +110,22 @@ impl World {
     }
 
     pub fn exit(&mut self, job: usize, instance: InstanceId, exit: Exit, group_remains: bool) {
+        self.report_start(job, instance);
         let processes = &mut self.jobs[job].processes;
         match processes.remove(&instance) {
             Some(Process { leader: true, .. }) => {
-                processes.extend(group_remains.then_some((instance, Process { leader: false, ends: None })));
+                processes
+                    .extend(group_remains.then_some((instance, Process { leader: false, ends: None, reported: None })));
                 self.post(job, Input::Process(instance, News::Exited { exit, group_remains }));
             }
             Some(Process { leader: false, .. }) => self.post(job, Input::Process(instance, News::Cleared)),
             None => {}
+        }
+    }
+
+    fn report_start(&mut self, job: usize, instance: InstanceId) {
+        if self.jobs[job].processes.get_mut(&instance).and_then(|process| process.reported.take()).is_some() {
+            self.post(job, Input::Process(instance, News::Spawned { pid: 1 }));
         }
     }
 
@@ -133,6 +146,11 @@ impl World {
             let Some(next) = self.next_deadline().filter(|next| *next <= end) else { break };
             self.now = self.now.max(next);
             for job in 0..self.jobs.len() {
+                let started = self.jobs[job]
+                    .processes
+                    .iter()
+                    .filter(|(_, process)| process.reported.is_some_and(|at| at <= next));
+                started.map(|(id, _)| *id).collect::<Vec<_>>().into_iter().for_each(|id| self.report_start(job, id));
                 let due = self.jobs[job]
                     .processes
                     .iter()
@@ -151,7 +169,8 @@ impl World {
             .jobs
             .iter()
             .flat_map(|job| job.processes.values())
-            .filter_map(|process| Some(process.ends.as_ref()?.0));
+            .flat_map(|process| [process.ends.as_ref().map(|(at, _)| *at), process.reported])
+            .flatten();
         self.jobs.iter().filter_map(|job| job.lifecycle.deadline()).chain(ends).min()
     }
 
@@ -290,12 +309,26 @@ impl World {
         match effect {
             Effect::Spawn(id) => {
                 let ends = job.runs_for.map(|(time, code)| (now + time, Exit::Code(code)));
-                assert!(job.processes.insert(id, Process { leader: true, ends }).is_none(), "{name} overlaps itself");
+                let reported = Some(now + job.starts_in).filter(|at| *at > now);
+                assert!(
+                    job.processes.insert(id, Process { leader: true, ends, reported }).is_none(),
+                    "{name} overlaps itself"
+                );
                 assert!(!job.is_stopping, "{name} starts a process while it stops");
                 job.spawns.push(millis);
                 // At the front, as the reaper reports a start before it could report the end.
-                self.queue.push_front((index, Input::Process(id, News::Spawned { pid: 1 }), None));
+                if reported.is_none() {
+                    self.queue.push_front((index, Input::Process(id, News::Spawned { pid: 1 }), None));
+                }
             }
+            // Half of the starts that are called off are still queued, and the others too far along.
+            Effect::CallOff(id)
+                if millis % 2 == 0 && job.processes.get(&id).is_some_and(|process| process.reported.is_some()) =>
+            {
+                job.processes.remove(&id);
+                self.post(index, Input::Process(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
+            }
+            Effect::CallOff(id) => self.report_start(index, id),
             Effect::Signal(id, signal) => {
                 job.signals.push((millis, signal));
                 let delay = if signal == Signal::SIGKILL { Some(Duration::ZERO) } else { job.obeys_after };
@@ -344,7 +377,7 @@ impl World {
             }
             Effect::RolloutEnded(result) => job.rollouts.push(result),
             Effect::Refused(_) => job.refusals += 1,
-            Effect::CallOff(_) | Effect::Note(..) | Effect::WasHeld => {}
+            Effect::Note(..) | Effect::WasHeld => {}
         }
     }
 }

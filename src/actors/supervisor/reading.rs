@@ -1,0 +1,75 @@
+//! Reading files again on another thread, and the check folders, which need nothing more.
+
+use std::time::Duration;
+
+use actix::{ActorFutureExt, AsyncContext, Context, fut};
+
+use super::{Prepared, Supervisor};
+use crate::config::{Loader, check_files};
+use crate::logs;
+use crate::process::Environment;
+
+/// How long reading the file may take.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(super) fn read(
+    loader: &Loader,
+    environment: &Environment,
+    open_log: bool,
+) -> Result<(Prepared, Option<logs::Output>), String> {
+    let prepared = Prepared::new(loader.load(environment).map_err(|error| error.to_string())?)?;
+    let log = open_log.then(|| logs::Output::open(&prepared.config.logging.destination)).transpose()?;
+    Ok((prepared, log))
+}
+
+pub(super) async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Result<T, String> {
+    match tokio::time::timeout(READ_TIMEOUT, crate::thread::run("reload", work)).await {
+        Ok(Ok(result)) => result,
+        Ok(Err(error)) => Err(format!("cannot read the configuration: {error}")),
+        Err(_) => Err(format!("reading the configuration took more than {} s", READ_TIMEOUT.as_secs())),
+    }
+}
+
+/// The first line of each error is enough for a log.
+pub(super) fn log_refusal(what: &str, why: &str) {
+    let causes = why.lines().filter(|line| {
+        !line.trim_start().trim_start_matches(|c: char| c.is_ascii_digit()).trim_start().starts_with('|')
+    });
+    causes.for_each(|cause| tracing::error!("{what}: {}", cause.strip_prefix("error: ").unwrap_or(cause)));
+}
+
+impl Supervisor {
+    /// A bad file changes nothing. Signals that come during a reading merge into one more.
+    pub(super) fn reread_check_folders(&mut self, ctx: &mut Context<Self>) {
+        let core = &mut *self.core;
+        if core.loader.check_folders.is_empty() || core.rereading_folders.as_mut().map(|again| *again = true).is_some()
+        {
+            return;
+        }
+        core.rereading_folders = Some(false);
+        let loader = core.loader.clone();
+        let reading = off_thread(move || {
+            check_files::load_folders(&loader.check_folders, &loader.plugins).map_err(|error| error.to_string())
+        });
+        ctx.spawn(fut::wrap_future(reading).map(|result, supervisor: &mut Self, ctx| {
+            match result.and_then(|(checks, warnings)| {
+                let checks: Vec<_> = checks
+                    .iter()
+                    .map(|check| check.naming_jobs(|name| supervisor.core.directory.has_job(name)))
+                    .collect();
+                supervisor.core.prepared.config.admit_folder_checks(&checks).map(|()| (checks, warnings))
+            }) {
+                Ok((checks, warnings)) => {
+                    warnings.iter().for_each(|warning| tracing::warn!("{}", warning.summary()));
+                    supervisor.core.configure_checks(checks);
+                }
+                Err(why) => log_refusal("the check files were not reloaded", &why),
+            }
+            if supervisor.core.rereading_folders.take() == Some(true) {
+                supervisor.reread_check_folders(ctx);
+            }
+        }));
+    }
+}
