@@ -58,13 +58,9 @@ pub(crate) struct Setting {
 }
 
 impl Setting {
-    pub(super) fn tells_of_all_jobs(&self) -> bool {
-        self.job_count <= ALL_TOLD_UP_TO
-    }
-
     /// The entries of a table by job that a process is told of.
     fn told<'a, T>(&self, order: &'a Order, table: &'a HashMap<Name, T>) -> Vec<(&'a Name, &'a T)> {
-        if self.tells_of_all_jobs() {
+        if self.job_count <= ALL_TOLD_UP_TO {
             return table.iter().collect();
         }
         let named = order.job.iter().flat_map(|job| job.sources().chain([&job.name]));

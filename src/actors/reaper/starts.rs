@@ -17,7 +17,8 @@ use crate::process::{self, Exit, Newborn, Reaped, descendants};
 
 /// Starts at once in a long queue. Each leaves its core idle for part of its time.
 pub(crate) const LANES: usize = 3;
-/// A shorter queue is not worth more threads, which count toward the limit on processes.
+/// A shorter queue is not worth more threads, which count toward the limit on processes. It keeps
+/// its order, so each job is told the pids of those before it.
 const LONG_QUEUE: usize = 32;
 /// A start that takes longer gives up its lane.
 const SLOW: Duration = Duration::from_millis(100);
@@ -30,6 +31,7 @@ pub(super) struct Starts {
     queue: VecDeque<RunId>,
     queued: HashMap<RunId, (Order, Owner)>,
     under_way: Vec<Start>,
+    lanes: usize,
 }
 
 pub(super) struct Start {
@@ -68,12 +70,24 @@ impl Program {
 
 impl Starts {
     pub fn new(crew: Crew) -> Self {
-        Self { crew, setting: Arc::default(), queue: VecDeque::new(), queued: HashMap::new(), under_way: Vec::new() }
+        Self {
+            crew,
+            setting: Arc::default(),
+            queue: VecDeque::new(),
+            queued: HashMap::new(),
+            under_way: Vec::new(),
+            lanes: 1,
+        }
     }
 
     pub fn push(&mut self, id: RunId, order: Order, owner: Owner) {
         self.queue.push_back(id);
         self.queued.insert(id, (order, owner));
+        match self.queued.len() {
+            1 => self.lanes = 1,
+            LONG_QUEUE.. => self.lanes = LANES,
+            _ => {}
+        }
     }
 
     pub fn has(&self, id: RunId) -> bool {
@@ -178,10 +192,9 @@ impl Starts {
                 slow.behind.extend(self.queue.pop_front());
                 continue;
             }
-            // Where processes are told of all other jobs, each start must see the one before it.
-            let lanes = if self.queued.len() < LONG_QUEUE || self.setting.tells_of_all_jobs() { 1 } else { LANES };
+
             let in_lanes = self.under_way.iter().filter(|start| !is_slow(start)).count();
-            if in_lanes >= lanes || self.under_way.len() >= limits::STARTS {
+            if in_lanes >= self.lanes || self.under_way.len() >= limits::STARTS {
                 return None;
             }
             self.queue.pop_front();
