@@ -64,9 +64,13 @@ pub(crate) fn load_folders(folders: &[PathBuf], plugins: &Plugins) -> Result<Loa
     if errors.is_empty() { Ok((checks, warnings)) } else { Err(ConfigError::new(errors)) }
 }
 
+fn ends_in(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|end| end.eq_ignore_ascii_case(extension))
+}
+
 fn list(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
     let mut paths = std::fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
-    paths.retain(|path| path.extension().is_some_and(|end| end == "json" || end == "hcl") && !path.is_dir());
+    paths.retain(|path| (ends_in(path, "json") || ends_in(path, "hcl")) && !path.is_dir());
     paths.sort();
     Ok(paths)
 }
@@ -75,7 +79,7 @@ fn parse(path: &Path) -> Result<Document, ConfigError> {
     let label = path.display().to_string();
     let fail = |message: String| ConfigError::from(Diagnostic::error(&label, message));
     let text = Text::read_regular(path).map_err(|error| fail(format!("cannot read the file: {error}")))?;
-    if path.extension().is_some_and(|end| end == "json") {
+    if ends_in(path, "json") {
         return Document::parse(Rendering::plain(&label, text));
     }
     Document::parse_hcl(Rendering::plain(&label, Text { content: text.with_unix_line_ends(), ..text }))

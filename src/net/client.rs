@@ -19,6 +19,7 @@ use http::{Method, Uri};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::UnixStream;
 
+use super::interim::InterimFilter;
 use super::{Endpoint, TlsSettings, connect, connect_tls, join_host_port};
 use crate::limits;
 
@@ -45,7 +46,7 @@ impl HttpClient {
             let target = target.clone();
             async move {
                 let stream = open(&target.0, &target.1).await.map_err(ConnectError::Io)?;
-                Ok(Connection::new(request.request().clone(), Wire(stream)))
+                Ok(Connection::new(request.request().clone(), Wire(stream, InterimFilter::default())))
             }
         });
         // Consul closes idle connections, and a request on a closed one would be lost.
@@ -118,12 +119,13 @@ impl<T: AsyncRead + AsyncWrite + Debug> Duplex for T {}
 
 /// Any connection, in the form that awc's connector must return.
 #[derive(Debug)]
-struct Wire(Pin<Box<dyn Duplex>>);
+struct Wire(Pin<Box<dyn Duplex>>, InterimFilter);
 
 impl AsyncRead for Wire {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         // Many servers close without TLS's farewell; HTTP's own framing reveals a cut.
-        self.0.as_mut().poll_read(cx, buffer).map(|result| match result {
+        let Self(stream, filter) = &mut *self;
+        filter.poll_read(stream.as_mut(), cx, buffer).map(|result| match result {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
             other => other,
         })

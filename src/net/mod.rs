@@ -2,6 +2,7 @@
 
 mod client;
 mod dial;
+mod interim;
 pub(crate) mod server;
 mod tls;
 

@@ -44,7 +44,7 @@ checks = [
 ]
 "#,
     );
-    sandbox.write("checks.d/c.hcl", "check = {\r\n  id = \"assigned\"\r\n  ttl = \"10m\"\r\n}\r\n");
+    sandbox.write("checks.d/c.HCL", "check = {\r\n  id = \"assigned\"\r\n  ttl = \"10m\"\r\n}\r\n");
     sandbox.write("checks.d/README.md", "not a check");
     sandbox.write("checks.d/below.json/d.json", "not read");
     let mut supervisor = start_with_folder(&sandbox);

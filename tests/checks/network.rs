@@ -229,3 +229,17 @@ while dns.recv(512):
     assert!(threads < 35, "lookups pile up: {threads} threads");
     assert_eq!(supervisor.stop(), 0);
 }
+
+#[test]
+fn an_http_check_passes_over_interim_answers() {
+    let port = crate::support::free_port();
+    let listener = std::net::TcpListener::bind(("127.0.0.1", port)).unwrap();
+    let mut supervisor = start(&beside_app(&format!("{{id: 'c', http: 'http://127.0.0.1:{port}/', interval: '10m'}}")));
+    let (mut client, _) = listener.accept().unwrap();
+    client.set_nodelay(true).unwrap();
+    let answers = "HTTP/1.1 103 Early Hints\r\nLink: </a.css>\r\n\r\nHTTP/1.1 100 Continue\r\n\r\n\
+                   HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nfine";
+    answers.bytes().for_each(|byte| std::io::Write::write_all(&mut client, &[byte]).unwrap());
+    supervisor.await_check("c", "passing", "200 OK Output: fine");
+    supervisor.stop();
+}
