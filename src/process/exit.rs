@@ -65,6 +65,7 @@ impl fmt::Display for Exit {
     }
 }
 
+#[derive(Clone)]
 pub(crate) enum Reaped {
     Exited(Pid, Exit),
     /// It was stopped by the signal of this number.

@@ -243,6 +243,8 @@ impl Spawner {
             libc::clone(child::run, stack_top.cast(), flags, std::ptr::from_mut(plan).cast(), newborn.0.as_ptr())
         });
         let _ = mask.thread_set_mask();
+        // QEMU forks instead, and writes the pid only into the child's copy of our memory.
+        pid.iter().for_each(|pid| newborn.0.store(*pid, Ordering::Release));
 
         // A child that failed is left to be reaped like an orphan.
         let pid = pid.map_err(|errno| (Step::Clone, errno))?;

@@ -124,7 +124,7 @@ impl Processes {
                 }
                 self.leaders.insert(pid, id);
                 self.runs.insert(id, Run { pid, owner: Some(owner), job, foreground, suspended: false, exit: None });
-                reaped.into_iter().for_each(|news| self.hear(news));
+                reaped.into_iter().filter(|news| news.pid() == pid).for_each(|news| self.hear(news));
                 signals.into_iter().for_each(|signal| self.obey(signal));
             }
             (Ok(pid), None) if !has_ended => _ = killpg(pid, Signal::SIGKILL),

@@ -121,11 +121,11 @@ impl Starts {
         }
     }
 
-    /// Keeps the news, if it is of a process whose start has not been reported yet.
+    /// Keeps the news, if it may be of a process whose start has not been reported yet. Under QEMU a
+    /// child can end before its pid is known.
     pub fn note(&mut self, news: Reaped) {
-        if let Some(start) = self.under_way.iter_mut().find(|start| start.newborn.pid() == Some(news.pid())) {
-            start.reaped.push(news);
-        }
+        let may_be_own = |start: &&mut Start| start.newborn.pid().map_or(!start.is_stuck, |pid| pid == news.pid());
+        self.under_way.iter_mut().filter(may_be_own).for_each(|start| start.reaped.push(news.clone()));
     }
 
     pub fn poll_done(&mut self, task: &mut Context<'_>) -> Poll<(Start, Result<Pid, Exit>)> {
@@ -211,6 +211,8 @@ impl Start {
             let program = self.program.word.display();
             tracing::warn!(%job, "{program} is slow to start; a file system that it needs may not be answering");
         }
+        // In time the pid of another process could become its own.
+        self.reaped.retain(|news| Some(news.pid()) == self.newborn.pid());
         let newborn = self.newborn.pid().filter(|pid| !self.has_reaped(*pid));
         if let Some(owner) = self.owner.take_if(|_| self.called_off) {
             owner.never_ran(self.id, Exit::Cancelled);
