@@ -106,7 +106,7 @@ impl BoardState {
         let mut longest = None;
         for check in self.living(&id).filter(|check| own.is_none_or(|own| own.placement.key == check.placement.key)) {
             if let CheckKind::Ttl(ttl) = check.placement.spec.kind {
-                check.address.do_send(Control::Report(outcome.clone(), ttl));
+                check.address.do_send(Control::Report { outcome: outcome.clone(), lasts: ttl, counts: true });
                 longest = longest.max(Some(ttl));
             }
         }
@@ -123,7 +123,8 @@ impl BoardState {
             (&placement.spec.kind, self.statuses.get(&placement.id()), placement.restores)
             && let Ok(left) = Duration::try_from(stored.expires.duration_since(Timestamp::now()))
         {
-            address.do_send(Control::Restore(Outcome::new(stored.status, &stored.output), left.min(*ttl)));
+            let outcome = Outcome::new(stored.status, &stored.output);
+            address.do_send(Control::Report { outcome, lasts: left.min(*ttl), counts: false });
         }
     }
 }

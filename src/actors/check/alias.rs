@@ -16,6 +16,10 @@ pub(super) fn absent(job: &str) -> Outcome {
     Outcome::critical(format!("no job `{job}` is running"))
 }
 
+pub(super) fn unproven(job: &str) -> Outcome {
+    Outcome::critical(format!("`{job}` is not healthy yet"))
+}
+
 impl HealthCheck {
     pub(super) fn follow_remote(
         &mut self,
@@ -65,9 +69,7 @@ impl Handler<Notice> for HealthCheck {
                 Outcome::new(status, format!("`{job}` is {status}"))
             }
             Notice::Standing(_, Standing { health: None, .. }) if self.state.outcome.is_none() => return,
-            Notice::Standing(job, Standing { health: None, .. }) => {
-                Outcome::critical(format!("`{job}` is not healthy yet"))
-            }
+            Notice::Standing(job, Standing { health: None, .. }) => unproven(&job),
             // Each of its failures is one of ours, toward the limit.
             Notice::Event(_) => match self
                 .state

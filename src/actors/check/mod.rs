@@ -91,10 +91,12 @@ pub(super) enum Control {
     End {
         closing: bool,
     },
-    /// A TTL check's status, and how long it lasts.
-    Report(Outcome, Duration),
-    /// The same, from the state folder.
-    Restore(Outcome, Duration),
+    /// A TTL check's status, and how long it lasts. One from the state folder counts toward no limit.
+    Report {
+        outcome: Outcome,
+        lasts: Duration,
+        counts: bool,
+    },
     Notified(Notification),
 }
 
@@ -317,13 +319,9 @@ impl Handler<Control> for HealthCheck {
                     self.state.said.clear();
                 }
             }
-            Control::Report(outcome, lasts) => {
+            Control::Report { outcome, lasts, counts } => {
                 self.state.expires = Some(Instant::now() + lasts);
-                self.conclude(outcome);
-            }
-            Control::Restore(outcome, lasts) => {
-                self.state.expires = Some(Instant::now() + lasts);
-                self.announce(outcome, false);
+                self.announce(outcome, counts);
             }
             Control::Notified(notification) => self.notified(notification),
         }
@@ -341,7 +339,7 @@ impl Handler<Describe> for HealthCheck {
     fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
         let CheckState { placement, outcome, subject, latency, ready, .. } = &*self.state;
         let unknown = || match placement.spec.local_alias() {
-            Some(job) if *ready => Outcome::critical(format!("`{job}` is not healthy yet")),
+            Some(job) if *ready => alias::unproven(job),
             Some(job) => alias::absent(job),
             None => Outcome::critical(""),
         };

@@ -13,7 +13,8 @@ use std::time::Duration;
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, fut};
 use futures_util::future::LocalBoxFuture;
 use nix::unistd::{Pid, getpgid};
-use tokio::net::{UnixListener, UnixStream};
+use tokio::net::UnixListener;
+use tokio::net::unix::UCred;
 
 pub(crate) use socket::Socket;
 
@@ -57,21 +58,21 @@ impl ControlState {
         Self { links: links.clone(), socket: None, users: BTreeSet::new(), connections: Default::default() }
     }
 
-    fn classify(&self, connection: &UnixStream) -> Caller {
-        match connection.peer_cred().map(|peer| peer.uid()) {
-            Ok(uid) if uid == 0 || uid == nix::unistd::geteuid().as_raw() => Caller::Operator,
-            Ok(uid)
+    fn classify(&self, peer: Option<UCred>) -> Caller {
+        match peer.map(|peer| peer.uid()) {
+            Some(uid) if uid == 0 || uid == nix::unistd::geteuid().as_raw() => Caller::Operator,
+            Some(uid)
                 if self.users.iter().any(|user| Identity::resolve(user).is_ok_and(|identity| identity.uid == uid)) =>
             {
                 Caller::Job
             }
-            Ok(_) | Err(_) => Caller::Stranger,
+            Some(_) | None => Caller::Stranger,
         }
     }
 }
 
-fn group_of(connection: &UnixStream) -> Option<Pid> {
-    let pid = connection.peer_cred().ok()?.pid().filter(|pid| *pid > 0)?;
+fn group_of(peer: UCred) -> Option<Pid> {
+    let pid = peer.pid().filter(|pid| *pid > 0)?;
     getpgid(Some(Pid::from_raw(pid))).ok()
 }
 
@@ -101,8 +102,9 @@ impl Control {
         };
         self.accepting =
             Some(ctx.spawn(fut::wrap_future(next).map(|(listener, connection), control: &mut Self, ctx| {
-                let (caller, links) = (control.state.classify(&connection), control.state.links.clone());
-                let group = group_of(&connection);
+                let peer = connection.peer_cred().ok();
+                let (caller, links) = (control.state.classify(peer), control.state.links.clone());
+                let group = peer.and_then(group_of);
                 let room = control.state.connections[caller as usize]
                     .serve(connection, move |request| routes::answer(links.clone(), caller, group, request));
                 if control.accepting == Some(ctx.handle()) {

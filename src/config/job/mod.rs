@@ -151,6 +151,12 @@ impl JobSpec {
         self.trigger.topic().map(|topic| &topic.source).into_iter().chain(needed)
     }
 
+    /// The stated policy, or else the default for a job with these checks.
+    pub fn restart_policy<'a>(&self, mut checks: impl Iterator<Item = &'a Arc<CheckSpec>>) -> RestartPolicy {
+        let default = || RestartPolicy::default_for(&self.trigger, checks.any(|check| check.restarts_job()));
+        self.restart.clone().unwrap_or_else(default)
+    }
+
     pub fn traffic(&self) -> Option<Traffic> {
         self.deploy.as_ref().map(|deploy| deploy.traffic)
     }

@@ -33,7 +33,7 @@ impl Budget {
     pub fn decide(
         &mut self,
         spec: &JobSpec,
-        has_check_restart: bool,
+        policy: &RestartPolicy,
         success: bool,
         ran_for: Duration,
         now: Instant,
@@ -44,7 +44,7 @@ impl Budget {
             .quick_failures
             .checked_sub(3)
             .map_or(Duration::ZERO, |times| doubled(FIRST_PAUSE, times, LONGEST_PAUSE));
-        match &spec.restart.clone().unwrap_or_else(|| RestartPolicy::default_for(&spec.trigger, has_check_restart)) {
+        match policy {
             // On a schedule the count limits the runs, which is the gate's business.
             RestartPolicy::Count(_) if spec.trigger.is_scheduled() => Decision::Done,
             RestartPolicy::Count(limit) if limit.allows_more_than(self.used) => {

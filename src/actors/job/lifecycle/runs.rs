@@ -178,8 +178,8 @@ impl Lifecycle {
         let instance = &mut self.instances[position];
         let ran_for = instance.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));
         let decision = if may_restart {
-            let has_check_restart = instance.checks.iter().any(|check| check.spec.restarts_job());
-            instance.budget.decide(&instance.spec, has_check_restart, last.success, ran_for, now, &mut self.jitter)
+            let policy = instance.spec.restart_policy(instance.checks.iter().map(|check| &check.spec));
+            instance.budget.decide(&instance.spec, &policy, last.success, ran_for, now, &mut self.jitter)
         } else {
             Decision::Done
         };

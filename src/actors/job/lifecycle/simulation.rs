@@ -158,9 +158,7 @@ fn simulate(config: &Config, seed: u64) {
     for job in world.jobs.iter().filter(|_| !by_hand) {
         let spec = job.lifecycle.spec();
         let (replicas, starts) = (spec.replicas as usize, job.spawns.len());
-        match &spec.restart.clone().unwrap_or_else(|| {
-            RestartPolicy::default_for(&spec.trigger, spec.checks.iter().any(|check| check.restarts_job()))
-        }) {
+        match &spec.restart_policy(spec.checks.iter()) {
             RestartPolicy::Count(Limit::AtMost(limit)) if !spec.trigger.repeats() || spec.trigger.is_scheduled() => {
                 assert!(starts <= replicas * (1 + *limit as usize), "{} started {starts} times", spec.name);
             }
