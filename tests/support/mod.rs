@@ -342,12 +342,18 @@ impl Supervisor {
     pub fn kill(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        let began = Instant::now();
         for _ in 0..100 {
             let left = self.processes();
             if left.is_empty() {
                 return;
             }
-            left.into_iter().for_each(|pid| _ = nix::sys::signal::kill(Pid::from_raw(pid), Signal::SIGKILL));
+            left.iter().for_each(|pid| _ = nix::sys::signal::kill(Pid::from_raw(*pid), Signal::SIGKILL));
+            // A dying process loses its environment before its descriptors, and one that was being
+            // started holds all of the supervisor's.
+            while left.iter().any(|pid| is_alive(*pid)) && began.elapsed() < DEADLINE {
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
     }
 }
