@@ -1,5 +1,6 @@
 //! What the rest of the program hands to the log's thread. No lock here is held across I/O.
 
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
@@ -48,18 +49,26 @@ pub(super) enum Letter {
 
 #[derive(Default)]
 pub(super) struct Inbox {
-    pub streams: Vec<Stream>,
     pub letters: Vec<Letter>,
     pub lost_lines: u64,
     pub lost_runs: u64,
     bytes: usize,
-    streams_after_sweep: usize,
+}
+
+/// Pipes that the thread has not begun to read, by token. It takes each only as it gets to it, so
+/// all that wait for a slow output are here, where they are counted.
+#[derive(Default)]
+struct Backlog {
+    streams: HashMap<u64, Stream>,
+    /// The fewest that there have been since the last sweep.
+    low_mark: usize,
 }
 
 pub(super) struct Shared {
     pub epoll: Epoll,
     pub doorbell: EventFd,
     inbox: Mutex<Inbox>,
+    backlog: Mutex<Backlog>,
     tails: Mutex<Tails>,
     started: AtomicBool,
     level: AtomicU8,
@@ -78,6 +87,7 @@ impl Shared {
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             doorbell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             inbox: Mutex::default(),
+            backlog: Mutex::default(),
             tails: Mutex::default(),
             started: AtomicBool::new(false),
             level: AtomicU8::default(),
@@ -110,6 +120,22 @@ impl Shared {
 
     pub fn take(&self) -> Inbox {
         std::mem::take(&mut lock(&self.inbox))
+    }
+
+    /// When a pipe in the backlog was attached.
+    pub fn attached_at(&self, token: u64) -> Option<Timestamp> {
+        lock(&self.backlog).streams.get(&token).map(|stream| stream.attached)
+    }
+
+    pub fn take_stream(&self, token: u64) -> Option<Stream> {
+        let mut backlog = lock(&self.backlog);
+        let stream = backlog.streams.remove(&token);
+        backlog.low_mark = backlog.low_mark.min(backlog.streams.len());
+        stream
+    }
+
+    pub fn take_streams(&self) -> HashMap<u64, Stream> {
+        std::mem::take(&mut *lock(&self.backlog)).streams
     }
 
     pub fn is_started(&self) -> bool {
@@ -151,45 +177,40 @@ impl Shared {
     pub fn attach(self: &Arc<Self>, pipe: OwnedFd, speaker: Speaker, pid: i32) {
         let _ = self.start();
         let _ = fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
-        let mut inbox = lock(&self.inbox);
+        let mut backlog = lock(&self.backlog);
         let token = pipe.as_raw_fd() as u64;
-        match self.epoll.add(&pipe, EpollEvent::new(EpollFlags::EPOLLIN, token)) {
-            Ok(()) => inbox.streams.push(Stream {
-                pipe,
-                speaker,
-                pid,
-                attached: Timestamp::now(),
-                widened: false,
-                partial: Vec::new(),
-            }),
-            Err(_) => inbox.lost_runs += 1,
+        if self.epoll.add(&pipe, EpollEvent::new(EpollFlags::EPOLLIN, token)).is_err() {
+            lock(&self.inbox).lost_runs += 1;
+            return;
         }
-        if inbox.streams.len() > inbox.streams_after_sweep + self.backlog_limit / 2 {
-            self.sweep(&mut inbox);
+        let stream = Stream { pipe, speaker, pid, attached: Timestamp::now(), widened: false, partial: Vec::new() };
+        backlog.streams.insert(token, stream);
+        if backlog.streams.len() > backlog.low_mark + self.backlog_limit / 2 {
+            self.sweep(&mut backlog);
         }
     }
 
-    /// While the output is stalled, finished runs must not use up the descriptors that new ones
-    /// need. Their empty pipes are closed, and past the limit so are the oldest of the others.
-    fn sweep(&self, inbox: &mut Inbox) {
+    /// While the output lags, finished runs must not use up the descriptors that new ones need.
+    /// Their empty pipes are closed, and past the limit so are the oldest of the others.
+    fn sweep(&self, backlog: &mut Backlog) {
         let mut polled: Vec<_> =
-            inbox.streams.iter().map(|stream| PollFd::new(stream.pipe.as_fd(), PollFlags::POLLIN)).collect();
+            backlog.streams.values().map(|stream| PollFd::new(stream.pipe.as_fd(), PollFlags::POLLIN)).collect();
         let _ = poll(&mut polled, PollTimeout::ZERO);
-        let states: Vec<PollFlags> = polled.iter().map(|entry| entry.revents().unwrap_or(PollFlags::empty())).collect();
-        let unread = states.iter().filter(|state| state.contains(PollFlags::POLLHUP | PollFlags::POLLIN)).count();
-        let mut excess = unread.saturating_sub(self.backlog_limit);
-        inbox.lost_runs += excess as u64;
-        let mut states = states.into_iter();
-        inbox.streams.retain(|stream| {
-            let state = states.next().unwrap_or(PollFlags::empty());
-            let holds_lines = state.contains(PollFlags::POLLIN);
-            let keep = !state.contains(PollFlags::POLLHUP) || (holds_lines && excess == 0);
-            if !keep {
-                excess -= usize::from(holds_lines);
-                let _ = self.epoll.delete(&stream.pipe);
+        let (mut unwanted, mut unread) = (Vec::new(), Vec::new());
+        for ((token, stream), entry) in backlog.streams.iter().zip(&polled) {
+            match entry.revents().filter(|state| state.contains(PollFlags::POLLHUP)) {
+                Some(state) if state.contains(PollFlags::POLLIN) => unread.push((stream.attached, *token)),
+                Some(_) => unwanted.push(*token),
+                None => {}
             }
-            keep
-        });
-        inbox.streams_after_sweep = inbox.streams.len();
+        }
+        unread.sort_unstable();
+        unread.truncate(unread.len().saturating_sub(self.backlog_limit));
+        lock(&self.inbox).lost_runs += unread.len() as u64;
+        unwanted.extend(unread.into_iter().map(|(_, token)| token));
+        for stream in unwanted.iter().filter_map(|token| backlog.streams.remove(token)) {
+            let _ = self.epoll.delete(&stream.pipe);
+        }
+        backlog.low_mark = backlog.streams.len();
     }
 }

@@ -1,7 +1,7 @@
 //! The log's thread: reads the pipes, cuts their bytes into lines, and writes them out.
 
 use std::collections::HashMap;
-use std::os::fd::AsRawFd;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -22,9 +22,12 @@ const BATCH_BYTES: usize = 48 * 1024;
 const WIDE_PIPE_BYTES: i32 = 256 * 1024;
 /// Reads that empty the fullest pipe. More would only follow a writer that is still alive.
 const FINAL_READS: usize = 32;
+/// Pipes in an ordinary round.
+const EVENTS: usize = 256;
 
 pub(super) struct Pump {
     shared: Arc<Shared>,
+    /// The pipes that it has begun to read.
     streams: HashMap<u64, Stream>,
     /// One buffer serves every pipe.
     buffer: Box<[u8]>,
@@ -60,24 +63,24 @@ impl Pump {
     }
 
     pub fn run(mut self) {
-        let mut events = [EpollEvent::empty(); 256];
         loop {
-            let mut ready = self.shared.epoll.wait(&mut events, PollTimeout::NONE).unwrap_or(0);
-            if events[..ready].iter().any(|event| event.data() == DOORBELL) {
+            let mut ready = self.ready(EVENTS, PollTimeout::NONE);
+            if ready.iter().any(|event| event.data() == DOORBELL) {
                 let _ = self.shared.doorbell.read();
             }
             let (own_lines, closing) = self.read_inbox();
             if !own_lines.is_empty() || !self.askers.is_empty() {
-                // A process that they report on may have written since the wait.
-                ready = self.shared.epoll.wait(&mut events, PollTimeout::ZERO).unwrap_or(0);
+                // A process that they report on may have written since the wait, or not have fitted in it.
+                ready = self.all_ready();
             }
             // Our lines from before a process began go before its lines. The rest go after them,
             // since they often report that it has ended.
             let describe = |event: &EpollEvent| {
                 let has_writer = !event.events().contains(EpollFlags::EPOLLHUP);
-                Some((self.streams.get(&event.data())?.attached, event.data(), has_writer))
+                let attached = self.streams.get(&event.data()).map(|stream| stream.attached);
+                Some((attached.or_else(|| self.shared.attached_at(event.data()))?, event.data(), has_writer))
             };
-            let mut readable: Vec<_> = events[..ready].iter().filter_map(describe).collect();
+            let mut readable: Vec<_> = ready.iter().filter_map(describe).collect();
             readable.sort_unstable();
             let mut own_lines = own_lines.iter().peekable();
             for (attached, token, has_writer) in readable {
@@ -97,9 +100,26 @@ impl Pump {
         }
     }
 
+    fn ready(&self, most: usize, timeout: PollTimeout) -> Vec<EpollEvent> {
+        let mut events = vec![EpollEvent::empty(); most];
+        let count = self.shared.epoll.wait(&mut events, timeout).unwrap_or(0);
+        events.truncate(count);
+        events
+    }
+
+    fn all_ready(&self) -> Vec<EpollEvent> {
+        let mut most = EVENTS;
+        loop {
+            let events = self.ready(most, PollTimeout::ZERO);
+            if events.len() < most {
+                return events;
+            }
+            most *= 4;
+        }
+    }
+
     fn read_inbox(&mut self) -> (Vec<OwnLine>, Option<oneshot::Sender<()>>) {
         let inbox = self.shared.take();
-        self.streams.extend(inbox.streams.into_iter().map(|stream| (stream.pipe.as_raw_fd() as u64, stream)));
         let (mut lines, mut closing) = (Vec::new(), None);
         for letter in inbox.letters {
             match letter {
@@ -125,8 +145,12 @@ impl Pump {
 
     /// One read, so that a flood in one pipe starves no other.
     fn read(&mut self, token: u64) -> Progress {
-        let Some(stream) = self.streams.get_mut(&token) else {
-            return Progress::Closed;
+        let stream = match self.streams.entry(token) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => match self.shared.take_stream(token) {
+                Some(stream) => place.insert(stream),
+                None => return Progress::Closed,
+            },
         };
         let kept = stream.partial.len();
         let filled = match nix::unistd::read(&stream.pipe, &mut self.buffer[kept..]) {
@@ -160,6 +184,7 @@ impl Pump {
     }
 
     fn drain(&mut self) {
+        self.streams.extend(self.shared.take_streams());
         let mut tokens: Vec<(i32, u64)> = self.streams.iter().map(|(token, stream)| (stream.pid, *token)).collect();
         tokens.sort_unstable();
         for (_, token) in tokens {

@@ -1,6 +1,6 @@
 //! A stdout that nobody reads, or that is closed, and jobs that misuse their own.
 
-use std::io::{BufRead, BufReader, PipeReader};
+use std::io::{BufRead, BufReader, PipeReader, Read};
 
 use super::rig::{CANARY, assert_restarts, assert_supervises_and_stops, memory_kib, start_after};
 use crate::support::{Supervisor, eventually, start};
@@ -39,6 +39,20 @@ fn runs_that_end_behind_an_unread_stdout_do_not_use_up_the_descriptors() {
     let (_, events) = supervisor.request("GET", "/v3/events", "");
     assert!(events.contains("exitSuccess") && !events.contains("exitFailed"), "{events}");
     assert!(!events.contains("unhealthy"), "{events}");
+    assert_supervises_and_stops(&mut supervisor);
+}
+
+#[test]
+fn runs_that_end_behind_a_slowly_read_stdout_do_not_use_up_the_descriptors() {
+    // Each run's output fits in its own pipe, and takes the reader longer than several runs take.
+    let again = "{name: 'again', shell: 'seq 10000; echo >> runs', restarts: 'unlimited'}";
+    let (mut supervisor, mut reader) = start_unread("ulimit -n 96", again);
+    for _ in 0..80 {
+        supervisor.await_lines("runs", supervisor.lines("runs").len() + 3);
+        reader.read_exact(&mut vec![0; 512 * 1024]).unwrap();
+    }
+    let (_, events) = supervisor.request("GET", "/v3/events", "");
+    assert!(events.contains("exitSuccess") && !events.contains("exitFailed"), "{events}");
     assert_supervises_and_stops(&mut supervisor);
 }
 
@@ -87,6 +101,7 @@ fn a_job_that_closes_its_pipes_is_still_running_and_its_exit_is_seen() {
     let mute = "printf unfinished; exec >&- 2>&-; until [ -e go ]; do sleep 0.02; done; exit 7";
     let mut supervisor = start(&format!("{{jobs: [{CANARY}, {{name: 'mute', shell: '{mute}'}}]}}"));
     supervisor.await_log(" unfinished\n");
+    supervisor.await_pid("mute");
     assert_restarts(&supervisor);
     assert_eq!(supervisor.job("mute")["state"], "running");
     supervisor.write("go", "");
