@@ -1,7 +1,9 @@
 //! The Docker check: runs a command in another container through the Engine's exec API.
 
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use awc::SendClientRequest;
@@ -17,6 +19,32 @@ use crate::net::{Endpoint, HttpClient, TlsSettings, describe_send_error, escape,
 
 const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
 const POLL: Duration = Duration::from_millis(50);
+
+/// The id of a check's command that was not seen to end. The Engine cannot kill one, so it outlives
+/// an attempt that is given up.
+#[derive(Clone, Default)]
+pub(crate) struct LastExec(Rc<RefCell<Option<String>>>);
+
+impl LastExec {
+    /// Gives the command half of the attempt's time to end.
+    async fn await_end(&self, engine: &HttpClient, api: &str, timeout: Duration) -> Result<(), String> {
+        let Some(id) = self.0.borrow().clone() else { return Ok(()) };
+        let began = Instant::now();
+        // An Engine that has forgotten the command has ended it, and other faults show at the next request.
+        while let Ok(state) = inspect(engine, api, &id).await
+            && state["Running"] == true
+        {
+            if began.elapsed() >= timeout / 2 {
+                return Err(format!(
+                    "the command of an earlier attempt still runs, as pid {} of the host",
+                    state["Pid"]
+                ));
+            }
+            tokio::time::sleep((began.elapsed() / 2).max(POLL)).await;
+        }
+        Ok(())
+    }
+}
 
 #[async_trait(?Send)]
 impl Probe for DockerSpec {
@@ -41,14 +69,16 @@ impl DockerSpec {
     async fn exec(&self, engine: &HttpClient, context: &ProbeContext) -> Result<Outcome, String> {
         let command: Vec<String> = self.command.iter().map(|word| context.expand(word)).collect();
         let api = version_prefix(engine).await?;
+        context.last_exec.await_end(engine, &api, context.timeout).await?;
         let create = engine.request(Method::POST, &format!("{api}/containers/{}/exec", escape(&self.container)));
         let created =
             answer(create.send_json(&json!({"AttachStdout": true, "AttachStderr": true, "Cmd": command}))).await?;
-        let exec = format!("{api}/exec/{}", escape(created["Id"].as_str().ok_or("the answer has no exec id")?));
+        let id = created["Id"].as_str().ok_or("the answer has no exec id")?;
+        context.last_exec.0.replace(Some(id.to_owned()));
 
         // The upgrade makes the Engine say that a stream follows, which has no length.
         let start = engine
-            .request(Method::POST, &format!("{exec}/start"))
+            .request(Method::POST, &format!("{api}/exec/{}/start", escape(id)))
             .insert_header(("Connection", "Upgrade"))
             .insert_header(("Upgrade", "tcp"));
         let mut stream = start
@@ -62,8 +92,9 @@ impl DockerSpec {
         while let Some(Ok(_)) = stream.next().await {}
 
         loop {
-            let state = answer(engine.request(Method::GET, &format!("{exec}/json")).send()).await?;
+            let state = inspect(engine, &api, id).await?;
             if let Some(code) = state["ExitCode"].as_i64().filter(|_| state["Running"] != true) {
+                context.last_exec.0.take();
                 return Ok(Outcome::new(Status::of_exit_code(code), String::from_utf8_lossy(&unframe(&head))));
             }
             tokio::time::sleep(POLL).await;
@@ -77,6 +108,10 @@ async fn version_prefix(engine: &HttpClient) -> Result<String, String> {
     let response = ping.await.map_err(|error| describe_send_error(&error))?;
     let version = response.headers().get("api-version").and_then(|version| version.to_str().ok());
     Ok(version.map(|version| format!("/v{}", escape(version))).unwrap_or_default())
+}
+
+async fn inspect(engine: &HttpClient, api: &str, id: &str) -> Result<Value, String> {
+    answer(engine.request(Method::GET, &format!("{api}/exec/{}/json", escape(id))).send()).await
 }
 
 async fn answer(request: SendClientRequest) -> Result<Value, String> {

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+pub(crate) use docker::LastExec;
 pub(crate) use script::{Capture, Runner, capture_pipe};
 
 use crate::config::check::{ProbeSpec, TcpSpec};
@@ -60,6 +61,7 @@ pub struct ProbeContext {
     pub(crate) port: Option<u16>,
     pub(crate) timeout: Duration,
     pub(crate) runner: Option<Rc<dyn Runner>>,
+    pub(crate) last_exec: LastExec,
 }
 
 impl ProbeContext {

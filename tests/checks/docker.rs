@@ -2,9 +2,11 @@
 
 use std::io::Write;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::observe::beside_app;
-use super::server::{Server, path_of, respond};
+use super::server::{Server, hang, path_of, respond};
 use crate::support::{Ran, Sandbox};
 
 #[test]
@@ -29,6 +31,28 @@ fn docker_uses_the_api_version_of_the_engine_at_docker_host() {
     assert_eq!(supervisor.await_check("there", "warning", "out"), "out err");
     supervisor.await_check("gone", "critical", "No such container");
     assert!(engine.requests().iter().any(|request| request.contains(r#""Cmd":["/bin/ash","-c","a | b"]"#)));
+    supervisor.stop();
+}
+
+#[test]
+fn no_command_is_run_beside_one_that_timed_out() {
+    let is_running = Arc::new(AtomicBool::new(true));
+    let seen = is_running.clone();
+    let engine = Server::new(move |request, connection| match (path_of(request), seen.load(Ordering::SeqCst)) {
+        ("/containers/box/exec", _) => respond(connection, "201", "", r#"{"Id": "e1"}"#),
+        ("/exec/e1/start", true) => hang(connection),
+        ("/exec/e1/json", true) => respond(connection, "200", "", r#"{"Running": true, "Pid": 77}"#),
+        ("/exec/e1/json", false) => respond(connection, "200", "", r#"{"Running": false, "ExitCode": 0}"#),
+        _ => respond(connection, "200", "", ""),
+    });
+    let mut supervisor = Sandbox::new().start_with(
+        &beside_app("{id: 'slow', docker_container_id: 'box', args: ['true'], interval: '50ms', timeout: '2s'}"),
+        |command| _ = command.env("DOCKER_HOST", format!("tcp://127.0.0.1:{}", engine.port)),
+    );
+    supervisor.await_check("slow", "critical", "still runs, as pid 77");
+    assert_eq!(engine.requests().iter().filter(|request| path_of(request).ends_with("/start")).count(), 1);
+    is_running.store(false, Ordering::SeqCst);
+    supervisor.await_check("slow", "passing", "");
     supervisor.stop();
 }
 
@@ -70,7 +94,7 @@ fn docker_runs_a_command_in_a_container_and_reads_its_code_as_a_scripts() {
         "id: 'two', script: 'echo broken; exit 2', interval: '10m'",
         "id: 'loud', script: 'busybox seq 100000', interval: '10m'",
         "id: 'absent', args: ['/no-such-program'], interval: '10m'",
-        "id: 'hung', script: 'busybox sleep 600', timeout: '1s', interval: '10m'",
+        "id: 'hung', script: 'busybox sleep 600', timeout: '3s', interval: '1s'",
     ];
     let checks = checks.map(|keys| format!("{{docker_container_id: '{}', {keys}}}", container.0));
     let host = std::env::var_os("DOCKER_HOST").map(|host| ("DOCKER_HOST", host));
@@ -80,7 +104,7 @@ fn docker_runs_a_command_in_a_container_and_reads_its_code_as_a_scripts() {
     supervisor.await_check("two", "critical", "broken");
     assert_eq!(supervisor.await_check("loud", "passing", "1\n2\n3\n").len(), 4096);
     supervisor.await_check("absent", "critical", "no-such-program");
-    supervisor.await_check("hung", "critical", "timed out after 1s");
+    supervisor.await_check("hung", "critical", "an earlier attempt still runs");
 
     docker(&["kill", &container.0]).ok();
     supervisor.await_check("zero", "critical", "is not running");

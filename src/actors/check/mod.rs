@@ -18,7 +18,6 @@ use super::Links;
 use super::alarm::{Alarm, Timed};
 use super::board::{Enrol, Tenure};
 use super::bus::{Channel, Notice, Replay, Subscribe};
-
 use super::pacing::QueryPacer;
 use super::reaper::RunId;
 use super::tokens::serial;
@@ -30,7 +29,7 @@ use crate::event::{Event, EventKind, Name};
 use crate::health::{Outcome, Status};
 use crate::limits;
 use crate::probe::notify::Notification;
-use crate::probe::{self, ProbeContext};
+use crate::probe::{self, LastExec, ProbeContext};
 use cadence::{Cadence, Weight};
 use runner::ThroughReaper;
 
@@ -73,7 +72,6 @@ impl Placement {
 #[derive(Clone)]
 pub(super) struct Subject {
     pub run: RunId,
-
     pub since: Option<Instant>,
     pub job: Option<Arc<JobSpec>>,
     pub port: Option<u16>,
@@ -117,6 +115,7 @@ struct CheckState {
     outcome: Option<Outcome>,
     expires: Option<Instant>,
     latency: Option<Duration>,
+    last_exec: LastExec,
     /// The latest `STATUS=` text.
     said: String,
     /// Whether the process has said READY=1, or the job that an alias follows runs.
@@ -148,6 +147,7 @@ impl HealthCheck {
             outcome: None,
             expires: None,
             latency: None,
+            last_exec: LastExec::default(),
             said: String::new(),
             ready: false,
         };
@@ -252,7 +252,12 @@ impl HealthCheck {
     fn probe(&mut self, subject: &Subject, timeout: Duration, ctx: &mut Context<Self>) {
         let (spec, began) = (self.spec(), Instant::now());
         let runner = ThroughReaper::new(self.state.links.reaper.clone(), subject);
-        let context = ProbeContext { port: subject.port, timeout, runner: Some(Rc::new(runner)) };
+        let context = ProbeContext {
+            port: subject.port,
+            timeout,
+            runner: Some(Rc::new(runner)),
+            last_exec: self.state.last_exec.clone(),
+        };
         let attempt = async move {
             match &spec.kind {
                 CheckKind::Polled { probe, .. } => Some(probe::attempt(probe, &context).await),
