@@ -135,4 +135,8 @@ fn each_rule_of_the_other_blocks_is_enforced() {
 fn an_excerpt_hides_a_token() {
     let ran = validate("{consul: {token: 'hunter2', adress: 'a'}}").fails(1, &["token: '*******'"]);
     assert!(!ran.stderr.contains("hunter2"));
+    for key in ["tokn", "toekn", "tokem", "Tokens", "acl_token"] {
+        let ran = validate(format!("{{consul: {{{key}: 'hunter2', address: 'agent:8500'}}}}"));
+        assert!(!ran.fails(1, &[key, "'agent:8500'"]).stderr.contains("hunter2"), "{key}");
+    }
 }

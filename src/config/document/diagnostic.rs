@@ -53,9 +53,11 @@ impl Excerpt {
     }
 }
 
-/// Replaces each character of a token by `*`, since errors travel to logs.
+/// Replaces each character of a token by `*`, since errors travel to logs. A misspelt `token` counts,
+/// as it is just what an error would show.
 fn mask_secrets(line: &str) -> String {
-    let Ok(pattern) = Regex::new(r#"(?i)((?:token|authorization)["']?\s*[:=]?\s*\[?\s*["'“‘])([^"'”’]*)"#)
+    let Ok(pattern) =
+        Regex::new(r#"(?i)((?:tok\w{1,4}|\bt[oken]{3,5}|authorization)["']?\s*[:=]?\s*\[?\s*["'“‘])([^"'”’]*)"#)
     else {
         return String::new();
     };
