@@ -7,6 +7,9 @@ use jiff::tz::TimeZone;
 
 use crate::logs::{printable, use_colour};
 
+/// Spaces between two columns.
+const GAP: usize = 2;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tone {
     Plain,
@@ -51,15 +54,22 @@ impl Screen {
         format!("\x1b[{code}m{}\x1b[0m", printable(text))
     }
 
-    /// One line for each row, with the cells of a column under one another.
+    /// Each row with the cells of a column under one another. A first cell that would push its row
+    /// off the terminal gets a line to itself.
     pub fn columns(&self, rows: &[Vec<Cell>]) -> Vec<String> {
         let length = |text: &str| printable(text).chars().count();
-        let width = |column: usize| {
-            rows.iter().filter_map(|row| row.get(column)).map(|(text, _)| length(text)).max().unwrap_or(0)
+        let width = |column: usize, room: usize| {
+            let lengths = rows.iter().filter_map(|row| row.get(column)).map(|(text, _)| length(text));
+            lengths.filter(|length| *length <= room).max().unwrap_or(0) + GAP
         };
-        let widths: Vec<usize> = (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
-        let padded =
-            |((text, tone), width): (&Cell, &usize)| self.paint(text, *tone) + &" ".repeat(width + 2 - length(text));
+        let mut widths: Vec<usize> =
+            (1..rows.iter().map(Vec::len).max().unwrap_or(0)).map(|column| width(column, usize::MAX)).collect();
+        let taken: usize = widths.iter().sum();
+        widths.insert(0, width(0, self.size.map_or(usize::MAX, |(columns, _)| columns.saturating_sub(taken).max(20))));
+        let padded = |((text, tone), width): (&Cell, &usize)| match width.checked_sub(length(text) + GAP) {
+            Some(spare) => self.paint(text, *tone) + &" ".repeat(spare + GAP),
+            None => format!("{}\n{}", self.paint(text, *tone), " ".repeat(*width)),
+        };
         rows.iter().map(|row| row.iter().zip(&widths).map(padded).collect::<String>().trim_end().to_owned()).collect()
     }
 

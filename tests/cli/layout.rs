@@ -69,6 +69,16 @@ fn every_section_of_a_jobs_status_is_aligned_and_wrapped() {
 }
 
 #[test]
+fn a_name_too_long_for_its_row_gets_a_line_to_itself() {
+    let mut overview = overview();
+    let mut long = overview["jobs"][0].clone();
+    long["name"] = "nightly-export-of-the-customer-database".into();
+    overview["jobs"].as_array_mut().unwrap().push(long);
+    let screen = shown(&["status"], &[overview]);
+    assert_snapshot!("long_name", screen.split_once("\n\n").unwrap().0);
+}
+
+#[test]
 fn an_events_detail_wraps_under_itself() {
     assert_snapshot!("events", shown(&["events"], &events()));
 }
