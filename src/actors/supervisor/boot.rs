@@ -49,9 +49,7 @@ impl Boot {
     pub fn start(self) -> Result<Root, String> {
         let Self { loader, environment, prepared, spawners, logger, embedded } = self;
         let config = prepared.config.clone();
-        ports::check_free(&prepared, None)?;
-        let telemetry_listeners =
-            prepared.telemetry_address().map(|(address, port)| telemetry::bind(address, port)).transpose()?;
+        let telemetry_listeners = ports::check_free(&prepared, None)?;
         let socket = ports::control_socket(&config, embedded)?;
 
         let (supervisor, supervisor_mail) = mailbox();
@@ -75,7 +73,7 @@ impl Boot {
             )),
             site: RefCell::new(install::site(&prepared)),
         });
-        links.telemetry.do_send(telemetry::Request::Serve(telemetry_listeners.unwrap_or_default()));
+        links.telemetry.do_send(telemetry::Request::Serve(telemetry_listeners));
 
         let (exit, exited) = oneshot::channel();
         let board = BoardState::new(&links, loader.plugins.clone(), Store::new(config.state_dir.clone()));

@@ -1,7 +1,7 @@
 //! The sockets that a configuration asks us to listen on.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 
 use super::{Core, Prepared};
 use crate::actors::control::{self, Socket};
@@ -14,8 +14,9 @@ fn public_addresses(config: &Config) -> impl Iterator<Item = (&str, SocketAddr)>
     config.jobs.iter().filter_map(|job| Some((&*job.name, job.traffic()?.listen()?)))
 }
 
-/// Tries each socket that `next` needs and `running` does not hold already, and lets it go again.
-pub(super) fn check_free(next: &Prepared, running: Option<&Prepared>) -> Result<(), String> {
+/// Tries each socket that `next` needs and `running` does not hold already, and lets it go again,
+/// but for the telemetry port's listeners, which it gives.
+pub(super) fn check_free(next: &Prepared, running: Option<&Prepared>) -> Result<Vec<TcpListener>, String> {
     let held_by_jobs =
         running.iter().flat_map(|running| public_addresses(&running.config)).map(|(_, address)| address.port());
     let held: HashSet<u16> =
@@ -27,18 +28,15 @@ pub(super) fn check_free(next: &Prepared, running: Option<&Prepared>) -> Result<
                 .map_err(|error| format!("job `{job}`: deploy.listen: cannot listen on {address}: {error}"))?,
         );
     }
-    if let Some((address, port)) = next.telemetry_address().filter(|(_, port)| !held.contains(port)) {
-        telemetry::bind(address, port)?;
+    let address = next.telemetry_address().filter(|(_, port)| !held.contains(port));
+    let listeners = address.map(|(address, port)| telemetry::bind(address, port)).transpose()?;
+    if let (Some(path), Some(running)) = (&next.config.control.socket, running)
+        && running.config.control.socket.as_ref() != Some(path)
+        && path != std::path::Path::new(crate::api::DEFAULT_SOCKET)
+    {
+        Socket::configured(path)?;
     }
-    match (&next.config.control.socket, running) {
-        (Some(path), Some(running))
-            if running.config.control.socket.as_ref() != Some(path)
-                && path != std::path::Path::new(crate::api::DEFAULT_SOCKET) =>
-        {
-            Socket::configured(path).map(drop)
-        }
-        _ => Ok(()),
-    }
+    Ok(listeners.unwrap_or_default())
 }
 
 /// An embedded supervisor has a control socket only where its configuration names one.

@@ -253,7 +253,7 @@ impl Core {
         is_real: bool,
     ) {
         let checked = read
-            .and_then(|(prepared, log)| ports::check_free(&prepared, Some(&self.prepared)).map(|()| (prepared, log)));
+            .and_then(|(prepared, log)| ports::check_free(&prepared, Some(&self.prepared)).map(|_| (prepared, log)));
         let (prepared, mut log) = match checked {
             _ if self.is_shutting_down() => {
                 return asked.into_iter().for_each(|kind| kind.refuse(Refusal::ShuttingDown));
