@@ -116,7 +116,8 @@ impl Running {
     ) -> Option<T> {
         let (answer, answered) = mpsc::channel();
         self.errands.send(Box::new(move |links| work(links, answer))).ok()?;
-        answered.recv().ok()
+        // An errand that was sent just as the supervisor exited stays in the channel, neither run nor dropped.
+        if self.errands.is_closed() { answered.try_recv().ok() } else { answered.recv().ok() }
     }
 
     /// The next event of any source, from `startup` on. `None` after `timeout`, or once the
