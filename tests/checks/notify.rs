@@ -84,7 +84,7 @@ fn a_new_process_inherits_neither_readiness_nor_status_text() {
 
 #[test]
 fn the_watchdog_expires_and_is_renewed() {
-    let mut supervisor = start_listening("ttl: '300ms'");
+    let mut supervisor = start_listening("ttl: '300ms'").running();
     say(&supervisor, 1, "READY=1");
     assert_eq!(supervisor.read("usec"), "300000\n");
     supervisor.await_check("n", "critical", "no WATCHDOG=1");

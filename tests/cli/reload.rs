@@ -64,6 +64,7 @@ fn an_unchanged_job_keeps_its_pid_counter_health_lines_and_registration() {
     let first = supervisor.await_pid("web");
     send(first, Signal::SIGKILL);
     let pid = supervisor.await_new_pid("web", first);
+    supervisor.await_log("hello");
     supervisor.cli(&["check", "pass", "up"]).ok();
     supervisor.cli(&["wait", "watch.web", "healthy"]).ok();
     let changes = || supervisor.cli(&["events"]).ok().matches("watch.web").count();

@@ -91,7 +91,7 @@ fn text_from_a_job_cannot_move_the_cursor() {
         "{jobs: [{name: 'noisy', shell: 'cat text; exec sleep 600', checks: [{script: 'cat text; exit 1', interval: '1h'}]}]}",
     );
     supervisor.await_job("noisy", "health", "unhealthy");
-    supervisor.await_log("title");
+    eventually("the job's line is kept", || supervisor.cli(&["logs"]).ok().contains("title"));
     for command in [&["status"][..], &["status", "noisy"], &["logs"], &["events"], &["health"]] {
         let shown = on_terminal(&sandbox, NO_COLOR, command);
         assert!(shown.contains("[2J"), "{shown}");

@@ -126,6 +126,7 @@ fn a_service_leaves_for_maintenance_and_returns(kind: Kind) {
     supervisor.await_lines("ticks", supervisor.lines("ticks").len() + 4);
     assert_eq!(agent.service(&id("web")), Value::Null);
 
+    supervisor.await_lines("hooks", 1);
     supervisor.cli(&["-maintenance", "disable"]).ok();
     agent.await_check(&health_id("web"), "passing");
     supervisor.await_lines("hooks", 2);

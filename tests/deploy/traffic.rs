@@ -21,6 +21,7 @@ fn port_stands_for_the_instances_own_in_exec_and_in_checks() {
         assert_eq!(Client::to(port.as_u64().unwrap() as u16).ask("who"), format!("v1 {index}"));
         assert!(site.exists(&format!("checked-{port}")));
     }
+    site.await_pid("other");
     let arguments = site.await_lines("arguments", 1);
     assert_eq!(arguments, [format!("{} $PORTAL", site.job("other")["instances"][0]["port"])]);
     site.stop();

@@ -35,6 +35,7 @@ fn docker_exec_finds_the_supervisor_with_no_arguments() {
     for (flags, config) in cases {
         let container = image.start(flags, &["-config", config]);
         container.await_log("uid-");
+        container.exec(&["pilotlight", "wait", "web", "started", "--timeout", "30s"]).ok();
         let status = container.exec(&["pilotlight", "status"]).ok();
         assert!(status.lines().any(|line| line.contains("web") && line.contains("running")), "{status}");
     }

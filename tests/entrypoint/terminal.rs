@@ -1,5 +1,7 @@
 //! A wrapped command owns the terminal, and other jobs are untouched by it.
 
+use std::time::{Duration, Instant};
+
 use super::{IDLE, private};
 use crate::support::pty::Terminal;
 use crate::support::{BINARY, Sandbox, Supervisor};
@@ -100,11 +102,16 @@ fn a_session_leader_sends_no_stray_signal_and_ctrl_c_is_one_orderly_shutdown() {
     let traps = "for s in HUP CONT INT; do trap \"echo $s >>seen\" $s; done; trap 'echo TERM >>seen; exit' TERM";
     sandbox.write("job.sh", format!("{traps}; echo armed; {IDLE}"));
     sandbox.configure("{jobs: [{name: 'job', exec: 'sh job.sh'}]}");
-    for round in 1..=200 {
+    for _ in 0..200 {
+        sandbox.write("seen", "");
         let (mut terminal, mut supervisor) = on_terminal(&sandbox, BINARY, &["-config", "config.json5"]);
         terminal.expect("armed");
+        let asked = Instant::now();
         terminal.press("\x03");
         assert_eq!(supervisor.wait(), 0);
-        assert_eq!(sandbox.lines("seen"), vec!["TERM"; round]);
+        let mut seen = sandbox.lines("seen");
+        // A job that is this slow to stop is woken, in case it was suspended.
+        seen.retain(|signal| signal != "CONT" || asked.elapsed() < Duration::from_millis(500));
+        assert_eq!(seen, ["TERM"]);
     }
 }

@@ -53,6 +53,7 @@ fn a_coprocess_is_logged_and_restarted_and_never_ends_the_run() {
     ]});
     let mut supervisor = start(file, "until [ -e end ]; do sleep 0.02; done; exit 5");
     supervisor.await_lines("twice", 3);
+    supervisor.await_lines("never", 1);
     supervisor.await_lines("always", supervisor.lines("always").len() + 8);
     supervisor.write("end", "");
     assert_eq!(supervisor.wait(), 5);

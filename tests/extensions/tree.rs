@@ -44,6 +44,7 @@ impl<'a> Scene<'a> {
         assert_eq!(supervisor.request("PUT", "/v1/agent/check/pass/disk", "").0, 200);
         send(pid_of_start(sandbox, "app", 1), Signal::SIGKILL);
         let (db, app) = (pid_of_start(sandbox, "db", 1), pid_of_start(sandbox, "app", 2));
+        supervisor.await_status("/jobs/1/pid", app);
         supervisor.await_status("/watches/0/instances/0/port", 5432);
         Self { supervisor, sandbox, telemetry, db, app }
     }

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use super::example::{Example, await_status};
-use crate::support::{Supervisor, eventually, free_port, http};
+use crate::support::{Ran, Supervisor, eventually, free_port, http};
 
 const JOBS: &str = r#"jobs: [
     {name: "app", exec: "sleep 600"},
@@ -22,6 +22,14 @@ fn example() -> Example {
     example
 }
 
+/// Renames a draft into place. Another process makes it: a concurrent test's fork could keep a
+/// descriptor of ours open, and its late close would be a second change.
+fn replace(example: &Example, name: &str) {
+    let draft = format!("{name}.draft");
+    Ran::of(example.command("touch").arg(&draft)).ok();
+    fs::rename(example.path(&draft), example.path(name)).unwrap();
+}
+
 #[track_caller]
 fn await_line(supervisor: &Supervisor, line: &str) {
     await_status(supervisor, "/extensions/0/status", line);
@@ -32,10 +40,9 @@ fn writing_replacing_and_deleting_a_file_each_run_the_job() {
     let example = example();
     let mut supervisor = example.start(&watching("one"));
     await_line(&supervisor, "watching one");
-    fs::write(example.path("one/ignored.txt"), "").unwrap();
-    fs::write(example.path("one/a.conf"), "").unwrap();
+    Ran::of(example.command("touch").args(["one/ignored.txt", "one/a.conf"])).ok();
     example.await_lines("seen", 1);
-    example.write("one/b.conf", "");
+    replace(&example, "one/b.conf");
     example.await_lines("seen", 2);
     fs::remove_file(example.path("one/a.conf")).unwrap();
     assert_eq!(example.await_lines("seen", 3), ["a.conf", "b.conf", "a.conf"]);
@@ -59,7 +66,7 @@ fn a_folder_is_watched_whenever_it_exists() {
         await_line(&supervisor, "cannot watch late");
         fs::create_dir(example.path("late")).unwrap();
         await_line(&supervisor, "watching late");
-        example.write("late/a.conf", "");
+        replace(&example, "late/a.conf");
         example.await_lines("seen", round);
         fs::rename(example.path("late"), example.path(&format!("gone{round}"))).unwrap();
     }
@@ -72,7 +79,7 @@ fn status_and_metrics_show_an_extension_until_a_reload_removes_it() {
     let telemetry = format!("{{telemetry: {{port: {port}, interfaces: ['static:127.0.0.1']}},");
     let mut supervisor = example.start(&watching("one").replacen('{', &telemetry, 1));
     await_line(&supervisor, "watching one");
-    example.write("one/a.conf", "");
+    replace(&example, "one/a.conf");
     example.await_lines("seen", 1);
 
     assert_eq!(
@@ -98,7 +105,7 @@ fn a_reload_replaces_only_an_extension_whose_block_has_changed() {
     let example = example();
     let mut supervisor = example.start(&watching("one"));
     let app = supervisor.await_pid("app");
-    example.write("one/a.conf", "");
+    replace(&example, "one/a.conf");
     example.await_lines("seen", 1);
 
     example.run(&["reload"]).ok();
@@ -110,8 +117,8 @@ fn a_reload_replaces_only_an_extension_whose_block_has_changed() {
     let difference = example.run(&["reload", "--json"]).json();
     assert_eq!(difference["changes"], json!([{"action": "change", "kind": "extension", "name": "files"}]));
     await_line(&supervisor, "watching two");
-    example.write("one/old.conf", "");
-    example.write("two/new.conf", "");
+    replace(&example, "one/old.conf");
+    replace(&example, "two/new.conf");
     assert_eq!(example.await_lines("seen", 2), ["a.conf", "new.conf"]);
     assert_eq!(supervisor.await_pid("app"), app);
     assert_eq!(supervisor.stop(), 0);

@@ -41,6 +41,7 @@ fn prlimit_as(uid: u32) -> Command {
 fn jobs_checks_and_the_socket_recover_when_descriptors_return() {
     let mut supervisor = start(&config());
     supervisor.await_job("checked", "health", "healthy");
+    supervisor.await_lines("canary", 1);
     set_soft_limit(&supervisor, Command::new("prlimit"), "nofile", 3);
     let starts = kill_canary(&supervisor);
     let waiting = std::os::unix::net::UnixStream::connect(supervisor.path("control.sock")).unwrap();
@@ -86,13 +87,8 @@ fn jobs_and_checks_recover_when_processes_can_be_made_again() {
 #[ignore = "needs root and prlimit"]
 fn a_supervisor_that_can_start_not_even_a_thread_says_so() {
     let mut supervisor = start_as(unused_uid(), &["prlimit", "--nproc=1"]);
-    eventually("it names the cause", || {
-        ["limit on processes", "thread"].iter().any(|cause| supervisor.log().contains(cause))
-    });
-    if supervisor.is_running() {
-        supervisor.signal(Signal::SIGTERM);
-    }
-    assert!(supervisor.wait() <= 1);
+    assert_eq!(supervisor.wait(), 1);
+    assert!(supervisor.log().contains("cannot start the log's thread"));
 }
 
 #[test]

@@ -89,7 +89,7 @@ fn a_job_that_stopped_itself_is_woken_to_handle_its_stop_signal() {
     let pid = await_number(&supervisor, "frozen");
     await_state(pid, 'T');
     assert_restarts(&supervisor);
-    assert_eq!(supervisor.job("frozen")["pid"], pid);
+    assert_eq!(supervisor.await_pid("frozen"), pid);
     assert_eq!(supervisor.stop(), 0);
     assert!(supervisor.exists("cleaned"));
 }

@@ -37,6 +37,7 @@ fn names_and_notes_forge_no_line_and_move_no_cursor() {
         "{{jobs: [{{name: {name}, shell: 'echo hello; exec sleep 600', checks: [{{id: {name}, notes: {name}, ttl: '10m'}}]}}]}}"
     ));
     supervisor.await_log("hello");
+    supervisor.cli(&["wait", AWKWARD, "started", "--timeout", "20s"]).ok();
     supervisor.cli(&["check", "pass", AWKWARD]).ok();
     supervisor.cli(&["check", "fail", AWKWARD, AWKWARD]).ok();
     let checks: Value = serde_json::from_str(&supervisor.request("GET", "/v1/agent/checks", "").1).unwrap();
