@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, ArgAction, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
-use nix::sys::signal::Signal;
 
 use super::{Failure, print};
-use crate::config::values::{parse_duration, parse_signal};
+use crate::config::values::parse_duration;
 use crate::limits;
+use crate::process::Signal;
 use crate::text::suggestion;
 
 const SHARED: &str = "Options of every command";
@@ -19,7 +19,7 @@ Long flags also work with one dash, as in `-config FILE`.
 
 Environment:
   CONTAINERPILOT     The configuration, where --config is not given
-  PILOTLIGHT_SOCKET  The control socket, where --socket is not given
+  PILOTLIGHT_SOCKET  Where commands find the supervisor, without --socket
 
 Exit codes: 0 success, 1 failure, 2 wrong usage; or an essential job's own.";
 
@@ -164,7 +164,6 @@ pub(super) enum Remote {
         #[command(flatten)]
         target: Target,
         /// A name such as HUP, or a number
-        #[arg(value_parser = parse_signal)]
         signal: Signal,
     },
     /// Read the file again and apply only the difference

@@ -47,7 +47,9 @@ pub(super) fn run(command: Remote, client: &Client) -> Outcome {
         Remote::Restart(target) => steer(client, &target, "restart", screen),
         Remote::Deploy(target) => steer(client, &target, "deploy", screen),
         Remote::Scale { target, replicas } => steer(client, &target, &format!("scale?replicas={replicas}"), screen),
-        Remote::Signal { target, signal } => steer(client, &target, &format!("signal?signal={signal}"), screen),
+        Remote::Signal { target, signal } => {
+            steer(client, &target, &format!("signal?signal={}", signal.number()), screen)
+        }
         Remote::Reload { dry_run, shape } => {
             let ask = Ask::post(format!("/v3/apply?dryRun={dry_run}")).unhurried();
             let difference: Difference =

@@ -43,7 +43,7 @@ pub(crate) fn has_child(id: Id<'_>) -> bool {
         != Err(nix::errno::Errno::ECHILD)
 }
 
-/// Sends a signal by its number, since real-time signals have no name. A negative pid is a group.
+/// Sends any signal, which nix cannot. A negative pid is a group.
 pub(crate) fn send(target: Pid, signal: i32) -> bool {
     // SAFETY: it takes plain values.
     unsafe { libc::kill(target.as_raw(), signal) == 0 }

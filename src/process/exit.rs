@@ -4,13 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::sys::signal::Signal;
 use nix::unistd::Pid;
+
+use super::Signal;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Exit {
     Code(u8),
-    /// A number, since real-time signals have no name.
     Signal(u8),
     NotStarted {
         code: u8,
@@ -55,9 +55,9 @@ impl fmt::Display for Exit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Code(code) => write!(f, "exit code {code}"),
-            Self::Signal(number) => match Signal::try_from(i32::from(*number)) {
-                Ok(signal) => write!(f, "killed by {signal}"),
-                Err(_) => write!(f, "killed by signal {number}"),
+            Self::Signal(number) => match Signal::from_number(i32::from(*number)) {
+                Some(signal) => write!(f, "killed by {signal}"),
+                None => write!(f, "killed by signal {number}"),
             },
             Self::NotStarted { cause, .. } => write!(f, "cannot start: {cause}"),
             Self::Cancelled => f.write_str("called off"),

@@ -9,6 +9,7 @@ mod exit;
 mod explain;
 pub(crate) mod memory;
 pub(crate) mod own;
+mod signal;
 mod spawn;
 pub(crate) mod terminal;
 mod user;
@@ -20,6 +21,7 @@ use nix::sys::resource::Resource;
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
+pub(crate) use signal::Signal;
 pub(crate) use spawn::{Launch, Newborn, Spawner};
 pub(crate) use user::Identity;
 

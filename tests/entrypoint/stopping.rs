@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::IDLE;
-use crate::support::{Sandbox, Signal, Supervisor, is_alive};
+use crate::support::{Ran, Sandbox, Signal, Supervisor, is_alive};
 
-/// `sh job.sh NAME` writes the signals that it gets to the file NAME, and ends at TERM or QUIT.
+/// `sh job.sh NAME` writes the signals that it gets to the file NAME, and ends at TERM, QUIT or 37.
 fn start_listeners(count: usize, config: &str) -> Supervisor {
     let sandbox = Sandbox::new();
-    let noted = "for s in HUP USR1 WINCH; do trap \"echo $s >>$1\" $s; done";
-    let fatal = "for s in TERM QUIT; do trap \"echo $s >>$1; exit\" $s; done";
+    let noted = "for s in HUP USR1 WINCH 36 64; do trap \"echo $s >>$1\" $s; done";
+    let fatal = "for s in TERM QUIT 37; do trap \"echo $s >>$1; exit\" $s; done";
     sandbox.write("job.sh", format!("ulimit -c 0; {noted}; {fatal}; echo >>up; {IDLE}"));
     let supervisor = sandbox.start(config);
     supervisor.await_lines("up", count);
@@ -24,6 +24,21 @@ fn each_job_gets_its_own_stop_signal() {
     );
     assert_eq!(supervisor.stop(), 0);
     assert_eq!([supervisor.read("a"), supervisor.read("b")], ["QUIT\n", "TERM\n"]);
+}
+
+#[test]
+fn real_time_signals_are_sent_forwarded_and_stop_a_job() {
+    let mut supervisor = start_listeners(
+        1,
+        "{jobs: [{name: 'a', exec: 'sh job.sh a', stopSignal: 'SIGRTMIN+3', forwardSignals: ['RTMAX']}]}",
+    );
+    let pid = supervisor.await_pid("a");
+    supervisor.cli(&["signal", "a", "RTMIN+2"]).ok();
+    supervisor.await_lines("a", 1);
+    Ran::of(supervisor.command("sh").args(["-c", &format!("kill -64 {}", supervisor.pid())])).ok();
+    supervisor.await_lines("a", 2);
+    assert_eq!((supervisor.await_pid("a"), supervisor.stop()), (pid, 0));
+    assert_eq!(supervisor.lines("a"), ["36", "64", "37"]);
 }
 
 #[test]
@@ -52,7 +67,7 @@ fn a_service_leaves_the_catalog_a_shutdown_delay_before_its_signal() {
         1,
         "{watches: [{name: 'web', interval: 1}], jobs: [
             {name: 'web', exec: 'sh job.sh web', shutdownDelay: 600, port: 80, interfaces: ['static:127.0.0.9'],
-             health: {exec: 'true', interval: '50ms', ttl: 600}}]}",
+             health: {exec: 'true', interval: '50ms', timeout: 600, ttl: 600}}]}",
     );
     supervisor.await_ready();
     supervisor.cli(&["wait", "watch.web", "healthy", "--timeout", "30s"]).ok();

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use actix::Addr;
 use futures_util::future::LocalBoxFuture;
-use nix::sys::signal::Signal;
 use tokio::sync::oneshot;
 
 use super::Subject;
@@ -13,7 +12,7 @@ use crate::actors::reaper::{Order, Owner, Reaper, Request, RunId, Sink};
 use crate::config::job::JobSpec;
 use crate::logs::Speaker;
 use crate::probe::{Capture, Runner};
-use crate::process::Exit;
+use crate::process::{Exit, Signal};
 
 pub(super) struct ThroughReaper {
     reaper: Addr<Reaper>,

@@ -14,10 +14,11 @@ use crate::actors::supervisor::{Directory, Inspect, Reload, ReloadKind};
 use crate::actors::survey::{self, NoAnswer, ask};
 use crate::actors::tokens::serial;
 use crate::api::{EventView, LogLine, Progress};
-use crate::config::values::{parse_duration, parse_signal, show_duration};
+use crate::config::values::{parse_duration, show_duration};
 use crate::event::{EventKind, GLOBAL, Name};
 use crate::logs::Selection;
 use crate::net::server::{self, json_line};
+use crate::process::Signal;
 use crate::text::suggestion;
 
 /// Followers poll, so that a slow one holds nothing up and an absent one costs nothing.
@@ -239,6 +240,6 @@ pub(super) async fn scale(call: Call) -> Answer {
 }
 
 pub(super) async fn signal(call: Call) -> Answer {
-    let signal = parse_signal(call.required("signal")?).map_err(bad_request)?;
-    command(call, JobCommand::Signal(signal as i32)).await
+    let signal = call.required("signal")?.parse::<Signal>().map_err(bad_request)?;
+    command(call, JobCommand::Signal(signal.number())).await
 }

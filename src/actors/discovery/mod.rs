@@ -95,8 +95,7 @@ impl Discovery {
         Self { state, alarm: Alarm::default() }
     }
 
-    fn advance(&mut self, ctx: &mut Context<Self>) {
-        let now = Instant::now();
+    fn advance(&mut self, now: Instant, ctx: &mut Context<Self>) {
         while let Some(call) = self.state.ledger.next_call(now) {
             let (catalog, epoch) = (self.state.catalog.clone(), self.state.epoch);
             let making = async move { (perform(catalog, &call).await, call) };
@@ -104,7 +103,7 @@ impl Discovery {
                 if discovery.state.epoch == epoch {
                     discovery.state.fault.note(&subject(&call), result.as_ref().copied());
                     discovery.state.ledger.finished(&call.service().id, &result, Instant::now());
-                    discovery.advance(ctx);
+                    discovery.advance(Instant::now(), ctx);
                 }
             }));
         }
@@ -120,7 +119,7 @@ impl Actor for Discovery {
 
     fn started(&mut self, ctx: &mut Context<Self>) {
         self.state.ledger.start_over();
-        self.advance(ctx);
+        self.advance(Instant::now(), ctx);
     }
 }
 
@@ -130,7 +129,7 @@ impl Timed for Discovery {
     }
 
     fn ring(&mut self, ctx: &mut Context<Self>) {
-        self.advance(ctx);
+        self.advance(Instant::now(), ctx);
     }
 }
 
@@ -152,18 +151,17 @@ impl Handler<Request> for Discovery {
     type Result = ();
 
     fn handle(&mut self, request: Request, ctx: &mut Context<Self>) {
-        let state = &mut *self.state;
+        // One reading, so that a pause in here cannot use up the time of jobs that stop together.
+        let (state, now) = (&mut *self.state, Instant::now());
         match request {
             Request::Advertise(service) => state.ledger.advertise(*service),
             Request::Withdraw(id) => {
                 state.ledger.withdraw(id);
-                state.last_withdrawal = Some(Instant::now());
+                state.last_withdrawal = Some(now);
             }
             Request::Share(checks) => state.ledger.share(checks),
             Request::Reshare(check) => state.ledger.reshare(*check),
-            Request::AwaitWithdrawals(hold) => {
-                state.waiting.get_or_insert_with(|| (Instant::now(), Vec::new())).1.push(hold)
-            }
+            Request::AwaitWithdrawals(hold) => state.waiting.get_or_insert_with(|| (now, Vec::new())).1.push(hold),
             Request::SwitchCatalog => {
                 let (old, held) =
                     (std::mem::replace(&mut state.catalog, state.links.site().catalog), state.ledger.start_over());
@@ -175,9 +173,11 @@ impl Handler<Request> for Discovery {
                     }
                 };
                 let leave = tokio::time::timeout(WITHDRAWAL_TIMEOUT, leave);
-                return ctx.wait(fut::wrap_future(leave).map(|_, discovery: &mut Self, ctx| discovery.advance(ctx)));
+                return ctx.wait(
+                    fut::wrap_future(leave).map(|_, discovery: &mut Self, ctx| discovery.advance(Instant::now(), ctx)),
+                );
             }
         }
-        self.advance(ctx);
+        self.advance(now, ctx);
     }
 }

@@ -144,7 +144,7 @@ impl Processes {
         }
         self.check_groups();
         if let Some(sweep) = self.sweep.as_mut().filter(|_| !more && !self.starts.are_in_flux()) {
-            sweep.advance(&self.inherited);
+            sweep.advance(&self.inherited, self.leaders.keys().copied());
         }
         more
     }

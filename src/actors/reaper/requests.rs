@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::{Context, Handler, Message, Recipient};
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{SIGCONT, killpg};
 use nix::unistd::Pid;
 
 use super::sweep::Sweep;
 use super::{Order, Owner, Processes, Reaper, Run, RunId, RunNews, Setting};
 use crate::actors::job::News;
 use crate::actors::tokens::Busy;
-use crate::process::{Exit, descendants};
+use crate::process::{Exit, Signal, descendants};
 
 /// A group that is still there this long after its stop signal gets SIGCONT. Only a leader's
 /// suspension is reported to us, and a job that stops promptly should see no stray signal.
@@ -50,10 +50,10 @@ impl Processes {
             Request::CallOff(id) => self.starts.call_off(id),
             Request::SignalGroup(id, signal) => {
                 let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
-                let _ = killpg(run.pid, signal);
+                descendants::send(Pid::from_raw(-run.pid.as_raw()), signal.number());
                 // A stopped process would not see the signal.
                 if std::mem::take(&mut run.suspended) || run.exit.is_some() {
-                    let _ = killpg(run.pid, Signal::SIGCONT);
+                    let _ = killpg(run.pid, SIGCONT);
                 } else if signal != Signal::SIGKILL {
                     self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
                 }

@@ -2,12 +2,11 @@
 
 use std::collections::HashSet;
 
-use nix::sys::signal::Signal;
 use nix::sys::wait::Id;
 use nix::unistd::{Pid, getpgid};
 
 use crate::actors::tokens::Busy;
-use crate::process::{descendants, own};
+use crate::process::{Signal, descendants, own};
 
 pub(super) struct Sweep {
     signal: Signal,
@@ -29,17 +28,19 @@ impl Sweep {
 
     /// Signals whatever has become our child since the last call. `inherited` were our children
     /// before any job ran, such as the `tee` that reads our output, and are left alone.
-    pub fn advance(&mut self, inherited: &HashSet<Pid>) {
+    /// `started` are those that we know of without /proc, which takes a descriptor to read.
+    pub fn advance(&mut self, inherited: &HashSet<Pid>, started: impl Iterator<Item = Pid>) {
         if own::is_init() && inherited.is_empty() {
             if !descendants::has_child(Id::All) {
                 self.busy = None;
             } else if self.signalled.insert(EVERY_PROCESS) || self.is_killing() {
-                descendants::send(EVERY_PROCESS, self.signal as i32);
+                descendants::send(EVERY_PROCESS, self.signal.number());
             }
             return;
         }
         let mut strays = descendants::children();
         strays.retain(|pid| !inherited.contains(pid));
+        strays.extend(started);
         if strays.is_empty() {
             self.busy = None;
         }
@@ -48,7 +49,7 @@ impl Sweep {
             let reached_by_group =
                 getpgid(Some(pid)).is_ok_and(|group| self.signalled.contains(&group)) && !self.is_killing();
             if self.signalled.insert(pid) && !reached_by_group {
-                descendants::send(if leads_group { Pid::from_raw(-pid.as_raw()) } else { pid }, self.signal as i32);
+                descendants::send(if leads_group { Pid::from_raw(-pid.as_raw()) } else { pid }, self.signal.number());
             }
         }
     }

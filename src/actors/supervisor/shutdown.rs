@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use actix::Context;
-use nix::sys::signal::Signal;
 
 use super::{Core, JobHandle, Mode, Supervisor, wiring};
 use crate::actors::job::{Close, Closing, Input};
 use crate::actors::tokens::{Activity, Hold};
 use crate::actors::{board, control, discovery, reaper, telemetry};
 use crate::event::{Event, EventKind, GLOBAL, Name};
+use crate::process::Signal;
 use crate::task::Task;
 
 /// How long SIGKILL gets to work before we exit regardless.

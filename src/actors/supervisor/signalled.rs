@@ -42,7 +42,7 @@ pub(super) fn caught<'a>(dialect: Dialect, jobs: impl Iterator<Item = &'a JobSpe
             .filter(|signal| !NEVER_FORWARDED.contains(signal))
             .collect(),
         Dialect::Two | Dialect::Three => {
-            let forwarded = jobs.flat_map(|job| &job.forward_signals).map(|signal| *signal as i32);
+            let forwarded = jobs.flat_map(|job| &job.forward_signals).map(|signal| signal.number());
             STOPPING.into_iter().chain([SIGHUP, SIGUSR1, SIGUSR2]).chain(forwarded).collect()
         }
     }
@@ -70,7 +70,7 @@ impl Handler<Signalled> for Supervisor {
             return;
         }
         let listeners =
-            directory.jobs.iter().filter(|job| job.spec.forward_signals.iter().any(|wanted| *wanted as i32 == signal));
+            directory.jobs.iter().filter(|job| job.spec.forward_signals.iter().any(|wanted| wanted.number() == signal));
         listeners.for_each(|job| job.address.do_send(SendSignal(signal)));
         match signal {
             SIGINT if self.core.was_asked_to_stop() => self.kill_everything(ctx),

@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::sys::signal::Signal;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -21,7 +20,7 @@ use super::values::{Argv, Scalar};
 use crate::catalog::Weights;
 use crate::event::Name;
 use crate::health::Status;
-use crate::process;
+use crate::process::{self, Signal};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct JobSpec {

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::sys::signal::Signal;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -22,6 +21,7 @@ use crate::config::trigger::{Condition, Dependency, RawWhen, Trigger};
 use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, SignalName, Span, TextOr, check_service_name};
 use crate::health::Status;
 use crate::limits;
+use crate::process::Signal;
 
 /// A process, and the rules for when it runs, how it is checked and how it is advertised.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -234,16 +234,9 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
     if !(1..=limits::REPLICAS).contains(&spec.replicas) {
         place.key("replicas").error(format!("expected a number from 1 to the limit of {}", limits::REPLICAS));
     }
-    let unforwardable = [
-        Signal::SIGKILL,
-        Signal::SIGSTOP,
-        Signal::SIGCHLD,
-        Signal::SIGSEGV,
-        Signal::SIGILL,
-        Signal::SIGFPE,
-        Signal::SIGBUS,
-    ];
-    for signal in spec.forward_signals.iter().filter(|signal| unforwardable.contains(signal)) {
+    let unforwardable =
+        [libc::SIGKILL, libc::SIGSTOP, libc::SIGCHLD, libc::SIGSEGV, libc::SIGILL, libc::SIGFPE, libc::SIGBUS];
+    for signal in spec.forward_signals.iter().filter(|signal| unforwardable.contains(&signal.number())) {
         place.key("forwardSignals").error(format!("{signal} cannot be caught and passed on"));
     }
     let Some(deploy) = &spec.deploy else { return };

@@ -8,7 +8,6 @@ use std::borrow::Cow;
 use std::fmt;
 use std::marker::PhantomData;
 
-use nix::sys::signal::Signal;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{Deserialize, Deserializer, Visitor};
 
@@ -19,7 +18,7 @@ pub(crate) use duration::{parse_duration, show_duration};
 
 use super::document::TEXT_OR;
 
-use crate::text::suggestion;
+use crate::process::Signal;
 
 /// A value with a short form, which is any scalar, and a full one.
 #[derive(Clone, Debug, JsonSchema)]
@@ -70,19 +69,7 @@ impl JsonSchema for Scalar {
     }
 }
 
-/// Parses a signal's name, with or without `SIG` and in any case, or its number.
-pub(crate) fn parse_signal(typed: &str) -> Result<Signal, String> {
-    let upper = typed.trim().to_ascii_uppercase();
-    let name = format!("SIG{}", upper.strip_prefix("SIG").unwrap_or(&upper));
-    let by_number = || Signal::try_from(upper.parse::<i32>().ok()?).ok();
-    let unknown = || match upper.parse::<i32>().is_ok() || name.starts_with("SIGRTM") {
-        true => format!("`{typed}` is not a signal from 1 to 31; real-time signals are not supported"),
-        false => format!("`{typed}` is not a signal{}", suggestion(&name, Signal::iterator().map(Signal::as_str))),
-    };
-    name.parse().ok().or_else(by_number).ok_or_else(unknown)
-}
-
-/// A signal's name, such as "TERM" or "SIGQUIT", or its number.
+/// A signal's name, such as "TERM", "SIGQUIT" or "RTMIN+3", or its number.
 #[derive(Clone, Copy, Debug, serde::Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(with = "Scalar", !try_from)]
@@ -92,7 +79,7 @@ impl TryFrom<String> for SignalName {
     type Error = String;
 
     fn try_from(typed: String) -> Result<Self, String> {
-        parse_signal(&typed).map(Self)
+        typed.parse().map(Self)
     }
 }
 
@@ -135,17 +122,4 @@ pub(super) fn check_service_name(name: &str) -> Result<(), String> {
 pub(super) struct RawOutput {
     /// Hands the process our own stdout and stderr instead of logging its lines.
     pub raw: bool,
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn signals_are_known_by_name_and_number() {
-        for typed in ["QUIT", "sigquit", "3"] {
-            assert_eq!(parse_signal(typed), Ok(Signal::SIGQUIT));
-        }
-        assert!(parse_signal("TREM").unwrap_err().contains("SIGTERM"));
-    }
 }

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
-
 use super::Effect;
 use super::budget::Budget;
 use crate::config::check::CheckSpec;
 use crate::config::deploy::Traffic;
 use crate::config::job::JobSpec;
 use crate::health::Outcome;
+use crate::process::Signal;
 
 /// The longest wait for the catalog before a stop goes on.
 const WITHDRAWAL: Duration = Duration::from_secs(1);
@@ -97,6 +96,8 @@ pub(crate) struct Instance {
     pub(super) was_healthy: bool,
     pub(super) has_connections: bool,
     pub(super) stop: Option<Stop>,
+    /// Whether that stop begins with a wait for the catalog.
+    awaits_catalog: bool,
     pub(super) budget: Budget,
     /// When it starts again, once its group is gone.
     pub(super) restart_at: Option<Instant>,
@@ -128,6 +129,7 @@ impl Instance {
             was_healthy: false,
             has_connections: false,
             stop: None,
+            awaits_catalog: false,
             budget: Budget::default(),
             restart_at: None,
             patience: Duration::ZERO,
@@ -182,6 +184,7 @@ impl Instance {
         self.since = Some(now);
         self.patience = self.spec.stop.kill_timeout.unwrap_or(stop_timeout);
         (self.stop, self.restart_at, self.ready, self.has_connections) = (None, None, false, false);
+        self.awaits_catalog = false;
         self.listening = matches!(self.spec.traffic(), Some(Traffic::Socket(_)));
         for check in &mut self.checks {
             (check.outcome, check.failures) = (None, 0);
@@ -209,25 +212,31 @@ impl Instance {
         }
         let was_listed =
             std::mem::take(&mut self.advertised) && self.spec.service.is_some() && self.role != Role::Candidate;
+        self.awaits_catalog |= was_listed || await_catalog;
         match self.state {
             State::Starting => {
                 self.stop = Some(stop);
                 effects.push(Effect::CallOff(self.id));
             }
-            State::Running if was_listed || await_catalog => {
-                self.stop = Some(stop);
-                self.state = State::Leaving { until: now + WITHDRAWAL };
-                effects.push(Effect::AwaitWithdrawal(self.id));
-            }
             State::Running => {
                 self.stop = Some(stop);
-                self.drain(now, effects);
+                self.leave(now, effects);
             }
             State::Idle
             | State::BackingOff { .. }
             | State::Leaving { .. }
             | State::Draining { .. }
             | State::Ending { .. } => {}
+        }
+    }
+
+    /// The first step of a running process's stop.
+    pub(super) fn leave(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        if self.awaits_catalog {
+            self.state = State::Leaving { until: now + WITHDRAWAL };
+            effects.push(Effect::AwaitWithdrawal(self.id));
+        } else {
+            self.drain(now, effects);
         }
     }
 

@@ -3,15 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
-
 use super::{Cause, InstanceId};
 use crate::api::Conclusion;
 use crate::config::check::CheckSpec;
 use crate::config::job::JobSpec;
 use crate::event::{EventKind, Name};
 use crate::health::{Outcome, Status};
-use crate::process::Exit;
+use crate::process::{Exit, Signal};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Input {

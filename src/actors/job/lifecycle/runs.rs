@@ -94,7 +94,7 @@ impl Lifecycle {
                 if self.killed {
                     instance.kill(Stop::Asked, now, &mut self.effects);
                 } else if instance.stop.is_some() {
-                    instance.drain(now, &mut self.effects);
+                    instance.leave(now, &mut self.effects);
                 }
                 let detail = self.about(position, format!("pid {pid}"));
                 self.emit(EventKind::Started, detail);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nix::sys::signal::Signal::{SIGKILL, SIGQUIT, SIGTERM};
+use libc::{SIGKILL, SIGQUIT, SIGTERM};
 
 use super::world::World;
 use super::*;
@@ -122,6 +122,23 @@ fn a_stop_goes_dependents_hooks_delay_signal_stopped_hooks() {
     assert_eq!((world.jobs[0].times_of(Stopping), &world.jobs[2].spawns[..]), (vec![2000], &[2000][..]));
     assert_eq!((&world.jobs[0].signals[..], &world.jobs[3].spawns[..]), (&[(2800, SIGQUIT)][..], &[2840][..]));
     assert_eq!(world.millis(), 2847);
+}
+
+#[test]
+fn a_process_whose_start_is_reported_during_a_shutdown_waits_for_the_catalog() {
+    let config = load("{jobs: [{name: 'agent', exec: 'x'}]}");
+    let wiring = Wiring { stop_timeout: config.stop_timeout, waits_on_outside: false, timeout_observed: false };
+    let (mut lifecycle, now) = (Lifecycle::new(config.jobs[0].clone(), wiring, 7), Instant::now());
+    let closing = Closing { is_shutdown: true, since: None, after_dependents: false };
+    for input in [Input::Begin, Input::Close(closing), Input::Released(Wait::Hooks)] {
+        lifecycle.step(input, now);
+    }
+    let mut signals = |news| {
+        let effects = lifecycle.step(Input::Process(FIRST, news), now);
+        effects.iter().any(|effect| matches!(effect, Effect::Signal(..)))
+    };
+    assert!(!signals(News::Spawned { pid: 1 }));
+    assert!(signals(News::Withdrawn));
 }
 
 #[test]

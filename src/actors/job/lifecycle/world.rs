@@ -6,13 +6,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
-
 use super::*;
 use crate::actors::supervisor::wiring::{window, wirings};
 use crate::config::Config;
 use crate::event::{Event, GLOBAL};
 use crate::health::{Outcome, Status};
+use crate::process::Signal;
 
 pub(super) struct Process {
     /// False once only the rest of its group is left.
@@ -27,7 +26,7 @@ pub(super) struct ModelJob {
     pub processes: BTreeMap<InstanceId, Process>,
     /// When each process was spawned, and each signal sent, in milliseconds.
     pub spawns: Vec<u128>,
-    pub signals: Vec<(u128, Signal)>,
+    pub signals: Vec<(u128, i32)>,
     pub events: Vec<(u128, EventKind)>,
     pub ending: Option<Ending>,
     pub rollouts: Vec<Result<(), RolloutFailure>>,
@@ -330,12 +329,12 @@ impl World {
             }
             Effect::CallOff(id) => self.report_start(index, id),
             Effect::Signal(id, signal) => {
-                job.signals.push((millis, signal));
+                job.signals.push((millis, signal.number()));
                 let delay = if signal == Signal::SIGKILL { Some(Duration::ZERO) } else { job.obeys_after };
                 if let (Some(process), Some(delay)) = (job.processes.get_mut(&id), delay)
                     && process.ends.as_ref().is_none_or(|(at, _)| *at > now + delay)
                 {
-                    process.ends = Some((now + delay, Exit::Signal(signal as u8)));
+                    process.ends = Some((now + delay, Exit::Signal(signal.number() as u8)));
                 }
             }
             Effect::AwaitWithdrawal(id) => self.post(index, Input::Process(id, News::Withdrawn)),
