@@ -26,6 +26,8 @@ pub(super) struct Stream {
     pub speaker: Speaker,
     pub pid: i32,
     pub attached: Timestamp,
+    /// The inbox that was being filled then, and so has the line about its start.
+    round: u64,
     pub widened: bool,
     /// The start of a line whose end has not come yet.
     pub partial: Vec<u8>,
@@ -49,6 +51,8 @@ pub(super) enum Letter {
 
 #[derive(Default)]
 pub(super) struct Inbox {
+    /// How many were taken before this one.
+    pub round: u64,
     pub letters: Vec<Letter>,
     pub lost_lines: u64,
     pub lost_runs: u64,
@@ -119,12 +123,14 @@ impl Shared {
     }
 
     pub fn take(&self) -> Inbox {
-        std::mem::take(&mut lock(&self.inbox))
+        let mut inbox = lock(&self.inbox);
+        let next = Inbox { round: inbox.round + 1, ..Inbox::default() };
+        std::mem::replace(&mut inbox, next)
     }
 
-    /// When a pipe in the backlog was attached.
-    pub fn attached_at(&self, token: u64) -> Option<Timestamp> {
-        lock(&self.backlog).streams.get(&token).map(|stream| stream.attached)
+    /// When a pipe in the backlog was attached, unless that was after the inbox of `round` was taken.
+    pub fn attached_at(&self, token: u64, round: u64) -> Option<Timestamp> {
+        lock(&self.backlog).streams.get(&token).filter(|stream| stream.round <= round).map(|stream| stream.attached)
     }
 
     pub fn take_stream(&self, token: u64) -> Option<Stream> {
@@ -183,7 +189,8 @@ impl Shared {
             lock(&self.inbox).lost_runs += 1;
             return;
         }
-        let stream = Stream { pipe, speaker, pid, attached: Timestamp::now(), widened: false, partial: Vec::new() };
+        let (attached, round) = (Timestamp::now(), lock(&self.inbox).round);
+        let stream = Stream { pipe, speaker, pid, attached, round, widened: false, partial: Vec::new() };
         backlog.streams.insert(token, stream);
         if backlog.streams.len() > backlog.low_mark + self.backlog_limit / 2 {
             self.sweep(&mut backlog);

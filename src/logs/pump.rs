@@ -12,7 +12,7 @@ use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tokio::sync::oneshot;
 
 use super::format::Formatter;
-use super::inbox::{DOORBELL, Letter, OwnLine, Shared, Stream};
+use super::inbox::{DOORBELL, Inbox, Letter, OwnLine, Shared, Stream};
 use super::{Level, Output, Settings, Speaker};
 use crate::limits;
 
@@ -68,7 +68,9 @@ impl Pump {
             if ready.iter().any(|event| event.data() == DOORBELL) {
                 let _ = self.shared.doorbell.read();
             }
-            let (own_lines, closing) = self.read_inbox();
+            let inbox = self.shared.take();
+            let round = inbox.round;
+            let (own_lines, closing) = self.open(inbox);
             if !own_lines.is_empty() || !self.askers.is_empty() {
                 // A process that they report on may have written since the wait, or not have fitted in it.
                 ready = self.all_ready();
@@ -78,7 +80,7 @@ impl Pump {
             let describe = |event: &EpollEvent| {
                 let has_writer = !event.events().contains(EpollFlags::EPOLLHUP);
                 let attached = self.streams.get(&event.data()).map(|stream| stream.attached);
-                Some((attached.or_else(|| self.shared.attached_at(event.data()))?, event.data(), has_writer))
+                Some((attached.or_else(|| self.shared.attached_at(event.data(), round))?, event.data(), has_writer))
             };
             let mut readable: Vec<_> = ready.iter().filter_map(describe).collect();
             readable.sort_unstable();
@@ -118,8 +120,7 @@ impl Pump {
         }
     }
 
-    fn read_inbox(&mut self) -> (Vec<OwnLine>, Option<oneshot::Sender<()>>) {
-        let inbox = self.shared.take();
+    fn open(&mut self, inbox: Inbox) -> (Vec<OwnLine>, Option<oneshot::Sender<()>>) {
         let (mut lines, mut closing) = (Vec::new(), None);
         for letter in inbox.letters {
             match letter {
