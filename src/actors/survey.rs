@@ -13,7 +13,7 @@ use super::{Links, board, bus, check, job, telemetry, watch};
 use crate::api::{CheckView, Health, HealthReport, JobState, JobView, LogLine, Overview, Release, WatchView};
 use crate::health::{GIVEN_UP, Outcome, Status};
 use crate::logs::Selection;
-use crate::process::descendants::memory_by_group;
+use crate::process::descendants::memory_of;
 
 const LAST_LINES: usize = 10;
 const LAST_CHECK_LINES: usize = 3;
@@ -64,10 +64,12 @@ pub(super) async fn watches(inspection: &Inspection) -> Vec<WatchView> {
 
 /// Everything, or with `only` the jobs of that name in more detail.
 pub(super) async fn overview(links: &Links, only: Option<&str>) -> Result<Overview, NoAnswer> {
-    let memory = crate::thread::run("memory", memory_by_group);
     let inspection = ask(&links.supervisor, Inspect).await?;
     let wanted = inspection.directory.jobs.iter().filter(|job| only.is_none_or(|name| name == &*job.spec.name));
     let mut jobs: Vec<JobView> = jobs(wanted).await.into_iter().map(|(_, view)| view).collect();
+    let instances = jobs.iter().flat_map(|job| &job.instances);
+    let groups = instances.filter_map(|instance| instance.pid.map(Pid::from_raw)).collect();
+    let memory = crate::thread::run("memory", move || memory_of(&groups));
 
     let mut by_job = HashMap::<Option<String>, Vec<CheckView>>::new();
     // An actor that has been given up must not hide the status that says so.
@@ -75,7 +77,7 @@ pub(super) async fn overview(links: &Links, only: Option<&str>) -> Result<Overvi
         let job = check.job.clone().filter(|job| inspection.directory.has_job(job));
         by_job.entry(job).or_default().push(check);
     }
-    // Reading /proc can hang on a process that is stuck in the kernel.
+    // The rest is worth more than the memory, should /proc be slow.
     let memory =
         tokio::time::timeout(Duration::from_secs(1), memory).await.ok().and_then(Result::ok).unwrap_or_default();
     for job in &mut jobs {
