@@ -1,8 +1,9 @@
 //! Finding and signalling the processes below us.
 
 use std::collections::{HashMap, HashSet};
+use std::mem::MaybeUninit;
 
-use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::errno::Errno;
 use nix::unistd::{Pid, getpgid};
 
 fn processes() -> impl Iterator<Item = Pid> {
@@ -12,14 +13,21 @@ fn processes() -> impl Iterator<Item = Pid> {
 
 /// Our children. Their pids stay ours until we reap them, so they are safe to signal.
 pub(crate) fn children() -> Vec<Pid> {
-    let candidates = has_child(Id::All).then(processes).into_iter().flatten();
+    let candidates = has_children().then(processes).into_iter().flatten();
     // The kernel is asked, since /proc may belong to another PID namespace, and `stat` waits for an exec.
-    candidates.filter(|pid| has_child(Id::Pid(*pid))).collect()
+    candidates.filter(|pid| peek(libc::P_PID, pid.as_raw().unsigned_abs()).is_ok()).collect()
 }
 
-pub(crate) fn has_child(id: Id<'_>) -> bool {
-    waitid(id, WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT | WaitPidFlag::__WALL)
-        != Err(nix::errno::Errno::ECHILD)
+pub(crate) fn has_children() -> bool {
+    peek(libc::P_ALL, 0) != Err(Errno::ECHILD)
+}
+
+/// Succeeds if there is such a child, and reaps nothing. nix's call fails at a real-time signal's victim.
+fn peek(kind: libc::idtype_t, id: libc::id_t) -> Result<(), Errno> {
+    let mut news = MaybeUninit::uninit();
+    // SAFETY: the kernel only writes to `news`, which nothing reads.
+    let result = unsafe { libc::waitid(kind, id, news.as_mut_ptr(), libc::WEXITED | libc::WNOHANG | libc::WNOWAIT) };
+    Errno::result(result).map(drop)
 }
 
 /// Sends any signal, which nix cannot. A negative pid is a group.

@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 
-use nix::sys::wait::Id;
 use nix::unistd::{Pid, getpgid};
 
 use crate::actors::tokens::Busy;
@@ -31,7 +30,7 @@ impl Sweep {
     /// `started` are those that we know of without /proc, which takes a descriptor to read.
     pub fn advance(&mut self, inherited: &HashSet<Pid>, started: impl Iterator<Item = Pid>) {
         if own::is_init() && inherited.is_empty() {
-            if !descendants::has_child(Id::All) {
+            if !descendants::has_children() {
                 self.busy = None;
             } else if self.signalled.insert(EVERY_PROCESS) || self.is_killing() {
                 descendants::send(EVERY_PROCESS, self.signal.number());
