@@ -27,6 +27,8 @@ pub(crate) struct Directory {
     pub(in crate::actors) watches: Vec<(String, Addr<Watch>)>,
     /// By name, and then by ordinal.
     positions: HashMap<Name, Vec<usize>>,
+    /// The positions of those with `forwardSignals`, so that a signal costs nothing for the rest.
+    forwarding: Vec<usize>,
 }
 
 impl Directory {
@@ -35,7 +37,8 @@ impl Directory {
         for (position, job) in jobs.iter().enumerate() {
             positions.entry(job.spec.name.clone()).or_default().push(position);
         }
-        Self { config, jobs, watches, positions }
+        let forwarding = (0..jobs.len()).filter(|position| !jobs[*position].spec.forward_signals.is_empty()).collect();
+        Self { config, jobs, watches, positions, forwarding }
     }
 
     pub fn find(&self, name: &str, ordinal: u32) -> Option<&JobHandle> {
@@ -44,6 +47,11 @@ impl Directory {
 
     pub fn named(&self, name: &str) -> impl DoubleEndedIterator<Item = &JobHandle> + use<'_> {
         self.positions.get(name).into_iter().flatten().map(|position| &self.jobs[*position])
+    }
+
+    pub(super) fn listening_for(&self, signal: i32) -> impl Iterator<Item = &JobHandle> {
+        let jobs = self.forwarding.iter().map(|position| &self.jobs[*position]);
+        jobs.filter(move |job| job.spec.forward_signals.iter().any(|wanted| wanted.number() == signal))
     }
 
     pub fn has_job(&self, name: &str) -> bool {

@@ -69,9 +69,7 @@ impl Handler<Signalled> for Supervisor {
             }));
             return;
         }
-        let listeners =
-            directory.jobs.iter().filter(|job| job.spec.forward_signals.iter().any(|wanted| wanted.number() == signal));
-        listeners.for_each(|job| job.address.do_send(SendSignal(signal)));
+        directory.listening_for(signal).for_each(|job| job.address.do_send(SendSignal(signal)));
         match signal {
             SIGINT if self.core.was_asked_to_stop() => self.kill_everything(ctx),
             SIGTERM | SIGINT | SIGQUIT => self.shut_down(Why::Asked, ctx),
