@@ -12,6 +12,15 @@ function done(summary)
 end
 "#;
 
+/// The hook of docs/deploys.md, which stops a worker that gunicorn has forked during its own stop.
+const HOOK: &str = "
+import signal
+from gunicorn.arbiter import Arbiter
+
+def post_worker_init(worker):
+    worker.alive &= signal.SIGTERM not in Arbiter.SIG_QUEUE
+";
+
 fn application(release: u32) -> String {
     format!("def app(_, start):\n    start('200 OK', [('Content-Length', '2')])\n    return [b'{release:02}']\n")
 }
@@ -19,6 +28,7 @@ fn application(release: u32) -> String {
 fn no_request_fails_in_fifty_deploys(arguments: &str, mode: &str, check: &str) {
     let (sandbox, port) = (Sandbox::new(), free_port());
     sandbox.write("app.py", application(0));
+    sandbox.write("gunicorn.conf.py", HOOK);
     sandbox.write("load.lua", SCRIPT);
     let mut supervisor = sandbox.start(&format!(
         "{{jobs: [{{name: 'web', exec: 'gunicorn {arguments} app:app', env: {{PYTHONDONTWRITEBYTECODE: 1}},
