@@ -19,8 +19,12 @@ impl Signal {
     pub const SIGKILL: Self = Self(libc::SIGKILL);
     pub const SIGTERM: Self = Self(libc::SIGTERM);
 
+    pub fn all() -> impl Iterator<Item = Self> {
+        Standard::iterator().map(|signal| signal as i32).chain(real_time()).map(Self)
+    }
+
     pub fn from_number(number: i32) -> Option<Self> {
-        (Standard::try_from(number).is_ok() || real_time().contains(&number)).then_some(Self(number))
+        Self::all().find(|signal| signal.0 == number)
     }
 
     pub fn number(self) -> i32 {

@@ -14,6 +14,7 @@ use crate::actors::survey::ask;
 use crate::config::Dialect;
 use crate::config::job::JobSpec;
 use crate::event::{Event, EventKind};
+use crate::process::Signal;
 
 const STOPPING: [i32; 3] = [SIGTERM, SIGINT, SIGQUIT];
 
@@ -37,10 +38,9 @@ const NEVER_FORWARDED: [i32; 14] = [
 
 pub(super) fn caught<'a>(dialect: Dialect, jobs: impl Iterator<Item = &'a JobSpec>) -> BTreeSet<i32> {
     match dialect {
-        Dialect::CommandOnly => (1..32)
-            .chain(libc::SIGRTMIN()..=libc::SIGRTMAX())
-            .filter(|signal| !NEVER_FORWARDED.contains(signal))
-            .collect(),
+        Dialect::CommandOnly => {
+            Signal::all().map(Signal::number).filter(|signal| !NEVER_FORWARDED.contains(signal)).collect()
+        }
         Dialect::Two | Dialect::Three => {
             let forwarded = jobs.flat_map(|job| &job.forward_signals).map(|signal| signal.number());
             STOPPING.into_iter().chain([SIGHUP, SIGUSR1, SIGUSR2]).chain(forwarded).collect()
