@@ -104,6 +104,7 @@ fn docker_runs_a_command_in_a_container_and_reads_its_code_as_a_scripts() {
     supervisor.await_check("two", "critical", "broken");
     assert_eq!(supervisor.await_check("loud", "passing", "1\n2\n3\n").len(), 4096);
     supervisor.await_check("absent", "critical", "no-such-program");
+    supervisor.await_log("timed out after 3s");
     supervisor.await_check("hung", "critical", "an earlier attempt still runs");
 
     docker(&["kill", &container.0]).ok();
