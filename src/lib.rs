@@ -10,6 +10,7 @@
 //! }
 //! ```
 
+mod accounts;
 mod actors;
 mod api;
 mod builder;
@@ -26,6 +27,7 @@ mod probe;
 mod process;
 mod proxy;
 mod run;
+mod safe_path;
 mod state;
 mod task;
 pub mod testing;

@@ -7,7 +7,7 @@ use crate::actors::{LANES, Links};
 use crate::config::{Dialect, Loader};
 use crate::embed::StartError;
 use crate::logs::{Logger, Output};
-use crate::process::{Environment, Spawner, own};
+use crate::process::{Environment, Spawner, fatal, own};
 
 /// Who the process belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +20,9 @@ pub(crate) enum Tenancy {
 /// Runs the supervisor on this thread. `started` is called before any actor runs.
 pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Links>)) -> Result<u8, StartError> {
     let system = |what: &str, error: std::io::Error| StartError::Machine(format!("cannot {what}: {error}"));
+    if !loader.command.is_empty() {
+        own::inherited_descriptors();
+    }
     // First, so that their descriptors get the lowest numbers.
     let spawners = (0..LANES)
         .map(|_| Spawner::new())
@@ -42,6 +45,7 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Link
     }
     let _log = tracing::dispatcher::set_default(&logger.dispatch());
     if tenancy == Tenancy::Whole {
+        fatal::catch_faults();
         // The default hook writes to stderr, which may not be read.
         let log = logger.dispatch();
         std::panic::set_hook(Box::new(move |panic| {

@@ -2,9 +2,7 @@
 //!
 //! Each record is a JSON file of its own, so damage costs one record. docs/checks.md has the format.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +14,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use crate::health::Status;
+use crate::safe_path::{Access, Folder};
 use crate::text::Text;
 
 const VERSION: u64 = 1;
@@ -85,15 +84,15 @@ impl Store {
         self.folder.join(R::FOLDER).join(name + ".json")
     }
 
-    /// Reads every record of one kind, and sets damaged files aside.
-    pub fn load<R: Record>(&self) -> Vec<R> {
+    /// Reads every record of one kind, each with the uid of its file, and sets damaged files aside.
+    pub fn load<R: Record>(&self) -> Vec<(R, Option<u32>)> {
         let folder = self.folder.join(R::FOLDER);
-        let entries = fs::read_dir(&folder).inspect_err(|error| {
+        let entries = Folder::open(&folder, Access::Read).and_then(|folder| folder.list()).inspect_err(|error| {
             if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
                 tracing::warn!("stateDir: cannot read {}: {error}", folder.display());
             }
         });
-        let paths = entries.into_iter().flatten().flatten().map(|entry| entry.path());
+        let paths = entries.into_iter().flatten().map(|name| folder.join(name));
         paths.filter(|path| path.extension().is_some_and(|end| end == "json")).filter_map(|path| read(&path)).collect()
     }
 
@@ -105,9 +104,9 @@ impl Store {
 
     pub fn remove<R: Record>(&self, id: &str) -> impl Future<Output = ()> + use<R> {
         let path = self.path::<R>(id);
-        self.change(move || match fs::remove_file(&path) {
+        self.change(move || match remove(&path) {
             Err(_) if !path.exists() => Ok(()),
-            result => result.and_then(|()| sync_folder_of(&path)),
+            result => result,
         })
     }
 
@@ -144,15 +143,19 @@ impl Store {
     }
 }
 
-fn read<R: Record>(path: &Path) -> Option<R> {
-    let text = Text::read_regular(path)
+fn read<R: Record>(path: &Path) -> Option<(R, Option<u32>)> {
+    let text = Text::read_regular(path, None)
         .inspect_err(|error| tracing::warn!("stateDir: cannot read {}: {error}", path.display()));
-    if text.as_ref().is_err_and(|error| error.raw_os_error().is_some()) {
+    if text
+        .as_ref()
+        .is_err_and(|error| error.raw_os_error().is_some() || error.kind() == io::ErrorKind::PermissionDenied)
+    {
         return None;
     }
+    let owner = text.as_ref().ok().and_then(|text| text.owner);
     let value: Value = text.ok().and_then(|text| serde_json::from_str(&text.content).ok()).unwrap_or_default();
     match (value["version"].as_u64(), R::deserialize(&value)) {
-        (Some(VERSION), Ok(record)) => return Some(record),
+        (Some(VERSION), Ok(record)) => return Some((record, owner)),
         (Some(newer), _) if newer > VERSION => {
             tracing::warn!("stateDir: {} is from a newer release, and is left as it is", path.display())
         }
@@ -161,7 +164,9 @@ fn read<R: Record>(path: &Path) -> Option<R> {
                 path.with_extension(if number == 1 { "damaged".to_owned() } else { format!("damaged{number}") })
             });
             let aside = numbered.take(1000).find(|aside| !aside.exists())?;
-            match fs::rename(path, &aside) {
+            match Folder::holding(path)
+                .and_then(|(folder, name)| folder.rename(name, aside.file_name().unwrap_or(name)))
+            {
                 Ok(()) => tracing::warn!("stateDir: a damaged file was set aside as {}", aside.display()),
                 Err(error) => {
                     tracing::warn!("stateDir: {} is damaged, and cannot be set aside: {error}", path.display())
@@ -174,16 +179,18 @@ fn read<R: Record>(path: &Path) -> Option<R> {
 
 /// A crash at any point leaves either the old record or the new one.
 fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path))?;
-    let draft = path.with_extension("draft");
-    let _ = fs::remove_file(&draft);
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+    let (folder, name) = (Folder::create(path.parent().unwrap_or(path), 0o700)?, path.file_name().unwrap_or_default());
+    let draft = Path::new(name).with_extension("draft").into_os_string();
+    let _ = folder.remove(&draft);
+    let mut file = folder.create_file(&draft, 0o600)?;
     file.write_all(bytes)?;
     file.sync_all()?;
-    fs::rename(&draft, path)?;
-    sync_folder_of(path)
+    folder.rename(&draft, name)?;
+    folder.sync()
 }
 
-fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(path.parent().unwrap_or(path))?.sync_all()
+fn remove(path: &Path) -> io::Result<()> {
+    let (folder, name) = Folder::holding(path)?;
+    folder.remove(name)?;
+    folder.sync()
 }

@@ -1,11 +1,14 @@
 //! Reads files as people save them: with a byte-order mark, in UTF-16, or with stray bytes.
 
-use std::fs::OpenOptions;
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::limits;
+use nix::fcntl::OFlag;
+
+use crate::accounts::Identity;
+use crate::{limits, safe_path};
 
 /// A file's content as UTF-8.
 #[derive(Debug)]
@@ -13,6 +16,8 @@ pub(crate) struct Text {
     pub content: String,
     /// Whether bytes that are not UTF-8 were replaced by U+FFFD.
     pub damaged: bool,
+    /// The uid of the file, if it is from one.
+    pub owner: Option<u32>,
 }
 
 pub(crate) const NOT_UTF8: &str =
@@ -21,26 +26,27 @@ pub(crate) const NOT_UTF8: &str =
 impl Text {
     /// Reads any file, pipes included, and may block for as long as the file does.
     pub fn read(path: &Path) -> io::Result<Self> {
-        Self::from_reader(std::fs::File::open(path)?)
+        Self::from_file(safe_path::read(path, OFlag::empty(), None)?)
     }
 
-    /// Reads a regular file, so that a FIFO in its place cannot block the caller.
-    pub fn read_regular(path: &Path) -> io::Result<Self> {
-        let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    /// Reads a regular file, so that a FIFO in its place cannot block the caller. `user` is the job's
+    /// that it is read for.
+    pub fn read_regular(path: &Path, user: Option<&Identity>) -> io::Result<Self> {
+        let file = safe_path::read(path, OFlag::O_NONBLOCK, user)?;
         if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        Self::from_reader(file)
+        Self::from_file(file)
     }
 
-    fn from_reader(reader: impl Read) -> io::Result<Self> {
-        let mut bytes = Vec::new();
-        reader.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    fn from_file(file: File) -> io::Result<Self> {
+        let (owner, mut bytes) = (Some(file.metadata()?.uid()), Vec::new());
+        file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
         if bytes.len() > limits::FILE_BYTES {
             let mib = limits::FILE_BYTES >> 20;
             return Err(io::Error::other(format!("it is larger than the limit of {mib} MiB")));
         }
-        Self::decode(&bytes)
+        Self::decode(&bytes).map(|text| Self { owner, ..text })
     }
 
     pub fn decode(bytes: &[u8]) -> io::Result<Self> {
@@ -57,14 +63,14 @@ impl Text {
 
     fn from_utf8(bytes: &[u8]) -> Self {
         let content = String::from_utf8_lossy(bytes);
-        Self { damaged: matches!(content, std::borrow::Cow::Owned(_)), content: content.into_owned() }
+        Self { damaged: matches!(content, std::borrow::Cow::Owned(_)), content: content.into_owned(), owner: None }
     }
 
     fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Self> {
         let (pairs, rest) = bytes.as_chunks();
         let decoded: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
         match decoded {
-            Ok(content) if rest.is_empty() => Ok(Self { content, damaged: false }),
+            Ok(content) if rest.is_empty() => Ok(content.into()),
             _ => Err(io::Error::other("it is damaged UTF-16; save it as UTF-8")),
         }
     }
@@ -82,7 +88,7 @@ impl Text {
 
 impl From<String> for Text {
     fn from(content: String) -> Self {
-        Self { content, damaged: false }
+        Self { content, damaged: false, owner: None }
     }
 }
 

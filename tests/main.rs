@@ -16,6 +16,7 @@ mod input;
 mod jobs;
 mod logs;
 mod manual;
+mod privileges;
 mod soak;
 mod support;
 mod telemetry;

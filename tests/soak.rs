@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::time::{Duration, Instant};
 
-use crate::support::{BINARY, Sandbox, Signal, Supervisor, eventually, free_port, http};
+use crate::support::{Sandbox, Signal, Supervisor, eventually, free_port, http, under_test};
 
 /// The least time between two operations.
 const PACE: Duration = Duration::from_millis(250);
@@ -164,7 +164,8 @@ fn count_lines(supervisor: &Supervisor) -> (usize, usize) {
 #[ignore = "needs 20 minutes and busybox"]
 fn a_soak_leaves_memory_and_descriptors_flat_and_every_line_logged_once() {
     let length = Duration::from_secs(std::env::var("SOAK_SECONDS").map_or(1200, |typed| typed.parse().unwrap()));
-    let binary = std::path::absolute(std::env::var_os("PILOTLIGHT_SOAK_BINARY").unwrap_or(BINARY.into())).unwrap();
+    let binary =
+        std::path::absolute(std::env::var_os("PILOTLIGHT_SOAK_BINARY").unwrap_or(under_test().into())).unwrap();
     let (sandbox, ports) = (Sandbox::new(), Ports { web: free_port(), telemetry: free_port() });
     sandbox.write("writer.sh", WRITER);
     sandbox.write("page", "served");

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use actix::Addr;
+use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
 use super::job::{Command, Obey, SendSignal};
@@ -11,6 +12,7 @@ use super::survey::{NoAnswer, ask};
 use crate::api::{Conclusion, Progress};
 use crate::config::job::JobSpec;
 use crate::limits;
+use crate::process::Signal;
 use crate::task::detach;
 
 /// What can be done to a job while the supervisor runs. Each is the command of the same name.
@@ -95,15 +97,7 @@ async fn carry_out(
                 supervisor.do_send(Rollout::Begins(job.key, spec.clone()));
                 roll_out(supervisor, job, spec, progress).await
             }
-            JobCommand::Signal(signal) => {
-                match ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())? {
-                    0 => return Err("it is not running".to_owned()),
-                    count => Progress::result(
-                        Conclusion::Ok,
-                        format!("signalled {count} process{}", if count == 1 { "" } else { "es" }),
-                    ),
-                }
-            }
+            JobCommand::Signal(number) => signal(job, Signal::unchecked(number)).await?,
         };
         if !result.is_success() {
             return Ok(result);
@@ -111,6 +105,19 @@ async fn carry_out(
         last = Ok(result);
     }
     last
+}
+
+async fn signal(job: &JobHandle, signal: Signal) -> Result<Progress, String> {
+    let deliveries = ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())?;
+    let count = deliveries.len();
+    match join_all(deliveries).await.into_iter().flatten().next() {
+        _ if count == 0 => Err("it is not running".to_owned()),
+        Some(refused) => Ok(Progress::result(Conclusion::Error, refused.to_string())),
+        None => Ok(Progress::result(
+            Conclusion::Ok,
+            format!("signalled {count} process{}", if count == 1 { "" } else { "es" }),
+        )),
+    }
 }
 
 /// Passes the progress on, and gives the result.

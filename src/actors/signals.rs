@@ -5,11 +5,11 @@ use std::pin::Pin;
 use std::task::{self, Poll};
 
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{self, SignalKind};
 
 use super::supervisor::{Signalled, Supervisor};
 use super::tree::Kept;
-use crate::process;
+use crate::process::{self, Signal};
 
 pub(super) struct SignalRouter {
     /// Kept, so that a signal which comes during a rebuild is not lost.
@@ -17,23 +17,23 @@ pub(super) struct SignalRouter {
     pub supervisor: Addr<Supervisor>,
 }
 
-/// By number. A signal that comes again before it has been passed on counts once.
-pub(super) struct Caught(BTreeMap<i32, Signal>);
+/// A signal that comes again before it has been passed on counts once.
+pub(super) struct Caught(BTreeMap<Signal, unix::Signal>);
 
 impl Caught {
-    pub fn new(numbers: BTreeSet<i32>) -> Self {
+    pub fn new(signals: BTreeSet<Signal>) -> Self {
         let mut caught = Self(BTreeMap::new());
-        caught.add(numbers);
+        caught.add(signals);
         process::own::unblock_signals();
         caught
     }
 
-    fn add(&mut self, numbers: BTreeSet<i32>) {
-        for number in numbers {
-            if !self.0.contains_key(&number) {
-                let arrivals = signal(SignalKind::from_raw(number))
-                    .inspect_err(|error| tracing::warn!("cannot catch signal {number}: {error}"));
-                self.0.extend(arrivals.map(|arrivals| (number, arrivals)));
+    fn add(&mut self, signals: BTreeSet<Signal>) {
+        for signal in signals {
+            if !self.0.contains_key(&signal) {
+                let arrivals = unix::signal(SignalKind::from_raw(signal.number()))
+                    .inspect_err(|error| tracing::warn!("cannot catch {signal}: {error}"));
+                self.0.extend(arrivals.map(|arrivals| (signal, arrivals)));
             }
         }
     }
@@ -51,9 +51,9 @@ impl ActorFuture<SignalRouter> for Routing {
         _: &mut Context<SignalRouter>,
         task: &mut task::Context<'_>,
     ) -> Poll<()> {
-        for (number, arrivals) in &mut router.caught.0 {
+        for (signal, arrivals) in &mut router.caught.0 {
             while let Poll::Ready(Some(())) = arrivals.poll_recv(task) {
-                router.supervisor.do_send(Signalled(*number));
+                router.supervisor.do_send(Signalled(*signal));
             }
         }
         Poll::Pending
@@ -71,12 +71,12 @@ impl Actor for SignalRouter {
 /// Catches these signals too.
 #[derive(Message)]
 #[rtype(result = "()")]
-pub(super) struct Catch(pub BTreeSet<i32>);
+pub(super) struct Catch(pub BTreeSet<Signal>);
 
 impl Handler<Catch> for SignalRouter {
     type Result = ();
 
-    fn handle(&mut self, Catch(numbers): Catch, _: &mut Context<Self>) {
-        self.caught.add(numbers);
+    fn handle(&mut self, Catch(signals): Catch, _: &mut Context<Self>) {
+        self.caught.add(signals);
     }
 }

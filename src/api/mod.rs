@@ -67,6 +67,9 @@ pub(crate) struct InstanceView {
     pub port: Option<u16>,
     pub restarts: u64,
     pub uptime_seconds: Option<u64>,
+    /// Its main process is stopped by a signal such as SIGSTOP.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub suspended: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

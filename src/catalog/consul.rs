@@ -100,7 +100,9 @@ impl Consul {
             Some(Token::File(path)) => {
                 let file = path.clone();
                 let read = move || {
-                    Text::read_regular(&file).map(|text| Secret::new(&text.content)).map_err(|error| error.to_string())
+                    Text::read_regular(&file, None)
+                        .map(|text| Secret::new(&text.content))
+                        .map_err(|error| error.to_string())
                 };
                 let token = crate::thread::share(format!("token {}", path.display()), read).await;
                 token.unwrap_or_else(|error| Err(error.to_string())).map_err(|why| {

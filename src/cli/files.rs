@@ -1,6 +1,7 @@
 //! The commands that work on a configuration without running it.
 
 use std::ffi::OsString;
+use std::io::Write;
 
 use clap::CommandFactory;
 use serde_json::{Value, json};
@@ -9,6 +10,7 @@ use super::arguments::{Arguments, Local};
 use super::{Failure, Outcome, complain, graph, print, print_json};
 use crate::config::{APP, Diagnostic, Loader, Origin, schema};
 use crate::process::Environment;
+use crate::safe_path;
 
 pub(super) fn run(command: Local, loader: Loader) -> Outcome {
     let environment = Environment::inherited();
@@ -48,7 +50,8 @@ fn with_file(loader: Loader, file: Option<OsString>) -> Result<Loader, Failure> 
 pub(super) fn template(loader: &Loader, out: Option<&str>) -> Outcome {
     let rendering = loader.render(&Environment::inherited())?;
     match out.filter(|path| !matches!(*path, "" | "-")).map(|path| path.strip_prefix("file://").unwrap_or(path)) {
-        Some(path) => std::fs::write(path, rendering.output())
+        Some(path) => safe_path::create(path.as_ref())
+            .and_then(|mut file| file.write_all(rendering.output().as_bytes()))
             .map_err(|error| Failure::Error(format!("cannot write {path}: {error}"))),
         None => print(rendering.output()),
     }

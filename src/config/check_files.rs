@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::Authors;
 use super::check::{CheckSpec, RawCheck};
 use super::document::{ConfigError, Diagnostic, Document, Place, Rendering};
 use super::plugins::Plugins;
 use crate::limits;
+use crate::safe_path::{Access, Folder};
 use crate::text::Text;
 
 /// Sound checks, and the warnings about them.
@@ -34,14 +36,14 @@ pub(super) fn lower_top_level<'a>(
 }
 
 /// Reads the `.json` and `.hcl` files of each folder, in the order of their names.
-pub(crate) fn load_folders(folders: &[PathBuf], plugins: &Plugins) -> Result<Loaded, ConfigError> {
+pub(super) fn load_folders(folders: &[PathBuf], plugins: &Plugins, authors: &Authors) -> Result<Loaded, ConfigError> {
     let (mut checks, mut warnings, mut errors) = (Vec::<Arc<CheckSpec>>::new(), Vec::new(), Vec::new());
     let mut ids = std::collections::HashSet::new();
     for folder in folders {
         let unreadable =
             |error| Diagnostic::error(folder.display().to_string(), format!("cannot read the folder: {error}"));
         for path in list(folder).map_err(unreadable)? {
-            let loaded = parse(&path).and_then(|document| {
+            let loaded = parse(&path, authors).and_then(|document| {
                 let root = document.root();
                 let file: Option<CheckFile> = root.decode_with(&plugins.check_keys());
                 let found =
@@ -69,16 +71,16 @@ fn ends_in(path: &Path, extension: &str) -> bool {
 }
 
 fn list(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
-    let mut paths = std::fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
-    paths.retain(|path| (ends_in(path, "json") || ends_in(path, "hcl")) && !path.is_dir());
-    paths.sort();
-    Ok(paths)
+    let paths = Folder::open(folder, Access::Read)?.list()?.into_iter().map(|name| folder.join(name));
+    Ok(paths.filter(|path| (ends_in(path, "json") || ends_in(path, "hcl")) && !path.is_dir()).collect())
 }
 
-fn parse(path: &Path) -> Result<Document, ConfigError> {
+fn parse(path: &Path, authors: &Authors) -> Result<Document, ConfigError> {
     let label = path.display().to_string();
     let fail = |message: String| ConfigError::from(Diagnostic::error(&label, message));
-    let text = Text::read_regular(path).map_err(|error| fail(format!("cannot read the file: {error}")))?;
+    let text = Text::read_regular(path, None)
+        .and_then(|text| authors.admit(path, text))
+        .map_err(|error| fail(format!("cannot read the file: {error}")))?;
     if ends_in(path, "json") {
         return Document::parse(Rendering::plain(&label, text));
     }

@@ -11,7 +11,7 @@ use super::interfaces::Addresses;
 use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::values::Argv;
-use super::{CatalogSpec, Config, Dialect, check_files, procfile, v2};
+use super::{Authors, CatalogSpec, Config, Dialect, check_files, procfile, v2};
 use crate::logs::Destination;
 use crate::process::{Environment, job_variable};
 use crate::text::Text;
@@ -65,6 +65,7 @@ pub(crate) struct Loader {
     /// From the command line. It wins over the file's.
     pub socket: Option<PathBuf>,
     pub plugins: Plugins,
+    pub authors: Authors,
     /// Set once a version 2 file has loaded, so that an edit which removes its last telling key
     /// does not change what signals and reloads do. It holds whether that file had a `preStart`.
     pub was_version_2: Arc<OnceLock<bool>>,
@@ -79,12 +80,14 @@ impl Loader {
             check_folders: Vec::new(),
             socket: None,
             plugins,
+            authors: Authors::default(),
             was_version_2: Arc::default(),
         }
     }
 
     fn read(&self, path: &Path) -> Result<Text, Diagnostic> {
         Text::read(path)
+            .and_then(|text| self.authors.admit(path, text))
             .map_err(|error| Diagnostic::error(self.origin.label(), format!("cannot read the file: {error}")))
     }
 
@@ -159,6 +162,10 @@ impl Loader {
         }
     }
 
+    pub fn load_check_folders(&self) -> Result<check_files::Loaded, ConfigError> {
+        check_files::load_folders(&self.check_folders, &self.plugins, &self.authors)
+    }
+
     fn load_version_2(&self, document: &Document, environment: &Environment) -> Result<Config, ConfigError> {
         let may_pre_start = self.was_version_2.get().copied().unwrap_or(true);
         let (values, mut warnings) = document.finish(v2::lower(document.root(), may_pre_start))?;
@@ -193,7 +200,7 @@ impl Loader {
         command: Option<Argv>,
         environment: &Environment,
     ) -> Result<Config, ConfigError> {
-        let (folder_checks, folder_warnings) = check_files::load_folders(&self.check_folders, &self.plugins)?;
+        let (folder_checks, folder_warnings) = self.load_check_folders()?;
         let surroundings = Surroundings { plugins: &self.plugins, environment, command, folder_checks };
         let (mut config, mut warnings) = document.finish(root::lower(document.root(), surroundings))?;
         config.control.socket = self.socket.clone().or(config.control.socket);

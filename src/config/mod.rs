@@ -3,6 +3,7 @@
 //! Each block has a file here with two types: one as written, which serde decodes and the schema
 //! describes, and one as the supervisor uses it, where invalid combinations cannot be expressed.
 
+mod authors;
 pub(crate) mod check;
 pub(crate) mod check_files;
 pub(crate) mod consul;
@@ -33,6 +34,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use authors::Authors;
 pub use document::ConfigError;
 pub(crate) use document::Diagnostic;
 pub(crate) use loader::{BareCommand, Loader, Origin, decode_block};

@@ -21,7 +21,7 @@ pub(super) fn lower(path: &Path, text: &Text, environment: &Environment) -> Resu
 
     let mut environment = environment.clone();
     if let Some(file) = &env_file {
-        process::dotenv::apply(file, &mut environment).map_err(|cause| Diagnostic::error(&label, cause))?;
+        process::dotenv::apply(file, None, &mut environment).map_err(|cause| Diagnostic::error(&label, cause))?;
     }
     let first_port = match environment.get("PORT").map(|port| port.to_string_lossy()).filter(|port| !port.is_empty()) {
         Some(port) => port

@@ -120,6 +120,8 @@ struct Names<'a> {
     /// Sources besides jobs, with the events of each.
     others: HashMap<Name, Vec<EventKind>>,
     metrics: HashSet<&'a str>,
+    /// The jobs whose `stopping` another job waits for.
+    hooked: HashSet<&'a str>,
 }
 
 impl<'a> Names<'a> {
@@ -136,6 +138,12 @@ impl<'a> Names<'a> {
             jobs: jobs.iter().map(|(job, _)| (&*job.name, job)).collect(),
             checked: outside().filter_map(|check| Some(&**check.service()?)).collect(),
             others,
+            hooked: jobs
+                .iter()
+                .filter_map(|(job, _)| job.trigger.topic())
+                .filter(|topic| topic.kind == EventKind::Stopping)
+                .map(|topic| &*topic.source)
+                .collect(),
             metrics: config
                 .telemetry
                 .iter()
@@ -174,6 +182,13 @@ impl<'a> Names<'a> {
         }
         if config.extensions.iter().any(|extension| extension.name == &*job.name) {
             place.key("name").error(format!("an extension is also named `{}`, and their events would mix", job.name));
+        }
+        if job.stop.hook_timeout.is_some() && !self.hooked.contains(&*job.name) {
+            place.key("stopTimeout").warn(|| {
+                "a job's `stopTimeout` is its wait for hooks on `stopping`, and it has none; \
+                 for the time from the stop signal to SIGKILL, use `killTimeout`"
+                    .to_owned()
+            });
         }
         if let Some(topic) = job.trigger.topic() {
             self.check_topic(topic, place.key("when"));

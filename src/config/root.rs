@@ -143,7 +143,7 @@ fn add_command<'a>(jobs: &mut Vec<(JobSpec, Place<'a>)>, command: Argv, root: Pl
         jobs.push((JobSpec::new(APP, None), root.key("jobs")));
     }
     if let Some((app, _)) = jobs.iter_mut().find(|(job, _)| awaits_command(job)) {
-        app.command = Some(command);
+        (app.command, app.is_wrapped) = (Some(command), true);
         app.output = if app.replicas == 1 && app.deploy.is_none() { Output::Foreground } else { Output::Raw };
         app.essential = Essential::Always;
     }

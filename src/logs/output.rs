@@ -1,15 +1,15 @@
 //! Where the log goes: a standard stream, or a file that can be reopened and rotated.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::{Destination, Rotation};
+use crate::process::own::write_all;
+use crate::safe_path::{self, Folder};
 
 pub(crate) struct Output {
     sink: Sink,
@@ -87,31 +87,9 @@ fn complain(message: &str) {
     let _ = write_all(io::stderr().as_fd(), format!("pilotlight: {message}\n").as_bytes());
 }
 
-fn write_all(descriptor: BorrowedFd<'_>, mut bytes: &[u8]) -> Result<(), Errno> {
-    while !bytes.is_empty() {
-        match nix::unistd::write(descriptor, bytes) {
-            Ok(0) => return Err(Errno::EIO),
-            Ok(written) => bytes = &bytes[written..],
-            // A job that shares the stream may have made it non-blocking.
-            Err(Errno::EAGAIN) => _ = poll(&mut [PollFd::new(descriptor, PollFlags::POLLOUT)], PollTimeout::NONE),
-            Err(Errno::EINTR) => {}
-            Err(errno) => return Err(errno),
-        }
-    }
-    Ok(())
-}
-
 impl LogFile {
     fn open(path: &Path, rotation: Option<Rotation>) -> io::Result<Self> {
-        // Opened for writing alone, a FIFO with no reader yet would be refused.
-        let is_fifo = path.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo());
-        let file = OpenOptions::new()
-            .append(true)
-            .create(true)
-            .read(is_fifo)
-            .mode(0o644)
-            .custom_flags(libc::O_NOCTTY)
-            .open(path)?;
+        let file = safe_path::append(path)?;
         let metadata = file.metadata()?;
         Ok(Self {
             path: path.to_owned(),
@@ -157,12 +135,12 @@ impl LogFile {
     }
 
     fn rotate(&mut self, files: u8) -> io::Result<()> {
-        let numbered = |number: u8| self.path.with_added_extension(number.to_string());
+        let (folder, name) = Folder::holding(&self.path)?;
+        let numbered = |number: u8| Path::new(name).with_added_extension(number.to_string()).into_os_string();
         for number in (1..files).rev() {
-            let _ = std::fs::rename(numbered(number), numbered(number + 1));
+            let _ = folder.rename(&numbered(number), &numbered(number + 1));
         }
-        let moved =
-            if files == 0 { std::fs::remove_file(&self.path) } else { std::fs::rename(&self.path, numbered(1)) };
+        let moved = if files == 0 { folder.remove(name) } else { folder.rename(name, &numbered(1)) };
         match moved {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => self.reopen(),

@@ -73,7 +73,10 @@ impl HttpClient {
 
 async fn open(endpoint: &Endpoint, settings: &TlsSettings) -> io::Result<Pin<Box<dyn Duplex>>> {
     Ok(match endpoint {
-        Endpoint::Unix(path) => Box::pin(UnixStream::connect(path).await?),
+        Endpoint::Unix(path) => {
+            crate::safe_path::check_socket(path)?;
+            Box::pin(UnixStream::connect(path).await?)
+        }
         Endpoint::Tcp { host, port, tls: false } => Box::pin(connect(host, *port).await?),
         Endpoint::Tcp { host, port, tls: true } => {
             Box::pin(connect_tls(connect(host, *port).await?, host, settings, b"http/1.1").await?)

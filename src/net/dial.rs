@@ -51,6 +51,7 @@ async fn resolve(host: &str) -> io::Result<Vec<SocketAddr>> {
     if host.eq_ignore_ascii_case("localhost") {
         return Ok(vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()]);
     }
+    crate::process::own::avoid_name_service_modules();
     let name = host.to_owned();
     let ask = move || (name, 0).to_socket_addrs().map(Vec::from_iter).map_err(|error| error.to_string());
     let answer = crate::thread::share(format!("name {host}"), ask).await?;

@@ -14,6 +14,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use crate::safe_path::{self, Access, Folder};
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TlsSettings {
     pub ca_file: Option<PathBuf>,
@@ -49,7 +51,8 @@ impl TlsSettings {
         let Some((certificate, key)) = &self.identity else {
             return Ok(builder.with_no_client_auth());
         };
-        let secret = PrivateKeyDer::from_pem_file(key)
+        let secret = open_pem(key)
+            .and_then(|file| PrivateKeyDer::from_pem_reader(file).map_err(io::Error::other))
             .map_err(|error| format!("cannot read the key {}: {error}", key.display()))?;
         let config = builder.with_client_auth_cert(read_certificates(certificate)?, secret);
         config
@@ -59,10 +62,11 @@ impl TlsSettings {
     fn trust(&self, provider: &Arc<CryptoProvider>) -> Result<Trust, String> {
         let mut certificates = self.ca_file.as_deref().map(read_certificates).transpose()?.unwrap_or_default();
         if let Some(folder) = &self.ca_folder {
-            let entries = std::fs::read_dir(folder)
+            let entries = Folder::open(folder, Access::Read)
+                .and_then(|folder| folder.list())
                 .map_err(|error| format!("cannot read the folder {}: {error}", folder.display()))?;
             certificates
-                .extend(entries.flatten().flat_map(|entry| read_certificates(&entry.path()).unwrap_or_default()));
+                .extend(entries.iter().flat_map(|name| read_certificates(&folder.join(name)).unwrap_or_default()));
             if certificates.is_empty() {
                 return Err(format!("the folder {} holds no certificate", folder.display()));
             }
@@ -81,11 +85,16 @@ impl TlsSettings {
     }
 }
 
+fn open_pem(path: &Path) -> io::Result<std::fs::File> {
+    safe_path::read(path, nix::fcntl::OFlag::empty(), None)
+}
+
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     if !path.is_file() {
         return Err(format!("the certificate file {} does not exist", path.display()));
     }
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+    let parse = |file| CertificateDer::pem_reader_iter(file).collect::<Result<Vec<_>, _>>().map_err(io::Error::other);
+    match open_pem(path).and_then(parse) {
         Ok(certificates) if certificates.is_empty() => Err(format!("{} holds no PEM certificate", path.display())),
         result => result.map_err(|error| format!("cannot read the certificate {}: {error}", path.display())),
     }

@@ -3,12 +3,21 @@
 //! It runs in our memory while our thread is suspended, so it allocates nothing, takes no lock and
 //! cannot panic. Ids change by raw system calls, because libc's wrappers would signal our threads.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_long, c_uint, c_void};
 use std::os::fd::RawFd;
 
 use nix::errno::Errno;
 
-use super::{Identity, Rlimit};
+use super::Rlimit;
+use super::credentials::{CAP_SETGID, CAP_SETUID, UserChange};
+
+/// `setgroups`, `setresgid` and `setresuid`. On these machines the calls of those names take 16-bit ids.
+#[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc"))]
+const ID_CALLS: [c_long; 3] = [libc::SYS_setgroups32, libc::SYS_setresgid32, libc::SYS_setresuid32];
+#[cfg(not(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc")))]
+const ID_CALLS: [c_long; 3] = [libc::SYS_setgroups, libc::SYS_setresgid, libc::SYS_setresuid];
+#[cfg(target_arch = "m68k")]
+compile_error!("the libc crate has no numbers for this machine's calls with 32-bit ids");
 
 /// The step at which a start failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +26,8 @@ pub(super) enum Step {
     UnshareDescriptors,
     Descriptors,
     Rlimit(&'static str),
-    User,
+    /// With the name of the call.
+    User(&'static str),
     Workdir,
     /// With the index of the path that came closest.
     Exec(usize),
@@ -37,10 +47,14 @@ pub(super) struct Plan<'a> {
     pub descriptors: [Option<RawFd>; 4],
     /// Set where the descriptor table is shared: only the part below it is copied.
     pub unshare_from: Option<c_uint>,
+    /// Further descriptors that stay open, in order.
+    pub kept: &'a [RawFd],
+    /// Only the wrapped command stays in our session. Any other job would be suspended if it touched the terminal.
+    pub stays_in_session: bool,
     pub take_terminal: bool,
     pub rlimits: &'a [Rlimit],
     pub umask: Option<u32>,
-    pub identity: Option<&'a Identity>,
+    pub user: &'a UserChange,
     pub workdir: Option<&'a CStr>,
     pub failure: Option<(Step, Errno)>,
 }
@@ -65,7 +79,11 @@ impl Plan<'_> {
         self.arrange_descriptors()?;
         // SAFETY: plain system calls on values, and on pointers that `self` keeps alive.
         unsafe {
-            libc::setpgid(0, 0);
+            if self.stays_in_session {
+                libc::setpgid(0, 0)
+            } else {
+                libc::setsid()
+            };
             if self.take_terminal {
                 // SIGTTOU is still blocked, so a background group may do this.
                 libc::tcsetpgrp(0, libc::getpid());
@@ -77,17 +95,34 @@ impl Plan<'_> {
             if let Some(mask) = self.umask {
                 libc::umask(mask);
             }
-            if let Some(Identity { uid, gid, groups, .. }) = self.identity {
-                succeeded(libc::syscall(libc::SYS_setgroups, groups.len(), groups.as_ptr()), Step::User)?;
-                succeeded(libc::syscall(libc::SYS_setresgid, *gid, *gid, *gid), Step::User)?;
-                succeeded(libc::syscall(libc::SYS_setresuid, *uid, *uid, *uid), Step::User)?;
-            }
+            self.change_user()?;
             if let Some(folder) = self.workdir {
                 succeeded(libc::chdir(folder.as_ptr()), Step::Workdir)?;
             }
         }
         self.write_pid();
         reset_signals();
+        Ok(())
+    }
+
+    fn change_user(&self) -> Result<(), Step> {
+        let [setgroups, setresgid, setresuid] = ID_CALLS;
+        // SAFETY: plain system calls on values, and on a list that `self` keeps alive.
+        unsafe {
+            if let Some(groups) = &self.user.groups {
+                succeeded(libc::syscall(setgroups, groups.len(), groups.as_ptr()), Step::User("setgroups"))?;
+            }
+            if let Some(gid) = self.user.gid {
+                succeeded(libc::syscall(setresgid, gid, gid, gid), Step::User("setresgid"))?;
+            }
+            if let Some(uid) = self.user.uid {
+                succeeded(libc::syscall(setresuid, uid, uid, uid), Step::User("setresuid"))?;
+                // The kernel takes these away only from root. Where we are not, they would let the job become it.
+                for capability in [CAP_SETUID, CAP_SETGID].map(libc::c_ulong::from) {
+                    libc::prctl(libc::PR_CAP_AMBIENT, libc::PR_CAP_AMBIENT_LOWER, capability, 0usize, 0usize);
+                }
+            }
+        }
         Ok(())
     }
 
@@ -104,7 +139,14 @@ impl Plan<'_> {
                 }
             }
             // Where this is refused, close-on-exec does the same work.
-            let first_unwanted: c_uint = if self.descriptors[3].is_some() { 4 } else { 3 };
+            let mut first_unwanted: c_uint = if self.descriptors[3].is_some() { 4 } else { 3 };
+            for &kept in self.kept {
+                if kept.unsigned_abs() > first_unwanted {
+                    libc::syscall(libc::SYS_close_range, first_unwanted, kept - 1, 0);
+                }
+                libc::fcntl(kept, libc::F_SETFD, 0);
+                first_unwanted = kept.unsigned_abs() + 1;
+            }
             libc::syscall(libc::SYS_close_range, first_unwanted, c_uint::MAX, 0);
         }
         Ok(())

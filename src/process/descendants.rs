@@ -6,6 +6,8 @@ use std::mem::MaybeUninit;
 use nix::errno::Errno;
 use nix::unistd::{Pid, getpgid};
 
+use super::{Refused, Signal};
+
 fn processes() -> impl Iterator<Item = Pid> {
     let entries = std::fs::read_dir("/proc").into_iter().flatten();
     entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok().map(Pid::from_raw))
@@ -15,7 +17,11 @@ fn processes() -> impl Iterator<Item = Pid> {
 pub(crate) fn children() -> Vec<Pid> {
     let candidates = has_children().then(processes).into_iter().flatten();
     // The kernel is asked, since /proc may belong to another PID namespace, and `stat` waits for an exec.
-    candidates.filter(|pid| peek(libc::P_PID, pid.as_raw().unsigned_abs()).is_ok()).collect()
+    candidates.filter(|pid| is_child(*pid)).collect()
+}
+
+pub(super) fn is_child(pid: Pid) -> bool {
+    peek(libc::P_PID, pid.as_raw().unsigned_abs()).is_ok()
 }
 
 pub(crate) fn has_children() -> bool {
@@ -30,10 +36,30 @@ fn peek(kind: libc::idtype_t, id: libc::id_t) -> Result<(), Errno> {
     Errno::result(result).map(drop)
 }
 
-/// Sends any signal, which nix cannot. A negative pid is a group.
-pub(crate) fn send(target: Pid, signal: i32) -> bool {
+/// Sends any signal, which nix cannot. That the target has ended is no error.
+pub(crate) fn send(target: Pid, signal: Signal) -> Result<(), Refused> {
     // SAFETY: it takes plain values.
-    unsafe { libc::kill(target.as_raw(), signal) == 0 }
+    match Errno::result(unsafe { libc::kill(target.as_raw(), signal.number()) }) {
+        Ok(_) | Err(Errno::ESRCH) => Ok(()),
+        Err(errno) => Err(Refused { signal, errno }),
+    }
+}
+
+pub(crate) fn send_to_group(leader: Pid, signal: Signal) -> Result<(), Refused> {
+    send(Pid::from_raw(-leader.as_raw()), signal)
+}
+
+/// Those of the groups that have a suspended member, or all of them if /proc cannot tell.
+pub(crate) fn with_suspended_member(groups: HashSet<Pid>) -> HashSet<Pid> {
+    if std::fs::read_link("/proc/self").ok() != Some(std::process::id().to_string().into()) {
+        return groups;
+    }
+    let is_suspended = |pid: Pid| {
+        std::fs::read(format!("/proc/{pid}/status"))
+            .is_ok_and(|status| memchr::memmem::find(&status, b"State:\tT").is_some())
+    };
+    let group_of = |pid: Pid| getpgid(Some(pid)).ok().filter(|group| groups.contains(group) && is_suspended(pid));
+    processes().filter_map(group_of).collect()
 }
 
 /// The resident bytes of each of these process groups that has a member.

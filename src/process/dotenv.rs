@@ -6,15 +6,16 @@
 use std::path::Path;
 
 use super::Environment;
+use crate::accounts::Identity;
 use crate::limits::VARIABLE_BYTES;
 use crate::text::{NOT_UTF8, Text};
 
 /// How many `${` may stand inside another.
 const NESTING: usize = 16;
 
-pub(crate) fn apply(path: &Path, environment: &mut Environment) -> Result<(), String> {
-    let text =
-        Text::read_regular(path).map_err(|error| format!("cannot read the env file {}: {error}", path.display()))?;
+pub(crate) fn apply(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<(), String> {
+    let text = Text::read_regular(path, user)
+        .map_err(|error| format!("cannot read the env file {}: {error}", path.display()))?;
     apply_text(&text, environment).map_err(|(line, cause)| format!("{}:{line}: {cause}", path.display()))
 }
 

@@ -18,6 +18,8 @@ pub(crate) enum Exit {
     },
     /// It was called off before it began, or its result is unknown.
     Cancelled,
+    /// It could not be killed, and is no longer waited for.
+    Abandoned,
 }
 
 impl Exit {
@@ -43,11 +45,12 @@ impl Exit {
             Self::Code(code) | Self::NotStarted { code, .. } => *code,
             Self::Signal(number) => 128u8.saturating_add(*number),
             Self::Cancelled => 1,
+            Self::Abandoned => 128 + libc::SIGKILL as u8,
         }
     }
 
     pub fn ran(&self) -> bool {
-        matches!(self, Self::Code(_) | Self::Signal(_))
+        matches!(self, Self::Code(_) | Self::Signal(_) | Self::Abandoned)
     }
 }
 
@@ -61,6 +64,7 @@ impl fmt::Display for Exit {
             },
             Self::NotStarted { cause, .. } => write!(f, "cannot start: {cause}"),
             Self::Cancelled => f.write_str("called off"),
+            Self::Abandoned => f.write_str("left running, since it could not be killed"),
         }
     }
 }
@@ -70,11 +74,12 @@ pub(crate) enum Reaped {
     Exited(Pid, Exit),
     /// It was stopped by the signal of this number.
     Suspended(Pid, i32),
+    Resumed(Pid),
 }
 
 impl Reaped {
     pub fn pid(&self) -> Pid {
-        let (Self::Exited(pid, _) | Self::Suspended(pid, _)) = self;
+        let (Self::Exited(pid, _) | Self::Suspended(pid, _) | Self::Resumed(pid)) = self;
         *pid
     }
 }
@@ -84,9 +89,12 @@ pub(crate) fn reap() -> Option<Reaped> {
     let mut status = 0;
     // SAFETY: the kernel writes one integer to a valid pointer. nix's wrapper is not used because
     // it fails, and loses the pid, when a real-time signal has ended the child.
-    let pid = unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::WUNTRACED | libc::__WALL) };
+    let pid = unsafe {
+        libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED | libc::__WALL)
+    };
     Some(match pid {
         ..=0 => return None,
+        _ if libc::WIFCONTINUED(status) => Reaped::Resumed(Pid::from_raw(pid)),
         _ if libc::WIFSTOPPED(status) => Reaped::Suspended(Pid::from_raw(pid), libc::WSTOPSIG(status)),
         _ if libc::WIFSIGNALED(status) => {
             Reaped::Exited(Pid::from_raw(pid), Exit::Signal(libc::WTERMSIG(status) as u8))

@@ -7,9 +7,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
+use nix::fcntl::OFlag;
 
 use super::child::Step;
 use super::{Exit, Settings};
+use crate::safe_path;
 
 pub(crate) const CRLF_SHEBANG: &str =
     "its #! line ends in a carriage return; convert the file's Windows (CRLF) line ends to LF";
@@ -22,8 +24,17 @@ pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString
         Step::Clone => return Exit::no_process(errno.into()),
         Step::UnshareDescriptors | Step::Descriptors => format!("its standard streams cannot be set up: {why}"),
         Step::Rlimit(name) => format!("the limit `{name}` cannot be set: {why}"),
-        Step::User => {
-            format!("the user cannot be changed to `{}`: {why}", settings.user.as_deref().unwrap_or_default())
+        Step::User(call) => {
+            let advice = match (errno, call) {
+                (Errno::EPERM, "setresuid") => "; the supervisor needs to be root, with CAP_SETUID",
+                (Errno::EPERM, _) => {
+                    "; the supervisor needs to be root, with CAP_SETGID, and not be denied it by a user namespace"
+                }
+                (Errno::EINVAL, _) => "; the user namespace may have no such id",
+                _ => "",
+            };
+            let user = settings.user.as_deref().unwrap_or_default();
+            format!("the user cannot be changed to `{user}`: the kernel refused {call}: {why}{advice}")
         }
         Step::Workdir => format!("the working folder {} cannot be entered: {why}", workdir.display()),
         // A folder in PATH that cannot be searched gives EACCES for a program that is nowhere.
@@ -44,7 +55,7 @@ pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString
 
 fn first_bytes(path: &Path) -> Vec<u8> {
     let mut head = Vec::new();
-    let _ = std::fs::File::open(path).and_then(|file| file.take(256).read_to_end(&mut head));
+    let _ = safe_path::read(path, OFlag::O_NONBLOCK, None).and_then(|file| file.take(256).read_to_end(&mut head));
     head
 }
 

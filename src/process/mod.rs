@@ -2,17 +2,19 @@
 #![allow(unsafe_code)]
 
 mod child;
+mod credentials;
 pub(crate) mod descendants;
+pub(crate) mod detached;
 pub(crate) mod dotenv;
 mod environment;
 mod exit;
 mod explain;
-pub(crate) mod memory;
+pub(crate) mod fatal;
 pub(crate) mod own;
 mod signal;
 mod spawn;
+pub(crate) mod streams;
 pub(crate) mod terminal;
-mod user;
 
 use std::path::PathBuf;
 
@@ -21,9 +23,8 @@ use nix::sys::resource::Resource;
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
-pub(crate) use signal::Signal;
+pub(crate) use signal::{Reach, Refused, Signal};
 pub(crate) use spawn::{Launch, Newborn, Spawner};
-pub(crate) use user::Identity;
 
 /// How a job's processes are set up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -31,6 +32,7 @@ pub(crate) struct Settings {
     pub env: Vec<(String, String)>,
     pub env_files: Vec<PathBuf>,
     pub user: Option<String>,
+    pub keep_groups: bool,
     pub workdir: Option<PathBuf>,
     pub umask: Option<u32>,
     pub rlimits: Vec<Rlimit>,

@@ -1,8 +1,10 @@
 //! System calls on the supervisor's own process and descriptors.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::OnceLock;
 
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 
@@ -31,7 +33,7 @@ pub(crate) fn become_supervisor() {
 /// a request to stop for when the handlers are in place.
 pub(crate) fn defer_stop_signals() {
     if is_init() {
-        let _ = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT]).thread_block();
+        let _ = SigSet::all().thread_block();
     }
 }
 
@@ -64,16 +66,44 @@ pub(crate) fn reserve_descriptors(count: u64) {
     }
 }
 
-/// Marks the descriptors that we inherited; those that we open are marked already.
-pub(super) fn close_descriptors_on_exec() {
-    let open: Vec<i32> = match std::fs::read_dir("/proc/self/fd") {
+/// The descriptors above 2 that we were started with, in order. The first call must come before any thread exists.
+pub(crate) fn inherited_descriptors() -> &'static [RawFd] {
+    static INHERITED: OnceLock<Vec<RawFd>> = OnceLock::new();
+    INHERITED.get_or_init(unmarked_descriptors)
+}
+
+/// Those without close-on-exec, which all that we open has.
+fn unmarked_descriptors() -> Vec<RawFd> {
+    let mut open: Vec<RawFd> = match std::fs::read_dir("/proc/self/fd") {
         Ok(entries) => entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect(),
-        Err(_) => (0..descriptor_limit().min(65_536) as i32).collect(),
+        Err(_) => (0..descriptor_limit().min(4096) as RawFd).collect(),
     };
-    for descriptor in open.into_iter().filter(|descriptor| *descriptor > 2) {
-        // SAFETY: setting this flag closes nothing, and is harmless on a number that is not open.
+    // SAFETY: it only reads a flag, and is harmless on a number that is not open.
+    open.retain(|descriptor| *descriptor > 2 && unsafe { libc::fcntl(*descriptor, libc::F_GETFD) } == 0);
+    open.sort_unstable();
+    open
+}
+
+pub(super) fn close_descriptors_on_exec() {
+    for descriptor in unmarked_descriptors() {
+        // SAFETY: setting this flag closes nothing.
         unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) };
     }
+}
+
+/// Writes all the bytes, however long that takes.
+pub(crate) fn write_all(descriptor: BorrowedFd<'_>, mut bytes: &[u8]) -> Result<(), Errno> {
+    while !bytes.is_empty() {
+        match nix::unistd::write(descriptor, bytes) {
+            Ok(0) => return Err(Errno::EIO),
+            Ok(written) => bytes = &bytes[written..],
+            // A job that shares the stream may have made it non-blocking.
+            Err(Errno::EAGAIN) => _ = poll(&mut [PollFd::new(descriptor, PollFlags::POLLOUT)], PollTimeout::NONE),
+            Err(Errno::EINTR) => {}
+            Err(errno) => return Err(errno),
+        }
+    }
+    Ok(())
 }
 
 /// Prepares the C library for a small, long-lived process. Call it before any thread exists.
@@ -83,14 +113,24 @@ pub(crate) fn tune_c_library() {
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
     }
-    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+}
+
+/// Keeps a static binary to /etc/hosts and DNS, which are built in. Any other service that the image's
+/// nsswitch.conf names is a module for another C library, and crashes us. Call it before each look-up.
+pub(crate) fn avoid_name_service_modules() {
+    #[cfg(target_env = "gnu")]
     {
         unsafe extern "C" {
             fn __nss_configure_lookup(database: *const libc::c_char, services: *const libc::c_char) -> libc::c_int;
         }
-        // SAFETY: both strings are valid. The two services are built in, whereas others that the
-        // image's nsswitch.conf names would be loaded from a C library of another version.
-        unsafe { __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr()) };
+        static ONCE: std::sync::Once = std::sync::Once::new();
+        // SAFETY: both strings are valid, and no look-up of ours has begun.
+        ONCE.call_once(|| unsafe {
+            // Only the last crate is compiled with `crt-static`, so the sign is that no dynamic loader is mapped.
+            if libc::getauxval(libc::AT_BASE) == 0 {
+                __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr());
+            }
+        });
     }
 }
 

@@ -4,20 +4,60 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use nix::errno::Errno;
 use nix::sys::signal::Signal as Standard;
 
 use crate::text::suggestion;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Signal(i32);
+
+/// Which of a run's processes get a signal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reach {
+    Leader,
+    Group,
+}
+
+/// The kernel would not deliver a signal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Refused {
+    pub signal: Signal,
+    pub errno: Errno,
+}
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the kernel refused to send it {}: {}", self.signal, self.errno.desc().to_lowercase())?;
+        f.write_str(if self.errno == Errno::EPERM { "; signalling another user's process needs CAP_KILL" } else { "" })
+    }
+}
 
 fn real_time() -> RangeInclusive<i32> {
     libc::SIGRTMIN()..=libc::SIGRTMAX()
 }
 
 impl Signal {
+    pub const SIGHUP: Self = Self(libc::SIGHUP);
+    pub const SIGINT: Self = Self(libc::SIGINT);
+    pub const SIGQUIT: Self = Self(libc::SIGQUIT);
     pub const SIGKILL: Self = Self(libc::SIGKILL);
+    pub const SIGUSR1: Self = Self(libc::SIGUSR1);
+    pub const SIGUSR2: Self = Self(libc::SIGUSR2);
     pub const SIGTERM: Self = Self(libc::SIGTERM);
+    pub const SIGXCPU: Self = Self(libc::SIGXCPU);
+    pub const SIGPWR: Self = Self(libc::SIGPWR);
+
+    /// SIGRTMIN+3, at which systemd halts.
+    pub fn halt() -> Self {
+        Self(libc::SIGRTMIN() + 3)
+    }
+
+    /// Whether we can catch it and pass it on.
+    pub fn can_be_caught(self) -> bool {
+        use libc::{SIGBUS, SIGCHLD, SIGFPE, SIGILL, SIGKILL, SIGSEGV, SIGSTOP};
+        ![SIGKILL, SIGSTOP, SIGCHLD, SIGSEGV, SIGILL, SIGFPE, SIGBUS].contains(&self.0)
+    }
 
     pub fn all() -> impl Iterator<Item = Self> {
         Standard::iterator().map(|signal| signal as i32).chain(real_time()).map(Self)
@@ -25,6 +65,11 @@ impl Signal {
 
     pub fn from_number(number: i32) -> Option<Self> {
         Self::all().find(|signal| signal.0 == number)
+    }
+
+    /// Any number, which the kernel then judges.
+    pub fn unchecked(number: i32) -> Self {
+        Self(number)
     }
 
     pub fn number(self) -> i32 {
@@ -66,8 +111,9 @@ impl FromStr for Signal {
 
 impl fmt::Display for Signal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (Standard::try_from(self.0), self.0 - libc::SIGRTMIN()) {
+        match (Standard::try_from(self.0), self.0.saturating_sub(libc::SIGRTMIN())) {
             (Ok(standard), _) => standard.fmt(f),
+            _ if !real_time().contains(&self.0) => write!(f, "signal {}", self.0),
             (Err(_), 0) => f.write_str("SIGRTMIN"),
             (Err(_), offset) => write!(f, "SIGRTMIN+{offset}"),
         }

@@ -6,20 +6,22 @@
 
 use std::ffi::{CString, OsStr, OsString, c_char};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicI32, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, SigmaskHow};
-use nix::unistd::{Pid, getegid, geteuid};
+use nix::unistd::Pid;
 
 use super::child::{self, PID_ROOM, Plan, Step};
-use super::{Environment, Exit, Identity, Rlimit, Settings, dotenv, explain, own, terminal};
+use super::credentials::{self, UserChange};
+use super::{Environment, Exit, Rlimit, Settings, dotenv, explain, own, streams, terminal};
+use crate::accounts::Identity;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const STACK_BYTES: usize = 64 * 1024;
@@ -44,6 +46,8 @@ pub(crate) struct Launch<'a> {
     pub stderr: Option<BorrowedFd<'a>>,
     /// It becomes descriptor 3.
     pub listener: Option<BorrowedFd<'a>>,
+    /// Descriptors of ours that it keeps under their numbers.
+    pub inherited: &'a [RawFd],
     /// Hands over our stdin and the terminal.
     pub foreground: bool,
     pub newborn: &'a Newborn,
@@ -61,12 +65,12 @@ impl Newborn {
 
 /// A change of user marks the memory that a child shares with us as not dumpable, which keeps that
 /// user out of it. This undoes that once no such child is left.
-struct ChangeOfUser;
+struct DumpableGuard;
 
 /// How many are under way, and whether we were dumpable before the first.
 static CHANGES_OF_USER: Mutex<(usize, bool)> = Mutex::new((0, false));
 
-impl ChangeOfUser {
+impl DumpableGuard {
     fn begin() -> Self {
         let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
         if *count == 0 {
@@ -77,7 +81,7 @@ impl ChangeOfUser {
     }
 }
 
-impl Drop for ChangeOfUser {
+impl Drop for DumpableGuard {
     fn drop(&mut self) {
         let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
         *count -= 1;
@@ -128,13 +132,19 @@ impl Spawner {
     /// Starts the process in a group of its own. It has executed its program when this returns.
     pub fn spawn(&mut self, mut launch: Launch<'_>) -> Result<Pid, Exit> {
         let settings = launch.settings;
-        let identity = settings.user.as_deref().map(Identity::resolve).transpose().map_err(Exit::not_started)?;
+        let identity = identity_of(settings).map_err(Exit::not_started)?;
         let environment = complete_environment(&mut launch, identity.as_ref()).map_err(Exit::not_started)?;
-        // Without privileges, even becoming who we already are would be refused.
-        let is_us = |identity: &Identity| {
-            !geteuid().is_root() && (identity.uid, identity.gid) == (geteuid().as_raw(), getegid().as_raw())
+        let user = identity.as_ref().map(UserChange::to).unwrap_or_default();
+        let [stdout, stderr] = match identity.filter(|_| user.uid.is_some()) {
+            Some(identity) => share_streams(&launch, &identity)
+                .map_err(|error| Exit::not_started(format!("its output cannot be opened to its user: {error}")))?,
+            None => [None, None],
         };
-        let identity = identity.filter(|identity| !is_us(identity));
+        let launch = Launch {
+            stdout: stdout.as_deref().map(AsFd::as_fd).or(launch.stdout),
+            stderr: stderr.as_deref().map(AsFd::as_fd).or(launch.stderr),
+            ..launch
+        };
 
         let mut words: Vec<&OsStr> = launch.argv.iter().map(OsString::as_os_str).collect();
         if settings.profile {
@@ -142,20 +152,14 @@ impl Spawner {
         }
         let program = words.first().copied().unwrap_or_default();
         let programs = search_path(program, &environment);
-        if let Some(identity) = &identity {
-            // Opening /dev/stdout opens the pipe anew, which only its owner may do.
-            for pipe in [launch.stdout, launch.stderr].into_iter().flatten() {
-                let _ = std::os::unix::fs::fchown(pipe, Some(identity.uid), None);
-            }
-        }
 
-        let mut result = self.start(&launch, &programs, &words, &environment, identity.as_ref());
+        let mut result = self.start(&launch, &programs, &words, &environment, &user);
         if let (Err((Step::Exec(index), Errno::ENOEXEC)), true) = (result, launch.foreground)
             && let Some(script) = programs.get(index)
         {
             // As execvp does, and so tini: a file with no `#!` line is a shell script.
             let words = [&["sh".as_ref(), OsStr::from_bytes(script.as_bytes())], &words[1..]].concat();
-            result = self.start(&launch, &[c"/bin/sh".into()], &words, &environment, identity.as_ref());
+            result = self.start(&launch, &[c"/bin/sh".into()], &words, &environment, &user);
         }
         result.map_err(|(step, errno)| explain::failure(step, errno, Path::new(program), &programs, settings))
     }
@@ -166,7 +170,7 @@ impl Spawner {
         programs: &[CString],
         words: &[&OsStr],
         environment: &Environment,
-        identity: Option<&Identity>,
+        user: &UserChange,
     ) -> Result<Pid, (Step, Errno)> {
         let settings = launch.settings;
         let terminated = |parts: &[&[u8]]| [parts, &[b"\0"]].concat().concat();
@@ -195,10 +199,12 @@ impl Spawner {
             pid_slots: &pid_slots,
             descriptors: [(!launch.foreground).then(|| self.empty.as_raw_fd()), slot(0), slot(1), slot(2)],
             unshare_from: None,
+            kept: launch.inherited,
+            stays_in_session: launch.foreground,
             take_terminal: launch.foreground && terminal::is_ours(),
             rlimits: &rlimits,
             umask: settings.umask,
-            identity,
+            user,
             workdir: workdir.as_deref(),
             failure: None,
         };
@@ -227,13 +233,20 @@ impl Spawner {
     }
 
     fn clone_and_exec(&mut self, plan: &mut Plan<'_>, newborn: &Newborn) -> Result<Pid, (Step, Errno)> {
-        let highest = self.slots.iter().chain([&self.empty]).map(AsRawFd::as_raw_fd).max().unwrap_or(0);
+        let highest = self
+            .slots
+            .iter()
+            .chain([&self.empty])
+            .map(AsRawFd::as_raw_fd)
+            .chain(plan.kept.last().copied())
+            .max()
+            .unwrap_or(0);
         plan.unshare_from = self.shares_table.then_some(highest.unsigned_abs() + 1);
         plan.failure = None;
         let sharing = if self.shares_table { libc::CLONE_FILES } else { 0 };
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_PARENT_SETTID | libc::SIGCHLD | sharing;
         let stack_top = self.stack.as_mut_ptr_range().end.map_addr(|address| address & !15);
-        let _change_of_user = plan.identity.map(|_| ChangeOfUser::begin());
+        let _change_of_user = (*plan.user != UserChange::default()).then(DumpableGuard::begin);
 
         // One of our handlers must never run in the child.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(|errno| (Step::Clone, errno))?;
@@ -252,6 +265,26 @@ impl Spawner {
     }
 }
 
+fn identity_of(settings: &Settings) -> Result<Option<Identity>, String> {
+    let Some(user) = &settings.user else { return Ok(None) };
+    let mut identity = Identity::resolve(user)?;
+    if settings.keep_groups {
+        let mut added = credentials::added_groups()?;
+        added.retain(|group| !identity.groups.contains(group));
+        identity.groups.extend(added);
+    }
+    Ok(Some(identity))
+}
+
+/// Lets the user open /dev/stdout and /dev/stderr, and gives what must stand in for ours to that end.
+fn share_streams(launch: &Launch<'_>, user: &Identity) -> io::Result<[Option<Arc<OwnedFd>>; 2]> {
+    let share = |pipe: Option<BorrowedFd<'_>>, ours: BorrowedFd<'_>| match pipe {
+        Some(pipe) => streams::share_pipe(pipe).map(|()| None),
+        None => streams::share(ours, user),
+    };
+    Ok([share(launch.stdout, io::stdout().as_fd())?, share(launch.stderr, io::stderr().as_fd())?])
+}
+
 fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) -> Result<Environment, String> {
     let mut environment = std::mem::take(&mut launch.environment);
     if let Some(identity) = identity {
@@ -267,7 +300,11 @@ fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) ->
         environment.set("PWD", std::path::absolute(folder).unwrap_or_else(|_| folder.clone()));
     }
     for file in &launch.settings.env_files {
-        dotenv::apply(&launch.settings.workdir.as_deref().unwrap_or(Path::new("")).join(file), &mut environment)?;
+        dotenv::apply(
+            &launch.settings.workdir.as_deref().unwrap_or(Path::new("")).join(file),
+            identity,
+            &mut environment,
+        )?;
     }
     environment.extend(launch.settings.env.iter().map(|(name, value)| (name, value)));
     environment.extend(launch.variables.iter().map(|(name, value)| (name, value.replace('\0', ""))));

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::observe::{app_with, beside_app};
 use super::server::{Server, hang, issue_certificate, path_of, respond};
-use crate::support::{BINARY, Sandbox, Supervisor, eventually, free_port, start};
+use crate::support::{Sandbox, Supervisor, eventually, free_port, start, under_test};
 
 #[test]
 fn http_passes_on_2xx_warns_on_429_and_is_critical_otherwise() {
@@ -184,7 +184,7 @@ fn https_verifies_nginx_unless_told_not_to() {
 /// Runs the supervisor in mount and network namespaces of its own, after the shell commands `setup`.
 fn start_isolated(sandbox: &Sandbox, setup: &str, config: &str) -> Supervisor {
     sandbox.configure(config);
-    let script = format!("set -e; ip link set lo up; {setup}; exec {BINARY} -config config.json5");
+    let script = format!("set -e; ip link set lo up; {setup}; exec {} -config config.json5", under_test());
     sandbox.launch(sandbox.command("unshare").args(["--mount", "--net", "sh", "-c", &script]), |_| {})
 }
 

@@ -18,7 +18,7 @@ pub fn on_terminal(sandbox: &Sandbox, variables: &[(&str, &str)], arguments: &[&
     let mut master = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC).unwrap();
     grantpt(&master).and(unlockpt(&master)).unwrap();
     let terminal = File::options().write(true).custom_flags(libc::O_NOCTTY).open(ptsname_r(&master).unwrap()).unwrap();
-    let mut command = sandbox.command(BINARY);
+    let mut command = sandbox.command(under_test());
     command.env("PILOTLIGHT_SOCKET", "control.sock").env("TZ", "UTC").envs(variables.iter().copied());
     let mut child = command.args(arguments).stdout(terminal).spawn().unwrap();
     drop(command);
@@ -31,7 +31,7 @@ pub fn on_terminal(sandbox: &Sandbox, variables: &[(&str, &str)], arguments: &[&
 
 /// A command that talks to this sandbox's supervisor, and has a sandbox of its own for its output.
 pub fn in_background(sandbox: &Sandbox, arguments: &[&str]) -> Supervisor {
-    let mut command = sandbox.command(BINARY);
+    let mut command = sandbox.command(under_test());
     Sandbox::new().launch(command.env("PILOTLIGHT_SOCKET", "control.sock").args(arguments), |_| {})
 }
 

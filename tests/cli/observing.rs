@@ -68,7 +68,7 @@ fn a_reader_that_has_gone_is_no_error() {
     let mut supervisor = two_speakers();
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
-    let mut logs = supervisor.command(BINARY);
+    let mut logs = supervisor.command(under_test());
     let ran = Ran::of(logs.args(["logs", "--socket", "control.sock"]).stdout(Stdio::from(writer)));
     assert_eq!((ran.code, &*ran.stderr), (0, ""));
     supervisor.stop();

@@ -7,7 +7,7 @@ fn the_flag_comes_before_the_variable_and_that_before_the_file() {
     let mut supervisors = [(); 3].map(|()| start("{jobs: [{name: 'web', exec: 'sleep 600'}]}"));
     supervisors.iter().for_each(Supervisor::await_ready);
     let [flag, variable, file] = &supervisors;
-    let mut command = file.command(BINARY);
+    let mut command = file.command(under_test());
     let answering = |command: &mut std::process::Command| Ran::of(command).json()["pid"].take();
 
     assert_eq!(answering(command.args(["status", "--json"]).env("CONTAINERPILOT", "config.json5")), file.pid());
@@ -23,7 +23,7 @@ fn a_file_with_a_mistake_elsewhere_still_names_the_socket() {
     let mut supervisor = start("{jobs: [{name: 'web', exec: 'sleep 600'}]}");
     supervisor.await_ready();
     supervisor.configure("{jobs: [{nmae: 'web'}]}");
-    let status = Ran::of(supervisor.command(BINARY).args(["-config", "config.json5", "status", "--json"])).json();
+    let status = Ran::of(supervisor.command(under_test()).args(["-config", "config.json5", "status", "--json"])).json();
     assert_eq!(status["pid"], supervisor.pid());
     supervisor.stop();
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use ring::digest::{SHA256, digest};
 use serde_json::Value;
 
-use crate::support::{BINARY, Ran, Sandbox};
+use crate::support::{Ran, Sandbox, under_test};
 
 const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
 
@@ -18,7 +18,7 @@ fn each_real_file(flag: &str) -> Vec<(String, Value, Ran)> {
     for (file, outcomes) in expected["files"].as_object().unwrap() {
         for (environment, outcome) in outcomes.as_object().unwrap() {
             let variables = expected["environments"][environment].as_object().unwrap();
-            let mut command = sandbox.command(BINARY);
+            let mut command = sandbox.command(under_test());
             command.env_clear().envs(variables.iter().map(|(name, value)| (name, value.as_str().unwrap())));
             let ran = Ran::of(command.args([flag, "-config", &format!("{SHARED}/configs/{file}")]));
             runs.push((format!("{file} in {environment}"), outcome.clone(), ran));
@@ -55,7 +55,7 @@ fn the_json5_cases_parse_or_not_as_their_extensions_say() {
     assert!(cases.len() > 100, "only {} cases", cases.len());
     let sandbox = Sandbox::new();
     for case in cases {
-        let ran = Ran::of(sandbox.command(BINARY).arg("validate").arg(&case));
+        let ran = Ran::of(sandbox.command(under_test()).arg("validate").arg(&case));
         // No case is a configuration. One that parses gets as far as the schema.
         let parsed =
             ran.code == 0 || ["expected an object", "unknown key"].iter().any(|text| ran.stderr.contains(text));

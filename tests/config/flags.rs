@@ -1,7 +1,7 @@
 //! How the file is named, and the flags that work without a running supervisor.
 
 use super::{job, validate, with_file};
-use crate::support::{BINARY, Ran, Sandbox};
+use crate::support::{Ran, Sandbox, under_test};
 
 #[test]
 fn the_file_comes_from_any_spelling_of_the_flag_or_from_the_environment() {
@@ -16,7 +16,7 @@ fn the_file_comes_from_any_spelling_of_the_flag_or_from_the_environment() {
         let sandbox = Sandbox::new();
         sandbox.configure(&job("exec: 'touch ran'"));
         let variable = if arguments.is_empty() { "config.json5" } else { "the-flag-wins" };
-        Ran::of(sandbox.command(BINARY).env("CONTAINERPILOT", variable).args(arguments)).ok();
+        Ran::of(sandbox.command(under_test()).env("CONTAINERPILOT", variable).args(arguments)).ok();
         assert!(sandbox.exists("ran"), "{arguments:?}");
     }
 }
@@ -25,7 +25,7 @@ fn the_file_comes_from_any_spelling_of_the_flag_or_from_the_environment() {
 fn a_link_named_containerpilot_behaves_the_same() {
     let sandbox = Sandbox::new();
     sandbox.configure(&job("exec: 'touch ran'"));
-    std::os::unix::fs::symlink(BINARY, sandbox.path("containerpilot")).unwrap();
+    std::os::unix::fs::symlink(under_test(), sandbox.path("containerpilot")).unwrap();
     let linked = |arguments: &[&str]| Ran::of(sandbox.command(sandbox.path("containerpilot")).args(arguments)).ok();
     linked(&["-config", "config.json5"]);
     assert!(sandbox.exists("ran"));

@@ -27,6 +27,7 @@ fn the_whole_version_3_schema_is_accepted() {
             control: {socket: '/run/app.socket'},
             jobs: [
                 {name: 'setup', exec: ['true'], logging: {raw: true}, when: {interval: '1h'}},
+                {name: 'preStop', exec: 'drain', when: {source: 'app', once: 'stopping'}},
                 {
                     name: 'app', exec: 'serve', timeout: '1h', stopTimeout: '10s', restarts: 'unlimited',
                     when: {source: 'watch.db', once: 'healthy', timeout: '60s'},

@@ -6,13 +6,13 @@ mod flags;
 mod leniency;
 mod templates;
 
-use crate::support::{BINARY, Ran, Sandbox};
+use crate::support::{Ran, Sandbox, under_test};
 
 /// Runs the binary with `text` as the file `app.json5`, and with these variables.
 fn with_file(text: impl AsRef<[u8]>, variables: &[(&str, &str)], arguments: &[&str]) -> Ran {
     let sandbox = Sandbox::new();
     sandbox.write("app.json5", text);
-    Ran::of(sandbox.command(BINARY).envs(variables.iter().copied()).args(arguments))
+    Ran::of(sandbox.command(under_test()).envs(variables.iter().copied()).args(arguments))
 }
 
 fn validate(text: impl AsRef<[u8]>) -> Ran {

@@ -2,7 +2,7 @@
 
 use std::os::unix::process::CommandExt;
 
-use crate::support::{BINARY, Ran, Sandbox, free_port};
+use crate::support::{Ran, Sandbox, free_port, under_test};
 
 const OWN: u32 = 61_000;
 const JOB: u32 = 61_001;
@@ -11,7 +11,7 @@ const STRANGER: u32 = 61_002;
 /// A sandbox with a copy of the binary, whose own folder other users may not be able to enter.
 fn sandbox() -> Sandbox {
     let sandbox = Sandbox::new();
-    Ran::of(sandbox.command("install").args(["-m755", BINARY, "pilotlight"])).ok();
+    Ran::of(sandbox.command("install").args(["-m755", under_test(), "pilotlight"])).ok();
     sandbox
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use serde_json::{Value, json};
 
 use super::IDLE;
-use crate::support::{BINARY, DEADLINE, Ran, Sandbox, Supervisor, start};
+use crate::support::{DEADLINE, Ran, Sandbox, Supervisor, start, under_test};
 
 fn idle() -> Supervisor {
     let supervisor = start(&format!("{{jobs: [{IDLE}]}}"));
@@ -18,8 +18,11 @@ fn idle() -> Supervisor {
 fn ping_prints_ok_and_fails_once_nobody_listens() {
     let mut supervisor = idle();
     assert_eq!(supervisor.cli(&["-ping"]).ok(), "ok\n");
-    assert_eq!(Ran::of(supervisor.command(BINARY).args(["-config", "config.json5", "-ping"])).ok(), "ok\n");
-    assert_eq!(Ran::of(supervisor.command(BINARY).env("CONTAINERPILOT", "config.json5").arg("-ping")).ok(), "ok\n");
+    assert_eq!(Ran::of(supervisor.command(under_test()).args(["-config", "config.json5", "-ping"])).ok(), "ok\n");
+    assert_eq!(
+        Ran::of(supervisor.command(under_test()).env("CONTAINERPILOT", "config.json5").arg("-ping")).ok(),
+        "ok\n"
+    );
     supervisor.stop();
     supervisor.cli(&["-ping"]).fails(1, &["no supervisor answers", "control.sock"]);
 }

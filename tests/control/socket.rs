@@ -4,10 +4,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use super::IDLE;
-use crate::support::{BINARY, Ran, Sandbox, Supervisor, start};
+use crate::support::{Ran, Sandbox, Supervisor, start, under_test};
 
 fn run(sandbox: &Sandbox, config: &str) -> Ran {
-    Ran::of(sandbox.command(BINARY).args(["-config", config]))
+    Ran::of(sandbox.command(under_test()).args(["-config", config]))
 }
 
 #[test]

@@ -12,15 +12,6 @@ function done(summary)
 end
 "#;
 
-/// The hook of docs/deploys.md, which stops a worker that gunicorn has forked during its own stop.
-const HOOK: &str = "
-import signal
-from gunicorn.arbiter import Arbiter
-
-def post_worker_init(worker):
-    worker.alive &= signal.SIGTERM not in Arbiter.SIG_QUEUE
-";
-
 fn application(release: u32) -> String {
     format!("def app(_, start):\n    start('200 OK', [('Content-Length', '2')])\n    return [b'{release:02}']\n")
 }
@@ -28,10 +19,9 @@ fn application(release: u32) -> String {
 fn no_request_fails_in_fifty_deploys(arguments: &str, mode: &str, check: &str) {
     let (sandbox, port) = (Sandbox::new(), free_port());
     sandbox.write("app.py", application(0));
-    sandbox.write("gunicorn.conf.py", HOOK);
     sandbox.write("load.lua", SCRIPT);
     let mut supervisor = sandbox.start(&format!(
-        "{{jobs: [{{name: 'web', exec: 'gunicorn {arguments} app:app', env: {{PYTHONDONTWRITEBYTECODE: 1}},
+        "{{jobs: [{{name: 'web', exec: 'gunicorn {arguments} app:app', stopGroup: false, env: {{PYTHONDONTWRITEBYTECODE: 1}},
            deploy: {{listen: '127.0.0.1:{port}', mode: '{mode}'}}, checks: [{check}]}}]}}"
     ));
     supervisor.await_job("web", "health", "healthy");

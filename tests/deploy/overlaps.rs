@@ -79,7 +79,7 @@ fn a_deploy_brings_its_forwarded_signals() {
 fn the_user_that_a_deploy_brings_may_use_the_socket_while_it_boots() {
     let site = Site::start("health: {exec: 'true', interval: 60}, deploy: {LISTEN, bootTimeout: 20}");
     // Where the build is, another user may not be able to reach it.
-    Ran::of(site.command("install").args([BINARY, "pilotlight"])).ok();
+    Ran::of(site.command("install").args([under_test(), "pilotlight"])).ok();
     Ran::of(site.command("install").arg(std::env::current_exe().unwrap()).arg("server")).ok();
     Ran::of(site.command("chmod").args(["666", "journal"])).ok();
     let port = site.port;
@@ -100,8 +100,8 @@ fn settings_under_which_no_instance_could_serve_are_named_at_load() {
     )
     .fails(1, &["deploy.bootTimeout", "`grace`"]);
     let socket = "checks: [{notify: true}], deploy: {listen: 80, mode: 'socket'}";
-    validate(&format!("shell: 'server', {socket}")).fails(0, &["LISTEN_PID", "`exec`"]);
-    assert_eq!(validate(&format!("shell: 'exec server', {socket}")).stderr, "");
+    validate(&format!("shell: 'cd app; server', {socket}")).fails(0, &["LISTEN_PID", "`exec`"]);
+    assert_eq!(validate(&format!("shell: 'server', {socket}")).stderr, "");
 }
 
 #[test]

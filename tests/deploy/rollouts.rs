@@ -188,7 +188,7 @@ fn a_client_that_disconnects_cancels_nothing() {
     let site = Site::start("deploy: {LISTEN}");
     site.write("hold-v2", "");
     site.release("v2");
-    let mut command = site.command(BINARY);
+    let mut command = site.command(under_test());
     let mut client = command.args(["deploy", "web", "--socket", "control.sock"]).stdout(Stdio::null()).spawn().unwrap();
     site.await_note("start v2");
     client.kill().unwrap();

@@ -83,6 +83,19 @@ impl Image {
         Self::build(&context, Some(source)).unwrap()
     }
 
+    /// Our binary, and what this machine's servers need besides /usr, which their container must mount.
+    pub fn with_installed_programs() -> Self {
+        let (source, context) = (Self::of_project(&static_binary()).unwrap(), Sandbox::new());
+        let script = "mkdir root; cd root; mkdir -p etc tmp run var/log/nginx var/lib/nginx; chmod 1777 tmp
+                      for name in bin sbin lib lib64; do ln -s usr/$name $name; done
+                      cp -a /etc/passwd /etc/group /etc/ld.so.cache /etc/nginx /etc/php etc";
+        Ran::of(context.command("sh").args(["-ec", script])).ok();
+        let copy = format!("COPY --from={} /pilotlight /pilotlight", source.name);
+        let rest = "ENV PATH=/usr/sbin:/usr/bin\nENTRYPOINT [\"/pilotlight\"]";
+        context.write("Dockerfile", format!("FROM scratch\nCOPY root /\n{copy}\n{rest}\n"));
+        Self::build(&context, Some(source)).unwrap()
+    }
+
     /// A container that has no network unless `flags` gives it one.
     pub fn create(&self, flags: &[&str], arguments: &[&str]) -> Container<'_> {
         let container = Container { name: unique_name(), _image: self };

@@ -1,6 +1,6 @@
 //! Version 2 files that ContainerPilot's users wrote. They are only validated, since they name real hosts.
 
-use crate::support::{BINARY, Ran, Sandbox};
+use crate::support::{Ran, Sandbox, under_test};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared/configs/v2");
 
@@ -18,7 +18,7 @@ fn every_sound_file_validates_and_migrates_to_a_valid_one() {
     let paths: Vec<_> = std::fs::read_dir(FOLDER).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(paths.len() > UNSOUND.len());
     for path in paths {
-        let run = |subcommand| Ran::of(sandbox.command(BINARY).envs(VARIABLES).arg(subcommand).arg(&path));
+        let run = |subcommand| Ran::of(sandbox.command(under_test()).envs(VARIABLES).arg(subcommand).arg(&path));
         if let Some((_, reason)) = UNSOUND.iter().find(|(name, _)| path.ends_with(name)) {
             run("validate").fails(1, &[reason]);
             continue;

@@ -7,7 +7,7 @@ use std::process::Command;
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
 use nix::errno::Errno;
 
-use crate::support::{BINARY, Sandbox};
+use crate::support::{Sandbox, under_test};
 
 fn refuse_close_range(command: &mut Command, errno: Errno) {
     let step = |code: u32, k: u32, skip_if_not: u8| libc::sock_filter { code: code as u16, jt: 0, jf: skip_if_not, k };
@@ -62,7 +62,7 @@ fn jobs_start_under_qemu_which_cannot_share_a_descriptor_table() {
     let sandbox = Sandbox::new();
     sandbox.configure("{jobs: [{name: 'a', shell: 'echo emulated; exit 3', essential: true}]}");
     let mut command = sandbox.command(format!("qemu-{}", std::env::consts::ARCH));
-    let mut supervisor = sandbox.launch(command.args([BINARY, "-config", "config.json5"]), |_| {});
+    let mut supervisor = sandbox.launch(command.args([under_test(), "-config", "config.json5"]), |_| {});
     assert_eq!(supervisor.wait(), 3);
     assert!(supervisor.log().contains(" emulated\n"));
 }

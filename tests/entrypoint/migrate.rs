@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::private;
-use crate::support::{BINARY, Ran, Sandbox};
+use crate::support::{Ran, Sandbox, under_test};
 
 #[test]
 fn every_part_is_carried_over_as_rendered_here() {
@@ -16,7 +16,7 @@ fn every_part_is_carried_over_as_rendered_here() {
             "backends": [{"name": "db", "poll": 4, "onChange": "redo"}],
             "tasks": [{"name": "tidy", "command": "tidy", "frequency": "1m"}]}"#,
     );
-    let ran = Ran::of(sandbox.command(BINARY).env("AGENT", "127.0.0.1").args(["migrate", "v2.json"]));
+    let ran = Ran::of(sandbox.command(under_test()).env("AGENT", "127.0.0.1").args(["migrate", "v2.json"]));
     assert!(["templates are not carried over", "SIGHUP", "`--`"].iter().all(|note| ran.stderr.contains(note)));
     let after_app = json!({"app": "started"});
     let expected = json!({

@@ -9,6 +9,7 @@ mod order;
 mod private;
 mod procfile;
 mod settings;
+mod signals;
 mod stopping;
 mod terminal;
 mod user;

@@ -1,10 +1,10 @@
 //! The binary under the name `containerpilot`.
 
 use super::private;
-use crate::support::{BINARY, Ran, Sandbox};
+use crate::support::{Ran, Sandbox, under_test};
 
 fn containerpilot(sandbox: &Sandbox, variable: &str, arguments: &[&str]) -> Ran {
-    let _ = std::os::unix::fs::symlink(BINARY, sandbox.path("containerpilot"));
+    let _ = std::os::unix::fs::symlink(under_test(), sandbox.path("containerpilot"));
     Ran::of(private::command(sandbox, sandbox.path("containerpilot")).env("CONTAINERPILOT", variable).args(arguments))
 }
 

@@ -9,7 +9,7 @@ use std::ptr::null;
 
 use nix::errno::Errno;
 
-use crate::support::{BINARY, Ran, Sandbox, Supervisor};
+use crate::support::{Ran, Sandbox, Supervisor, under_test};
 
 /// Other users fall back to `TMPDIR`. Root could write to /var, so it gets folders of its own there.
 pub fn command(sandbox: &Sandbox, program: impl AsRef<OsStr>) -> Command {
@@ -41,9 +41,9 @@ pub fn command(sandbox: &Sandbox, program: impl AsRef<OsStr>) -> Command {
 }
 
 pub fn run(sandbox: &Sandbox, arguments: &[&str]) -> Ran {
-    Ran::of(command(sandbox, BINARY).args(arguments))
+    Ran::of(command(sandbox, under_test()).args(arguments))
 }
 
 pub fn launch(sandbox: &Sandbox, arguments: &[&str]) -> Supervisor {
-    sandbox.launch(command(sandbox, BINARY).args(arguments), |_| {})
+    sandbox.launch(command(sandbox, under_test()).args(arguments), |_| {})
 }

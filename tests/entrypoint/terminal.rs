@@ -1,10 +1,8 @@
 //! A wrapped command owns the terminal, and other jobs are untouched by it.
 
-use std::time::{Duration, Instant};
-
 use super::{IDLE, private};
 use crate::support::pty::Terminal;
-use crate::support::{BINARY, Sandbox, Supervisor};
+use crate::support::{Sandbox, Supervisor, under_test};
 
 fn on_terminal(sandbox: &Sandbox, program: &str, arguments: &[&str]) -> (Terminal, Supervisor) {
     let terminal = Terminal::new();
@@ -15,7 +13,7 @@ fn on_terminal(sandbox: &Sandbox, program: &str, arguments: &[&str]) -> (Termina
 
 #[test]
 fn a_wrapped_shell_has_job_control_ctrl_c_and_resizing() {
-    let (mut terminal, mut supervisor) = on_terminal(&Sandbox::new(), BINARY, &["--", "sh", "-i"]);
+    let (mut terminal, mut supervisor) = on_terminal(&Sandbox::new(), under_test(), &["--", "sh", "-i"]);
     terminal.exercise_shell();
     terminal.press("exit 7\n");
     assert_eq!(supervisor.wait(), 7);
@@ -25,7 +23,8 @@ fn a_wrapped_shell_has_job_control_ctrl_c_and_resizing() {
 fn keys_typed_at_a_wrapped_shell_do_not_reach_the_jobs_beside_it() {
     let sandbox = Sandbox::new();
     sandbox.configure("{logging: {level: 'ERROR'}, jobs: [{name: 'side', exec: 'sleep 600'}]}");
-    let (mut terminal, mut supervisor) = on_terminal(&sandbox, BINARY, &["-config", "config.json5", "--", "sh", "-i"]);
+    let (mut terminal, mut supervisor) =
+        on_terminal(&sandbox, under_test(), &["-config", "config.json5", "--", "sh", "-i"]);
     let side = supervisor.await_pid("side");
     terminal.exercise_shell();
     assert_eq!(supervisor.job("side")["pid"], side);
@@ -35,7 +34,8 @@ fn keys_typed_at_a_wrapped_shell_do_not_reach_the_jobs_beside_it() {
 
 #[test]
 fn ctrl_c_ends_a_wrapped_command_with_130() {
-    let (mut terminal, mut supervisor) = on_terminal(&Sandbox::new(), BINARY, &["--", "sh", "-c", "echo up; exec cat"]);
+    let (mut terminal, mut supervisor) =
+        on_terminal(&Sandbox::new(), under_test(), &["--", "sh", "-c", "echo up; exec cat"]);
     terminal.expect("up");
     terminal.press("\x03");
     assert_eq!(supervisor.wait(), 130);
@@ -44,7 +44,7 @@ fn ctrl_c_ends_a_wrapped_command_with_130() {
 #[test]
 fn ctrl_z_cannot_freeze_a_command_that_no_shell_could_resume() {
     let script = "echo up; read line; echo got-$line";
-    let (mut terminal, mut supervisor) = on_terminal(&Sandbox::new(), BINARY, &["--", "sh", "-c", script]);
+    let (mut terminal, mut supervisor) = on_terminal(&Sandbox::new(), under_test(), &["--", "sh", "-c", script]);
     terminal.expect("up");
     terminal.press("\x1aword\n");
     terminal.expect("got-word");
@@ -90,7 +90,7 @@ fn a_script_has_the_terminal_back_after_a_wrapped_command() {
 #[test]
 fn closing_the_terminal_hangs_up_a_wrapped_command() {
     let script = "echo up; exec sleep 600";
-    let (mut terminal, mut supervisor) = on_terminal(&Sandbox::new(), BINARY, &["--", "sh", "-c", script]);
+    let (mut terminal, mut supervisor) = on_terminal(&Sandbox::new(), under_test(), &["--", "sh", "-c", script]);
     terminal.expect("up");
     drop(terminal);
     assert_eq!(supervisor.wait(), 129);
@@ -104,14 +104,19 @@ fn a_session_leader_sends_no_stray_signal_and_ctrl_c_is_one_orderly_shutdown() {
     sandbox.configure("{jobs: [{name: 'job', exec: 'sh job.sh'}]}");
     for _ in 0..200 {
         sandbox.write("seen", "");
-        let (mut terminal, mut supervisor) = on_terminal(&sandbox, BINARY, &["-config", "config.json5"]);
+        let (mut terminal, mut supervisor) = on_terminal(&sandbox, under_test(), &["-config", "config.json5"]);
         terminal.expect("armed");
-        let asked = Instant::now();
         terminal.press("\x03");
         assert_eq!(supervisor.wait(), 0);
-        let mut seen = sandbox.lines("seen");
-        // A job that is this slow to stop is woken, in case it was suspended.
-        seen.retain(|signal| signal != "CONT" || asked.elapsed() < Duration::from_millis(500));
-        assert_eq!(seen, ["TERM"]);
+        assert_eq!(sandbox.lines("seen"), ["TERM"]);
     }
+}
+
+#[test]
+fn a_job_that_touches_the_terminal_finds_none_and_goes_on() {
+    let sandbox = Sandbox::new();
+    sandbox.configure("{jobs: [{name: 'a', shell: 'stty sane </dev/tty; echo carried-on'}]}");
+    let (mut terminal, mut supervisor) = on_terminal(&sandbox, under_test(), &["-config", "config.json5"]);
+    terminal.expect("carried-on");
+    assert_eq!(supervisor.wait(), 0);
 }

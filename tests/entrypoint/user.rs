@@ -89,7 +89,7 @@ fn naming_the_user_that_we_are_needs_no_privilege() {
         "{jobs: [{name: 'a', shell: 'echo $(id -u):$(id -g) > ids', user: '54321:54322', essential: true}]}",
     );
     // Where the build is, another user may not be able to reach it.
-    Ran::of(sandbox.command("install").args([crate::support::BINARY, "pilotlight"])).ok();
+    Ran::of(sandbox.command("install").args([crate::support::under_test(), "pilotlight"])).ok();
     Ran::of(sandbox.command("./pilotlight").args(["-config", "config.json5"]).uid(54321).gid(54322)).ok();
     assert_eq!(sandbox.read("ids"), "54321:54322\n");
 }

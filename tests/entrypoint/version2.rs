@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use super::{IDLE, private};
-use crate::support::{BINARY, Ran, Sandbox, Signal, Supervisor, eventually, free_port, http, is_alive};
+use crate::support::{Ran, Sandbox, Signal, Supervisor, eventually, free_port, http, is_alive, under_test};
 
 const APP: &str = "echo $$ >app; exec sleep 600";
 
@@ -228,7 +228,7 @@ fn echo(words: &[&str]) -> Ran {
     let file =
         r#"{"services": [{"name": "my-web", "port": 80, "poll": 9, "ttl": 9, "interfaces": "static:127.0.0.9"}]}"#;
     let sandbox = Sandbox::new();
-    Ran::of(private::command(&sandbox, BINARY).env("WHO", "me").args(["-config", file, "--", "echo"]).args(words))
+    Ran::of(private::command(&sandbox, under_test()).env("WHO", "me").args(["-config", file, "--", "echo"]).args(words))
 }
 
 #[test]

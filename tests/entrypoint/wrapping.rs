@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
 use super::{IDLE, private};
-use crate::support::{BINARY, Ran, Sandbox, Signal, eventually};
+use crate::support::{Ran, Sandbox, Signal, eventually, under_test};
 
 fn wrap(sandbox: &Sandbox, command: &[&str]) -> Ran {
     private::run(sandbox, &[&["--"], command].concat())
@@ -16,7 +16,8 @@ fn wrap(sandbox: &Sandbox, command: &[&str]) -> Ran {
 fn the_command_has_our_streams_and_we_add_nothing() {
     let sandbox = Sandbox::new();
     let input = File::open(sandbox.write("input", "no line end")).unwrap();
-    let ran = Ran::of(private::command(&sandbox, BINARY).args(["--", "sh", "-c", "cat; printf e >&2"]).stdin(input));
+    let ran =
+        Ran::of(private::command(&sandbox, under_test()).args(["--", "sh", "-c", "cat; printf e >&2"]).stdin(input));
     assert_eq!((ran.code, &*ran.stdout, &*ran.stderr), (0, "no line end", "e"));
 }
 
@@ -24,7 +25,7 @@ fn the_command_has_our_streams_and_we_add_nothing() {
 fn arguments_arrive_intact() {
     let words = ["--", "printf", "[%s]", "", "a  b", "--", "-config", "{{ .HOME }}", "$PORT"];
     let sandbox = Sandbox::new();
-    let mut command = private::command(&sandbox, BINARY);
+    let mut command = private::command(&sandbox, under_test());
     let output = command.args(words).arg(OsStr::from_bytes(b"\xff")).output().unwrap();
     assert_eq!(output.stdout, b"[][a  b][--][-config][{{ .HOME }}][$PORT][\xff]");
 }
@@ -145,4 +146,19 @@ fn a_job_named_app_with_no_exec_lends_the_command_its_settings() {
     );
     sandbox.cli(&["-config", "config.json5", "--", "sh", "-c", "echo $WORD $(cat made) >out"]).ok();
     assert_eq!(sandbox.read("out"), "lent made\n");
+}
+
+#[test]
+fn the_command_inherits_our_descriptors_and_sockets_and_other_jobs_do_not() {
+    let sandbox = Sandbox::new();
+    sandbox.write("three", "3\n");
+    sandbox.write("nine", "9\n");
+    sandbox.configure(
+        "{jobs: [{name: 'side', shell: '[ ! -e /dev/fd/9 ] && [ -z $LISTEN_FDS ]'},
+                 {name: 'app', dependsOn: {side: 'exitSuccess'}}]}",
+    );
+    let command = "cat <&3; cat <&9; [ $LISTEN_PID = $$ ] && echo $LISTEN_FDS; cd /proc/$$/fd; echo ?";
+    let script = "LISTEN_FDS=1 LISTEN_PID=$$ exec \"$PILOTLIGHT\" -config config.json5 -- sh -c \"$0\" 3<three 9<nine";
+    let printed = Ran::of(sandbox.command("sh").args(["-c", script, command])).ok();
+    assert_eq!(printed.replace('\n', " "), "3 9 1 0 1 2 3 9 ");
 }

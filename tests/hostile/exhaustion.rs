@@ -4,7 +4,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use super::rig::{CANARY, assert_supervises_and_stops, kill_canary};
-use crate::support::{BINARY, Ran, Sandbox, Signal, Supervisor, eventually, send, start};
+use crate::support::{Ran, Sandbox, Signal, Supervisor, eventually, send, start, under_test};
 
 fn config() -> String {
     format!(
@@ -25,7 +25,7 @@ fn unused_uid() -> u32 {
 fn start_as(uid: u32, wrapper: &[&str]) -> Supervisor {
     let sandbox = Sandbox::new();
     sandbox.configure(&config());
-    Ran::of(sandbox.command("install").args([BINARY, "pilotlight"])).ok();
+    Ran::of(sandbox.command("install").args([under_test(), "pilotlight"])).ok();
     let mut command = sandbox.command("env");
     sandbox.launch(command.args(wrapper).args(["./pilotlight", "-config", "config.json5"]).uid(uid).gid(uid), |_| {})
 }

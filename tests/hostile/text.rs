@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use serde_json::{Value, json};
 
 use super::rig::CANARY;
-use crate::support::{BINARY, Ran, Sandbox, eventually, eventually_some, free_port, http, start};
+use crate::support::{Ran, Sandbox, eventually, eventually_some, free_port, http, start, under_test};
 
 /// What means something to a URL, a metric's label, JSON, a log, a terminal or a shell.
 const AWKWARD: &str = "a/../b?c#d%41 \"e\\' $(touch ran) `touch ran`;\nforged \u{1b}[2J é";
@@ -161,7 +161,7 @@ fn the_user_of_a_job_can_report_but_neither_set_the_environment_nor_run_anything
         start("{jobs: [{name: 'app', exec: 'sleep 600', user: '54321', checks: [{id: 'beat', ttl: '10m'}]}]}");
     let pid = supervisor.await_pid("app");
     // Where the build is, another user may not be able to reach it.
-    Ran::of(supervisor.command("install").args([BINARY, "pilotlight"])).ok();
+    Ran::of(supervisor.command("install").args([under_test(), "pilotlight"])).ok();
     let run_as = |uid, arguments: &[&str]| {
         let mut command = supervisor.command(supervisor.path("pilotlight"));
         Ran::of(command.env("PILOTLIGHT_SOCKET", "control.sock").args(arguments).uid(uid).gid(uid))

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use crate::support::{BINARY, Sandbox};
+use crate::support::{Sandbox, under_test};
 
 const JSON5: &str = "{\n  jobs: [{name: 'a', shell: 'echo café > seen'}], // note\n}\n";
 const WITH_ENV_FILE: &str = "{jobs: [{name: 'a', shell: 'echo \"$A\" > seen', envFile: 'env', essential: true}]}";
@@ -38,7 +38,7 @@ fn with_file(name: &str, content: impl AsRef<[u8]>) -> Sandbox {
 fn a_configuration_runs_the_same_however_it_is_saved() {
     for bytes in savings(&JSON5.replacen('{', "{control: {socket: 'control.sock'}, stateDir: 'state',", 1)) {
         let sandbox = with_file("saved", bytes);
-        assert_eq!(sandbox.launch(sandbox.command(BINARY).args(["-config", "saved"]), |_| {}).wait(), 0);
+        assert_eq!(sandbox.launch(sandbox.command(under_test()).args(["-config", "saved"]), |_| {}).wait(), 0);
         assert_eq!(sandbox.read("seen"), "café\n");
     }
 }

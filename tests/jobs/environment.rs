@@ -1,7 +1,7 @@
 //! What a job's process begins with: arguments, variables, signals and descriptors.
 
 use super::finish;
-use crate::support::{BINARY, Sandbox, start};
+use crate::support::{Sandbox, start, under_test};
 
 fn own_variables(sandbox: &Sandbox, name: &str, suffix: &str) -> Vec<String> {
     let names = sandbox.lines(name).into_iter().filter_map(|line| Some(line.split_once('=')?.0.to_owned()));
@@ -93,7 +93,7 @@ fn a_job_begins_with_default_signals_three_descriptors_and_the_original_limit() 
         ]}",
     );
     let script = r#"ulimit -Sn 200; exec 7</dev/null; exec env --ignore-signal=HUP,INT,PIPE --block-signal=USR1,TERM "$0" -config config.json5"#;
-    let mut run = sandbox.launch(sandbox.command("sh").args(["-c", script, BINARY]), |_| {});
+    let mut run = sandbox.launch(sandbox.command("sh").args(["-c", script, under_test()]), |_| {});
     run.await_log("SigIgn:\t0000000000000000");
     run.await_log("SigBlk:\t0000000000000000");
     assert_eq!(run.await_lines("limit", 1), ["200"]);

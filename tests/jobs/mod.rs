@@ -3,6 +3,7 @@
 mod environment;
 mod events;
 mod exits;
+mod graceful;
 mod health;
 mod processes;
 mod programs;

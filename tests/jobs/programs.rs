@@ -1,6 +1,6 @@
 //! Whole runs: Debian's servers under PID 1, and the demo.
 
-use crate::support::{BINARY, Ran, Sandbox, Signal, eventually, send};
+use crate::support::{Ran, Sandbox, Signal, eventually, send, under_test};
 
 const NGINX: &str = "
     daemon off; pid nginx.pid; error_log stderr notice;
@@ -46,8 +46,8 @@ fn as_pid_1_it_starts_restarts_and_stops_nginx_and_redis() {
     sandbox.write("nginx.draft", NGINX);
     sandbox.configure(SERVERS);
     let namespaces = ["--pid", "--net", "--mount-proc", "--kill-child"];
-    let mut run =
-        sandbox.launch(sandbox.command("unshare").args(namespaces).args([BINARY, "-config", "config.json5"]), |_| {});
+    let mut run = sandbox
+        .launch(sandbox.command("unshare").args(namespaces).args([under_test(), "-config", "config.json5"]), |_| {});
     assert_eq!(run.await_lines("init", 1), ["1"]);
     let init = children(run.pid())[0];
     let inside = |words: &[&str]| {
@@ -83,7 +83,7 @@ fn the_demo_runs_to_its_end() {
     let sandbox = Sandbox::new();
     sandbox.configure(include_str!("../../examples/demo.json5"));
     assert_eq!(sandbox.cli(&["validate", "config.json5"]).stderr, "", "it has no warnings");
-    let mut run = sandbox.launch(sandbox.command(BINARY).args(["-config", "config.json5"]), |_| {});
+    let mut run = sandbox.launch(sandbox.command(under_test()).args(["-config", "config.json5"]), |_| {});
     assert_eq!(run.wait(), 0);
     let counts = ["preparing", "listening", "working on", "server went down", "goodbye"]
         .map(|text| run.log().matches(text).count());

@@ -12,7 +12,7 @@ use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -20,9 +20,17 @@ pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use serde_json::Value;
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_pilotlight");
 /// Far above what anything takes, so that a busy machine fails no test.
 pub const DEADLINE: Duration = Duration::from_secs(30);
+
+/// The binary under test: `$PILOTLIGHT_UNDER_TEST`, or else the one that cargo has built for the tests.
+pub fn under_test() -> &'static str {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+        let chosen = std::env::var_os("PILOTLIGHT_UNDER_TEST").unwrap_or(env!("CARGO_BIN_EXE_pilotlight").into());
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(chosen)
+    });
+    PATH.to_str().unwrap()
+}
 
 /// Polls until `probe` gives a value.
 #[track_caller]
@@ -186,13 +194,16 @@ impl Sandbox {
     pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.root()).env_clear().stdin(Stdio::null());
-        command.env("PATH", std::env::var_os("PATH").unwrap()).env("SANDBOX", self.root()).env("PILOTLIGHT", BINARY);
+        command
+            .env("PATH", std::env::var_os("PATH").unwrap())
+            .env("SANDBOX", self.root())
+            .env("PILOTLIGHT", under_test());
         command
     }
 
     /// Runs the binary to its end. It talks to this sandbox's supervisor.
     pub fn cli(&self, arguments: &[&str]) -> Ran {
-        Ran::of(self.command(BINARY).env("PILOTLIGHT_SOCKET", self.path("control.sock")).args(arguments))
+        Ran::of(self.command(under_test()).env("PILOTLIGHT_SOCKET", self.path("control.sock")).args(arguments))
     }
 
     pub fn start(&self, config: &str) -> Supervisor {
@@ -202,7 +213,7 @@ impl Sandbox {
     /// Stdout goes to the file `stdout` and stderr to `stderr`, unless `adjust` changes that.
     pub fn start_with(&self, config: &str, adjust: impl FnOnce(&mut Command)) -> Supervisor {
         self.configure(config);
-        self.launch(self.command(BINARY).args(["-config", "config.json5"]), adjust)
+        self.launch(self.command(under_test()).args(["-config", "config.json5"]), adjust)
     }
 
     /// Starts any command line that is, or becomes, a supervisor.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::support::{BINARY, Ran, Sandbox, eventually, eventually_some, free_port, http};
+use crate::support::{Ran, Sandbox, eventually, eventually_some, free_port, http, under_test};
 
 #[test]
 #[ignore = "needs nginx and python3"]
@@ -10,7 +10,7 @@ fn the_example_rewrites_the_upstreams_as_back_ends_come_and_go() {
     let (sandbox, port) = (Sandbox::new(), free_port());
     let example = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/nginx-upstreams/.");
     Ran::of(sandbox.command("cp").args(["-R", example, "."])).ok();
-    let path = format!("{}:{}:/usr/sbin", BINARY.rsplit_once('/').unwrap().0, std::env::var("PATH").unwrap());
+    let path = format!("{}:{}:/usr/sbin", under_test().rsplit_once('/').unwrap().0, std::env::var("PATH").unwrap());
     let mut supervisor = sandbox.start_with(&sandbox.read("pilotlight.json5"), |command| {
         command.env("PATH", path).env("LISTEN", format!("127.0.0.1:{port}"));
     });

@@ -3,7 +3,7 @@
 mod registrations;
 mod reports;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -23,12 +23,13 @@ use super::supervisor::Directory;
 use super::tokens::serial;
 use super::tree::{Child, Kept, Need};
 use crate::catalog::ServiceCheck;
-use crate::config::Plugins;
 use crate::config::check::CheckSpec;
+use crate::config::{Authors, Loader, Plugins};
 
 use crate::event::Name;
 use crate::health::{GIVEN_UP, Outcome, Status};
 
+use crate::limits;
 use crate::state::{Store, StoredStatus};
 use crate::text::suggestion;
 
@@ -39,6 +40,7 @@ pub(crate) struct Board(pub Kept<BoardState>);
 pub(crate) struct BoardState {
     links: Rc<Links>,
     plugins: Plugins,
+    authors: Authors,
     store: Store,
     directory: Option<Arc<Directory>>,
     /// From the file and from `--config-dir`.
@@ -66,6 +68,7 @@ struct Hosted {
     address: Addr<HealthCheck>,
     run: RunId,
     outcome: Option<Outcome>,
+    is_orphaned: bool,
     _child: Child,
 }
 
@@ -82,11 +85,12 @@ impl Actor for Board {
 }
 
 impl BoardState {
-    pub fn new(links: &Rc<Links>, plugins: Plugins, store: Store) -> Self {
+    pub fn new(links: &Rc<Links>, loader: &Loader, store: Store) -> Self {
         Self {
             links: links.clone(),
-            plugins,
-            statuses: store.load::<StoredStatus>().into_iter().map(|status| (status.id.clone(), status)).collect(),
+            plugins: loader.plugins.clone(),
+            authors: loader.authors.clone(),
+            statuses: store.load::<StoredStatus>().into_iter().map(|(status, _)| (status.id.clone(), status)).collect(),
             store,
             directory: None,
             configured: Definitions::new(),
@@ -126,7 +130,11 @@ impl BoardState {
             self.attached.extend((!checks.is_empty()).then_some((job.key, checks)));
         }
 
-        let outdated = self.hosted.extract_if(.., |id, hosted| standalone.get(id) != Some(&hosted.spec));
+        let orphaned: HashSet<&Name> =
+            standalone.values().filter(|check| self.is_orphaned(check)).map(|check| &check.id).collect();
+        let outdated = self.hosted.extract_if(.., |id, hosted| {
+            standalone.get(id) != Some(&hosted.spec) || orphaned.contains(id) != hosted.is_orphaned
+        });
         self.links.bus.do_send(Forget(outdated.filter_map(|(_, hosted)| hosted.spec.source()).collect()));
         for (id, spec) in standalone {
             if !self.hosted.contains_key(&id) {
@@ -137,6 +145,14 @@ impl BoardState {
         self.links
             .discovery
             .do_send(discovery::Request::Share(self.hosted.values().filter_map(Hosted::shared).collect()));
+    }
+
+    /// Whether it is a command for a job that does not exist, and which may have had a user. Here it would run
+    /// as ours.
+    fn is_orphaned(&self, check: &CheckSpec) -> bool {
+        check.service().is_some()
+            && check.runs_commands()
+            && (self.registered.contains_key(&check.id) || self.authors.has_job_users())
     }
 
     fn host(&self, spec: Arc<CheckSpec>, eager: bool) -> Hosted {
@@ -152,7 +168,7 @@ impl BoardState {
         let lost =
             move || board.do_send(Verdict { run, check: id, outcome: Outcome::critical(GIVEN_UP), counts: false });
         let (address, child) = HealthCheck::start(placement, Need::Optional(Box::new(lost)), &self.links);
-        let hosted = Hosted { spec, address, run, outcome: None, _child: child };
+        let hosted = Hosted { is_orphaned: self.is_orphaned(&spec), spec, address, run, outcome: None, _child: child };
         if !self.maintenance {
             hosted.begin(eager);
         }
@@ -178,6 +194,11 @@ impl Hosted {
     }
 
     fn begin(&self, eager: bool) {
+        if let Some(job) = self.spec.service().filter(|_| self.is_orphaned) {
+            let outcome = Outcome::critical(format!("it is not run, since there is no job `{job}` to run it as"));
+            tracing::warn!("{}", outcome.summary(&self.spec.id));
+            return self.address.do_send(Control::Report { outcome, lasts: limits::DURATION, counts: false });
+        }
         self.address.do_send(Control::Begin(Subject {
             run: self.run,
 

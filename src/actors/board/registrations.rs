@@ -10,15 +10,25 @@ use crate::actors::supervisor::Directory;
 use crate::config::check::CheckSpec;
 use crate::config::check_files::parse_registration;
 use crate::limits;
+use crate::safe_path::is_foreign;
 use crate::state::{StoredCheck, StoredStatus};
 
 impl BoardState {
     pub(super) fn restore_registrations(&mut self, directory: &Directory) {
-        for stored in self.store.load::<StoredCheck>() {
+        for (stored, owner) in self.store.load::<StoredCheck>() {
             match parse_registration(&stored.definition, &self.plugins) {
                 Ok(check) if check.runs_commands() && !directory.config.control.enable_script_checks => {
                     tracing::warn!(
                         "stateDir: the check `{}` is left out, because `control.enableScriptChecks` is off",
+                        stored.id
+                    );
+                }
+                Ok(check)
+                    if check.runs_commands()
+                        && owner.is_some_and(|uid| is_foreign(uid) && self.authors.is_job_user(uid)) =>
+                {
+                    tracing::warn!(
+                        "stateDir: the check `{}` is left out, because it runs a command and a job's user owns its file",
                         stored.id
                     );
                 }

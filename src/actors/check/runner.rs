@@ -12,7 +12,7 @@ use crate::actors::reaper::{Order, Owner, Reaper, Request, RunId, Sink};
 use crate::config::job::JobSpec;
 use crate::logs::Speaker;
 use crate::probe::{Capture, Runner};
-use crate::process::{Exit, Signal};
+use crate::process::{Exit, Reach, Signal};
 
 pub(super) struct ThroughReaper {
     reaper: Addr<Reaper>,
@@ -35,7 +35,7 @@ impl Drop for Leash {
     fn drop(&mut self) {
         if let Some((reaper, run)) = self.0.take() {
             reaper.do_send(Request::CallOff(run));
-            reaper.do_send(Request::SignalGroup(run, Signal::SIGKILL));
+            reaper.do_send(Request::Stop(run, Signal::SIGKILL, Reach::Group));
         }
     }
 }

@@ -21,8 +21,8 @@ pub(crate) use socket::Socket;
 use super::Links;
 use super::tokens::Busy;
 use super::tree::Kept;
+use crate::accounts::Identity;
 use crate::net::server::Connections;
-use crate::process::Identity;
 use crate::task::detach;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);

@@ -1,9 +1,10 @@
 //! The control socket's file: where it goes, and taking it over from a dead supervisor.
 
-use std::fs::{self, DirBuilder, Permissions};
+use std::ffi::OsStr;
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +12,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
 
 use crate::api::{DEFAULT_SOCKET, fallback_socket, scratch_folder};
+use crate::safe_path::Folder;
 
 /// A bound socket. Dropping it removes the file.
 pub(crate) struct Socket {
@@ -18,7 +20,8 @@ pub(crate) struct Socket {
     pub path: PathBuf,
     /// Another supervisor has the default path, which commands try first.
     pub is_second: bool,
-    inode: u64,
+    folder: Folder,
+    inode: libc::ino_t,
     /// Whether its folder is one that we made for it.
     temporary: bool,
 }
@@ -50,28 +53,29 @@ impl Socket {
     }
 
     fn bind(path: PathBuf) -> io::Result<Self> {
+        let (folder, name) = Folder::holding(&path)?;
         let listener = match UnixListener::bind(&path) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-                reclaim(&path)?;
+                reclaim(&path, &folder, name)?;
                 UnixListener::bind(&path)?
             }
             bound => bound?,
         };
         listener.set_nonblocking(true)?;
         // Anyone may connect, and what they may then do goes by their credentials.
-        fs::set_permissions(&path, Permissions::from_mode(0o666))?;
-        Ok(Self { listener, inode: fs::symlink_metadata(&path)?.ino(), path, is_second: false, temporary: false })
+        let inode = folder.set_socket_mode(name, 0o666)?;
+        Ok(Self { listener, folder, inode, path, is_second: false, temporary: false })
     }
 }
 
 /// Removes the file only if it is a socket at which nobody listens.
-fn reclaim(path: &Path) -> io::Result<()> {
-    if !fs::symlink_metadata(path)?.file_type().is_socket() {
+fn reclaim(path: &Path, folder: &Folder, name: &OsStr) -> io::Result<()> {
+    if folder.stat(name)?.st_mode & libc::S_IFMT != libc::S_IFSOCK {
         return Err(io::Error::other("a file that is not a socket is in the way"));
     }
     let probe = socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC, None)?;
     match connect(probe.as_raw_fd(), &UnixAddr::new(path)?) {
-        Err(Errno::ECONNREFUSED) => fs::remove_file(path),
+        Err(Errno::ECONNREFUSED) => folder.remove(name),
         Ok(()) | Err(Errno::EAGAIN) => {
             Err(io::Error::new(io::ErrorKind::AddrInUse, "another process is listening there"))
         }
@@ -82,17 +86,20 @@ fn reclaim(path: &Path) -> io::Result<()> {
 /// The name is predictable, so a folder that is there already must be our own.
 fn claim_folder(folder: &Path, mode: u32) -> io::Result<()> {
     let created = DirBuilder::new().mode(0o700).create(folder);
-    let metadata = fs::symlink_metadata(folder).or_else(|missing| created.and(Err(missing)))?;
-    if !metadata.is_dir() || metadata.uid() != nix::unistd::geteuid().as_raw() || metadata.mode() & 0o066 != 0 {
+    let opened = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(folder);
+    let opened = opened.or_else(|missing| created.and(Err(missing)))?;
+    let metadata = opened.metadata()?;
+    if metadata.uid() != nix::unistd::geteuid().as_raw() || metadata.mode() & 0o066 != 0 {
         return Err(io::Error::other(format!("{} is not a private folder of ours", folder.display())));
     }
-    fs::set_permissions(folder, Permissions::from_mode(mode | metadata.mode() & 0o777))
+    opened.set_permissions(Permissions::from_mode(mode | metadata.mode() & 0o777))
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if fs::symlink_metadata(&self.path).is_ok_and(|metadata| metadata.ino() == self.inode) {
-            let _ = fs::remove_file(&self.path);
+        let name = self.path.file_name().unwrap_or_default();
+        if self.folder.stat(name).is_ok_and(|stat| stat.st_ino == self.inode) {
+            let _ = self.folder.remove(name);
         }
         self.path.parent().filter(|_| self.temporary).inspect(|folder| _ = fs::remove_dir(folder));
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use actix::{Addr, Context, Handler, Message, MessageResult};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::lifecycle::{Cause, State, Wait};
 use super::{Closing, Command, Input, Job, News, Slot};
@@ -15,6 +15,7 @@ use crate::actors::tokens::{Activity, Busy, Hold};
 use crate::api::{JobView, Progress};
 use crate::event::EventKind;
 use crate::health::Status;
+use crate::process::{Refused, Signal};
 
 impl Message for Input {
     type Result = ();
@@ -150,19 +151,25 @@ impl Handler<Obey> for Job {
     }
 }
 
-/// Sends a signal to each instance's main process, and answers how many there are.
+/// Sends a signal to each instance's main process. The answer has a channel for each, which closes
+/// unless the signal is refused.
 #[derive(Message)]
-#[rtype(result = "usize")]
-pub(crate) struct SendSignal(pub i32);
+#[rtype(result = "Vec<oneshot::Receiver<Refused>>")]
+pub(crate) struct SendSignal(pub Signal);
 
 impl Handler<SendSignal> for Job {
-    type Result = usize;
+    type Result = MessageResult<SendSignal>;
 
-    fn handle(&mut self, SendSignal(signal): SendSignal, _: &mut Context<Self>) -> usize {
+    fn handle(&mut self, SendSignal(signal): SendSignal, _: &mut Context<Self>) -> Self::Result {
         let state = &*self.state;
         let instances = state.lifecycle.instances().iter().zip(&state.slots);
         let alive = instances.filter(|(instance, _)| instance.pid.is_some() || instance.state == State::Starting);
-        alive.map(|(_, slot)| state.links.reaper.do_send(Request::SignalLeader(slot.run, signal))).count()
+        let send = |(_, slot): (_, &Slot)| {
+            let (on_refusal, refusal) = oneshot::channel();
+            state.links.reaper.do_send(Request::SignalLeader(slot.run, signal, on_refusal));
+            refusal
+        };
+        MessageResult(alive.map(send).collect())
     }
 }
 

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::lifecycle::{Cause, InstanceId};
 use super::{JobState, News, traffic};
+use crate::accounts::Identity;
 use crate::actors::check::Control;
 use crate::actors::reaper::{Order, Owner, Request, RunId, RunNews, Sink};
 use crate::actors::telemetry::Record;
@@ -13,7 +14,7 @@ use crate::config::job::Output;
 use crate::logs::Speaker;
 use crate::probe::notify::NotifySocket;
 use crate::probe::{capture_pipe, expand_command};
-use crate::process::{self, Exit, Identity};
+use crate::process::{self, Exit};
 use crate::task::Task;
 
 type Variables = Vec<(&'static str, String)>;

@@ -17,14 +17,17 @@ use std::time::Instant;
 use actix::{Actor, Addr, Context};
 
 pub(super) use handlers::{Close, Describe, Obey, SendSignal};
-pub(crate) use lifecycle::{Closing, Command, Ending, How, Input, News, SourceEnd, Standing, Wiring};
+pub(crate) use lifecycle::{
+    AFTER_KILL_AT_SHUTDOWN, Closing, Command, Ending, How, Input, News, QUICK_RUN, SourceEnd, Standing, StopStages,
+    Urgency, Wiring,
+};
 
 use super::Links;
 use super::alarm::{Alarm, Timed};
 use super::bus::{Channel, Notice, Publish, Replay, Stand, Subscribe};
 use super::discovery;
 use super::reaper::{Request, RunId, RunNews};
-use super::supervisor::{JobEnded, JobWasHeld};
+use super::supervisor::{JobAbandoned, JobEnded, JobWasHeld};
 use super::tokens::{Activity, Busy, Hold, serial};
 use super::tree::{Child, Kept, Need, mailbox};
 use crate::catalog::Service;
@@ -183,8 +186,8 @@ impl JobState {
             Effect::CallOff(id) => {
                 run_of(id).into_iter().for_each(|run| self.links.reaper.do_send(Request::CallOff(run)))
             }
-            Effect::Signal(id, signal) => {
-                run_of(id).into_iter().for_each(|run| self.links.reaper.do_send(Request::SignalGroup(run, signal)))
+            Effect::Signal(id, signal, reach) => {
+                run_of(id).into_iter().for_each(|run| self.links.reaper.do_send(Request::Stop(run, signal, reach)))
             }
             Effect::AwaitWithdrawal(id) => run_of(id).into_iter().for_each(|run| {
                 self.links.discovery.do_send(discovery::Request::AwaitWithdrawals(Hold::new(
@@ -202,6 +205,10 @@ impl JobState {
                 self.links.supervisor.do_send(JobEnded { key: self.key, name: job, ordinal, ending, busy })
             }
             Effect::WasHeld => self.links.supervisor.do_send(JobWasHeld(self.key)),
+            Effect::Abandoned(why) => {
+                tracing::error!(%job, "{why}");
+                self.links.supervisor.do_send(JobAbandoned(format!("{job}: {why}")));
+            }
             Effect::Refused(why) => self.refuse_latest_errand(why),
             Effect::RolloutEnded(result) => self.end_rollout(result),
         }

@@ -124,6 +124,9 @@ impl JobState {
         let is_overruled = lifecycle.is_closing()
             || matches!(phase, Phase::Stopping(_, Reason::ByHand) | Phase::Stopped(Reason::ByHand));
         let done = |message: String| Some(Progress::result(Conclusion::Ok, message));
+        if let Some(refused) = instances().find_map(|instance| instance.refused) {
+            return Some(Progress::result(Conclusion::Error, refused.to_string()));
+        }
         match goal {
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
             Goal::Stopped => done("stopped".to_owned()),
@@ -178,6 +181,7 @@ impl JobState {
             pid: instance.pid,
             port: slot.port.filter(|_| instance.pid.is_some()),
             restarts: instance.restarts,
+            suspended: instance.suspended.is_some(),
             uptime_seconds: instance
                 .since
                 .filter(|_| instance.pid.is_some() || instance.is_running())
@@ -222,6 +226,10 @@ impl JobState {
         let back_off = instances()
             .filter_map(|instance| if let State::BackingOff { until } = instance.state { Some(until) } else { None })
             .min();
+        let ending = || match instances().find_map(|instance| instance.refused) {
+            Some(refused) => (Stopping, refused.to_string()),
+            None => (Stopping, "waiting for its processes to end".to_owned()),
+        };
         match lifecycle.phase() {
             Phase::New | Phase::Waiting if failed => {
                 (Waiting, format!("{}; last run: {last}", self.describe_wait(now)))
@@ -231,22 +239,23 @@ impl JobState {
             Phase::Active => match (instances().filter(|instance| instance.is_running()).count(), back_off) {
                 (0, Some(until)) => (Backoff, format!("restarting in {} after {last}", show_wait(until, now))),
                 (0, None) if instances().any(|instance| instance.state == State::Starting) => (Starting, String::new()),
-                (0, None) => (Stopping, "waiting for its processes to end".to_owned()),
+                (0, None) => ending(),
                 (running, _) if running < lifecycle.instances().len() => {
                     (Running, format!("{running} of {} instances run; {last}", lifecycle.instances().len()))
                 }
                 _ => {
                     let lack = instances()
                         .enumerate()
+                        .filter(|(_, instance)| !lifecycle.in_maintenance() || instance.suspended.is_some())
                         .find_map(|(position, instance)| Some(lifecycle.about(position, instance.lack()?)));
-                    (Running, lack.filter(|_| !lifecycle.in_maintenance()).unwrap_or_default())
+                    (Running, lack.unwrap_or_default())
                 }
             },
             Phase::Stopping(Step::Dependents, _) => (Stopping, "waiting for the jobs that depend on it".to_owned()),
             Phase::Stopping(Step::Hooks { .. }, _) => {
                 (Stopping, "waiting for the jobs that `stopping` triggered".to_owned())
             }
-            Phase::Stopping(Step::Instances, _) => (Stopping, "waiting for its processes to end".to_owned()),
+            Phase::Stopping(Step::Instances, _) => ending(),
             Phase::Stopped(Reason::ByHand | Reason::Restart) => (Stopped, "stopped by hand".to_owned()),
             Phase::Stopped(Reason::Closed) => (Stopped, last),
             Phase::Stopped(Reason::NeverTriggered) => (Failed, format!("timed out {}", lifecycle.describe_wait(now))),

@@ -4,6 +4,7 @@
 //! signalled after it has been reaped.
 
 mod crew;
+mod daemons;
 mod order;
 mod requests;
 mod starts;
@@ -67,7 +68,11 @@ struct Run {
     /// The job whose main process it is.
     job: Option<Name>,
     foreground: bool,
+    since: Instant,
     suspended: bool,
+    was_signalled: bool,
+    /// Set at the leader's exit, if it may have left a daemon.
+    may_have_detached: bool,
     /// Set once the leader has been reaped.
     exit: Option<Exit>,
 }
@@ -113,7 +118,7 @@ impl Processes {
 
     fn record(&mut self, start: Start, result: Result<Pid, Exit>) {
         let has_ended = result.as_ref().is_ok_and(|pid| start.has_reaped(*pid));
-        let Start { id, owner, job, foreground, reaped, signals, .. } = start;
+        let Start { id, owner, job, foreground, since, reaped, signals, .. } = start;
         match (result, owner) {
             (Ok(pid), Some(owner)) => {
                 if let Owner::Job(job) = &owner {
@@ -123,7 +128,20 @@ impl Processes {
                     self.running_jobs.entry(job.clone()).or_insert_with(|| Vec::with_capacity(1)).push(pid);
                 }
                 self.leaders.insert(pid, id);
-                self.runs.insert(id, Run { pid, owner: Some(owner), job, foreground, suspended: false, exit: None });
+                self.runs.insert(
+                    id,
+                    Run {
+                        pid,
+                        owner: Some(owner),
+                        job,
+                        foreground,
+                        since,
+                        suspended: false,
+                        was_signalled: false,
+                        may_have_detached: false,
+                        exit: None,
+                    },
+                );
                 reaped.into_iter().filter(|news| news.pid() == pid).for_each(|news| self.hear(news));
                 signals.into_iter().for_each(|signal| self.obey(signal));
             }
@@ -157,6 +175,7 @@ impl Processes {
             _ if !self.leaders.contains_key(&news.pid()) => self.starts.note(news),
             Reaped::Exited(pid, exit) => self.exited(pid, exit),
             Reaped::Suspended(pid, signal) => self.suspended(pid, signal),
+            Reaped::Resumed(pid) => self.resumed(pid),
         }
     }
 
@@ -175,11 +194,16 @@ impl Processes {
         }
         match run.owner.take() {
             Some(Owner::Job(job)) => {
-                let group_remains = has_members(pid);
+                let (has_members, may_have_detached) = (has_members(pid), run.may_have_detached(&exit));
+                let suspects = if may_have_detached && !has_members { self.suspects(pid) } else { Vec::new() };
+                let group_remains = has_members || !suspects.is_empty();
                 job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains }));
-                if group_remains {
+                if has_members {
                     self.leaderless.insert(id);
-                    self.runs.insert(id, Run { owner: Some(Owner::Job(job)), exit: Some(exit), ..run });
+                    self.runs
+                        .insert(id, Run { owner: Some(Owner::Job(job)), exit: Some(exit), may_have_detached, ..run });
+                } else if group_remains {
+                    daemons::report_cleared(job, id, pid, suspects);
                 }
             }
             Some(Owner::Probe(probe)) => {
@@ -190,31 +214,61 @@ impl Processes {
         }
     }
 
+    fn run_of(&mut self, leader: Pid) -> Option<(RunId, &mut Run)> {
+        let id = *self.leaders.get(&leader)?;
+        Some((id, self.runs.get_mut(&id)?))
+    }
+
     fn suspended(&mut self, pid: Pid, signal: i32) {
-        match self.leaders.get(&pid).and_then(|id| self.runs.get_mut(id)) {
-            Some(run)
-                if run.foreground
-                    && [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU].contains(&signal)
-                    && terminal::suspend_with(pid) => {}
-            Some(run) => run.suspended = true,
-            None => {}
+        let Some((id, run)) = self.run_of(pid) else { return };
+        let is_job_control = run.foreground && [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU].contains(&signal);
+        if !(is_job_control && terminal::suspend_with(pid)) {
+            run.suspended = true;
+            run.tell(id, News::Suspended(process::Signal::unchecked(signal)));
+        }
+    }
+
+    fn resumed(&mut self, pid: Pid) {
+        if let Some((id, run)) = self.run_of(pid) {
+            run.suspended = false;
+            run.tell(id, News::Resumed);
         }
     }
 
     fn check_groups(&mut self) {
-        while let Some((_, id)) =
-            self.to_wake.pop_front_if(|(at, id)| *at <= Instant::now() || !self.runs.contains_key(id))
-        {
-            self.runs.get(&id).inspect(|run| _ = killpg(run.pid, Signal::SIGCONT));
-        }
         self.polled_at = Instant::now();
-        self.leaderless.retain(|id| {
-            let remains = self.runs.get(id).is_some_and(|run| has_members(run.pid));
-            if !remains && let Some(Run { owner: Some(Owner::Job(job)), .. }) = self.runs.remove(id) {
-                job.do_send(RunNews(*id, News::Cleared));
+        self.wake_suspended_members(self.polled_at);
+        let is_gone = |id: &RunId| self.runs.get(id).is_none_or(|run| !has_members(run.pid));
+        for id in self.leaderless.extract_if(is_gone).collect::<Vec<_>>() {
+            if let Some(Run { owner: Some(Owner::Job(job)), pid, may_have_detached, .. }) = self.runs.remove(&id) {
+                daemons::report_cleared(job, id, pid, if may_have_detached { self.suspects(pid) } else { Vec::new() });
             }
-            remains
-        });
+        }
+    }
+
+    /// A suspended process would not see its stop signal, and only a leader's suspension is reported to us.
+    fn wake_suspended_members(&mut self, now: Instant) {
+        while self.to_wake.pop_front_if(|(_, id)| !self.runs.contains_key(id)).is_some() {}
+        if self.to_wake.front().is_some_and(|(at, _)| *at <= now) {
+            // Those that are due soon are taken along, since each look goes through all of /proc.
+            let due = self.to_wake.partition_point(|(at, _)| *at <= now + requests::WAKE_AFTER / 2);
+            let groups = self.to_wake.drain(..due).filter_map(|(_, id)| Some(self.runs.get(&id)?.pid)).collect();
+            for group in descendants::with_suspended_member(groups) {
+                let _ = killpg(group, Signal::SIGCONT);
+            }
+        }
+    }
+}
+
+impl Run {
+    fn tell(&self, id: RunId, news: News) {
+        match (&self.owner, news) {
+            (Some(Owner::Job(job)), news) => job.do_send(RunNews(id, news)),
+            (_, News::SignalRefused(refused)) => {
+                tracing::error!("a check's command, pid {}, runs on: {refused}", self.pid)
+            }
+            _ => {}
+        }
     }
 }
 

@@ -71,6 +71,18 @@ impl Setting {
         self.told(order, running).into_iter().filter_map(|(name, pids)| Some((name.clone(), *pids.first()?))).collect()
     }
 
+    /// Describes the sockets with which we were activated, and returns whether there are any.
+    fn pass_on_listeners(&self, environment: &mut Environment) -> bool {
+        let ours = &self.environment;
+        let is_activated = ours.get("LISTEN_PID").is_none_or(|pid| *pid == *std::process::id().to_string())
+            && ours.get("LISTEN_FDS").is_some();
+        if is_activated {
+            environment
+                .extend(["LISTEN_FDS", "LISTEN_FDNAMES"].into_iter().filter_map(|name| Some((name, ours.get(name)?))));
+        }
+        is_activated
+    }
+
     fn environment_for(&self, order: &Order, running: &[(Name, Pid)]) -> Environment {
         let mut environment = self.environment.clone();
         PER_PROCESS.iter().for_each(|name| environment.remove(name));
@@ -108,8 +120,11 @@ impl Order {
         let job = self.job.as_deref();
         let ((stdout, stdout_reader), (stderr, stderr_reader)) = (self.stdout.open()?, self.stderr.open()?);
         let own_pid = job.filter(|_| !self.is_check).map(|job| job_variable(&job.name, "PID"));
+        let is_wrapped = job.is_some_and(|job| job.is_wrapped) && !self.is_check;
+        let mut environment = setting.environment_for(&self, running);
+        let has_listeners = self.listener.is_some() || (is_wrapped && setting.pass_on_listeners(&mut environment));
         let pid_variables: Vec<&str> =
-            own_pid.as_deref().into_iter().chain(self.listener.as_ref().map(|_| "LISTEN_PID")).collect();
+            own_pid.as_deref().into_iter().chain(has_listeners.then_some("LISTEN_PID")).collect();
         // A profile may be slow and have side effects, so it is not sourced for each probe.
         let settings = match job.map(|job| &job.settings) {
             Some(settings) if !(self.is_check && settings.profile) => settings.clone(),
@@ -121,12 +136,13 @@ impl Order {
         let pid = spawner.spawn(Launch {
             argv: &self.argv,
             settings: &settings,
-            environment: setting.environment_for(&self, running),
+            environment,
             variables: &self.variables,
             pid_variables: &pid_variables,
             stdout: stdout.as_deref().map(AsFd::as_fd),
             stderr: stderr.as_deref().map(AsFd::as_fd),
             listener: self.listener.as_deref().map(AsFd::as_fd),
+            inherited: if is_wrapped { process::own::inherited_descriptors() } else { &[] },
             foreground: self.foreground,
             newborn,
         })?;

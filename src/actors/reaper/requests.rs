@@ -6,16 +6,17 @@ use std::time::{Duration, Instant};
 use actix::{Context, Handler, Message, Recipient};
 use nix::sys::signal::{SIGCONT, killpg};
 use nix::unistd::Pid;
+use tokio::sync::oneshot;
 
 use super::sweep::Sweep;
 use super::{Order, Owner, Processes, Reaper, Run, RunId, RunNews, Setting};
 use crate::actors::job::News;
 use crate::actors::tokens::Busy;
-use crate::process::{Exit, Signal, descendants};
+use crate::event::Name;
+use crate::process::{Exit, Reach, Refused, Signal, descendants};
 
-/// A group that is still there this long after its stop signal gets SIGCONT. Only a leader's
-/// suspension is reported to us, and a job that stops promptly should see no stray signal.
-const WAKE_AFTER: Duration = Duration::from_millis(500);
+/// A group that is still there this long after its stop signal is looked through for suspended members.
+pub(super) const WAKE_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -23,8 +24,10 @@ pub(in crate::actors) enum Request {
     Spawn(RunId, Box<Order>, Owner),
     /// Drops the run if it has not been started yet.
     CallOff(RunId),
-    SignalGroup(RunId, Signal),
-    SignalLeader(RunId, i32),
+    /// A signal that is meant to end the run. A refusal comes back as news.
+    Stop(RunId, Signal, Reach),
+    /// Any other signal. The sender is used only for a refusal.
+    SignalLeader(RunId, Signal, oneshot::Sender<Refused>),
     /// From a rebuilt job: repeats what it may have missed of this run.
     Adopt(RunId, Recipient<RunNews>),
     Configure(Arc<Setting>),
@@ -48,20 +51,27 @@ impl Processes {
         match request {
             Request::Spawn(id, order, owner) => self.starts.push(id, *order, owner),
             Request::CallOff(id) => self.starts.call_off(id),
-            Request::SignalGroup(id, signal) => {
+            Request::Stop(id, signal, reach) => {
                 let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
-                descendants::send(Pid::from_raw(-run.pid.as_raw()), signal.number());
-                // A stopped process would not see the signal.
-                if std::mem::take(&mut run.suspended) || run.exit.is_some() {
+                run.was_signalled = true;
+                let sent = match reach {
+                    Reach::Group => descendants::send_to_group(run.pid, signal),
+                    Reach::Leader if run.exit.is_none() => descendants::send(run.pid, signal),
+                    Reach::Leader => Ok(()),
+                };
+                if let Err(refused) = sent {
+                    run.tell(id, News::SignalRefused(refused));
+                } else if std::mem::take(&mut run.suspended) {
+                    // Otherwise it would not see the signal.
                     let _ = killpg(run.pid, SIGCONT);
                 } else if signal != Signal::SIGKILL {
                     self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
                 }
             }
-            Request::SignalLeader(id, signal) => match self.runs.get(&id) {
-                Some(Run { pid, exit: None, .. }) => _ = descendants::send(*pid, signal),
+            Request::SignalLeader(id, signal, on_refusal) => match self.runs.get(&id) {
+                Some(Run { pid, job, exit: None, .. }) => signal_leader(*pid, job.as_ref(), signal, on_refusal),
                 Some(_) => {}
-                None => self.starts.defer(id, request),
+                None => self.starts.defer(id, Request::SignalLeader(id, signal, on_refusal)),
             },
             Request::Adopt(id, job) => match self.runs.get(&id) {
                 Some(Run { exit: Some(exit), .. }) => {
@@ -71,7 +81,7 @@ impl Processes {
                 None if self.starts.has(id) => {}
                 None => {
                     job.do_send(RunNews(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
-                    job.do_send(RunNews(id, News::Cleared));
+                    job.do_send(RunNews(id, News::Cleared { daemon: None }));
                 }
             },
             Request::Configure(setting) => self.starts.setting = setting,
@@ -82,6 +92,13 @@ impl Processes {
             }
             Request::Settle(busy) => self.settling = Some(busy),
         }
+    }
+}
+
+pub(super) fn signal_leader(pid: Pid, job: Option<&Name>, signal: Signal, on_refusal: oneshot::Sender<Refused>) {
+    if let Err(refused) = descendants::send(pid, signal) {
+        tracing::error!(job = %job.map_or("", |job| job), "{refused}");
+        let _ = on_refusal.send(refused);
     }
 }
 

@@ -13,7 +13,7 @@ use super::crew::{Assignment, Crew};
 use super::{Order, Owner, Request, RunId, Setting};
 use crate::event::Name;
 use crate::limits;
-use crate::process::{self, Exit, Newborn, Reaped, descendants};
+use crate::process::{self, Exit, Newborn, Reaped};
 
 /// Starts at once in a long queue. Each leaves its core idle for part of its time.
 pub(crate) const LANES: usize = 3;
@@ -46,7 +46,7 @@ pub(super) struct Start {
     pub signals: Vec<Request>,
     program: Program,
     newborn: Arc<Newborn>,
-    since: Instant,
+    pub since: Instant,
     is_stuck: bool,
     called_off: bool,
     /// Orders for the same program, which would only hang beside it.
@@ -220,8 +220,8 @@ impl Start {
             newborn.inspect(|pid| _ = (kill(*pid, Signal::SIGKILL), killpg(*pid, Signal::SIGKILL)));
         }
         for request in self.signals.drain(..) {
-            if let (Request::SignalLeader(_, signal), Some(pid)) = (request, newborn) {
-                descendants::send(pid, signal);
+            if let (Request::SignalLeader(_, signal, on_refusal), Some(pid)) = (request, newborn) {
+                super::requests::signal_leader(pid, self.job.as_ref(), signal, on_refusal);
             }
         }
     }

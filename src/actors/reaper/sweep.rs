@@ -33,7 +33,7 @@ impl Sweep {
             if !descendants::has_children() {
                 self.busy = None;
             } else if self.signalled.insert(EVERY_PROCESS) || self.is_killing() {
-                descendants::send(EVERY_PROCESS, self.signal.number());
+                self.send(EVERY_PROCESS);
             }
             return;
         }
@@ -48,8 +48,14 @@ impl Sweep {
             let reached_by_group =
                 getpgid(Some(pid)).is_ok_and(|group| self.signalled.contains(&group)) && !self.is_killing();
             if self.signalled.insert(pid) && !reached_by_group {
-                descendants::send(if leads_group { Pid::from_raw(-pid.as_raw()) } else { pid }, self.signal.number());
+                self.send(if leads_group { Pid::from_raw(-pid.as_raw()) } else { pid });
             }
+        }
+    }
+
+    fn send(&self, target: Pid) {
+        if let Err(refused) = descendants::send(target, self.signal) {
+            tracing::error!("pid {} is left behind: {refused}", target.as_raw().abs());
         }
     }
 }

@@ -20,7 +20,7 @@ use crate::actors::tree::{Child, Need, Tree, mailbox};
 use crate::actors::{Links, alarm::Alarm};
 use crate::config::Loader;
 use crate::logs::Logger;
-use crate::process::{Environment, Spawner, own};
+use crate::process::{Environment, Spawner, fatal, own};
 use crate::state::Store;
 
 /// Descriptors that the proxies leave for checks, clients and rollouts.
@@ -76,10 +76,13 @@ impl Boot {
         links.telemetry.do_send(telemetry::Request::Serve(telemetry_listeners));
 
         let (exit, exited) = oneshot::channel();
-        let board = BoardState::new(&links, loader.plugins.clone(), Store::new(config.state_dir.clone()));
+        let board = BoardState::new(&links, &loader, Store::new(config.state_dir.clone()));
         // An embedding program keeps its signals for itself.
         let caught = (!embedded).then(|| signalled::caught(config.dialect, config.jobs.iter().map(|job| &**job)));
         let caught = Caught::new(caught.unwrap_or_default());
+        if !embedded {
+            fatal::ignore_uncaught();
+        }
         let mut core = Core {
             links: links.clone(),
             control,

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use actix::Addr;
 
+use super::wiring::Window;
 use crate::actors::job::Job;
 use crate::actors::watch::Watch;
 use crate::config::Config;
 use crate::config::job::JobSpec;
 use crate::event::Name;
+use crate::process::Signal;
 use crate::text::suggestion;
 
 #[derive(Clone)]
@@ -49,9 +51,19 @@ impl Directory {
         self.positions.get(name).into_iter().flatten().map(|position| &self.jobs[*position])
     }
 
-    pub(super) fn listening_for(&self, signal: i32) -> impl Iterator<Item = &JobHandle> {
+    pub(super) fn listening_for(&self, signal: Signal) -> impl Iterator<Item = &JobHandle> {
         let jobs = self.forwarding.iter().map(|position| &self.jobs[*position]);
-        jobs.filter(move |job| job.spec.forward_signals.iter().any(|wanted| wanted.number() == signal))
+        jobs.filter(move |job| job.spec.forward_signals.contains(&signal))
+    }
+
+    /// The job whose command is the one after `--`.
+    pub(super) fn wrapped(&self) -> Option<&JobHandle> {
+        self.named(crate::config::APP).find(|job| job.spec.is_wrapped)
+    }
+
+    pub(super) fn window(&self, leaves: impl Fn(&JobHandle) -> bool, is_shutdown: bool) -> Window {
+        let specs: Vec<_> = self.jobs.iter().map(|job| job.spec.clone()).collect();
+        Window::of(&specs, |position| leaves(&self.jobs[position]), self.config.stop_timeout, is_shutdown)
     }
 
     pub fn has_job(&self, name: &str) -> bool {

@@ -47,8 +47,7 @@ use crate::config::watch::WatchSpec;
 use crate::config::{Loader, Plugin};
 use crate::event::{Event, EventKind, GLOBAL};
 use crate::limits;
-use crate::process::Environment;
-use crate::process::memory::shed_cold_pages;
+use crate::process::{Environment, own};
 use difference::Scope;
 use reload::{Reloading, Reloads};
 use shutdown::{Shutdown, Why};
@@ -111,7 +110,7 @@ impl Actor for Supervisor {
         let core = &mut *self.core;
         if !std::mem::replace(&mut core.installed, true) {
             core.install(core.prepared.clone(), &HashSet::new(), Scope::Everything);
-            ctx.run_later(SETTLED, |_, _| shed_cold_pages());
+            ctx.run_later(SETTLED, |_, _| own::release_free_memory());
             return;
         }
         // The message that was being handled is lost, so all that could be due is looked at.
@@ -207,7 +206,7 @@ impl Handler<Order> for Supervisor {
     fn handle(&mut self, order: Order, ctx: &mut Context<Self>) {
         match order {
             Order::Quiet => self.on_quiet(ctx),
-            Order::ShutDown => self.shut_down(Why::Asked, ctx),
+            Order::ShutDown => self.shut_down(Why::Asked(None), ctx),
             Order::Exit => self.core.exit(),
         }
     }
@@ -223,6 +222,21 @@ impl Handler<JobWasHeld> for Supervisor {
 
     fn handle(&mut self, JobWasHeld(key): JobWasHeld, _: &mut Context<Self>) {
         self.core.jobs.entry(key).and_modify(|entry| entry.held = true);
+    }
+}
+
+/// A job has given up on one of its processes, as this line says.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct JobAbandoned(pub String);
+
+impl Handler<JobAbandoned> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, JobAbandoned(failure): JobAbandoned, _: &mut Context<Self>) {
+        if let Mode::Reloading(reloading) = &mut self.core.mode {
+            reloading.note_failure(failure);
+        }
     }
 }
 

@@ -4,11 +4,12 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use crate::accounts::Identity;
 use crate::config::interfaces::Addresses;
 use crate::config::job::{JobSpec, Output};
 use crate::config::trigger::Trigger;
 use crate::config::{CatalogSpec, Config};
-use crate::process::{Identity, own};
+use crate::process::own;
 
 /// Descriptors for the supervisor's own sockets, files and connections.
 const OWN_DESCRIPTORS: u64 = 40;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use actix::{ActorFutureExt, AsyncContext, Context, fut};
 
 use super::{Prepared, Supervisor};
-use crate::config::{Loader, check_files};
+use crate::config::Loader;
 use crate::logs;
 use crate::process::Environment;
 
@@ -50,9 +50,7 @@ impl Supervisor {
         }
         core.rereading_folders = Some(false);
         let loader = core.loader.clone();
-        let reading = off_thread(move || {
-            check_files::load_folders(&loader.check_folders, &loader.plugins).map_err(|error| error.to_string())
-        });
+        let reading = off_thread(move || loader.load_check_folders().map_err(|error| error.to_string()));
         ctx.spawn(fut::wrap_future(reading).map(|result, supervisor: &mut Self, ctx| {
             match result.and_then(|(checks, warnings)| {
                 let checks: Vec<_> = checks

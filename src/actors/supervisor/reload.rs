@@ -13,15 +13,15 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::difference::{Plan, STATE_DIR_STAYS, Scope};
 use super::reading::{log_refusal, off_thread, read};
-use super::{Core, Mode, Order, Prepared, Supervisor, ports, shutdown, wiring};
-use crate::actors::job::Input;
+use super::{Core, Mode, Order, Prepared, Supervisor, ports, shutdown};
+use crate::actors::job::{Closing, Input};
 use crate::actors::orders::roll_out;
 use crate::actors::tokens::{Activity, Busy};
 use crate::api::{Difference, Progress};
 use crate::config::Config;
 use crate::logs;
 
-use crate::process::memory::shed_cold_pages;
+use crate::process::own;
 use crate::task::{Task, detach};
 
 /// Requests that may wait at once.
@@ -97,6 +97,10 @@ impl Reloading {
         self.accepted.answer.take().into_iter().for_each(|answer| _ = answer.send(Err(Refusal::ShuttingDown)));
     }
 
+    pub fn note_failure(&mut self, failure: String) {
+        self.plan.difference.failures.push(failure);
+    }
+
     pub fn replaces(&self, job: u64) -> bool {
         self.plan.stop.contains(&job)
     }
@@ -169,8 +173,15 @@ impl Supervisor {
         let _busy_until_all_are_told = activity.busy();
 
         let leaving: Vec<_> = core.directory.jobs.iter().filter(|job| plan.stop.contains(&job.key)).collect();
-        shutdown::close(&leaving, false, None, &activity);
-        let window = wiring::window(leaving.iter().map(|job| &*job.spec), core.directory.config.stop_timeout);
+        let (window, now) = (core.directory.window(|job| plan.stop.contains(&job.key), false), Instant::now());
+        let closing = Closing {
+            is_shutdown: false,
+            since: None,
+            after_dependents: false,
+            signal: None,
+            hooks_until: now + window.jobs,
+        };
+        shutdown::close(&leaving, closing, &activity);
         let outdated =
             core.extensions.extract_if(.., |(plugin, _)| !accepted.prepared.config.extensions.contains(plugin));
         let finish = |(_, extension): (_, crate::actors::extension::Running)| {
@@ -178,7 +189,7 @@ impl Supervisor {
             Task::spawn(async move { _ = (extension.finish().await, busy) })
         };
         let finishing = outdated.map(finish).collect();
-        let deadline = Some(Instant::now() + window);
+        let deadline = Some(now + window.whole.max(core.directory.config.stop_timeout));
         core.mode = Mode::Reloading(Box::new(Reloading {
             accepted,
             plan,
@@ -190,7 +201,7 @@ impl Supervisor {
         self.rearm(ctx);
     }
 
-    /// The jobs that must go have had their time.
+    /// The window has ended. Each job bounds what is left of its own stop.
     pub(super) fn reload_overdue(&mut self) {
         let core = &mut *self.core;
         let Mode::Reloading(reloading) = &mut core.mode else { return };
@@ -200,7 +211,7 @@ impl Supervisor {
             .jobs
             .iter()
             .filter(|job| reloading.plan.stop.contains(&job.key))
-            .for_each(|job| job.address.do_send(Input::Kill));
+            .for_each(|job| job.address.do_send(Input::Hurry));
     }
 
     pub(super) fn finish_reload(&mut self, ctx: &mut Context<Self>) {
@@ -221,7 +232,7 @@ impl Supervisor {
         // At once, since the next reload is planned before the rollouts begin.
         core.incoming.extend(roll.iter().cloned());
         core.install(prepared, &stop, scope);
-        shed_cold_pages();
+        own::release_free_memory();
 
         let (directory, supervisor) = (core.directory.clone(), core.links.supervisor.clone());
         detach(async move {

@@ -54,7 +54,9 @@ impl Core {
     pub(super) fn provide_for_jobs(&self) {
         let jobs =
             || self.directory.jobs.iter().map(|job| &*job.spec).chain(self.incoming.iter().map(|(_, spec)| &**spec));
-        self.control.do_send(control::Request::Admit(jobs().filter_map(|job| job.settings.user.clone()).collect()));
+        let users = jobs().filter_map(|job| job.settings.user.clone()).collect();
+        self.loader.authors.add_job_users(&users);
+        self.control.do_send(control::Request::Admit(users));
         if !self.embedded {
             self.signals.do_send(signals::Catch(signalled::caught(self.directory.config.dialect, jobs())));
         }

@@ -5,16 +5,15 @@ use std::time::{Duration, Instant};
 
 use actix::Context;
 
-use super::{Core, JobHandle, Mode, Supervisor, wiring};
-use crate::actors::job::{Close, Closing, Input};
+use super::wiring::Window;
+use super::{Core, JobHandle, Mode, Supervisor};
+use crate::actors::job::{AFTER_KILL_AT_SHUTDOWN as AFTER_KILL, Close, Closing, Input, Urgency};
 use crate::actors::tokens::{Activity, Hold};
 use crate::actors::{board, control, discovery, reaper, telemetry};
 use crate::event::{Event, EventKind, GLOBAL, Name};
-use crate::process::Signal;
+use crate::process::{Signal, streams};
 use crate::task::Task;
 
-/// How long SIGKILL gets to work before we exit regardless.
-pub(super) const AFTER_KILL: Duration = Duration::from_secs(1);
 /// How long the last lines wait for a slow reader when nobody has asked us to stop.
 const UNHURRIED_FLUSH: Duration = Duration::from_secs(30);
 /// The least that they wait.
@@ -22,8 +21,8 @@ const HURRIED_FLUSH: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Why {
-    /// By a signal, or by the embedding program.
-    Asked,
+    /// By a signal, or by the embedding program. With the signal that a wrapped command gets.
+    Asked(Option<Signal>),
     NothingLeft,
     /// An essential job ended at this time.
     Essential(Instant),
@@ -34,9 +33,12 @@ pub(super) enum Why {
 pub(super) struct Shutdown {
     stage: Stage,
     asked: bool,
-    /// When whatever is left is killed.
+    window: Window,
+    /// When the window ends, counted from the beginning of the shutdown.
+    window_end: Instant,
+    /// When the urgency next rises, or once all is killed, when that was.
     deadline: Instant,
-    killed: bool,
+    urgency: Urgency,
     /// What a reload that this shutdown overtook was still stopping.
     overtaken: Option<Activity>,
     finishing: Vec<Task>,
@@ -63,14 +65,14 @@ impl Shutdown {
             Stage::Flush { until } => Some(until),
             Stage::Done => None,
             Stage::Jobs | Stage::Quit | Stage::Leftovers | Stage::Answers => {
-                Some(self.deadline + if self.killed { AFTER_KILL } else { Duration::ZERO })
+                Some(self.deadline + if self.urgency == Urgency::Killed { AFTER_KILL } else { Duration::ZERO })
             }
         }
     }
 }
 
 /// Tells the jobs to stop for good, each after those that depend on it.
-pub(super) fn close(jobs: &[&JobHandle], is_shutdown: bool, since: Option<Instant>, activity: &Activity) {
+pub(super) fn close(jobs: &[&JobHandle], closing: Closing, activity: &Activity) {
     let mut holds: HashMap<&Name, Vec<Hold>> =
         jobs.iter().flat_map(|job| &job.spec.depends_on).map(|needed| (&needed.source, Vec::new())).collect();
     for job in jobs {
@@ -78,7 +80,7 @@ pub(super) fn close(jobs: &[&JobHandle], is_shutdown: bool, since: Option<Instan
     }
     for job in jobs {
         job.address.do_send(Close {
-            closing: Closing { is_shutdown, since, after_dependents: holds.contains_key(&job.spec.name) },
+            closing: Closing { after_dependents: holds.contains_key(&job.spec.name), ..closing },
             activity: activity.clone(),
             _busy: activity.busy(),
             dependency_holds: job.spec.depends_on.iter().flat_map(|needed| holds[&needed.source].clone()).collect(),
@@ -99,15 +101,19 @@ impl Core {
 impl Supervisor {
     pub(super) fn shut_down(&mut self, why: Why, ctx: &mut Context<Self>) {
         let (core, now) = (&mut *self.core, Instant::now());
+        let asked = matches!(why, Why::Asked(_));
         if let Mode::ShuttingDown(shutdown) = &mut core.mode {
-            shutdown.asked |= why == Why::Asked;
-            if let (Stage::Flush { until }, Why::Asked) = (&mut shutdown.stage, why) {
+            shutdown.asked |= asked;
+            if let (Stage::Flush { until }, true) = (&mut shutdown.stage, asked) {
                 *until = (*until).min(now + HURRIED_FLUSH);
             }
             return self.rearm(ctx);
         }
         let (links, directory) = (core.links.clone(), core.directory.clone());
-        let deadline = now + wiring::window(directory.jobs.iter().map(|job| &*job.spec), directory.config.stop_timeout);
+        // A rollout's new instances stop by their own definition.
+        let specs = directory.jobs.iter().map(|job| &job.spec).chain(core.incoming.iter().map(|(_, spec)| spec));
+        let window = Window::of(&specs.cloned().collect::<Vec<_>>(), |_| true, directory.config.stop_timeout, true);
+        let deadline = now + window.whole.max(directory.config.stop_timeout);
         let overtaken = if let Mode::Reloading(reloading) = &mut core.mode {
             reloading.refuse();
             Some(reloading.activity.clone())
@@ -116,9 +122,11 @@ impl Supervisor {
         };
         core.mode = Mode::ShuttingDown(Shutdown {
             stage: Stage::Jobs,
-            asked: why == Why::Asked,
+            asked,
+            window,
+            window_end: deadline,
             deadline,
-            killed: false,
+            urgency: Urgency::Orderly,
             overtaken,
             finishing: Vec::new(),
         });
@@ -128,7 +136,10 @@ impl Supervisor {
         links.board.do_send(board::Request::Maintenance(true));
 
         let since = if let Why::Essential(at) = why { Some(at) } else { None };
-        close(&directory.jobs.iter().collect::<Vec<_>>(), true, since, &links.activity);
+        let signal = if let Why::Asked(signal) = why { signal } else { None };
+        let closing =
+            Closing { is_shutdown: true, since, after_dependents: false, signal, hooks_until: now + window.jobs };
+        close(&directory.jobs.iter().collect::<Vec<_>>(), closing, &links.activity);
         links.publish(Event::new(GLOBAL, EventKind::Shutdown, ""));
         core.own_reason_to_stay = None;
         if deadline <= now { self.kill_everything(ctx) } else { self.rearm(ctx) }
@@ -139,7 +150,7 @@ impl Supervisor {
         let Mode::ShuttingDown(shutdown) = &mut core.mode else { return };
         if let Stage::Flush { until } = &mut shutdown.stage {
             *until = now;
-        } else if !std::mem::replace(&mut shutdown.killed, true) {
+        } else if std::mem::replace(&mut shutdown.urgency, Urgency::Killed) != Urgency::Killed {
             shutdown.deadline = now;
             core.directory.jobs.iter().for_each(|job| job.address.do_send(Input::Kill));
             if shutdown.stage >= Stage::Leftovers {
@@ -152,9 +163,22 @@ impl Supervisor {
 
     /// The stage's deadline has come.
     pub(super) fn shutdown_overdue(&mut self, ctx: &mut Context<Self>) {
-        match &self.core.mode {
-            Mode::ShuttingDown(Shutdown { stage: Stage::Flush { .. }, .. }) => self.core.exit(),
-            Mode::ShuttingDown(Shutdown { killed: false, .. }) => self.kill_everything(ctx),
+        let core = &mut *self.core;
+        match &mut core.mode {
+            Mode::ShuttingDown(Shutdown { stage: Stage::Flush { .. }, .. }) => core.exit(),
+            Mode::ShuttingDown(
+                shutdown @ Shutdown { stage: Stage::Jobs | Stage::Quit, urgency: Urgency::Orderly, .. },
+            ) => {
+                // No job's own stages take longer than this, so the kill that follows is only for a job that is wedged.
+                (shutdown.urgency, shutdown.deadline) =
+                    (Urgency::Hurried, Instant::now() + shutdown.window.jobs + AFTER_KILL);
+                for job in &core.directory.jobs {
+                    job.address.do_send(Input::Hurry);
+                }
+            }
+            Mode::ShuttingDown(Shutdown { urgency: Urgency::Orderly | Urgency::Hurried, .. }) => {
+                self.kill_everything(ctx)
+            }
             Mode::ShuttingDown(_) => {
                 tracing::error!("some processes have outlasted SIGKILL, and are left behind");
                 self.core.sweep(Signal::SIGKILL);
@@ -176,12 +200,17 @@ impl Supervisor {
         match shutdown.stage {
             Stage::Jobs => {
                 shutdown.stage = Stage::Quit;
+                if shutdown.urgency == Urgency::Orderly {
+                    shutdown.deadline = shutdown.deadline.max(now + shutdown.window.whole);
+                }
                 links.publish(Event::new(GLOBAL, EventKind::Quit, ""));
             }
             Stage::Quit => {
                 shutdown.stage = Stage::Leftovers;
-                // The times that jobs set were for those jobs, and not for what they left behind.
-                shutdown.deadline = shutdown.deadline.min(now + core.directory.config.stop_timeout);
+                let is_killed = shutdown.urgency == Urgency::Killed;
+                if !is_killed {
+                    shutdown.deadline = now + core.directory.config.stop_timeout;
+                }
                 let patience = (shutdown.deadline + AFTER_KILL / 2).saturating_duration_since(now);
                 for (_, extension) in core.extensions.drain(..) {
                     let busy = links.activity.busy();
@@ -190,7 +219,7 @@ impl Supervisor {
                     }));
                 }
                 links.discovery.do_send(discovery::Request::AwaitWithdrawals(Hold::of(links.activity.busy())));
-                let signal = if shutdown.killed { Signal::SIGKILL } else { Signal::SIGTERM };
+                let signal = if is_killed { Signal::SIGKILL } else { Signal::SIGTERM };
                 core.sweep(signal);
             }
             Stage::Leftovers => {
@@ -206,11 +235,15 @@ impl Supervisor {
     fn flush(&mut self, ctx: &mut Context<Self>) {
         let (core, now) = (&mut *self.core, Instant::now());
         let Mode::ShuttingDown(shutdown) = &mut core.mode else { return };
-        let until = if shutdown.asked { shutdown.deadline.max(now + HURRIED_FLUSH) } else { now + UNHURRIED_FLUSH };
+        let until = if shutdown.asked {
+            shutdown.deadline.min(shutdown.window_end).max(now + HURRIED_FLUSH)
+        } else {
+            now + UNHURRIED_FLUSH
+        };
         shutdown.stage = Stage::Flush { until };
         let (flushed, supervisor) = (core.links.logger.close(), core.links.supervisor.clone());
         shutdown.finishing.push(Task::spawn(async move {
-            flushed.await;
+            tokio::join!(flushed, streams::finish());
             supervisor.do_send(super::Order::Exit);
         }));
         self.rearm(ctx);

@@ -4,86 +4,116 @@ use std::collections::BTreeSet;
 
 use actix::{ActorFutureExt, AsyncContext, Context, Handler, Message, fut};
 use futures_util::future::join_all;
-use libc::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use tokio::sync::oneshot;
 
 use super::shutdown::Why;
-use super::{ReloadKind, Supervisor};
+use super::{Core, ReloadKind, Supervisor};
 use crate::actors::job::SendSignal;
 use crate::actors::survey::ask;
 use crate::config::Dialect;
 use crate::config::job::JobSpec;
 use crate::event::{Event, EventKind};
+use crate::logs::Destination;
 use crate::process::Signal;
 
-const STOPPING: [i32; 3] = [SIGTERM, SIGINT, SIGQUIT];
+const ALWAYS_STOPPING: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];
 
-/// Signals that are about our own process, or that no process can catch.
-const NEVER_FORWARDED: [i32; 14] = [
-    libc::SIGKILL,
-    libc::SIGSTOP,
-    libc::SIGCHLD,
-    libc::SIGSEGV,
-    libc::SIGILL,
-    libc::SIGFPE,
-    libc::SIGBUS,
-    libc::SIGABRT,
-    libc::SIGTRAP,
-    libc::SIGSYS,
-    libc::SIGPIPE,
-    libc::SIGTTIN,
-    libc::SIGTTOU,
-    libc::SIGTSTP,
-];
+/// Signals that are about our own process, although they can be caught.
+const NEVER_FORWARDED: [i32; 7] =
+    [libc::SIGABRT, libc::SIGTRAP, libc::SIGSYS, libc::SIGPIPE, libc::SIGTTIN, libc::SIGTTOU, libc::SIGTSTP];
 
-pub(super) fn caught<'a>(dialect: Dialect, jobs: impl Iterator<Item = &'a JobSpec>) -> BTreeSet<i32> {
-    match dialect {
-        Dialect::CommandOnly => {
-            Signal::all().map(Signal::number).filter(|signal| !NEVER_FORWARDED.contains(signal)).collect()
-        }
+/// LXC's stop, systemd's, and the warning that our CPU time is about to run out.
+fn stopping_unless_forwarded() -> [Signal; 3] {
+    [Signal::SIGPWR, Signal::halt(), Signal::SIGXCPU]
+}
+
+pub(super) fn caught<'a>(dialect: Dialect, jobs: impl Iterator<Item = &'a JobSpec>) -> BTreeSet<Signal> {
+    let mut signals: BTreeSet<Signal> = match dialect {
+        Dialect::CommandOnly => Signal::all().filter(|signal| !NEVER_FORWARDED.contains(&signal.number())).collect(),
         Dialect::Two | Dialect::Three => {
-            let forwarded = jobs.flat_map(|job| &job.forward_signals).map(|signal| signal.number());
-            STOPPING.into_iter().chain([SIGHUP, SIGUSR1, SIGUSR2]).chain(forwarded).collect()
+            let of_jobs = jobs
+                .flat_map(|job| job.forward_signals.iter().copied().chain(job.stop.signal.filter(|_| job.is_wrapped)));
+            let others = [Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
+            [ALWAYS_STOPPING, stopping_unless_forwarded(), others].into_iter().flatten().chain(of_jobs).collect()
+        }
+    };
+    signals.retain(|signal| signal.can_be_caught());
+    signals
+}
+
+impl Core {
+    fn begins_shutdown(&self, signal: Signal) -> bool {
+        let directory = &self.directory;
+        let is_wrapped_commands = || directory.wrapped().is_some_and(|app| app.spec.stop.signal == Some(signal));
+        ALWAYS_STOPPING.contains(&signal)
+            || (directory.listening_for(signal).next().is_none()
+                && (stopping_unless_forwarded().contains(&signal) || (is_wrapped_commands() && !self.acts_on(signal))))
+    }
+
+    /// Whether this configuration has a use for the signal, besides forwarding it and shutting down.
+    fn acts_on(&self, signal: Signal) -> bool {
+        let (config, name) = (&self.directory.config, signal.to_string());
+        let is_awaited = || {
+            let mut topics = config.jobs.iter().filter_map(|job| job.trigger.topic());
+            !config.extensions.is_empty() || topics.any(|topic| *topic.source == name)
+        };
+        match signal {
+            Signal::SIGHUP | Signal::SIGUSR1 if config.dialect == Dialect::Two => true,
+            Signal::SIGHUP => is_awaited() || !self.loader.check_folders.is_empty(),
+            Signal::SIGUSR1 => matches!(config.logging.destination, Destination::File { .. }),
+            Signal::SIGUSR2 => is_awaited(),
+            _ => false,
         }
     }
 }
 
 #[derive(Message)]
 #[rtype(result = "()")]
-pub(crate) struct Signalled(pub i32);
+pub(crate) struct Signalled(pub Signal);
 
 impl Handler<Signalled> for Supervisor {
     type Result = ();
 
     fn handle(&mut self, Signalled(signal): Signalled, ctx: &mut Context<Self>) {
         let directory = self.core.directory.clone();
-        let dialect = directory.config.dialect;
+        let (dialect, stops) = (directory.config.dialect, self.core.begins_shutdown(signal));
         if dialect == Dialect::CommandOnly && !self.core.is_shutting_down() {
             let forward =
                 async move { join_all(directory.jobs.iter().map(|job| ask(&job.address, SendSignal(signal)))).await };
             ctx.spawn(fut::wrap_future(forward).map(move |reached, supervisor: &mut Self, ctx| {
                 // With the command not running, a request to stop is for us.
-                if STOPPING.contains(&signal) && !reached.iter().any(|count| matches!(count, Ok(1..))) {
-                    supervisor.shut_down(Why::Asked, ctx);
+                if stops && reached.iter().flatten().all(Vec::is_empty) {
+                    supervisor.shut_down(Why::Asked(None), ctx);
                 }
             }));
             return;
         }
-        directory.listening_for(signal).for_each(|job| job.address.do_send(SendSignal(signal)));
+        // SIGXCPU is about our own process, and ContainerPilot 2 stops its application with SIGTERM at SIGINT.
+        let for_wrapped = Some(signal)
+            .filter(|signal| *signal != Signal::SIGXCPU && (dialect, *signal) != (Dialect::Two, Signal::SIGINT));
+        let is_first = stops && !self.core.is_shutting_down();
+        for job in directory.listening_for(signal) {
+            let will_be_stopped_by_it = is_first && job.spec.is_wrapped && job.spec.stop_signal(for_wrapped) == signal;
+            if !will_be_stopped_by_it {
+                job.address.do_send(SendSignal(signal));
+            }
+        }
         match signal {
-            SIGINT if self.core.was_asked_to_stop() => self.kill_everything(ctx),
-            SIGTERM | SIGINT | SIGQUIT => self.shut_down(Why::Asked, ctx),
-            SIGHUP if dialect == Dialect::Two => self.request_reload(ReloadKind::Restart(oneshot::channel().0), ctx),
-            SIGUSR1 if dialect == Dialect::Two => {
+            Signal::SIGINT if self.core.was_asked_to_stop() => self.kill_everything(ctx),
+            _ if stops => self.shut_down(Why::Asked(for_wrapped), ctx),
+            Signal::SIGHUP if dialect == Dialect::Two => {
+                self.request_reload(ReloadKind::Restart(oneshot::channel().0), ctx)
+            }
+            Signal::SIGUSR1 if dialect == Dialect::Two => {
                 let on = !self.core.maintenance;
                 self.core.set_maintenance(on);
             }
-            SIGHUP => {
+            Signal::SIGHUP => {
                 self.reread_check_folders(ctx);
                 self.core.links.publish(Event::new("SIGHUP", EventKind::Signal, ""));
             }
-            SIGUSR2 => self.core.links.publish(Event::new("SIGUSR2", EventKind::Signal, "")),
-            SIGUSR1 => self.core.links.logger.reopen(),
+            Signal::SIGUSR2 => self.core.links.publish(Event::new("SIGUSR2", EventKind::Signal, "")),
+            Signal::SIGUSR1 => self.core.links.logger.reopen(),
             _ => {}
         }
     }

@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::actors::job::Wiring;
-use crate::config::deploy::Traffic;
+use crate::actors::job::{StopStages, Wiring};
 use crate::config::job::JobSpec;
+use crate::config::trigger::Topic;
 use crate::event::{EventKind, GLOBAL, Name};
 use crate::limits;
 
@@ -18,39 +18,73 @@ pub(crate) fn wirings(jobs: &[Arc<JobSpec>], stop_timeout: Duration) -> Vec<Wiri
         .filter(|topic| matches!(topic.kind, EventKind::TimerExpired | EventKind::Stopping | EventKind::Stopped))
         .map(|topic| &topic.source)
         .collect();
+    let mut stopping_hooks = HashMap::<&Name, Duration>::new();
+    for job in jobs {
+        if let Some(Topic { source, kind: EventKind::Stopping }) = job.trigger.topic() {
+            let longest = stopping_hooks.entry(source).or_default();
+            *longest = job.timeout.unwrap_or_default().max(*longest);
+        }
+    }
     let wire = |job: &Arc<JobSpec>| {
         let waits_for_exit = job.trigger.topic().is_some_and(|topic| {
             &*topic.source == GLOBAL && matches!(topic.kind, EventKind::Shutdown | EventKind::Quit)
         });
         let waits_on_outside = !waits_for_exit && job.sources().any(|source| !names.contains(source));
-        Wiring { stop_timeout, waits_on_outside, timeout_observed: observed.contains(&job.name) }
+        Wiring {
+            stop_timeout,
+            waits_on_outside,
+            timeout_observed: observed.contains(&job.name),
+            longest_stopping_hook: stopping_hooks.get(&job.name).copied(),
+        }
     };
     jobs.iter().map(wire).collect()
 }
 
-/// The time after which all that is left of these jobs is killed: `stop_timeout`, and the times that
-/// they set themselves, added up along the longest chain of jobs that stop one after another.
-pub(crate) fn window<'a>(jobs: impl Iterator<Item = &'a JobSpec> + Clone, stop_timeout: Duration) -> Duration {
+/// How long a set of jobs may take to stop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Window {
+    /// The stages of each job, added up along the longest chain of jobs that stop one after another.
+    pub jobs: Duration,
+    /// With the hooks that run on beside them or follow them.
+    pub whole: Duration,
+}
+
+impl Window {
+    /// `all` are the jobs in force, and `leaves` picks by position those that stop.
+    pub fn of(all: &[Arc<JobSpec>], leaves: impl Fn(usize) -> bool, stop_timeout: Duration, is_shutdown: bool) -> Self {
+        let wired = all.iter().zip(wirings(all, stop_timeout)).enumerate().filter(|(position, _)| leaves(*position));
+        let stops: Vec<(&JobSpec, Duration)> =
+            wired.map(|(_, (job, wiring))| (&**job, StopStages::of(job, &wiring, is_shutdown).total())).collect();
+        let dependencies =
+            || stops.iter().flat_map(|(job, _)| job.depends_on.iter().map(|needed| (&*job.name, &*needed.source)));
+        let jobs = longest_chain(stops.iter().map(|(job, time)| (&*job.name, *time)), dependencies());
+
+        let hooked = |job: &'_ JobSpec| job.trigger.topic().is_some_and(|topic| topic.kind.is_farewell());
+        if !stops.iter().any(|(job, _)| hooked(job)) {
+            return Self { jobs, whole: jobs };
+        }
+        let run = |job: &JobSpec| if hooked(job) { job.timeout.unwrap_or(stop_timeout) } else { Duration::ZERO };
+        let hooks = stops.iter().filter(|(job, _)| hooked(job));
+        let after_sources = hooks.filter_map(|(job, _)| Some((&*job.trigger.topic()?.source, &*job.name)));
+        let times = stops.iter().map(|(job, time)| (&*job.name, *time + run(job)));
+        Self { jobs, whole: (jobs + longest_chain(times, dependencies().chain(after_sources))).min(limits::DURATION) }
+    }
+}
+
+/// The greatest sum of times along a path. An edge leads from a job to one that cannot finish before it.
+fn longest_chain<'a>(
+    times: impl Iterator<Item = (&'a str, Duration)>,
+    edges: impl Iterator<Item = (&'a str, &'a str)>,
+) -> Duration {
     let mut own = HashMap::<&str, Duration>::new();
-    // For each job, the jobs that cannot finish stopping before it has.
+    for (name, time) in times {
+        own.entry(name).and_modify(|longest| *longest = time.max(*longest)).or_insert(time);
+    }
     let mut delayed = HashMap::<&str, Vec<&str>>::new();
     let mut waits = HashMap::<&str, usize>::new();
-    for job in jobs {
-        let farewell = job.trigger.topic().filter(|topic| topic.kind.is_farewell());
-        let drain =
-            job.deploy.as_ref().filter(|deploy| matches!(deploy.traffic, Traffic::Proxy(_))).map(|deploy| deploy.drain);
-        let times =
-            [job.stop.hook_timeout, Some(job.stop.delay), drain, job.stop.kill_timeout, farewell.and(job.timeout)];
-        let time = own.entry(&job.name).or_default();
-        *time = (*time).max(times.into_iter().flatten().sum());
-        let hook_order = farewell.map(|topic| {
-            if topic.kind == EventKind::Stopping { (&*job.name, &*topic.source) } else { (&*topic.source, &*job.name) }
-        });
-        for (first, then) in job.depends_on.iter().map(|dependency| (&*job.name, &*dependency.source)).chain(hook_order)
-        {
-            delayed.entry(first).or_default().push(then);
-            *waits.entry(then).or_default() += 1;
-        }
+    for (first, then) in edges {
+        delayed.entry(first).or_default().push(then);
+        *waits.entry(then).or_default() += 1;
     }
 
     let mut begins = HashMap::<&str, Duration>::new();
@@ -75,34 +109,32 @@ pub(crate) fn window<'a>(jobs: impl Iterator<Item = &'a JobSpec> + Clone, stop_t
         }
     }
     // What is left waits in a circle, such as a hook that depends on its own source. The sum covers it.
-    own.into_values().fold(longest, Duration::saturating_add).saturating_add(stop_timeout).min(limits::DURATION)
+    own.into_values().fold(longest, Duration::saturating_add).min(limits::DURATION)
 }
 
 #[cfg(test)]
 mod tests {
     use crate::config::tests::load;
 
-    fn window(jobs: &str) -> u64 {
+    /// In seconds: that of the jobs, and the whole.
+    fn window(jobs: &str) -> (u64, u64) {
         let config = load(&format!("{{stopTimeout: 5, jobs: [{jobs}]}}"));
-        super::window(config.jobs.iter().map(|job| &**job), config.stop_timeout).as_secs()
+        let window = super::Window::of(&config.jobs, |_| true, config.stop_timeout, true);
+        (window.jobs.as_secs(), window.whole.as_secs())
     }
 
     #[test]
-    fn only_times_that_jobs_set_extend_the_window() {
-        assert_eq!(window("{name: 'a', timeout: 60}"), 5);
-        assert_eq!(window("{name: 'a', killTimeout: 20}, {name: 'b', stopTimeout: 7, shutdownDelay: 1}"), 25);
+    fn the_window_is_the_sum_of_the_slowest_jobs_stages() {
+        assert_eq!(window("{name: 'a', timeout: 60}"), (1 + 5, 1 + 5));
+        assert_eq!(window("{name: 'a', killTimeout: 20, shutdownDelay: 3}, {name: 'b', killTimeout: 7}").0, 1 + 3 + 20);
+        assert_eq!(window("{name: 'a'}, {name: 'h', when: {source: 'a', once: 'stopping'}}").0, 5 + 1 + 5);
     }
 
     #[test]
     fn times_add_up_along_dependencies_and_hooks() {
-        assert_eq!(
-            window("{name: 'db', killTimeout: 20}, {name: 'app', killTimeout: 10, dependsOn: {db: 'started'}}"),
-            35
-        );
-        assert_eq!(
-            window("{name: 'a', killTimeout: 20}, {name: 'h', timeout: 3, when: {source: 'a', once: 'stopped'}}"),
-            28
-        );
-        assert_eq!(window("{name: 'h', timeout: 9, when: {once: 'shutdown'}}"), 14);
+        let pair = "{name: 'db', killTimeout: 20}, {name: 'app', killTimeout: 10, dependsOn: {db: 'started'}}";
+        assert_eq!(window(pair), (21 + 11, 21 + 11));
+        let hooked = "{name: 'a', killTimeout: 20}, {name: 'h', timeout: 3, when: {source: 'a', once: 'stopped'}}";
+        assert_eq!(window(hooked), (21, 21 + 21 + 3 + 6));
     }
 }

@@ -30,6 +30,8 @@ pub(crate) struct JobSpec {
     pub command: Option<Argv>,
     pub settings: Arc<process::Settings>,
     pub output: Output,
+    /// Its command is the one after `--`.
+    pub is_wrapped: bool,
     pub trigger: Trigger,
     pub trigger_timeout: Option<Duration>,
     pub depends_on: Vec<Dependency>,
@@ -99,7 +101,10 @@ pub(crate) struct StopSpec {
     /// The longest wait for the jobs that `stopping` triggers.
     pub hook_timeout: Option<Duration>,
     pub delay: Duration,
-    pub signal: Signal,
+    /// `None` where the file states none.
+    pub signal: Option<Signal>,
+    /// Whether the signal goes to the process group, or to its leader alone.
+    pub whole_group: bool,
     pub kill_timeout: Option<Duration>,
 }
 
@@ -126,6 +131,7 @@ impl JobSpec {
             command,
             settings: Arc::default(),
             output: Output::Logged,
+            is_wrapped: false,
             trigger: Trigger::Startup,
             trigger_timeout: None,
             depends_on: Vec::new(),
@@ -133,7 +139,13 @@ impl JobSpec {
             restart: None,
             essential: Essential::No,
             success_codes: Vec::new(),
-            stop: StopSpec { hook_timeout: None, delay: Duration::ZERO, signal: Signal::SIGTERM, kill_timeout: None },
+            stop: StopSpec {
+                hook_timeout: None,
+                delay: Duration::ZERO,
+                signal: None,
+                whole_group: true,
+                kill_timeout: None,
+            },
             forward_signals: Vec::new(),
             checks: Vec::new(),
             service: None,
@@ -154,6 +166,11 @@ impl JobSpec {
     pub fn restart_policy<'a>(&self, mut checks: impl Iterator<Item = &'a Arc<CheckSpec>>) -> RestartPolicy {
         let default = || RestartPolicy::default_for(&self.trigger, checks.any(|check| check.restarts_job()));
         self.restart.clone().unwrap_or_else(default)
+    }
+
+    /// `received` is the signal that has begun a shutdown, if one has.
+    pub fn stop_signal(&self, received: Option<Signal>) -> Signal {
+        self.stop.signal.or(received.filter(|_| self.is_wrapped)).unwrap_or(Signal::SIGTERM)
     }
 
     pub fn traffic(&self) -> Option<Traffic> {

@@ -21,7 +21,6 @@ use crate::config::trigger::{Condition, Dependency, RawWhen, Trigger};
 use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, SignalName, Span, TextOr, check_service_name};
 use crate::health::Status;
 use crate::limits;
-use crate::process::Signal;
 
 /// A process, and the rules for when it runs, how it is checked and how it is advertised.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -55,8 +54,10 @@ pub(in crate::config) struct RawJob {
     stop_timeout: Span,
     /// The pause between deregistering and the stop signal.
     shutdown_delay: Span,
-    /// The signal that stops the job. The default is TERM.
+    /// The signal that stops the job. The default is TERM; for a wrapped command, the signal that began the shutdown.
     stop_signal: Option<SignalName>,
+    /// false sends the stop signal to the main process alone. SIGKILL still goes to its whole group.
+    stop_group: Option<bool>,
     /// The time from the stop signal to SIGKILL. The default is the top-level `stopTimeout`, or "30s" with `deploy`.
     kill_timeout: Span,
     /// Signals to the supervisor that are passed on to the job.
@@ -69,6 +70,8 @@ pub(in crate::config) struct RawJob {
     /// A name, a uid or `user:group` to run as.
     #[schemars(with = "Option<Scalar>")]
     user: Option<String>,
+    /// With `user`, keeps the groups that the container's runtime added to the supervisor's.
+    keep_groups: bool,
     /// The working folder.
     workdir: Option<PathBuf>,
     /// The file mode mask in octal digits, such as "027".
@@ -166,6 +169,7 @@ impl RawJob {
             env: self.env,
             env_file: self.env_file,
             user: self.user,
+            keep_groups: self.keep_groups,
             workdir: self.workdir,
             umask: self.umask,
             rlimits: self.rlimits,
@@ -186,7 +190,8 @@ impl RawJob {
             stop: StopSpec {
                 hook_timeout: self.stop_timeout.nonzero(),
                 delay: self.shutdown_delay.0.unwrap_or_default(),
-                signal: self.stop_signal.map_or(Signal::SIGTERM, |name| name.0),
+                signal: self.stop_signal.map(|name| name.0),
+                whole_group: self.stop_group.unwrap_or(true),
                 kill_timeout: self.kill_timeout.0.or(deploy.is_some().then_some(DEPLOY_KILL_TIMEOUT)),
             },
             forward_signals: self.forward_signals.into_iter().map(|name| name.0).collect(),
@@ -234,9 +239,7 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
     if !(1..=limits::REPLICAS).contains(&spec.replicas) {
         place.key("replicas").error(format!("expected a number from 1 to the limit of {}", limits::REPLICAS));
     }
-    let unforwardable =
-        [libc::SIGKILL, libc::SIGSTOP, libc::SIGCHLD, libc::SIGSEGV, libc::SIGILL, libc::SIGFPE, libc::SIGBUS];
-    for signal in spec.forward_signals.iter().filter(|signal| unforwardable.contains(&signal.number())) {
+    for signal in spec.forward_signals.iter().filter(|signal| !signal.can_be_caught()) {
         place.key("forwardSignals").error(format!("{signal} cannot be caught and passed on"));
     }
     let Some(deploy) = &spec.deploy else { return };
@@ -253,7 +256,8 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
             check.id
         ));
     }
-    let keeps_shell = place.key("shell").to_json().as_str().is_some_and(|script| !script.contains("exec "));
+    let keeps_shell = place.key("shell").exists()
+        && !spec.command.iter().flat_map(Argv::words).any(|word| word.to_string_lossy().contains("exec "));
     if matches!(deploy.traffic, Traffic::Socket(_)) && keeps_shell {
         place.key("shell").warn(|| {
             "`LISTEN_PID` will be the shell's, so the server may ignore the listener; put `exec` before it".to_owned()

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use super::TextOr;
+use super::{TextOr, shell_line};
 use crate::config::document::Place;
 
 /// A program and its arguments. It is never empty.
@@ -34,7 +34,9 @@ impl Argv {
         match (exec, shell) {
             (None, None) => None,
             (Some(exec), None) => Self::from_exec(exec, place.key("exec")),
-            (None, Some(script)) if !script.trim().is_empty() => Some(Self::shell("/bin/sh", &script)),
+            (None, Some(script)) if !script.trim().is_empty() => {
+                Some(Self::shell("/bin/sh", &shell_line::with_exec(&script).unwrap_or(script)))
+            }
             (None, Some(_)) => place.key("shell").check(Err("the command is empty")),
             (Some(_), Some(_)) => place.key("shell").check(Err("give `exec` or `shell`, not both")),
         }

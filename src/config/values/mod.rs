@@ -2,6 +2,7 @@
 
 mod command;
 mod duration;
+mod shell_line;
 
 use std::borrow::Cow;
 

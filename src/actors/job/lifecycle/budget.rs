@@ -6,10 +6,12 @@ use crate::actors::pacing::doubled;
 use crate::config::job::JobSpec;
 use crate::config::restart::{Mode, Pacing, RestartOn, RestartPolicy};
 
-/// A run that fails sooner than this is part of a crash loop.
-const QUICK: Duration = Duration::from_secs(1);
+/// A run that fails sooner than this is part of a crash loop, and one that leaves a daemon has detached.
+pub(crate) const QUICK_RUN: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// Each start of a program that detaches may add a copy of it.
+const LONGEST_PAUSE_AFTER_DAEMON: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Decision {
@@ -27,6 +29,8 @@ pub(super) struct Budget {
     /// Restarts since the last stable run.
     streak: u32,
     quick_failures: u32,
+    /// The runs that have left a daemon behind, since the last that lasted.
+    daemons: u32,
 }
 
 impl Budget {
@@ -39,7 +43,10 @@ impl Budget {
         now: Instant,
         jitter: &mut fastrand::Rng,
     ) -> Decision {
-        self.quick_failures = if !success && ran_for < QUICK { self.quick_failures.saturating_add(1) } else { 0 };
+        self.quick_failures = if !success && ran_for < QUICK_RUN { self.quick_failures.saturating_add(1) } else { 0 };
+        if ran_for >= QUICK_RUN {
+            self.daemons = 0;
+        }
         let pause = self
             .quick_failures
             .checked_sub(3)
@@ -58,6 +65,12 @@ impl Budget {
         }
     }
 
+    /// Counts a run that has left a daemon, and gives the least pause before the next.
+    pub fn count_daemon(&mut self) -> Duration {
+        self.daemons = self.daemons.saturating_add(1);
+        doubled(FIRST_PAUSE, self.daemons - 1, LONGEST_PAUSE_AFTER_DAEMON)
+    }
+
     fn pace(&mut self, pacing: &Pacing, ran_for: Duration, now: Instant, jitter: &mut fastrand::Rng) -> Decision {
         let start = self.interval_start.filter(|start| now < *start + pacing.interval).unwrap_or_else(|| {
             self.used = 0;
@@ -66,7 +79,7 @@ impl Budget {
         self.interval_start = Some(start);
 
         let cap = pacing.max_delay.unwrap_or(pacing.delay);
-        if ran_for >= cap.max(QUICK) {
+        if ran_for >= cap.max(QUICK_RUN) {
             self.streak = 0;
         }
         let delay = match self.streak.checked_sub(1) {

@@ -43,6 +43,9 @@ impl Instance {
         if self.state == State::Starting {
             return Some("its program has not been executed yet".to_owned());
         }
+        if let Some(signal) = self.suspended {
+            return Some(format!("suspended by {signal}"));
+        }
         if self.spec.deploy.is_some() && !self.listening {
             return Some("its port accepts no connection".to_owned());
         }

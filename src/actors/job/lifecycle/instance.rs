@@ -3,18 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Effect;
 use super::budget::Budget;
+use super::{Closing, Effect, StopStages, Wiring};
 use crate::config::check::CheckSpec;
 use crate::config::deploy::Traffic;
 use crate::config::job::JobSpec;
 use crate::health::Outcome;
-use crate::process::Signal;
+use crate::process::{Reach, Refused, Signal};
 
-/// The longest wait for the catalog before a stop goes on.
-const WITHDRAWAL: Duration = Duration::from_secs(1);
 /// The longest wait for SIGKILL to work. A process in uninterruptible sleep can outlast it.
 const AFTER_KILL: Duration = Duration::from_secs(5);
+pub(crate) const AFTER_KILL_AT_SHUTDOWN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct InstanceId(pub u32);
@@ -101,8 +100,13 @@ pub(crate) struct Instance {
     pub(super) budget: Budget,
     /// When it starts again, once its group is gone.
     pub(super) restart_at: Option<Instant>,
-    /// The time from the stop signal to SIGKILL.
-    pub(super) patience: Duration,
+    pub(super) stages: StopStages,
+    /// How its job is being closed, if it is.
+    closing: Option<Closing>,
+    /// The signal by which its main process is suspended.
+    pub suspended: Option<Signal>,
+    /// Why its latest stop signal or SIGKILL was not delivered.
+    pub refused: Option<Refused>,
 }
 
 impl CheckState {
@@ -132,7 +136,10 @@ impl Instance {
             awaits_catalog: false,
             budget: Budget::default(),
             restart_at: None,
-            patience: Duration::ZERO,
+            stages: StopStages::default(),
+            closing: None,
+            suspended: None,
+            refused: None,
             spec,
         }
     }
@@ -168,6 +175,8 @@ impl Instance {
                 Some(pause_until.max(connections_until))
             }
             State::Draining { pause_until, .. } => Some(pause_until),
+            // To start another beside it would be worse than to wait until someone else ends it.
+            State::Ending { killed: true, .. } if self.refused.is_some() && self.closing.is_none() => None,
             State::Ending { deadline, .. } => Some(deadline),
         }
     }
@@ -179,10 +188,15 @@ impl Instance {
         passed(self.timeout_at()).then_some(Stop::Timeout).or(passed(self.boot_deadline()).then_some(Stop::BootTimeout))
     }
 
-    pub(super) fn start(&mut self, stop_timeout: Duration, now: Instant, effects: &mut Vec<Effect>) {
+    /// Takes the times and the signal for its next stop.
+    pub(super) fn plan_stop(&mut self, wiring: &Wiring, closing: Option<Closing>) {
+        self.stages = StopStages::of(&self.spec, wiring, closing.is_some_and(|closing| closing.is_shutdown));
+        self.closing = closing;
+    }
+
+    pub(super) fn start(&mut self, now: Instant, effects: &mut Vec<Effect>) {
         self.starts += 1;
         self.since = Some(now);
-        self.patience = self.spec.stop.kill_timeout.unwrap_or(stop_timeout);
         (self.stop, self.restart_at, self.ready, self.has_connections) = (None, None, false, false);
         self.awaits_catalog = false;
         self.listening = matches!(self.spec.traffic(), Some(Traffic::Socket(_)));
@@ -233,7 +247,7 @@ impl Instance {
     /// The first step of a running process's stop.
     pub(super) fn leave(&mut self, now: Instant, effects: &mut Vec<Effect>) {
         if self.awaits_catalog {
-            self.state = State::Leaving { until: now + WITHDRAWAL };
+            self.state = State::Leaving { until: now + self.stages.withdrawal };
             effects.push(Effect::AwaitWithdrawal(self.id));
         } else {
             self.drain(now, effects);
@@ -241,17 +255,12 @@ impl Instance {
     }
 
     pub(super) fn drain(&mut self, now: Instant, effects: &mut Vec<Effect>) {
-        let drain = self
-            .spec
-            .deploy
-            .as_ref()
-            .filter(|_| self.stop == Some(Stop::Asked))
-            .map_or(Duration::ZERO, |deploy| deploy.drain);
+        let drain = if self.stop == Some(Stop::Asked) { self.stages.drain } else { Duration::ZERO };
         let pause = match (self.role, self.spec.traffic()) {
             (Role::Candidate, _) => Duration::ZERO,
             // Clients that found it in the catalog are out of our sight, so they get the whole time.
-            (Role::Retiring, Some(Traffic::Catalog)) if self.ready => self.spec.stop.delay.max(drain),
-            (Role::Current | Role::Retiring, _) => self.spec.stop.delay,
+            (Role::Retiring, Some(Traffic::Catalog)) if self.ready => self.stages.delay.max(drain),
+            (Role::Current | Role::Retiring, _) => self.stages.delay,
         };
         self.state = State::Draining { pause_until: now + pause, connections_until: now + drain };
         self.advance_stop(now, effects);
@@ -264,14 +273,20 @@ impl Instance {
         }
         match self.state {
             State::Leaving { .. } => self.drain(now, effects),
-            State::Draining { .. } => self.signal(self.spec.stop.signal, self.patience, now, effects),
-            State::Ending { killed: false, .. } => {
+            State::Draining { .. } => {
+                let signal = self.spec.stop_signal(self.closing.and_then(|closing| closing.signal));
+                self.signal(signal, if self.spec.stop.whole_group { Reach::Group } else { Reach::Leader }, now, effects)
+            }
+            State::Ending { killed: false, leader_gone, .. } => {
+                let who = if leader_gone { "a process of its group is " } else { "" };
+                let time = crate::config::values::show_duration(self.stages.kill);
                 let text = format!(
-                    "still running {} after its stop signal, so it is killed",
-                    crate::config::values::show_duration(self.patience)
+                    "{who}still running {time} after its stop signal, so it is killed; `killTimeout` sets that time"
                 );
-                effects.push(Effect::Note(super::Gravity::Warning, text));
-                self.signal(Signal::SIGKILL, AFTER_KILL, now, effects);
+                if self.refused.is_none() {
+                    effects.push(Effect::Note(super::Gravity::Warning, text));
+                }
+                self.signal(Signal::SIGKILL, Reach::Group, now, effects);
             }
             State::Idle
             | State::Starting
@@ -291,31 +306,32 @@ impl Instance {
             State::Starting => self.ask_to_stop(stop, false, now, effects),
             State::Running | State::Leaving { .. } | State::Draining { .. } | State::Ending { killed: false, .. } => {
                 self.stop.get_or_insert(stop);
-                self.signal(Signal::SIGKILL, AFTER_KILL, now, effects);
+                self.signal(Signal::SIGKILL, Reach::Group, now, effects);
             }
             State::Idle | State::BackingOff { .. } | State::Ending { killed: true, .. } => {}
         }
     }
 
-    fn signal(&mut self, signal: Signal, wait: Duration, now: Instant, effects: &mut Vec<Effect>) {
+    fn signal(&mut self, signal: Signal, reach: Reach, now: Instant, effects: &mut Vec<Effect>) {
         if self.spec.command.is_none() {
             self.state = State::Idle;
             return;
         }
         let leader_gone = matches!(self.state, State::Ending { leader_gone: true, .. });
-        let (signal, wait) = if wait.is_zero() { (Signal::SIGKILL, AFTER_KILL) } else { (signal, wait) };
+        let (signal, reach, wait) = match self.closing {
+            _ if signal != Signal::SIGKILL && !self.stages.kill.is_zero() => (signal, reach, self.stages.kill),
+            Some(Closing { is_shutdown: true, .. }) => (Signal::SIGKILL, Reach::Group, AFTER_KILL_AT_SHUTDOWN),
+            Some(_) | None => (Signal::SIGKILL, Reach::Group, AFTER_KILL),
+        };
         self.state = State::Ending { deadline: now + wait, killed: signal == Signal::SIGKILL, leader_gone };
-        effects.push(Effect::Signal(self.id, signal));
+        effects.push(Effect::Signal(self.id, signal, reach));
     }
 
-    /// The leader has ended; what it leaves in its group is terminated.
+    /// The leader has ended. What it leaves in its group is terminated, unless a stop has begun to count.
     pub(super) fn lose_leader(&mut self, now: Instant, effects: &mut Vec<Effect>) {
         match self.state {
             State::Ending { deadline, killed, .. } => {
                 self.state = State::Ending { deadline, killed, leader_gone: true };
-                if !killed && self.spec.stop.signal != Signal::SIGTERM {
-                    effects.push(Effect::Signal(self.id, Signal::SIGTERM));
-                }
             }
             State::Idle
             | State::Starting
@@ -324,13 +340,14 @@ impl Instance {
             | State::Draining { .. }
             | State::BackingOff { .. } => {
                 self.state = State::Ending { deadline: now, killed: false, leader_gone: true };
-                self.signal(Signal::SIGTERM, self.patience, now, effects);
+                self.signal(Signal::SIGTERM, Reach::Group, now, effects);
             }
         }
     }
 
     /// Nothing of the run is left.
     pub(super) fn clear(&mut self) {
+        self.refused = None;
         self.state = self.restart_at.take().map_or(State::Idle, |until| State::BackingOff { until });
     }
 }

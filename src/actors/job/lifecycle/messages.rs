@@ -9,7 +9,7 @@ use crate::config::check::CheckSpec;
 use crate::config::job::JobSpec;
 use crate::event::{EventKind, Name};
 use crate::health::{Outcome, Status};
-use crate::process::{Exit, Signal};
+use crate::process::{Exit, Reach, Refused, Signal};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Input {
@@ -46,7 +46,9 @@ pub(crate) enum Input {
     Released(Wait),
     /// Stop for good: the supervisor is shutting down, or a reload removes the job.
     Close(Closing),
-    /// The time for closing is up.
+    /// The window for closing has ended: wait for no other job, and run no hook. The stop signal still has its time.
+    Hurry,
+    /// Send SIGKILL now.
     Kill,
     Command(Command),
 }
@@ -62,7 +64,14 @@ pub(crate) enum News {
         exit: Exit,
         group_remains: bool,
     },
-    Cleared,
+    /// Its group is gone.
+    Cleared {
+        /// Describes a process that the run has detached from itself.
+        daemon: Option<String>,
+    },
+    Suspended(Signal),
+    Resumed,
+    SignalRefused(Refused),
     /// Its port accepts connections.
     Listening,
     /// The catalog no longer lists it.
@@ -95,6 +104,8 @@ pub(crate) struct Wiring {
     pub waits_on_outside: bool,
     /// Another job waits for an event that this one's `when.timeout` would bring.
     pub timeout_observed: bool,
+    /// Set if jobs hook its `stopping`: the longest `timeout` among them, or zero.
+    pub longest_stopping_hook: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,6 +115,10 @@ pub(crate) struct Closing {
     pub since: Option<Instant>,
     /// `Released(Dependents)` is still to come.
     pub after_dependents: bool,
+    /// The signal that has begun the shutdown.
+    pub signal: Option<Signal>,
+    /// When the other jobs will have had all their time. A hook with no `timeout` may run until then.
+    pub hooks_until: Instant,
 }
 
 /// A job that others wait for has ended for good.
@@ -120,8 +135,7 @@ pub(crate) enum Effect {
     Spawn(InstanceId),
     /// Do not spawn it, if that has not happened yet.
     CallOff(InstanceId),
-    /// Signal its process group.
-    Signal(InstanceId, Signal),
+    Signal(InstanceId, Signal, Reach),
     /// Answer with `News::Withdrawn` once the deregistrations under way are done.
     AwaitWithdrawal(InstanceId),
     /// After `stopping`, answer with `Released(Hooks)` once the jobs that it triggered are done.
@@ -132,6 +146,8 @@ pub(crate) enum Effect {
     Ended(Ending),
     /// It has been closed while it was stopped by hand.
     WasHeld,
+    /// One of its processes is left running, for this reason.
+    Abandoned(String),
     Refused(String),
     RolloutEnded(Result<(), RolloutFailure>),
 }

@@ -12,6 +12,7 @@ mod messages;
 mod needs;
 mod rollout;
 mod runs;
+mod stages;
 mod stopping;
 
 #[cfg(test)]
@@ -24,10 +25,12 @@ mod world;
 use std::sync::Arc;
 use std::time::Instant;
 
+pub(crate) use budget::QUICK_RUN;
 pub(crate) use gate::{Cause, show_wait};
-pub(crate) use instance::{CheckState, Instance, InstanceId, Role, State};
+pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, CheckState, Instance, InstanceId, Role, State};
 pub(crate) use messages::*;
 pub(crate) use rollout::RolloutKind;
+pub(crate) use stages::StopStages;
 
 use crate::config::check::CheckSpec;
 use crate::config::job::{Essential, JobSpec, Legacy};
@@ -76,6 +79,16 @@ pub(crate) enum Reason {
     Closed,
 }
 
+/// How much patience a shutdown or a reload has left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    Orderly,
+    /// After `Input::Hurry`.
+    Hurried,
+    /// After `Input::Kill`.
+    Killed,
+}
+
 /// How the job's latest process ended.
 #[derive(Clone, Debug)]
 pub(crate) struct LastExit {
@@ -102,7 +115,8 @@ pub(crate) struct Lifecycle {
     spared: bool,
     /// The latest run began after the job was closed.
     ran_late: bool,
-    killed: bool,
+    urgency: Urgency,
+    warned_of_daemon: bool,
     gave_up: bool,
     stranded: bool,
     all_were_healthy: bool,
@@ -127,7 +141,8 @@ impl Lifecycle {
             cause: None,
             spared: false,
             ran_late: false,
-            killed: false,
+            urgency: Urgency::Orderly,
+            warned_of_daemon: false,
             gave_up: false,
             stranded: false,
             all_were_healthy: false,
@@ -162,6 +177,7 @@ impl Lifecycle {
             Input::Maintenance(on) => self.set_maintenance(on),
             Input::Released(wait) => self.release(wait, now),
             Input::Close(closing) => self.close(closing, now),
+            Input::Hurry => self.hurry(now),
             Input::Kill => self.kill(now),
             Input::Command(command) => self.command(command, now),
         }
@@ -173,7 +189,7 @@ impl Lifecycle {
     pub fn deadline(&self) -> Option<Instant> {
         let hooks = if let Phase::Stopping(Step::Hooks { until }, _) = self.phase { until } else { None };
         let instances = self.instances.iter().filter_map(Instance::deadline);
-        instances.chain(hooks).chain(self.gate.deadline()).min()
+        instances.chain(hooks).chain(self.end_of_hook_run()).chain(self.gate.deadline()).min()
     }
 
     /// Whether the supervisor must stay for this job. One that waits for another job need not say
@@ -251,14 +267,18 @@ impl Lifecycle {
 
     fn rewire(&mut self, wiring: Wiring) {
         self.wiring = wiring;
-        for instance in self.instances.iter_mut().filter(|instance| instance.stop.is_none()) {
-            instance.patience = instance.spec.stop.kill_timeout.unwrap_or(wiring.stop_timeout);
+        self.plan_stops();
+    }
+
+    fn plan_stops(&mut self) {
+        for instance in &mut self.instances {
+            instance.plan_stop(&self.wiring, self.closing);
         }
     }
 
     fn takes_triggers(&self) -> bool {
         match self.phase {
-            Phase::New | Phase::Waiting | Phase::Active => !self.killed,
+            Phase::New | Phase::Waiting | Phase::Active => self.urgency == Urgency::Orderly,
             // A source that was restarted by hand brings back the jobs that had ended with it.
             Phase::Stopped(Reason::Finished) => self.closing.is_none(),
             Phase::Stopping(..) | Phase::Stopped(_) => false,
@@ -292,9 +312,18 @@ impl Lifecycle {
         if matches!(self.phase, Phase::Stopping(Step::Hooks { until: Some(until) }, _) if until <= now) {
             self.note(
                 Gravity::Warning,
-                "the jobs that its `stopping` event triggered are taking too long; it stops now".to_owned(),
+                "the jobs that its `stopping` event triggered have outlasted `stopTimeout`, so it stops beside them"
+                    .to_owned(),
             );
             self.release(Wait::Hooks, now);
+        }
+        if self.end_of_hook_run().is_some_and(|end| end <= now) {
+            self.note(
+                Gravity::Warning,
+                "the other jobs have had their time to stop, so this hook is stopped; a `timeout` gives it its own"
+                    .to_owned(),
+            );
+            self.stop(Reason::Closed, now);
         }
         self.tick_instances(now);
     }

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::budget::Decision;
 use super::instance::Stop;
-use super::{Cause, Gravity, Instance, InstanceId, LastExit, Lifecycle, News, Phase, Role, State, show_wait};
+use super::{
+    Cause, Effect, Gravity, Instance, InstanceId, LastExit, Lifecycle, News, Phase, Role, State, Urgency, show_wait,
+};
 use crate::api::Conclusion;
 use crate::config::deploy::Traffic;
 use crate::config::job::{JobSpec, Output};
@@ -37,7 +39,8 @@ impl Lifecycle {
 
     pub(super) fn start_instance(&mut self, position: usize, now: Instant) {
         let instance = &mut self.instances[position];
-        instance.start(self.wiring.stop_timeout, now, &mut self.effects);
+        instance.plan_stop(&self.wiring, self.closing);
+        instance.start(now, &mut self.effects);
         if instance.is_running() {
             self.emit(EventKind::Started, "");
         }
@@ -45,7 +48,7 @@ impl Lifecycle {
 
     pub(super) fn stop_instances(&mut self, chosen: impl Fn(&Instance) -> bool, now: Instant) {
         for instance in self.instances.iter_mut().filter(|instance| chosen(instance)) {
-            if self.killed {
+            if self.urgency == Urgency::Killed {
                 instance.kill(Stop::Asked, now, &mut self.effects);
             } else {
                 instance.ask_to_stop(Stop::Asked, self.closing.is_some(), now, &mut self.effects);
@@ -63,14 +66,14 @@ impl Lifecycle {
                     self.missed_boot_timeout(position, now);
                 }
                 (State::BackingOff { .. }, None) => self.restart_if_due(position, now),
-                (State::Ending { deadline, killed: true, leader_gone }, None) if deadline <= now => {
-                    self.note(
-                        Gravity::Error,
-                        "a process has outlasted SIGKILL, and is no longer waited for".to_owned(),
-                    );
-                    let id = self.instances[position].id;
-                    let exited = News::Exited { exit: Exit::Signal(libc::SIGKILL as u8), group_remains: false };
-                    self.follow_process(id, if leader_gone { News::Cleared } else { exited }, now);
+                (State::Ending { killed: true, leader_gone, .. }, None)
+                    if instance.deadline().is_some_and(|at| at <= now) =>
+                {
+                    let (id, why) = (instance.id, instance.refused.map(|refused| refused.to_string()));
+                    let why = why.unwrap_or_else(|| "it has outlasted SIGKILL".to_owned());
+                    self.effects.push(Effect::Abandoned(format!("a process is no longer waited for: {why}")));
+                    let exited = News::Exited { exit: Exit::Abandoned, group_remains: false };
+                    self.follow_process(id, if leader_gone { News::Cleared { daemon: None } } else { exited }, now);
                 }
                 (_, None) => instance.advance_stop(now, &mut self.effects),
             }
@@ -91,7 +94,7 @@ impl Lifecycle {
         match (news, instance.state) {
             (News::Spawned { pid }, State::Starting) => {
                 (instance.pid, instance.since, instance.state) = (Some(pid), Some(now), State::Running);
-                if self.killed {
+                if self.urgency == Urgency::Killed {
                     instance.kill(Stop::Asked, now, &mut self.effects);
                 } else if instance.stop.is_some() {
                     instance.leave(now, &mut self.effects);
@@ -103,9 +106,28 @@ impl Lifecycle {
             (News::Exited { .. }, State::Idle | State::BackingOff { .. } | State::Ending { leader_gone: true, .. }) => {
             }
             (News::Exited { exit, group_remains }, _) => self.exited(position, exit, group_remains, now),
-            (News::Cleared, State::Ending { leader_gone: true, .. }) => {
-                instance.clear();
+            (News::Cleared { daemon }, State::Ending { leader_gone: true, .. }) => {
+                if let Some(daemon) = daemon {
+                    self.left_daemon(position, &daemon, now);
+                }
+                self.instances[position].clear();
                 self.restart_if_due(position, now);
+            }
+            (News::Suspended(signal), _) => {
+                instance.suspended = Some(signal);
+                self.note(
+                    Gravity::Warning,
+                    self.about(position, format!("suspended by {signal}, until it gets SIGCONT")),
+                );
+            }
+            (News::Resumed, _) => {
+                if instance.suspended.take().is_some() {
+                    self.note(Gravity::Notice, self.about(position, "resumed".to_owned()));
+                }
+            }
+            (News::SignalRefused(refused), State::Ending { .. }) => {
+                instance.refused = Some(refused);
+                self.note(Gravity::Error, self.about(position, refused.to_string()));
             }
             // A quick server listens before the thread that started it has said so.
             (News::Listening, State::Starting | State::Running) => {
@@ -119,7 +141,28 @@ impl Lifecycle {
                 instance.advance_stop(now, &mut self.effects);
             }
             // Each of these answers a wait that its deadline has ended already.
-            (News::Spawned { .. } | News::Cleared | News::Listening | News::Withdrawn, _) => {}
+            (
+                News::Spawned { .. }
+                | News::Cleared { .. }
+                | News::SignalRefused(_)
+                | News::Listening
+                | News::Withdrawn,
+                _,
+            ) => {}
+        }
+    }
+
+    fn left_daemon(&mut self, position: usize, daemon: &str, now: Instant) {
+        let instance = &mut self.instances[position];
+        let earliest = now + instance.budget.count_daemon();
+        instance.restart_at = instance.restart_at.map(|at| at.max(earliest));
+        let sequel = if instance.restart_at.is_some() { "; its restarts are slowed down" } else { "" };
+        if !std::mem::replace(&mut self.warned_of_daemon, true) {
+            let text = format!(
+                "it ended at once and left a detached process ({daemon}), which is not supervised; \
+                 keep the program in the foreground{sequel}"
+            );
+            self.note(Gravity::Warning, self.about(position, text));
         }
     }
 
@@ -163,7 +206,7 @@ impl Lifecycle {
         }
 
         let instance = &mut self.instances[position];
-        (instance.pid, instance.ready) = (None, false);
+        (instance.pid, instance.ready, instance.suspended) = (None, false, None);
         if group_remains {
             instance.lose_leader(now, &mut self.effects);
         } else {

@@ -3,13 +3,17 @@
 use std::time::Instant;
 
 use super::instance::Stop;
-use super::{BY_ITSELF, Cause, Closing, Effect, Ending, Gravity, How, Instance, Lifecycle, Phase, Reason, Step, Wait};
+use super::{
+    BY_ITSELF, Cause, Closing, Effect, Ending, Gravity, How, Instance, Lifecycle, Phase, Reason, Step, StopStages,
+    Urgency, Wait,
+};
 use crate::config::job::Legacy;
 use crate::event::EventKind;
 
 impl Lifecycle {
     pub(super) fn close(&mut self, closing: Closing, now: Instant) {
         self.closing = Some(closing);
+        self.plan_stops();
         self.gate.close();
         self.abandon_rollout("the job is being stopped", now);
         let is_hook = |cause: &Cause| match cause {
@@ -35,17 +39,30 @@ impl Lifecycle {
         }
     }
 
-    pub(super) fn kill(&mut self, now: Instant) {
-        self.killed = true;
-        if !self.wiring.stop_timeout.is_zero() && self.instances.iter().any(Instance::is_still_to_be_killed) {
-            self.note(Gravity::Warning, "the time for stopping is up, so it is killed".to_owned());
-        }
+    /// When a run that a shutdown or a reload has spared is stopped after all. One with a `timeout` has that.
+    pub(super) fn end_of_hook_run(&self) -> Option<Instant> {
+        let closing =
+            self.closing.filter(|_| self.spared && self.phase == Phase::Active && self.spec.timeout.is_none())?;
+        let began = self.instances.iter().filter_map(|instance| instance.since).max()?;
+        Some(closing.hooks_until.max(began + self.wiring.stop_timeout))
+    }
+
+    pub(super) fn hurry(&mut self, now: Instant) {
+        self.urgency = self.urgency.max(Urgency::Hurried);
         self.gate.close();
         if self.phase == Phase::Active {
             self.stop(Reason::Closed, now);
         }
         self.release(Wait::Dependents, now);
         self.release(Wait::Hooks, now);
+    }
+
+    pub(super) fn kill(&mut self, now: Instant) {
+        self.urgency = Urgency::Killed;
+        if !self.wiring.stop_timeout.is_zero() && self.instances.iter().any(Instance::is_still_to_be_killed) {
+            self.note(Gravity::Warning, "it is killed without waiting for its `killTimeout`".to_owned());
+        }
+        self.hurry(now);
         for instance in &mut self.instances {
             instance.kill(Stop::Asked, now, &mut self.effects);
         }
@@ -55,7 +72,7 @@ impl Lifecycle {
         self.gate.drop_pending();
         self.instances.iter_mut().for_each(Instance::call_off_restart);
         self.phase = Phase::Stopping(Step::Dependents, reason);
-        if self.killed || !self.closing.is_some_and(|closing| closing.after_dependents) {
+        if self.urgency > Urgency::Orderly || !self.closing.is_some_and(|closing| closing.after_dependents) {
             self.release(Wait::Dependents, now);
         }
     }
@@ -65,9 +82,8 @@ impl Lifecycle {
             (Wait::Dependents, phase) => {
                 self.closing.iter_mut().for_each(|closing| closing.after_dependents = false);
                 if let Phase::Stopping(Step::Dependents, reason) = phase {
-                    // In a shutdown the window bounds the wait.
-                    let patience =
-                        self.spec.stop.hook_timeout.or(self.closing.is_none().then_some(self.wiring.stop_timeout));
+                    let is_shutdown = self.closing.is_some_and(|closing| closing.is_shutdown);
+                    let patience = StopStages::of(&self.spec, &self.wiring, is_shutdown).hooks;
                     self.phase =
                         Phase::Stopping(Step::Hooks { until: patience.map(|patience| now + patience) }, reason);
                     self.emit(EventKind::Stopping, self.describe_reason(reason));

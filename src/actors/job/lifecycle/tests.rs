@@ -127,9 +127,14 @@ fn a_stop_goes_dependents_hooks_delay_signal_stopped_hooks() {
 #[test]
 fn a_process_whose_start_is_reported_during_a_shutdown_waits_for_the_catalog() {
     let config = load("{jobs: [{name: 'agent', exec: 'x'}]}");
-    let wiring = Wiring { stop_timeout: config.stop_timeout, waits_on_outside: false, timeout_observed: false };
+    let wiring = Wiring {
+        stop_timeout: config.stop_timeout,
+        waits_on_outside: false,
+        timeout_observed: false,
+        longest_stopping_hook: None,
+    };
     let (mut lifecycle, now) = (Lifecycle::new(config.jobs[0].clone(), wiring, 7), Instant::now());
-    let closing = Closing { is_shutdown: true, since: None, after_dependents: false };
+    let closing = Closing { is_shutdown: true, since: None, after_dependents: false, signal: None, hooks_until: now };
     for input in [Input::Begin, Input::Close(closing), Input::Released(Wait::Hooks)] {
         lifecycle.step(input, now);
     }
@@ -149,6 +154,32 @@ fn a_time_that_a_job_sets_outlasts_the_window_and_delays_no_other_kill() {
     assert!(!world.shut_down());
     assert_eq!(world.jobs[0].signals, [(0, SIGTERM)]);
     assert_eq!(world.jobs[1].signals, [(0, SIGTERM), (5000, SIGKILL)]);
+}
+
+#[test]
+fn each_job_of_a_chain_gets_its_signal_and_its_whole_time_however_long_a_hook_takes() {
+    let mut world = world(&[
+        "name: 'db'",
+        "name: 'app', dependsOn: {db: 'started'}",
+        "name: 'hook', when: {source: 'app', once: 'stopping'}",
+    ]);
+    world.jobs.iter_mut().for_each(|job| job.obeys_after = None);
+    world.pass(ms(0));
+    assert!(!world.shut_down());
+    assert_eq!(world.jobs[1].signals, [(5000, SIGTERM), (10_000, SIGKILL)]);
+    assert_eq!(world.jobs[0].signals, [(10_000, SIGTERM), (15_000, SIGKILL)]);
+    assert_eq!(world.jobs[2].signals, [(17_000, SIGTERM), (22_000, SIGKILL)]);
+}
+
+#[test]
+fn a_group_whose_leader_has_obeyed_gets_nothing_more_until_its_time_is_up() {
+    let mut world = world(&["name: 'a', stopSignal: 'QUIT', killTimeout: 3"]);
+    world.jobs[0].obeys_after = None;
+    world.pass(ms(0));
+    world.give(0, Input::Command(Command::Stop));
+    world.exit(0, FIRST, Exit::Signal(SIGQUIT as u8), true);
+    world.pass(ms(9000));
+    assert_eq!(world.jobs[0].signals, [(0, SIGQUIT), (3000, SIGKILL)]);
 }
 
 #[test]
@@ -286,7 +317,8 @@ fn a_deploy_is_given_up_at_its_first_failure_and_a_restart_after_its_retries() {
 #[test]
 fn an_instance_that_listens_before_its_start_is_reported_becomes_ready() {
     let config = load("{jobs: [{name: 'web', exec: 'x', deploy: {listen: 80}}]}");
-    let wiring = Wiring { stop_timeout: ms(1), waits_on_outside: false, timeout_observed: false };
+    let wiring =
+        Wiring { stop_timeout: ms(1), waits_on_outside: false, timeout_observed: false, longest_stopping_hook: None };
     let (mut job, now) = (Lifecycle::new(config.jobs[0].clone(), wiring, 0), Instant::now());
     job.step(Input::Begin, now);
     job.step(Input::Process(FIRST, News::Listening), now);

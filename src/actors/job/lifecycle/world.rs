@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::*;
-use crate::actors::supervisor::wiring::{window, wirings};
+use crate::actors::supervisor::wiring::{Window, wirings};
 use crate::config::Config;
 use crate::event::{Event, GLOBAL};
 use crate::health::{Outcome, Status};
@@ -117,7 +117,9 @@ impl World {
                     .extend(group_remains.then_some((instance, Process { leader: false, ends: None, reported: None })));
                 self.post(job, Input::Process(instance, News::Exited { exit, group_remains }));
             }
-            Some(Process { leader: false, .. }) => self.post(job, Input::Process(instance, News::Cleared)),
+            Some(Process { leader: false, .. }) => {
+                self.post(job, Input::Process(instance, News::Cleared { daemon: None }))
+            }
             None => {}
         }
     }
@@ -177,7 +179,7 @@ impl World {
         self.queue.is_empty() && !self.jobs.iter().any(|job| job.lifecycle.keeps_alive())
     }
 
-    /// Shuts down as the supervisor does. Returns whether the window's SIGKILL was needed.
+    /// Shuts down as the supervisor does. Returns whether the window ran out.
     pub fn shut_down(&mut self) -> bool {
         let all: Vec<usize> = (0..self.jobs.len()).collect();
         self.close(&all, true)
@@ -197,14 +199,22 @@ impl World {
 
     fn close(&mut self, closed: &[usize], is_shutdown: bool) -> bool {
         let specs: Vec<_> = closed.iter().map(|job| (*job, self.jobs[*job].lifecycle.spec().clone())).collect();
-        let deadline = self.now + window(specs.iter().map(|(_, spec)| &**spec), self.stop_timeout);
+        let all: Vec<_> = self.jobs.iter().map(|job| job.lifecycle.spec().clone()).collect();
+        let window = Window::of(&all, |job| closed.contains(&job), self.stop_timeout, is_shutdown);
+        let (deadline, hooks_until) = (self.now + window.whole, self.now + window.jobs);
         for (job, spec) in &specs {
             let needs_it =
                 |(_, other): &&(usize, Arc<JobSpec>)| other.depends_on.iter().any(|needed| needed.source == spec.name);
             let dependents: BTreeSet<usize> = specs.iter().filter(needs_it).map(|(other, _)| *other).collect();
             self.post(
                 *job,
-                Input::Close(Closing { is_shutdown, since: None, after_dependents: !dependents.is_empty() }),
+                Input::Close(Closing {
+                    is_shutdown,
+                    since: None,
+                    after_dependents: !dependents.is_empty(),
+                    signal: None,
+                    hooks_until,
+                }),
             );
             self.jobs[*job].dependents = Some(dependents).filter(|dependents| !dependents.is_empty());
             self.jobs[*job].awaits_shutdown_event =
@@ -220,8 +230,8 @@ impl World {
         }
         let overdue = !is_done(self);
         if overdue {
-            closed.iter().for_each(|job| self.post(*job, Input::Kill));
-            self.pass(Duration::ZERO);
+            closed.iter().for_each(|job| self.post(*job, Input::Hurry));
+            self.pass(window.jobs + AFTER_KILL_AT_SHUTDOWN);
         }
         for job in closed.iter().map(|job| &self.jobs[*job]) {
             let name = &job.lifecycle.spec().name;
@@ -328,7 +338,7 @@ impl World {
                 self.post(index, Input::Process(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
             }
             Effect::CallOff(id) => self.report_start(index, id),
-            Effect::Signal(id, signal) => {
+            Effect::Signal(id, signal, _) => {
                 job.signals.push((millis, signal.number()));
                 let delay = if signal == Signal::SIGKILL { Some(Duration::ZERO) } else { job.obeys_after };
                 if let (Some(process), Some(delay)) = (job.processes.get_mut(&id), delay)
@@ -376,7 +386,7 @@ impl World {
             }
             Effect::RolloutEnded(result) => job.rollouts.push(result),
             Effect::Refused(_) => job.refusals += 1,
-            Effect::Note(..) | Effect::WasHeld => {}
+            Effect::Note(..) | Effect::WasHeld | Effect::Abandoned(_) => {}
         }
     }
 }

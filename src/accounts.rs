@@ -3,15 +3,15 @@
 //! The files are read directly: a static binary cannot load the image's name-service modules, and
 //! a module that asks the network could stall supervision.
 
-use std::path::Path;
-
-use crate::text::Text;
+use std::io::ErrorKind;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Identity {
     pub uid: u32,
     pub gid: u32,
     pub groups: Vec<u32>,
+    /// Whether `gid` was asked for, as in `user:group`, and does not just follow from the user.
+    pub names_group: bool,
     /// `None` for a uid with no entry.
     pub name: Option<String>,
     pub home: String,
@@ -19,8 +19,12 @@ pub(crate) struct Identity {
 
 impl Identity {
     pub fn resolve(spec: &str) -> Result<Self, String> {
-        let read = |path| Text::read_regular(Path::new(path)).map(|text| text.content).unwrap_or_default();
-        Self::from_tables(spec, &read("/etc/passwd"), &read("/etc/group"))
+        // Without its entry a user could get other groups, so only a table that is absent counts as empty.
+        let read = |path| match std::fs::read(path) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(format!("cannot read {path}: {error}")),
+            bytes => Ok(String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned()),
+        };
+        Self::from_tables(spec, &read("/etc/passwd")?, &read("/etc/group")?)
     }
 
     fn from_tables(spec: &str, passwd: &str, group: &str) -> Result<Self, String> {
@@ -59,6 +63,7 @@ impl Identity {
             uid,
             gid,
             groups: std::iter::once(gid).chain(joined.map(|(_, gid, _)| gid)).collect(),
+            names_group: wanted_group.is_some(),
             name: name.map(str::to_owned),
             home: account.map(|(.., home)| home).filter(|home| !home.is_empty()).unwrap_or("/").to_owned(),
         })

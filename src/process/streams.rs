@@ -1,0 +1,122 @@
+//! Lets a job of another user open our stdout and stderr by name, as in `>/dev/stdout`.
+//!
+//! That opens the file anew, so the kernel looks at its mode, and not at the descriptor that the job has.
+
+use std::io::{self, IsTerminal};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::stat::{FileStat, Mode, fchmod, fstat};
+use nix::sys::statfs::{FsType, fstatfs};
+
+use super::own::write_all;
+use crate::accounts::Identity;
+
+const PIPEFS_MAGIC: FsType = FsType(0x5049_5045);
+const WRITE_BY_OTHERS: u32 = 0o022;
+
+static SHARED: Mutex<Shared> = Mutex::new(Shared { relays: Vec::new(), widened: Vec::new() });
+
+struct Shared {
+    relays: Vec<Relay>,
+    /// Terminals, with the modes that they get back at exit.
+    widened: Vec<(OwnedFd, Mode)>,
+}
+
+/// A pipe whose bytes a thread copies to one of our streams. Stdout and stderr share it if they are one file.
+struct Relay {
+    file: (libc::dev_t, libc::ino_t),
+    write_end: Arc<OwnedFd>,
+    /// The read end and the stream. Holding the lock keeps the bytes in order.
+    ends: Arc<Mutex<(OwnedFd, OwnedFd)>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Opens a pipe of our own making to any process that has it already. Nothing else has a path to it.
+pub(super) fn share_pipe(pipe: BorrowedFd<'_>) -> io::Result<()> {
+    Ok(fchmod(pipe, Mode::from_bits_truncate(0o666))?)
+}
+
+/// Makes `stream` one that `user` can open, or gives a pipe to stand in for it.
+pub(super) fn share(stream: BorrowedFd<'_>, user: &Identity) -> io::Result<Option<Arc<OwnedFd>>> {
+    let stat = fstat(stream)?;
+    if can_write(user, &stat) {
+        return Ok(None);
+    }
+    let mode = Mode::from_bits_truncate(stat.st_mode);
+    let widen = || fchmod(stream, mode | Mode::from_bits_truncate(WRITE_BY_OTHERS));
+    if stream.is_terminal() {
+        // No pipe can stand in for a terminal, and writing to the descriptor works in any case.
+        match widen() {
+            Ok(()) => lock(&SHARED).widened.push((stream.try_clone_to_owned()?, mode)),
+            Err(errno) => tracing::warn!("uid {} will not be able to open the terminal: {}", user.uid, errno.desc()),
+        }
+        return Ok(None);
+    }
+    // A file or a FIFO has a name by which others could reach it, so its mode stays.
+    if fstatfs(stream).is_ok_and(|system| system.filesystem_type() == PIPEFS_MAGIC) && widen().is_ok() {
+        return Ok(None);
+    }
+    let relays = &mut lock(&SHARED).relays;
+    let file = (stat.st_dev, stat.st_ino);
+    if !relays.iter().any(|relay| relay.file == file) {
+        relays.push(Relay::start(stream, file)?);
+    }
+    Ok(relays.iter().find(|relay| relay.file == file).map(|relay| relay.write_end.clone()))
+}
+
+fn can_write(user: &Identity, file: &FileStat) -> bool {
+    let bit = match () {
+        () if user.uid == file.st_uid => libc::S_IWUSR,
+        () if user.groups.contains(&file.st_gid) => libc::S_IWGRP,
+        () => libc::S_IWOTH,
+    };
+    file.st_mode & bit != 0 && file.st_mode & libc::S_IFMT != libc::S_IFSOCK
+}
+
+impl Relay {
+    fn start(stream: BorrowedFd<'_>, file: (libc::dev_t, libc::ino_t)) -> io::Result<Self> {
+        let (read_end, write_end) = io::pipe()?;
+        share_pipe(write_end.as_fd())?;
+        fcntl(&read_end, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        let watched = read_end.try_clone()?;
+        let ends = Arc::new(Mutex::new((read_end.into(), stream.try_clone_to_owned()?)));
+        let copied = ends.clone();
+        let work = move || {
+            let wait = || poll(&mut [PollFd::new(watched.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
+            while matches!(wait(), Ok(_) | Err(Errno::EINTR)) && copy(&copied) {}
+        };
+        crate::thread::start("relay", Box::new(work))?;
+        Ok(Self { file, write_end: Arc::new(write_end.into()), ends })
+    }
+}
+
+/// Copies what the pipe holds, and returns whether it can still bring more.
+fn copy(ends: &Mutex<(OwnedFd, OwnedFd)>) -> bool {
+    let ((pipe, stream), mut buffer) = (&*lock(ends), [0; 16 * 1024]);
+    loop {
+        match nix::unistd::read(pipe, &mut buffer) {
+            Ok(0) => return false,
+            // As in the log, a full disk must not stop the jobs.
+            Ok(count) => _ = write_all(stream.as_fd(), &buffer[..count]),
+            Err(errno) => return matches!(errno, Errno::EAGAIN | Errno::EINTR),
+        }
+    }
+}
+
+/// At exit: gives terminals their modes back. The future is done once the relays have written all.
+pub(crate) fn finish() -> impl Future<Output = ()> {
+    let Shared { relays, widened } = &mut *lock(&SHARED);
+    for (terminal, mode) in widened.drain(..).rev() {
+        let _ = fchmod(terminal, mode);
+    }
+    let flush = |Relay { ends, .. }| crate::thread::run("relay", move || copy(&ends));
+    let flushing = futures_util::future::join_all(relays.drain(..).map(flush));
+    async { _ = flushing.await }
+}

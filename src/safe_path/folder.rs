@@ -1,0 +1,104 @@
+//! A folder that stays the same one, whatever becomes of its path. No method follows a link in it.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use nix::dir::Dir;
+use nix::errno::Errno;
+use nix::fcntl::{AtFlags, OFlag, openat, renameat};
+use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat, mkdirat};
+use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
+
+use super::walk::{Access, Walk, is_foreign};
+
+pub(crate) struct Folder(OwnedFd);
+
+impl Folder {
+    pub fn open(path: &Path, access: Access) -> io::Result<Self> {
+        let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
+        Walk::along(path, None)?.into_folder(access).map(Self)
+    }
+
+    /// The folder that holds `path`, to be written to, and the name in it.
+    pub fn holding(path: &Path) -> io::Result<(Self, &OsStr)> {
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::EISDIR)?;
+        Ok((Self::open(parent, Access::Write)?, name))
+    }
+
+    /// Opens the folder for writing, and makes it and those above it where they are missing.
+    pub fn create(path: &Path, mode: u32) -> io::Result<Self> {
+        match (Self::open(path, Access::Write), path.parent().zip(path.file_name())) {
+            (Err(error), Some((parent, name))) if error.kind() == io::ErrorKind::NotFound => {
+                match mkdirat(&Self::create(parent, mode)?.0, name, Mode::from_bits_truncate(mode)) {
+                    Ok(()) | Err(Errno::EEXIST) => Self::open(path, Access::Write),
+                    Err(errno) => Err(errno.into()),
+                }
+            }
+            (result, _) => result,
+        }
+    }
+
+    fn open_entry(&self, name: &OsStr, flags: OFlag, mode: u32) -> io::Result<OwnedFd> {
+        Ok(openat(&self.0, name, flags | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC, Mode::from_bits_truncate(mode))?)
+    }
+
+    /// The names in it, sorted.
+    pub fn list(&self) -> io::Result<Vec<OsString>> {
+        let entries = Dir::from_fd(self.open_entry(".".as_ref(), OFlag::O_RDONLY, 0)?)?.into_iter();
+        let names = entries.map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()));
+        let mut names = names.collect::<io::Result<Vec<_>>>()?;
+        names.retain(|name| name != "." && name != "..");
+        names.sort();
+        Ok(names)
+    }
+
+    pub fn stat(&self, name: &OsStr) -> io::Result<FileStat> {
+        Ok(fstatat(&self.0, name, AtFlags::AT_SYMLINK_NOFOLLOW)?)
+    }
+
+    /// Fails if the name is taken.
+    pub fn create_file(&self, name: &OsStr, mode: u32) -> io::Result<File> {
+        self.open_entry(name, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL, mode).map(File::from)
+    }
+
+    pub fn rename(&self, from: &OsStr, to: &OsStr) -> io::Result<()> {
+        Ok(renameat(&self.0, from, &self.0, to)?)
+    }
+
+    pub fn remove(&self, name: &OsStr) -> io::Result<()> {
+        Ok(unlinkat(&self.0, name, UnlinkatFlags::NoRemoveDir)?)
+    }
+
+    /// Writes the folder's list of names to the disk.
+    pub fn sync(&self) -> io::Result<()> {
+        File::from(self.open_entry(".".as_ref(), OFlag::O_RDONLY, 0)?).sync_all()
+    }
+
+    /// Sets the mode of a socket that we have just bound here, and gives its inode.
+    pub fn set_socket_mode(&self, name: &OsStr, mode: u32) -> io::Result<libc::ino_t> {
+        let socket = self.open_entry(name, OFlag::O_PATH, 0)?;
+        let (stat, folder, mode) = (fstat(&socket)?, fstat(&self.0)?, Mode::from_bits_truncate(mode));
+        if stat.st_mode & libc::S_IFMT != libc::S_IFSOCK || stat.st_nlink > 1 {
+            return Err(io::Error::other("another file has taken the socket's place"));
+        }
+        let others_can_rename = is_foreign(folder.st_uid)
+            || (geteuid().is_root() && folder.st_mode & 0o022 != 0 && folder.st_mode & libc::S_ISVTX == 0);
+        // A socket's file cannot be opened for fchmod, and only /proc names it by its descriptor.
+        let pinned = OsString::from(format!("/proc/self/fd/{}", socket.as_raw_fd()));
+        match fchmodat(
+            &self.0,
+            if others_can_rename { pinned.as_os_str() } else { name },
+            mode,
+            FchmodatFlags::FollowSymlink,
+        ) {
+            Err(Errno::ENOENT) if others_can_rename => {
+                Err(io::Error::other("other users can write to its folder, which is safe only with /proc mounted"))
+            }
+            result => Ok(result.map(|()| stat.st_ino)?),
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Opens files as root without letting another user choose which.
+//!
+//! A user who can write to a folder can put a link there. Root follows such a link only as far as its
+//! owner could go. Links and files that belong to root are taken as the image's author put them.
+
+mod folder;
+mod walk;
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use nix::fcntl::OFlag;
+use nix::sys::stat::Mode;
+
+pub(crate) use folder::Folder;
+pub(crate) use walk::{Access, is_foreign};
+
+use crate::accounts::Identity;
+use walk::Walk;
+
+const FILE_MODE: Mode = Mode::from_bits_truncate(0o644);
+
+/// Opens a file of any kind for reading. `user` is the job's that it is read for, whose groups may be
+/// more than /etc/group tells.
+pub(crate) fn read(path: &Path, flags: OFlag, user: Option<&Identity>) -> io::Result<File> {
+    Walk::along(path, user)?.open(Access::Read, OFlag::O_RDONLY | flags, Mode::empty())
+}
+
+/// Opens a file for appending, and creates it if need be.
+pub(crate) fn append(path: &Path) -> io::Result<File> {
+    let walk = Walk::along(path, None)?;
+    // Opened for writing alone, a FIFO with no reader yet would keep us waiting.
+    let direction = if walk.ends_at_fifo() { OFlag::O_RDWR } else { OFlag::O_WRONLY };
+    walk.open(Access::Write, direction | OFlag::O_APPEND | OFlag::O_CREAT, FILE_MODE)
+}
+
+/// Opens a file for writing, and creates or empties it.
+pub(crate) fn create(path: &Path) -> io::Result<File> {
+    let mode = Mode::from_bits_truncate(0o666);
+    let file = Walk::along(path, None)?.open(Access::Write, OFlag::O_WRONLY | OFlag::O_CREAT, mode)?;
+    // Only now, since the file that was opened has been looked at once more.
+    if file.metadata()?.is_file() {
+        file.set_len(0)?;
+    }
+    Ok(file)
+}
+
+/// Fails where another user has pointed the path at a socket that this user could not connect to.
+pub(crate) fn check_socket(path: &Path) -> io::Result<()> {
+    Walk::along(path, None)?.check(Access::Write)
+}
