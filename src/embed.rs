@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
-use crate::actors::bus::{Notice, Subscribe, Subscriber};
-use crate::actors::supervisor::{INTERNAL_ERROR, Order};
-use crate::actors::{Links, orders};
+use crate::actors::commands;
+use crate::actors::services::Services;
 use crate::config::Loader;
+use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
+use crate::rules::supervision::{INTERNAL_ERROR, SupervisionInput};
 use crate::run::{Tenancy, run};
 use crate::{CommandError, ConfigError, Event, JobCommand};
 
@@ -21,7 +22,7 @@ const BACKLOG: usize = 65_536;
 /// Two supervisors in one process would reap each other's children.
 static IN_USE: AtomicBool = AtomicBool::new(false);
 
-type Errand = Box<dyn FnOnce(&Rc<Links>) + Send>;
+type Closure = Box<dyn FnOnce(&Rc<Services>) + Send>;
 
 /// Why a supervisor did not start.
 #[derive(Debug, thiserror::Error)]
@@ -51,18 +52,18 @@ pub enum StartError {
 /// that has left its job's group.
 #[derive(Debug)]
 pub struct Running {
-    errands: UnboundedSender<Errand>,
+    calls: UnboundedSender<Closure>,
     events: mpsc::Receiver<Event>,
     waiting: Arc<AtomicUsize>,
     thread: Option<JoinHandle<u8>>,
 }
 
-struct Relay {
+struct EventQueue {
     events: mpsc::Sender<Event>,
     waiting: Arc<AtomicUsize>,
 }
 
-impl Subscriber for Relay {
+impl Subscriber for EventQueue {
     fn deliver(&self, notice: &Notice) {
         if let (Notice::Event(published), ..BACKLOG) = (notice, self.waiting.load(Ordering::Relaxed)) {
             self.waiting.fetch_add(1, Ordering::Relaxed);
@@ -80,17 +81,22 @@ impl Running {
         if IN_USE.swap(true, Ordering::AcqRel) {
             return Err(StartError::AlreadyRunning);
         }
-        let ((errands, mut asked), (sender, events), (report, started)) =
-            (unbounded_channel::<Errand>(), mpsc::channel(), mpsc::channel());
+        let ((calls, mut asked), (sender, events), (report, started)) =
+            (unbounded_channel::<Closure>(), mpsc::channel(), mpsc::channel());
         let waiting = Arc::<AtomicUsize>::default();
-        let subscriber = Arc::new(Relay { events: sender, waiting: waiting.clone() });
+        let subscriber = Arc::new(EventQueue { events: sender, waiting: waiting.clone() });
         let supervise = move || {
-            let result = run(loader, Tenancy::Embedded, |links| {
-                links.bus.do_send(Subscribe { id: 0, subscriber, channels: Vec::new(), busy: None });
+            let result = run(loader, Tenancy::Embedded, |services| {
+                services.bus.do_send(BusMessage::Subscribe(Subscription {
+                    id: 0,
+                    subscriber,
+                    channels: Vec::new(),
+                    busy: None,
+                }));
                 let _ = report.send(Ok(()));
                 actix_rt::spawn(async move {
-                    while let Some(errand) = asked.recv().await {
-                        errand(&links);
+                    while let Some(call) = asked.recv().await {
+                        call(&services);
                     }
                 });
             });
@@ -102,7 +108,7 @@ impl Running {
             .spawn(supervise)
             .inspect_err(|_| IN_USE.store(false, Ordering::Release));
         let thread = thread.map_err(|error| StartError::Machine(format!("cannot start a thread: {error}")))?;
-        let running = Self { errands, events, waiting, thread: Some(thread) };
+        let running = Self { calls, events, waiting, thread: Some(thread) };
         started
             .recv()
             .unwrap_or_else(|_| Err(StartError::Machine("the supervisor's thread has panicked".to_owned())))
@@ -112,12 +118,12 @@ impl Running {
     /// Runs `work` on the supervisor's thread, and waits for what it sends back.
     pub(crate) fn ask<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Rc<Links>, mpsc::Sender<T>) + Send + 'static,
+        work: impl FnOnce(&Rc<Services>, mpsc::Sender<T>) + Send + 'static,
     ) -> Option<T> {
         let (answer, answered) = mpsc::channel();
-        self.errands.send(Box::new(move |links| work(links, answer))).ok()?;
-        // An errand that was sent just as the supervisor exited stays in the channel, neither run nor dropped.
-        if self.errands.is_closed() { answered.try_recv().ok() } else { answered.recv().ok() }
+        self.calls.send(Box::new(move |services| work(services, answer))).ok()?;
+        // A call that was sent just as the supervisor exited stays in the channel, neither run nor dropped.
+        if self.calls.is_closed() { answered.try_recv().ok() } else { answered.recv().ok() }
     }
 
     /// The next event of any source, from `startup` on. `None` after `timeout`, or once the
@@ -129,8 +135,8 @@ impl Running {
     /// Gives a command to a job, and waits until it is done.
     pub fn command(&self, job: &str, command: JobCommand) -> Result<(), CommandError> {
         let job = job.to_owned();
-        let result = self.ask(move |links, answer| {
-            let done = orders::run(links.supervisor.clone(), &job, command);
+        let result = self.ask(move |services, answer| {
+            let done = commands::run(services.clone(), &job, command);
             actix_rt::spawn(async move { answer.send(done.await) });
         });
         result.unwrap_or_else(|| Err(CommandError("the supervisor has exited".to_owned())))
@@ -148,7 +154,7 @@ impl Running {
     }
 
     fn ask_to_stop(&self) {
-        let _ = self.errands.send(Box::new(|links| links.supervisor.do_send(Order::ShutDown)));
+        let _ = self.calls.send(Box::new(|services| services.supervisor.do_send(SupervisionInput::ShutDown(None))));
     }
 }
 

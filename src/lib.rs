@@ -26,21 +26,24 @@ mod net;
 mod probe;
 mod process;
 mod proxy;
+mod rules;
 mod run;
 mod safe_path;
 mod state;
+mod status;
 mod task;
 pub mod testing;
 mod text;
 mod thread;
+mod tokens;
 
 /// The version of actix that extensions must use.
 pub use actix;
 /// The attribute that implementations of [`Probe`] and [`Catalog`] need, as `#[async_trait(?Send)]`.
 pub use async_trait::async_trait;
 
+pub use actors::commands::{CommandError, JobCommand};
 pub use actors::extension::{Extension, Host};
-pub use actors::orders::{CommandError, JobCommand};
 pub use builder::Pilotlight;
 pub use catalog::{Catalog, CatalogError, Instance, Query, Service, ServiceCheck, Snapshot, Weights};
 pub use config::ConfigError;

@@ -52,6 +52,8 @@ pub(crate) const EVENT_HISTORY: usize = 4096;
 pub(crate) const REQUEST_BYTES: usize = MIB;
 /// Open connections to the control socket for each class of caller, and to the telemetry port.
 pub(crate) const CONNECTIONS: usize = 256;
+/// Requests for a reload that may wait at once.
+pub(crate) const WAITING_RELOADS: usize = 256;
 /// Checks registered through the control socket.
 pub(crate) const RUNTIME_CHECKS: usize = 1_000;
 /// Bytes in the definition of one of those.

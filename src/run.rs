@@ -2,12 +2,14 @@
 
 use std::rc::Rc;
 
-use crate::actors::supervisor::{Boot, INTERNAL_ERROR, Prepared};
-use crate::actors::{LANES, Links};
+use crate::actors::LANES;
+use crate::actors::services::Services;
+use crate::actors::supervisor::{Boot, Prepared};
 use crate::config::{Dialect, Loader};
 use crate::embed::StartError;
 use crate::logs::{Logger, Output};
 use crate::process::{Environment, Spawner, fatal, own};
+use crate::rules::supervision::INTERNAL_ERROR;
 
 /// Who the process belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,7 +20,7 @@ pub(crate) enum Tenancy {
 }
 
 /// Runs the supervisor on this thread. `started` is called before any actor runs.
-pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Links>)) -> Result<u8, StartError> {
+pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Services>)) -> Result<u8, StartError> {
     let system = |what: &str, error: std::io::Error| StartError::Machine(format!("cannot {what}: {error}"));
     if !loader.command.is_empty() {
         own::inherited_descriptors();
@@ -70,7 +72,7 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Link
         let mut root = boot.start().inspect_err(|_| drop(logger.close())).map_err(StartError::Machine)?;
         prepared.log_warnings();
         drop(prepared);
-        started(root.links.clone());
+        started(root.services.clone());
         Ok(((&mut root.exited).await.unwrap_or(INTERNAL_ERROR), root))
     });
     result.map(|(code, root)| {

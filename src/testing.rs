@@ -11,10 +11,10 @@ use futures_util::future::LocalBoxFuture;
 use serde::de::DeserializeOwned;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::actors::bus::Channel;
 use crate::actors::extension::Port;
-use crate::actors::telemetry::ExtensionNews;
+use crate::actors::messages::ExtensionNews;
 use crate::event::Name;
+use crate::rules::broker::Channel;
 use crate::{CommandError, ConfigError, Event, Extension, Host, JobCommand, Outcome, Probe, ProbeContext, Running};
 
 /// How long the harness waits for anything.
@@ -33,7 +33,7 @@ pub fn probe(check: &impl Probe) -> Outcome {
 /// a name, such as `job:web`.
 pub fn inject_panic(supervisor: &Running, actor: &str) -> usize {
     let actor = actor.to_owned();
-    supervisor.ask(move |links, answer| _ = answer.send(links.tree.doom(&actor))).unwrap_or(0)
+    supervisor.ask(move |services, answer| _ = answer.send(services.tree.doom(&actor))).unwrap_or(0)
 }
 
 /// Runs one extension actor against a host that only records. [`Extension`] has an example.
@@ -41,14 +41,14 @@ pub fn inject_panic(supervisor: &Running, actor: &str) -> usize {
 /// The actor runs only while a method of the harness does.
 pub struct Harness<E: Extension> {
     address: Addr<E>,
-    record: Rc<Record>,
+    record: Rc<Recorder>,
     events: mpsc::UnboundedReceiver<Event>,
     commands: mpsc::UnboundedReceiver<(String, JobCommand)>,
     finish: oneshot::Sender<oneshot::Sender<()>>,
     system: SystemRunner,
 }
 
-struct Record {
+struct Recorder {
     subscriptions: RefCell<Vec<Option<(Name, Channel)>>>,
     events: mpsc::UnboundedSender<Event>,
     commands: mpsc::UnboundedSender<(String, JobCommand)>,
@@ -56,7 +56,7 @@ struct Record {
     metrics: RefCell<HashMap<&'static str, f64>>,
 }
 
-impl Port for Record {
+impl Port for Recorder {
     fn subscribe(&self, topic: Option<(Name, Channel)>) {
         self.subscriptions.borrow_mut().push(topic);
     }
@@ -91,7 +91,7 @@ impl<E: Extension<Config: DeserializeOwned>> Harness<E> {
         let config = crate::config::decode_block(block, E::validate)?;
         let ((event_sender, events), (command_sender, commands)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        let record = Rc::new(Record {
+        let record = Rc::new(Recorder {
             subscriptions: RefCell::default(),
             events: event_sender,
             commands: command_sender,

@@ -49,10 +49,10 @@ where
     outcome.ok().and_then(|outcome| outcome.downcast_ref().cloned()).ok_or_else(interrupted)
 }
 
-type Outcome = Arc<dyn Any + Send + Sync>;
-type UnderWay = Shared<oneshot::Receiver<Outcome>>;
+type AnyResult = Arc<dyn Any + Send + Sync>;
+type UnderWay = Shared<oneshot::Receiver<AnyResult>>;
 
-fn join(key: String, work: Box<dyn FnOnce() -> Outcome + Send>) -> io::Result<UnderWay> {
+fn join(key: String, work: Box<dyn FnOnce() -> AnyResult + Send>) -> io::Result<UnderWay> {
     thread_local! {
         static UNDER_WAY: RefCell<HashMap<String, UnderWay>> = RefCell::default();
     }

@@ -14,6 +14,7 @@ mod extensions;
 mod hostile;
 mod input;
 mod jobs;
+mod layers;
 mod logs;
 mod manual;
 mod privileges;

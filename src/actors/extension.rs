@@ -7,13 +7,13 @@ use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::watch;
 
-use super::Links;
-use super::bus::{Channel, Notice, Replay, Subscribe, Subscriber};
-use super::orders::{self, CommandError, JobCommand};
-use super::telemetry::{ExtensionNews, Telemetry};
-use super::tokens::serial;
-use super::tree::{Child, Need, mailbox};
+use super::commands::{self, CommandError, JobCommand};
+use super::messages::ExtensionNews;
+use super::services::Services;
+use super::tree::{Child, Importance, mailbox};
 use crate::event::{Event, EventKind, Name};
+use crate::rules::broker::{BusMessage, Channel, Notice, Replay, Subscriber, Subscription};
+use crate::tokens::serial;
 
 impl Message for Event {
     type Result = ();
@@ -87,7 +87,7 @@ pub trait Extension: Actor<Context = Context<Self>> + Handler<Event> {
     fn new(config: &Self::Config, host: Host) -> Self;
 
     /// Its last work: at shutdown once every job has stopped, and before a reload replaces or
-    /// removes it. It has handled every earlier event by then. The future gets what is left of
+    /// removes it. It has handled every earlier event by then. The future gets at least
     /// `stopTimeout`.
     fn finish(&mut self) -> ResponseFuture<()> {
         Box::pin(async {})
@@ -115,10 +115,6 @@ pub(crate) trait Port {
 impl Host {
     pub(crate) fn new(name: Name, port: Rc<dyn Port>) -> Self {
         Self { name, port }
-    }
-
-    pub(super) fn of_built_in(name: Name, links: &Rc<Links>) -> Self {
-        Self::new(name, Rc::new(Wired { links: links.clone(), id: serial(), inbox: None }))
     }
 
     /// The name under which the extension is registered, which is the source of its events.
@@ -163,60 +159,59 @@ impl Host {
 }
 
 struct Wired {
-    links: Rc<Links>,
+    services: Rc<Services>,
     id: u64,
-    inbox: Option<Arc<Inbox>>,
+    inbox: Arc<ExtensionInbox>,
 }
 
 /// Delivers an event once, however many of the extension's subscriptions it fits.
-struct Inbox {
+struct ExtensionInbox {
     actor: Recipient<Event>,
     latest: Mutex<Weak<Event>>,
 }
 
-impl Subscriber for Inbox {
+impl Subscriber for ExtensionInbox {
     fn deliver(&self, notice: &Notice) {
         let Notice::Event(published) = notice else { return };
         let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
         if !std::mem::replace(&mut *latest, Arc::downgrade(&published.event)).ptr_eq(&latest) {
-            self.actor.deliver(notice);
+            self.actor.do_send(Event::clone(&published.event));
         }
     }
 
     fn is_gone(&self) -> bool {
-        self.actor.is_gone()
+        !self.actor.connected()
     }
 }
 
 impl Port for Wired {
     fn subscribe(&self, topic: Option<(Name, Channel)>) {
-        if let Some(inbox) = &self.inbox {
-            let channels = topic.map(|(source, channel)| (source, channel, Replay::Nothing)).into_iter().collect();
-            self.links.bus.do_send(Subscribe { id: self.id, subscriber: inbox.clone(), channels, busy: None });
-        }
+        let channels = topic.map(|(source, channel)| (source, channel, Replay::Nothing)).into_iter().collect();
+        let subscription = Subscription { id: self.id, subscriber: self.inbox.clone(), channels, busy: None };
+        self.services.bus.do_send(BusMessage::Subscribe(subscription));
     }
 
     fn emit(&self, event: Event) {
-        self.links.publish(event);
+        self.services.publish(event);
     }
 
     fn command(&self, job: &str, command: JobCommand) -> LocalBoxFuture<'static, Result<(), CommandError>> {
-        Box::pin(orders::run(self.links.supervisor.clone(), job, command))
+        Box::pin(commands::run(self.services.clone(), job, command))
     }
 
     fn report(&self, news: ExtensionNews) {
-        self.links.telemetry.do_send(news);
+        self.services.extension_news.do_send(news);
     }
 }
 
 /// What a validated block of an extension becomes: a way to start its actor.
-pub(crate) struct Starter(Box<Start>);
+pub(crate) struct Starter(Box<StartExtension>);
 
-type Start = dyn Fn(&'static str, &Rc<Links>) -> Running + Send + Sync;
+type StartExtension = dyn Fn(&'static str, &Rc<Services>) -> RunningExtension + Send + Sync;
 
-pub(super) struct Running {
+pub(super) struct RunningExtension {
     name: &'static str,
-    telemetry: Addr<Telemetry>,
+    telemetry: Recipient<ExtensionNews>,
     asked_to_finish: watch::Sender<bool>,
     finished: watch::Receiver<bool>,
     _child: Child,
@@ -226,18 +221,18 @@ impl Starter {
     pub fn new<E: Extension>(config: E::Config) -> Result<Self, String> {
         E::validate(&config)?;
         let config = Arc::new(config);
-        Ok(Self(Box::new(move |name, links| start::<E>(name, config.clone(), links))))
+        Ok(Self(Box::new(move |name, services| start::<E>(name, config.clone(), services))))
     }
 
-    pub(super) fn start(&self, name: &'static str, links: &Rc<Links>) -> Running {
-        (self.0)(name, links)
+    pub(super) fn start(&self, name: &'static str, services: &Rc<Services>) -> RunningExtension {
+        (self.0)(name, services)
     }
 }
 
-fn start<E: Extension>(name: &'static str, config: Arc<E::Config>, links: &Rc<Links>) -> Running {
+fn start<E: Extension>(name: &'static str, config: Arc<E::Config>, services: &Rc<Services>) -> RunningExtension {
     let (address, mailbox): (Addr<E>, _) = mailbox();
-    let inbox = Some(Arc::new(Inbox { actor: address.recipient(), latest: Mutex::default() }));
-    let host = Host::new(name.into(), Rc::new(Wired { links: links.clone(), id: serial(), inbox }));
+    let inbox = Arc::new(ExtensionInbox { actor: address.recipient(), latest: Mutex::default() });
+    let host = Host::new(name.into(), Rc::new(Wired { services: services.clone(), id: serial(), inbox }));
     let ((asked_to_finish, asked), (done, finished)) = (watch::channel(false), watch::channel(false));
     let unread = mailbox.clone();
     let build = move |_, ctx: &mut Context<E>| {
@@ -249,16 +244,16 @@ fn start<E: Extension>(name: &'static str, config: Arc<E::Config>, links: &Rc<Li
         ctx.spawn(finishing);
         E::new(&config, host.clone())
     };
-    Running {
+    RunningExtension {
         name,
-        telemetry: links.telemetry.clone(),
+        telemetry: services.extension_news.clone(),
         asked_to_finish,
         finished,
-        _child: links.tree.supervise(format!("extension:{name}"), Need::optional(), mailbox, (), build),
+        _child: services.tree.supervise(format!("extension:{name}"), Importance::optional(), mailbox, (), build),
     }
 }
 
-impl Running {
+impl RunningExtension {
     /// Lets the actor do its last work, and ends it. Dropping the future ends it at once.
     pub async fn finish(mut self) {
         let _ = self.asked_to_finish.send(true);
@@ -266,7 +261,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for RunningExtension {
     fn drop(&mut self) {
         self.telemetry.do_send(ExtensionNews::Gone(self.name.into()));
     }

@@ -1,24 +1,42 @@
 //! The tree of actors. docs/architecture.md draws it.
+//!
+//! Each module imports only from those in the groups before its own. tests/layers.rs holds them to that.
 
+// What every actor is built with.
 mod alarm;
-mod board;
-pub(crate) mod bus;
-mod check;
-mod control;
+mod ask;
+mod network;
+pub(crate) mod tree;
+
+// The actors that know no other.
+mod bus;
 mod discovery;
-pub(crate) mod extension;
-mod job;
-mod links;
-pub(crate) mod orders;
-mod pacing;
 mod reaper;
 mod signals;
-pub(crate) mod supervisor;
-mod survey;
-pub(crate) mod telemetry;
-mod tokens;
-pub(crate) mod tree;
+
+// What actors say to those above them, through a `Recipient`.
+pub(crate) mod messages;
+
+mod links;
+
+mod check;
 mod watch;
 
-pub(crate) use links::Links;
+mod job;
+
+mod directory;
+
+mod registry;
+
+pub(crate) mod services;
+
+pub(crate) mod commands;
+mod queries;
+
+mod control;
+pub(crate) mod extension;
+mod telemetry;
+
+pub(crate) mod supervisor;
+
 pub(crate) use reaper::LANES;

@@ -4,17 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::pin::Pin;
 use std::task::{self, Poll};
 
-use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
+use actix::{Actor, ActorFuture, AsyncContext, Context, Handler, Message, Recipient};
 use tokio::signal::unix::{self, SignalKind};
 
-use super::supervisor::{Signalled, Supervisor};
 use super::tree::Kept;
 use crate::process::{self, Signal};
+
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct Signalled(pub Signal);
 
 pub(super) struct SignalRouter {
     /// Kept, so that a signal which comes during a rebuild is not lost.
     pub caught: Kept<Caught>,
-    pub supervisor: Addr<Supervisor>,
+    pub supervisor: Recipient<Signalled>,
 }
 
 /// A signal that comes again before it has been passed on counts once.

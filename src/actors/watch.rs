@@ -5,44 +5,16 @@ use std::time::{Duration, Instant};
 
 use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, MessageResult, fut};
 
-use super::Links;
 use super::alarm::{Alarm, Timed};
-
-use super::extension::Host;
-use super::pacing::QueryPacer;
-use super::tree::{Child, Kept, Need, mailbox};
+use super::links::Links;
+use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::WatchView;
 use crate::catalog::{Catalog, CatalogError, Instance, LastingFault};
 use crate::config::watch::WatchSpec;
-use crate::event::EventKind;
+use crate::event::{Event, EventKind};
+use crate::rules::pacing::{QueryPacer, Throttle};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(600);
-
-/// Lets `changed` through at most once in each interval, and loses no last change.
-struct Throttle {
-    interval: Duration,
-    open_at: Instant,
-    pending: bool,
-}
-
-impl Throttle {
-    fn new(interval: Duration, now: Instant) -> Self {
-        Self { interval, open_at: now + interval, pending: false }
-    }
-
-    /// Whether to emit now.
-    fn pass(&mut self, now: Instant) -> bool {
-        let passes = self.pending && self.open_at <= now;
-        if passes {
-            *self = Self::new(self.interval, now);
-        }
-        passes
-    }
-
-    fn deadline(&self) -> Option<Instant> {
-        self.pending.then_some(self.open_at)
-    }
-}
 
 pub(super) struct Watch {
     state: Kept<WatchState>,
@@ -51,7 +23,7 @@ pub(super) struct Watch {
 
 struct WatchState {
     spec: WatchSpec,
-    host: Host,
+    links: Rc<Links>,
     catalog: Rc<dyn Catalog>,
     instances: Option<Vec<Instance>>,
     error: Option<String>,
@@ -63,11 +35,11 @@ impl Watch {
     pub fn start(spec: WatchSpec, links: &Rc<Links>) -> (Addr<Self>, Child) {
         let (address, mailbox) = mailbox();
         let name = format!("watch:{}", spec.query.service);
-        let (host, throttle) = (Host::of_built_in(spec.source(), links), Throttle::new(spec.interval, Instant::now()));
+        let throttle = Throttle::new(spec.interval, Instant::now());
         let state = WatchState {
             spec,
-            host,
-            catalog: links.site().catalog,
+            links: links.clone(),
+            catalog: links.network().catalog,
             instances: None,
             error: None,
             throttle,
@@ -75,9 +47,10 @@ impl Watch {
         };
         (
             address,
-            links
-                .tree
-                .supervise(name, Need::optional(), mailbox, state, |state, _| Self { state, alarm: Alarm::default() }),
+            links.tree.supervise(name, Importance::optional(), mailbox, state, |state, _| Self {
+                state,
+                alarm: Alarm::default(),
+            }),
         )
     }
 
@@ -121,7 +94,8 @@ impl Watch {
 
     fn emit(&self, kind: EventKind) {
         let count = self.state.instances.as_ref().map_or(0, Vec::len);
-        self.state.host.emit(kind.name(), format!("{count} passing instance{}", if count == 1 { "" } else { "s" }));
+        let detail = format!("{count} passing instance{}", if count == 1 { "" } else { "s" });
+        self.state.links.publish(Event::new(self.state.spec.source(), kind, detail));
     }
 }
 
@@ -149,37 +123,17 @@ impl Timed for Watch {
 
 #[derive(Message)]
 #[rtype(result = "WatchView")]
-pub(super) struct Describe;
+pub(super) struct DescribeWatch;
 
-impl Handler<Describe> for Watch {
-    type Result = MessageResult<Describe>;
+impl Handler<DescribeWatch> for Watch {
+    type Result = MessageResult<DescribeWatch>;
 
-    fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, _: DescribeWatch, _: &mut Context<Self>) -> Self::Result {
         let WatchState { spec, instances, error, .. } = &*self.state;
         MessageResult(WatchView {
             name: spec.query.service.clone(),
             instances: instances.clone(),
             error: error.clone(),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn changes_pass_once_an_interval_and_the_last_is_kept() {
-        let start = Instant::now();
-        let at = |seconds| start + Duration::from_secs(seconds);
-        let mut throttle = Throttle::new(Duration::from_secs(10), start);
-        let mut change = |seconds| {
-            throttle.pending = true;
-            (throttle.pass(at(seconds)), throttle.deadline())
-        };
-        assert_eq!(change(1), (false, Some(at(10))));
-        assert_eq!(change(10), (true, None));
-        assert_eq!(change(12), (false, Some(at(20))));
-        assert_eq!(change(45), (true, None));
     }
 }

@@ -39,7 +39,7 @@ pub(crate) struct Consul {
     hidden: RefCell<HashSet<String>>,
 }
 
-struct Answer {
+struct ConsulResponse {
     status: StatusCode,
     index: u64,
     /// Whether the ACL has removed results, which agents say since 1.11.
@@ -134,7 +134,7 @@ impl Consul {
         path: &str,
         body: Option<Value>,
         token: Option<&Secret>,
-    ) -> Result<Answer, CatalogError> {
+    ) -> Result<ConsulResponse, CatalogError> {
         let token = if token.is_some() { token.cloned() } else { self.own_token().await? };
         let mut request = self.client.request(method, path);
         if let Some(token) = &token {
@@ -156,7 +156,7 @@ impl Consul {
             (_, Ok(false)) if limit == limits::CATALOG_ANSWER_BYTES => {
                 return Err(self.failure(format!("the answer is larger than the limit of {} MiB", limit >> 20)));
             }
-            (body, Ok(_)) => Answer { status, index, filtered, body },
+            (body, Ok(_)) => ConsulResponse { status, index, filtered, body },
         };
         if status.is_success() || answer.is_unknown() {
             return Ok(answer);
@@ -190,7 +190,7 @@ impl Consul {
             None => (self.immediate.acquire().await, MARGIN),
         };
         let answer = tokio::time::timeout(patience, self.call(Method::GET, &path, None, token)).await;
-        let Answer { status, index, filtered, body } =
+        let ConsulResponse { status, index, filtered, body } =
             answer.map_err(|_| self.failure(format!("no answer in {} s", patience.as_secs())))??;
         if !status.is_success() {
             return Err(self.failure(status.to_string()));
@@ -255,7 +255,7 @@ impl Consul {
     }
 }
 
-impl Answer {
+impl ConsulResponse {
     /// Whether the agent says that it does not know the check or service: old ones do so with 500.
     fn is_unknown(&self) -> bool {
         let says = |words: &str| memchr::memmem::find(&self.body, words.as_bytes()).is_some();

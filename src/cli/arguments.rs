@@ -47,14 +47,14 @@ pub(super) struct Arguments {
     #[arg(skip)]
     pub words_are_bare: bool,
     #[command(flatten)]
-    pub legacy: Legacy,
+    pub legacy: LegacyFlags,
     #[command(subcommand)]
     pub command: Option<Command>,
 }
 
 #[derive(Debug, Default, Args)]
 #[command(next_help_heading = "ContainerPilot's flags")]
-pub(super) struct Legacy {
+pub(super) struct LegacyFlags {
     /// Print the version
     #[arg(long, short = 'V')]
     pub version: bool,
@@ -81,7 +81,7 @@ pub(super) struct Legacy {
     pub putmetric: Vec<(String, String)>,
 }
 
-impl Legacy {
+impl LegacyFlags {
     pub fn is_request(&self) -> bool {
         self.ping || self.reload || self.maintenance.is_some() || !self.putenv.is_empty() || !self.putmetric.is_empty()
     }
@@ -201,7 +201,7 @@ pub(super) enum Remote {
     /// Report to a TTL check
     Check {
         /// The status
-        verdict: Verdict,
+        verdict: ReportedStatus,
         /// The check's id, or its name
         id: String,
         /// The check's output
@@ -218,7 +218,7 @@ pub(super) struct Target {
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-pub(super) enum Verdict {
+pub(super) enum ReportedStatus {
     Pass,
     Warn,
     Fail,

@@ -9,7 +9,7 @@ use http::Method;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{Failure, Outcome};
+use super::{CliResult, Failure};
 use crate::api::{DEFAULT_SOCKET, fallback_socket, fallback_sockets_of_init};
 use crate::config::{Loader, Origin};
 use crate::net::{Endpoint, HttpClient, TlsSettings, describe_send_error};
@@ -82,7 +82,7 @@ impl Client {
 
     /// Calls `each` for every line of the answer as it comes. An answer that is plain text and no
     /// success becomes the error.
-    pub fn lines(&self, ask: Ask, mut each: impl FnMut(&str) -> Outcome) -> Outcome {
+    pub fn lines(&self, ask: Ask, mut each: impl FnMut(&str) -> CliResult) -> CliResult {
         let socket = self.socket.display();
         let exchange = async {
             let request = HttpClient::new(Endpoint::Unix(self.socket.clone()), TlsSettings::default())
@@ -126,7 +126,7 @@ impl Client {
         actix_rt::System::new().block_on(async { tokio::time::timeout(ask.patience, exchange).await.map_err(silent)? })
     }
 
-    pub fn send(&self, ask: Ask) -> Outcome {
+    pub fn send(&self, ask: Ask) -> CliResult {
         self.lines(ask, |_| Ok(()))
     }
 

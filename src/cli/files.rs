@@ -7,12 +7,12 @@ use clap::CommandFactory;
 use serde_json::{Value, json};
 
 use super::arguments::{Arguments, Local};
-use super::{Failure, Outcome, complain, graph, print, print_json};
+use super::{CliResult, Failure, complain, graph, print, print_json};
 use crate::config::{APP, Diagnostic, Loader, Origin, schema};
 use crate::process::Environment;
 use crate::safe_path;
 
-pub(super) fn run(command: Local, loader: Loader) -> Outcome {
+pub(super) fn run(command: Local, loader: Loader) -> CliResult {
     let environment = Environment::inherited();
     match command {
         Local::Validate { file, shape } => validate(&with_file(loader, file)?, &environment, shape.json),
@@ -47,7 +47,7 @@ fn with_file(loader: Loader, file: Option<OsString>) -> Result<Loader, Failure> 
     }
 }
 
-pub(super) fn template(loader: &Loader, out: Option<&str>) -> Outcome {
+pub(super) fn template(loader: &Loader, out: Option<&str>) -> CliResult {
     let rendering = loader.render(&Environment::inherited())?;
     match out.filter(|path| !matches!(*path, "" | "-")).map(|path| path.strip_prefix("file://").unwrap_or(path)) {
         Some(path) => safe_path::create(path.as_ref())
@@ -57,7 +57,7 @@ pub(super) fn template(loader: &Loader, out: Option<&str>) -> Outcome {
     }
 }
 
-fn validate(loader: &Loader, environment: &Environment, as_json: bool) -> Outcome {
+fn validate(loader: &Loader, environment: &Environment, as_json: bool) -> CliResult {
     let loaded = loader.load(environment);
     if as_json {
         let summaries = |findings: &[Diagnostic]| findings.iter().map(Diagnostic::summary).collect::<Vec<_>>();
@@ -67,12 +67,14 @@ fn validate(loader: &Loader, environment: &Environment, as_json: bool) -> Outcom
         return loaded.map(drop).map_err(|_| Failure::Reported);
     }
     let config = loaded?;
-    config.warnings.iter().for_each(complain);
+    for warning in config.warnings.iter() {
+        complain(warning);
+    }
     let count = config.jobs.len();
     print(format!("{} is valid: {count} job{}\n", loader.origin.label(), if count == 1 { "" } else { "s" }))
 }
 
-fn migrate(loader: &Loader, environment: &Environment) -> Outcome {
+fn migrate(loader: &Loader, environment: &Environment) -> CliResult {
     let mut migrated = loader.migrate(environment)?;
     let has_job = |name: &str| migrated["jobs"].as_array().into_iter().flatten().any(|job| job["name"] == name);
     let notes = [
@@ -84,7 +86,9 @@ fn migrate(loader: &Loader, environment: &Environment) -> Outcome {
     // The result is a template again, so braces that rendering has left must survive another.
     escape_braces(&mut migrated);
     print_json(&migrated)?;
-    notes.iter().filter(|(applies, _)| *applies).for_each(|(_, note)| complain(format_args!("note: {note}")));
+    for (_, note) in notes.iter().filter(|(applies, _)| *applies) {
+        complain(format_args!("note: {note}"));
+    }
     Ok(())
 }
 

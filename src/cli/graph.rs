@@ -17,12 +17,12 @@ const DEEPEST: usize = 16;
 
 #[derive(Serialize)]
 pub(super) struct Graph {
-    nodes: Vec<Node>,
+    nodes: Vec<Vertex>,
     edges: Vec<Edge>,
 }
 
 #[derive(Serialize)]
-struct Node {
+struct Vertex {
     name: String,
     /// `job`, or `source` for anything else.
     kind: &'static str,
@@ -52,7 +52,9 @@ impl Graph {
                 Trigger::Once(topic) => add(&topic.source, format!("once {}", topic.kind)),
                 Trigger::Each(topic) => add(&topic.source, format!("each {}", topic.kind)),
             }
-            job.depends_on.iter().for_each(|needed| add(&needed.source, format!("needs {}", needed.condition.name())));
+            for needed in job.depends_on.iter() {
+                add(&needed.source, format!("needs {}", needed.condition.name()));
+            }
         }
         let jobs: HashSet<&str> = config.jobs.iter().map(|job| &*job.name).collect();
         let sources = edges
@@ -63,7 +65,7 @@ impl Graph {
         let mut seen = HashSet::new();
         let names = sources.chain(config.jobs.iter().map(|job| &*job.name)).filter(|name| seen.insert(*name));
         let nodes = names
-            .map(|name| Node { name: name.to_owned(), kind: if jobs.contains(name) { "job" } else { "source" } })
+            .map(|name| Vertex { name: name.to_owned(), kind: if jobs.contains(name) { "job" } else { "source" } })
             .collect();
         Self { nodes, edges }
     }
@@ -76,7 +78,7 @@ impl Graph {
         let lines: Vec<String> = match format {
             GraphFormat::Tree => return self.tree(),
             GraphFormat::Mermaid => {
-                let node = |(id, node): (usize, &Node)| match node.kind {
+                let node = |(id, node): (usize, &Vertex)| match node.kind {
                     "job" => format!("  n{id}[{}]", mermaid(&node.name)),
                     _ => format!("  n{id}([{}])", mermaid(&node.name)),
                 };
@@ -87,7 +89,7 @@ impl Graph {
                 ["flowchart LR".to_owned()].into_iter().chain(nodes.map(node)).chain(edges.map(edge)).collect()
             }
             GraphFormat::Dot => {
-                let node = |(id, node): (usize, &Node)| {
+                let node = |(id, node): (usize, &Vertex)| {
                     format!(
                         "  n{id} [label={}, shape={}];",
                         dot(&node.name),
@@ -108,7 +110,9 @@ impl Graph {
 
     fn tree(&self) -> String {
         let mut below = HashMap::<&str, Vec<&Edge>>::new();
-        self.edges.iter().for_each(|edge| below.entry(&edge.from).or_default().push(edge));
+        for edge in self.edges.iter() {
+            below.entry(&edge.from).or_default().push(edge);
+        }
         let mut drawing = Drawing { below, deferred: Vec::new(), shown: HashSet::new(), text: String::new() };
         // The sources come first. A job that is left over is part of a circle.
         for node in &self.nodes {

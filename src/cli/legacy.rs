@@ -2,12 +2,12 @@
 
 use serde_json::Value;
 
-use super::arguments::Legacy;
+use super::arguments::LegacyFlags;
 use super::client::{Ask, Client};
-use super::{Outcome, print};
+use super::{CliResult, print};
 
 /// Where several are given, variables are set before a reload that might render them.
-pub(super) fn run(flags: &Legacy, client: &Client) -> Outcome {
+pub(super) fn run(flags: &LegacyFlags, client: &Client) -> CliResult {
     for (route, pairs) in [("/v3/environ", &flags.putenv), ("/v3/metric", &flags.putmetric)] {
         // A name that is given twice needs a request of its own, or one value would be lost.
         let mut batch = serde_json::Map::new();

@@ -31,7 +31,7 @@ enum Failure {
     OutputClosed,
 }
 
-type Outcome = Result<(), Failure>;
+type CliResult = Result<(), Failure>;
 
 impl From<ConfigError> for Failure {
     fn from(error: ConfigError) -> Self {
@@ -44,7 +44,7 @@ fn complain(text: impl std::fmt::Display) {
 }
 
 /// Writes to stdout at once, since a follower's output may be piped.
-fn print(text: impl AsRef<str>) -> Outcome {
+fn print(text: impl AsRef<str>) -> CliResult {
     let mut stdout = std::io::stdout().lock();
     stdout.write_all(text.as_ref().as_bytes()).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
         std::io::ErrorKind::BrokenPipe => Failure::OutputClosed,
@@ -52,7 +52,7 @@ fn print(text: impl AsRef<str>) -> Outcome {
     })
 }
 
-fn print_json(value: &impl serde::Serialize) -> Outcome {
+fn print_json(value: &impl serde::Serialize) -> CliResult {
     print(serde_json::to_string_pretty(value).unwrap_or_default() + "\n")
 }
 

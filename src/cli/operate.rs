@@ -4,15 +4,15 @@ use http::Method;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::arguments::{Remote, Shape, Target, Verdict};
+use super::arguments::{Remote, ReportedStatus, Shape, Target};
 use super::client::{Ask, Client, parse};
 use super::screen::{Screen, Tone};
-use super::{Failure, Outcome, complain, print, print_json, progress, status};
+use super::{CliResult, Failure, complain, print, print_json, progress, status};
 use crate::api::{Action, Difference, EventView, HealthReport, LogLine, Progress, WatchView};
 use crate::logs::printable;
 use crate::net::{escape, join_host_port};
 
-pub(super) fn run(command: Remote, client: &Client) -> Outcome {
+pub(super) fn run(command: Remote, client: &Client) -> CliResult {
     let screen = Screen::of_stdout();
     match command {
         Remote::Status { job: None, shape } => {
@@ -54,8 +54,12 @@ pub(super) fn run(command: Remote, client: &Client) -> Outcome {
             let ask = Ask::post(format!("/v3/apply?dryRun={dry_run}")).unhurried();
             let difference: Difference =
                 show(client, ask, shape, |difference| describe_difference(&screen, difference, dry_run))?;
-            difference.warnings.iter().for_each(|warning| complain(format_args!("warning: {}", printable(warning))));
-            difference.failures.iter().for_each(|failure| complain(format_args!("error: {}", printable(failure))));
+            for warning in difference.warnings.iter() {
+                complain(format_args!("warning: {}", printable(warning)));
+            }
+            for failure in difference.failures.iter() {
+                complain(format_args!("error: {}", printable(failure)));
+            }
             if difference.failures.is_empty() { Ok(()) } else { Err(Failure::Reported) }
         }
         Remote::Wait { job, event, timeout, shape } => {
@@ -95,9 +99,9 @@ pub(super) fn run(command: Remote, client: &Client) -> Outcome {
         }
         Remote::Check { verdict, id, note } => {
             let status = match verdict {
-                Verdict::Pass => crate::Status::Passing,
-                Verdict::Warn => crate::Status::Warning,
-                Verdict::Fail => crate::Status::Critical,
+                ReportedStatus::Pass => crate::Status::Passing,
+                ReportedStatus::Warn => crate::Status::Warning,
+                ReportedStatus::Fail => crate::Status::Critical,
             };
             client.send(
                 Ask::new(Method::PUT, format!("/v1/agent/check/update/{}", escape(&id)))
@@ -119,13 +123,18 @@ fn show<T: DeserializeOwned>(
     if shape.json { print_json(&json) } else { print(describe(&answer)) }.map(|()| answer)
 }
 
-fn stream<T: DeserializeOwned>(client: &Client, path: String, shape: Shape, describe: impl Fn(T) -> String) -> Outcome {
+fn stream<T: DeserializeOwned>(
+    client: &Client,
+    path: String,
+    shape: Shape,
+    describe: impl Fn(T) -> String,
+) -> CliResult {
     client.lines(Ask::get(path).unhurried(), |line| {
         print(if shape.json { format!("{line}\n") } else { describe(parse(line)?) })
     })
 }
 
-fn steer(client: &Client, Target { job, shape }: &Target, verb: &str, screen: Screen) -> Outcome {
+fn steer(client: &Client, Target { job, shape }: &Target, verb: &str, screen: Screen) -> CliResult {
     let (mut display, mut succeeded) = (progress::Display::new(job, screen), None);
     client.lines(Ask::post(format!("/v3/jobs/{}/{verb}", escape(job))).unhurried(), |line| {
         let progress: Progress = parse(line)?;

@@ -1,7 +1,7 @@
 //! Shows a command's progress for each instance: in place on a terminal, and as plain lines elsewhere.
 
 use super::screen::{Screen, Tone};
-use super::{Failure, Outcome, complain, print};
+use super::{CliResult, Failure, complain, print};
 use crate::api::{Conclusion, Progress, Release, Stage};
 use crate::logs::printable;
 
@@ -17,7 +17,7 @@ impl<'a> Display<'a> {
         Self { job, screen, rows: Vec::new() }
     }
 
-    pub fn show(&mut self, progress: &Progress) -> Outcome {
+    pub fn show(&mut self, progress: &Progress) -> CliResult {
         let job = printable(self.job);
         match progress {
             Progress::Instance { release, index, port, stage } => {
@@ -49,7 +49,9 @@ impl<'a> Display<'a> {
                 if !logs.is_empty() {
                     complain("The last lines of that instance were:");
                 }
-                logs.iter().for_each(|line| complain(format_args!("  {}", printable(&line.replace('\t', " ")))));
+                for line in logs.iter() {
+                    complain(format_args!("  {}", printable(&line.replace('\t', " "))));
+                }
                 Err(Failure::Reported)
             }
         }

@@ -11,10 +11,10 @@ use crate::text::Text;
 
 /// It is shared by all readings in a supervisor's life.
 #[derive(Clone, Default)]
-pub(crate) struct Authors(Arc<Mutex<Record>>);
+pub(crate) struct Authors(Arc<Mutex<Ownership>>);
 
 #[derive(Default)]
-struct Record {
+struct Ownership {
     /// The users besides root whose files have been accepted.
     accepted: BTreeSet<u32>,
     /// For each user besides root that owns a file or its folder, one such file. A warning takes it out.
@@ -24,7 +24,7 @@ struct Record {
 }
 
 impl Authors {
-    fn record(&self) -> MutexGuard<'_, Record> {
+    fn record(&self) -> MutexGuard<'_, Ownership> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -13,7 +13,9 @@ pub(super) fn check(config: &Config, jobs: &[(JobSpec, Place<'_>)]) {
     let follows = jobs.iter().filter_map(|(job, _)| Some((&*job.name, &*job.trigger.topic()?.source)));
     if let Some(cycle) = find_cycle(needs()) {
         let message = format!("these jobs depend on one another: {}", cycle.join(" -> "));
-        place_of(cycle[0]).into_iter().for_each(|place| place.key("dependsOn").error(&message));
+        if let Some(place) = place_of(cycle[0]) {
+            place.key("dependsOn").error(&message);
+        }
     } else if let Some(cycle) = find_cycle(needs().chain(follows)) {
         let message = format!("these jobs wait for one another, so none starts by itself: {}", cycle.join(" -> "));
         let steps: HashSet<(&str, &str)> = cycle.windows(2).map(|pair| (pair[0], pair[1])).collect();
@@ -28,8 +30,9 @@ pub(super) fn check(config: &Config, jobs: &[(JobSpec, Place<'_>)]) {
     if let Some(cycle) = alias_cycle(
         jobs.iter().map(|(job, _)| job),
         config.checks.iter().chain(&config.folder_checks).map(|check| &**check),
-    ) {
-        place_of(cycle[0]).into_iter().for_each(|place| place.error(describe_alias_cycle(&cycle)));
+    ) && let Some(place) = place_of(cycle[0])
+    {
+        place.error(describe_alias_cycle(&cycle));
     }
 }
 

@@ -43,7 +43,7 @@ impl Traffic {
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[schemars(rename = "DeployMode")]
-enum Mode {
+enum DeployMode {
     /// The supervisor, which passes each one to a ready instance.
     Proxy,
     /// The instances, which inherit the listener as descriptor 3.
@@ -59,7 +59,7 @@ pub(super) struct RawDeploy {
     #[schemars(with = "Option<Scalar>")]
     listen: Option<String>,
     /// Who accepts connections at `listen`. The default is "proxy".
-    mode: Option<Mode>,
+    mode: Option<DeployMode>,
     /// Sends a PROXY protocol header before each connection: "v1" (or true) or "v2".
     #[schemars(with = "Option<Scalar>")]
     proxy_protocol: Option<String>,
@@ -79,8 +79,8 @@ impl RawDeploy {
         }
         let traffic = match (listen, self.mode) {
             (None, _) => Traffic::Catalog,
-            (Some(address), Some(Mode::Socket)) => Traffic::Socket(address),
-            (Some(address), Some(Mode::Proxy) | None) => Traffic::Proxy(address),
+            (Some(address), Some(DeployMode::Socket)) => Traffic::Socket(address),
+            (Some(address), Some(DeployMode::Proxy) | None) => Traffic::Proxy(address),
         };
         let protocol_place = place.key("proxyProtocol");
         let proxy_protocol = match self.proxy_protocol.map(|typed| typed.to_ascii_lowercase()).as_deref() {

@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::document::Place;
 use super::values::Scalar;
-use crate::logs::{Destination, Format, Level, Rotation, Settings};
+use crate::logs::{Destination, Format, Level, LogSettings, Rotation};
 
 /// The supervisor's log, which holds the jobs' lines.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -26,7 +26,7 @@ pub(super) struct RawLogging {
 }
 
 impl RawLogging {
-    pub fn lower(self, place: Place<'_>) -> Settings {
+    pub fn lower(self, place: Place<'_>) -> LogSettings {
         let level = match self.level.to_ascii_uppercase().as_str() {
             "DEBUG" => Ok(Level::Debug),
             "INFO" | "" => Ok(Level::Info),
@@ -55,11 +55,11 @@ impl RawLogging {
         if self.max_files.is_some() && !place.key("maxSize").exists() {
             place.key("maxFiles").warn(|| "`maxFiles` has no effect without `maxSize`".to_owned());
         }
-        Settings {
+        LogSettings {
             level: place.key("level").check(level).unwrap_or_default(),
             format: place.key("format").check(format).unwrap_or_default(),
             destination,
-            ..Settings::default()
+            ..LogSettings::default()
         }
     }
 }

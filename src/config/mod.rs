@@ -56,7 +56,7 @@ pub(crate) struct Config {
     pub folder_checks: Vec<Arc<check::CheckSpec>>,
     pub watches: Vec<watch::WatchSpec>,
     pub catalog: CatalogSpec,
-    pub logging: logs::Settings,
+    pub logging: logs::LogSettings,
     pub control: ControlSpec,
     pub telemetry: Option<telemetry::TelemetrySpec>,
     /// The time from the stop signal to SIGKILL, for jobs that set none of their own.

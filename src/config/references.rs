@@ -50,11 +50,9 @@ pub(super) fn resolve<'a>(
 
 fn within_limits(config: &Config, jobs: &Placed<'_, JobSpec>) -> Result<(), String> {
     let mut from_outside = HashMap::<Option<&Name>, usize>::new();
-    config
-        .checks
-        .iter()
-        .chain(&config.folder_checks)
-        .for_each(|check| *from_outside.entry(check.service()).or_default() += 1);
+    for check in config.checks.iter().chain(&config.folder_checks) {
+        *from_outside.entry(check.service()).or_default() += 1;
+    }
     let (mut instances, mut checks) = (0, 0);
     for (job, _) in jobs {
         let own = job.checks.len() + from_outside.remove(&Some(&job.name)).unwrap_or(0);
@@ -211,7 +209,9 @@ impl<'a> Names<'a> {
                 (None, None) => place.error_with(|| format!("no job is named `{source}`{}", self.suggest(source))),
             }
         }
-        job.checks.iter().for_each(|check| self.check_alias(check, place.key("checks")));
+        for check in job.checks.iter() {
+            self.check_alias(check, place.key("checks"));
+        }
     }
 
     fn check_alias(&self, check: &CheckSpec, place: Place<'_>) {

@@ -54,7 +54,7 @@ pub(crate) struct Pacing {
     pub interval: Duration,
     pub delay: Duration,
     pub max_delay: Option<Duration>,
-    pub mode: Mode,
+    pub mode: RestartMode,
     pub on: RestartOn,
 }
 
@@ -62,7 +62,7 @@ pub(crate) struct Pacing {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[schemars(rename = "RestartMode")]
-pub(crate) enum Mode {
+pub(crate) enum RestartMode {
     /// The job gives up and emits `failed`.
     #[default]
     Fail,
@@ -94,7 +94,7 @@ pub(super) struct RawRestart {
     /// Makes the delay double up to this cap. A stable run resets it.
     max_delay: Span,
     /// What happens when the attempts are spent. The default is "fail".
-    mode: Mode,
+    mode: RestartMode,
     /// The default is "exit", or "failure" for a job that runs repeatedly.
     on: Option<RestartOn>,
 }
@@ -142,7 +142,7 @@ impl Pacing {
             interval: Duration::from_secs(30 * 60),
             delay: Duration::from_secs(15),
             max_delay: None,
-            mode: Mode::Fail,
+            mode: RestartMode::Fail,
             on: if trigger.repeats() { RestartOn::Failure } else { RestartOn::Exit },
         }
     }

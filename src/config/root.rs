@@ -13,7 +13,7 @@ use super::check::{CheckSpec, RawCheck};
 use super::check_files::lower_top_level;
 use super::consul::{self, RawConsul};
 use super::document::Place;
-use super::job::{Essential, JobSpec, Output, RawJob};
+use super::job::{Essential, JobSpec, OutputMode, RawJob};
 use super::logging::RawLogging;
 use super::plugins::{PluginKind, Plugins};
 use super::telemetry::RawTelemetry;
@@ -144,7 +144,7 @@ fn add_command<'a>(jobs: &mut Vec<(JobSpec, Place<'a>)>, command: Argv, root: Pl
     }
     if let Some((app, _)) = jobs.iter_mut().find(|(job, _)| awaits_command(job)) {
         (app.command, app.is_wrapped) = (Some(command), true);
-        app.output = if app.replicas == 1 && app.deploy.is_none() { Output::Foreground } else { Output::Raw };
+        app.output = if app.replicas == 1 && app.deploy.is_none() { OutputMode::Foreground } else { OutputMode::Raw };
         app.essential = Essential::Always;
     }
 }

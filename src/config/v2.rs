@@ -57,15 +57,15 @@ struct File {
     pre_start: Option<RawCommand>,
     pre_stop: Option<RawCommand>,
     post_stop: Option<RawCommand>,
-    services: Vec<Service>,
-    backends: Vec<Backend>,
-    tasks: Vec<Task>,
+    services: Vec<Version2Service>,
+    backends: Vec<Version2Backend>,
+    tasks: Vec<Version2Task>,
     coprocesses: Vec<Coprocess>,
-    telemetry: Option<Telemetry>,
+    telemetry: Option<Version2Telemetry>,
 }
 
 #[derive(Deserialize)]
-struct Service {
+struct Version2Service {
     name: String,
     port: u16,
     health: Option<RawCommand>,
@@ -90,7 +90,7 @@ struct ServiceExtras {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Backend {
+struct Version2Backend {
     name: String,
     poll: Span,
     on_change: RawCommand,
@@ -100,7 +100,7 @@ struct Backend {
 }
 
 #[derive(Deserialize)]
-struct Task {
+struct Version2Task {
     name: Option<String>,
     command: RawCommand,
     frequency: Span,
@@ -118,7 +118,7 @@ struct Coprocess {
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-struct Telemetry {
+struct Version2Telemetry {
     _port: u16,
     _interfaces: Vec<Interface>,
     _tags: Vec<String>,
@@ -176,7 +176,9 @@ impl Lowering {
 
     fn hook(name: &str, command: Place<'_>, rest: Value) -> Value {
         let mut job = json!({"name": name, "exec": command.to_json(), "logging": {"raw": true}});
-        rest.as_object().into_iter().flatten().for_each(|(key, value)| job[key] = value.clone());
+        for (key, value) in rest.as_object().into_iter().flatten() {
+            job[key] = value.clone();
+        }
         job
     }
 
@@ -191,7 +193,7 @@ impl Lowering {
         self.depends_on.extend(names.into_iter().map(|name| (name, "attempted".into())));
     }
 
-    fn service(&mut self, service: Service, place: Place<'_>) {
+    fn service(&mut self, service: Version2Service, place: Place<'_>) {
         // Version 2 only warned of a name that does not suit DNS.
         let unsuitable = check_service_name(&service.name).err();
         match &unsuitable {
@@ -220,7 +222,7 @@ impl Lowering {
     }
 
     /// Adds the handler, and gives the watch.
-    fn backend(&mut self, backend: Backend, place: Place<'_>) -> Value {
+    fn backend(&mut self, backend: Version2Backend, place: Place<'_>) -> Value {
         if backend.name.is_empty() {
             place.key("name").error("a backend needs a name");
         }
@@ -232,7 +234,7 @@ impl Lowering {
         carry(place, &[("name", "name"), ("poll", "interval"), ("tag", "tag")], json!({}))
     }
 
-    fn task(&mut self, task: Task, place: Place<'_>) {
+    fn task(&mut self, task: Version2Task, place: Place<'_>) {
         task.frequency.required(place.key("frequency"), "a task needs `frequency`");
         task.timeout.period(place.key("timeout"));
         let line = check_command(task.command, place.key("command"));
@@ -328,6 +330,8 @@ pub(super) fn lower(root: Place<'_>, may_pre_start: bool) -> Option<Value> {
     if !watches.is_empty() {
         lowered["watches"] = watches.into();
     }
-    telemetry.into_iter().for_each(|telemetry| lowered["telemetry"] = telemetry);
+    if let Some(telemetry) = telemetry {
+        lowered["telemetry"] = telemetry;
+    }
     Some(lowered)
 }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use wide::i8x16;
 
 use super::inbox::OwnLine;
-use super::{Format, Level, Settings, Speaker};
+use super::{Format, Level, LogSettings, Speaker};
 
 const OWN_NAME: &str = "pilotlight";
 const WIDEST_NAME: usize = 24;
@@ -43,7 +43,7 @@ struct Frame {
 }
 
 impl Formatter {
-    pub fn new(settings: &Settings, colour: bool) -> Self {
+    pub fn new(settings: &LogSettings, colour: bool) -> Self {
         Self { format: settings.format, name_width: settings.name_width.clamp(OWN_NAME.len(), WIDEST_NAME), colour }
     }
 
@@ -211,7 +211,7 @@ mod tests {
     fn format(format: Format, speaker: Speaker, lines: &[u8]) -> String {
         let mut out = Vec::new();
         let time = "2026-01-02T03:04:05.123456789Z".parse().unwrap();
-        Formatter::new(&Settings { format, ..Settings::default() }, false)
+        Formatter::new(&LogSettings { format, ..LogSettings::default() }, false)
             .job_lines(&mut out, lines, time, &speaker, 28);
         String::from_utf8(out).expect("the log is always UTF-8")
     }
@@ -233,7 +233,7 @@ mod tests {
     fn every_byte_in_every_position_is_escaped_as_it_would_be_alone() {
         let frame = Frame { prefix: String::new(), suffix: String::new() };
         for format in [Format::Default, Format::Json] {
-            let formatter = Formatter::new(&Settings { format, ..Settings::default() }, false);
+            let formatter = Formatter::new(&LogSettings { format, ..LogSettings::default() }, false);
             for (byte, position) in
                 (0..=255).filter(|byte| *byte != b'\n').flat_map(|byte| (0..19).map(move |position| (byte, position)))
             {

@@ -15,11 +15,11 @@ use tokio::sync::oneshot;
 
 use super::pump::Pump;
 use super::tail::Tails;
-use super::{Format, Level, Output, Settings, Speaker};
+use super::{Format, Level, LogSettings, Output, Speaker};
 use crate::{limits, process};
 
-/// The epoll token of the doorbell. A pipe's token is its descriptor.
-pub(super) const DOORBELL: u64 = u64::MAX;
+/// The epoll token of the wake-up descriptor. A pipe's token is its descriptor.
+pub(super) const WAKE_UP: u64 = u64::MAX;
 
 pub(super) struct Stream {
     pub pipe: OwnedFd,
@@ -40,9 +40,9 @@ pub(super) struct OwnLine {
     pub message: String,
 }
 
-pub(super) enum Letter {
+pub(super) enum LogMessage {
     Line(OwnLine),
-    Reconfigure(Settings, Output),
+    Reconfigure(LogSettings, Output),
     Reopen,
     /// Dropped once what is in the pipes has been read.
     CatchUp(oneshot::Sender<()>),
@@ -53,7 +53,7 @@ pub(super) enum Letter {
 pub(super) struct Inbox {
     /// How many were taken before this one.
     pub round: u64,
-    pub letters: Vec<Letter>,
+    pub messages: Vec<LogMessage>,
     pub lost_lines: u64,
     pub lost_runs: u64,
     bytes: usize,
@@ -70,7 +70,7 @@ struct Backlog {
 
 pub(super) struct Shared {
     pub epoll: Epoll,
-    pub doorbell: EventFd,
+    pub wake_up: EventFd,
     inbox: Mutex<Inbox>,
     backlog: Mutex<Backlog>,
     tails: Mutex<Tails>,
@@ -86,10 +86,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Shared {
-    pub fn new(settings: Settings, output: Output) -> io::Result<Self> {
+    pub fn new(settings: LogSettings, output: Output) -> io::Result<Self> {
         let shared = Self {
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-            doorbell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            wake_up: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             inbox: Mutex::default(),
             backlog: Mutex::default(),
             tails: Mutex::default(),
@@ -98,13 +98,13 @@ impl Shared {
             pretty: AtomicBool::default(),
             backlog_limit: (process::own::descriptor_limit() / 4).min(8192) as usize,
         };
-        shared.epoll.add(&shared.doorbell, EpollEvent::new(EpollFlags::EPOLLIN, DOORBELL))?;
+        shared.epoll.add(&shared.wake_up, EpollEvent::new(EpollFlags::EPOLLIN, WAKE_UP))?;
         shared.apply(&settings);
-        lock(&shared.inbox).letters.push(Letter::Reconfigure(settings, output));
+        lock(&shared.inbox).messages.push(LogMessage::Reconfigure(settings, output));
         Ok(shared)
     }
 
-    pub fn apply(&self, settings: &Settings) {
+    pub fn apply(&self, settings: &LogSettings) {
         self.level.store(settings.level as u8, Ordering::Relaxed);
         self.pretty.store(settings.format == Format::Pretty, Ordering::Relaxed);
         self.tails().share_among(settings.jobs);
@@ -157,25 +157,27 @@ impl Shared {
             .inspect_err(|_| self.started.store(false, Ordering::Relaxed))
     }
 
-    pub fn post(self: &Arc<Self>, letter: Letter) {
+    pub fn post(self: &Arc<Self>, message: LogMessage) {
         {
             let mut inbox = lock(&self.inbox);
-            match &letter {
-                Letter::Line(_) if inbox.bytes > limits::OWN_LOG_BYTES => {
+            match &message {
+                LogMessage::Line(_) if inbox.bytes > limits::OWN_LOG_BYTES => {
                     inbox.lost_lines += 1;
                     return;
                 }
-                Letter::Line(line) => inbox.bytes += line.message.len() + size_of::<Letter>(),
-                Letter::Reopen => inbox.letters.retain(|earlier| !matches!(earlier, Letter::Reopen)),
-                Letter::Reconfigure(..) => inbox.letters.retain(|earlier| !matches!(earlier, Letter::Reconfigure(..))),
-                Letter::CatchUp(_) => {
-                    inbox.letters.retain(|earlier| !matches!(earlier, Letter::CatchUp(asker) if asker.is_closed()))
+                LogMessage::Line(line) => inbox.bytes += line.message.len() + size_of::<LogMessage>(),
+                LogMessage::Reopen => inbox.messages.retain(|earlier| !matches!(earlier, LogMessage::Reopen)),
+                LogMessage::Reconfigure(..) => {
+                    inbox.messages.retain(|earlier| !matches!(earlier, LogMessage::Reconfigure(..)))
                 }
-                Letter::Close(_) => {}
+                LogMessage::CatchUp(_) => {
+                    inbox.messages.retain(|earlier| !matches!(earlier, LogMessage::CatchUp(asker) if asker.is_closed()))
+                }
+                LogMessage::Close(_) => {}
             }
-            inbox.letters.push(letter);
+            inbox.messages.push(message);
         }
-        let _ = self.doorbell.write(1);
+        let _ = self.wake_up.write(1);
         let _ = self.start();
     }
 

@@ -23,10 +23,10 @@ pub(crate) use subscriber::LIFECYCLE;
 pub(crate) use tail::{Selection, TailLine};
 
 use crate::event::Name;
-use inbox::{Letter, Shared};
+use inbox::{LogMessage, Shared};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Settings {
+pub(crate) struct LogSettings {
     pub level: Level,
     pub format: Format,
     pub destination: Destination,
@@ -93,7 +93,7 @@ impl Speaker {
 pub(crate) struct Logger(Arc<Shared>);
 
 impl Logger {
-    pub fn new(settings: Settings, output: Output) -> io::Result<Self> {
+    pub fn new(settings: LogSettings, output: Output) -> io::Result<Self> {
         Shared::new(settings, output).map(|shared| Self(Arc::new(shared)))
     }
 
@@ -112,19 +112,19 @@ impl Logger {
         self.0.attach(pipe, speaker, pid);
     }
 
-    pub fn reconfigure(&self, settings: Settings, output: Output) {
+    pub fn reconfigure(&self, settings: LogSettings, output: Output) {
         self.0.apply(&settings);
-        self.0.post(Letter::Reconfigure(settings, output));
+        self.0.post(LogMessage::Reconfigure(settings, output));
     }
 
     pub fn reopen(&self) {
-        self.0.post(Letter::Reopen);
+        self.0.post(LogMessage::Reopen);
     }
 
     /// The future is done once the lines that are in the pipes now have reached the tails.
     pub fn catch_up(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
-        self.0.post(Letter::CatchUp(done));
+        self.0.post(LogMessage::CatchUp(done));
         async { _ = wait.await }
     }
 
@@ -132,7 +132,7 @@ impl Logger {
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
         if self.0.is_started() {
-            self.0.post(Letter::Close(done));
+            self.0.post(LogMessage::Close(done));
         }
         async { _ = wait.await }
     }

@@ -12,8 +12,8 @@ use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tokio::sync::oneshot;
 
 use super::format::Formatter;
-use super::inbox::{DOORBELL, Inbox, Letter, OwnLine, Shared, Stream};
-use super::{Level, Output, Settings, Speaker};
+use super::inbox::{Inbox, LogMessage, OwnLine, Shared, Stream, WAKE_UP};
+use super::{Level, LogSettings, Output, Speaker};
 use crate::limits;
 
 /// Formatted bytes that are worth a write of their own.
@@ -44,7 +44,7 @@ struct Writer {
 }
 
 #[derive(PartialEq)]
-enum Progress {
+enum ReadResult {
     Read,
     Empty,
     Closed,
@@ -55,7 +55,7 @@ impl Pump {
         let output = Output::stdout();
         let writer = Writer {
             shared: shared.clone(),
-            formatter: Formatter::new(&Settings::default(), false),
+            formatter: Formatter::new(&LogSettings::default(), false),
             output,
             batch: Vec::new(),
         };
@@ -65,8 +65,8 @@ impl Pump {
     pub fn run(mut self) {
         loop {
             let mut ready = self.ready(EVENTS, PollTimeout::NONE);
-            if ready.iter().any(|event| event.data() == DOORBELL) {
-                let _ = self.shared.doorbell.read();
+            if ready.iter().any(|event| event.data() == WAKE_UP) {
+                let _ = self.shared.wake_up.read();
             }
             let inbox = self.shared.take();
             let round = inbox.round;
@@ -91,7 +91,9 @@ impl Pump {
                 }
                 if has_writer { _ = self.read(token) } else { self.read_rest(token) }
             }
-            own_lines.for_each(|line| self.writer.own(line));
+            for line in own_lines {
+                self.writer.own(line);
+            }
             self.askers.clear();
             if let Some(done) = closing {
                 self.drain();
@@ -122,16 +124,16 @@ impl Pump {
 
     fn open(&mut self, inbox: Inbox) -> (Vec<OwnLine>, Option<oneshot::Sender<()>>) {
         let (mut lines, mut closing) = (Vec::new(), None);
-        for letter in inbox.letters {
-            match letter {
-                Letter::Line(line) => lines.push(line),
-                Letter::Reconfigure(settings, output) => {
+        for message in inbox.messages {
+            match message {
+                LogMessage::Line(line) => lines.push(line),
+                LogMessage::Reconfigure(settings, output) => {
                     self.writer.formatter = Formatter::new(&settings, super::use_colour(output.is_terminal()));
                     self.writer.output = output;
                 }
-                Letter::Reopen => self.writer.output.reopen(),
-                Letter::CatchUp(asker) => self.askers.push(asker),
-                Letter::Close(done) => closing = Some(done),
+                LogMessage::Reopen => self.writer.output.reopen(),
+                LogMessage::CatchUp(asker) => self.askers.push(asker),
+                LogMessage::Close(done) => closing = Some(done),
             }
         }
         if inbox.lost_lines + inbox.lost_runs > 0 {
@@ -145,21 +147,21 @@ impl Pump {
     }
 
     /// One read, so that a flood in one pipe starves no other.
-    fn read(&mut self, token: u64) -> Progress {
+    fn read(&mut self, token: u64) -> ReadResult {
         let stream = match self.streams.entry(token) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => match self.shared.take_stream(token) {
                 Some(stream) => place.insert(stream),
-                None => return Progress::Closed,
+                None => return ReadResult::Closed,
             },
         };
         let kept = stream.partial.len();
         let filled = match nix::unistd::read(&stream.pipe, &mut self.buffer[kept..]) {
             Ok(count @ 1..) => kept + count,
-            Err(Errno::EAGAIN | Errno::EINTR) => return Progress::Empty,
+            Err(Errno::EAGAIN | Errno::EINTR) => return ReadResult::Empty,
             Ok(0) | Err(_) => {
                 self.close(token);
-                return Progress::Closed;
+                return ReadResult::Closed;
             }
         };
         if filled >= BATCH_BYTES && !std::mem::replace(&mut stream.widened, true) {
@@ -169,11 +171,11 @@ impl Pump {
         let (lines, partial) = cut(&self.buffer[..filled], filled == self.buffer.len());
         self.writer.lines(lines, &stream.speaker, stream.pid);
         stream.partial = partial.to_vec();
-        Progress::Read
+        ReadResult::Read
     }
 
     fn read_rest(&mut self, token: u64) {
-        (0..FINAL_READS).take_while(|_| self.read(token) == Progress::Read).for_each(drop);
+        (0..FINAL_READS).take_while(|_| self.read(token) == ReadResult::Read).for_each(drop);
     }
 
     fn close(&mut self, token: u64) {

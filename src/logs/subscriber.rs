@@ -9,7 +9,7 @@ use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber, span};
 
 use super::Level;
-use super::inbox::{Letter, OwnLine, Shared};
+use super::inbox::{LogMessage, OwnLine, Shared};
 
 /// The target of lines about a job's normal life. They are at DEBUG, except in the pretty format.
 pub(crate) const LIFECYCLE: &str = "pilotlight::lifecycle";
@@ -44,7 +44,7 @@ impl Subscriber for ToLog {
         let mut line =
             OwnLine { time: Timestamp::now(), level: self.level(event.metadata()), job: None, message: String::new() };
         event.record(&mut line);
-        self.0.post(Letter::Line(line));
+        self.0.post(LogMessage::Line(line));
     }
 
     // Spans are never enabled.

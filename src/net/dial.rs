@@ -12,7 +12,9 @@ const HEAD_START: Duration = Duration::from_millis(100);
 
 pub(crate) async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
     let mut addresses = resolve(host).await?;
-    addresses.iter_mut().for_each(|address| address.set_port(port));
+    for address in addresses.iter_mut() {
+        address.set_port(port);
+    }
     // A refusal is usually immediate, so trying in turn is enough until an address stays silent.
     let mut silent = Vec::new();
     let mut failure = None;

@@ -124,7 +124,9 @@ impl Connections {
 
 impl Drop for Connections {
     fn drop(&mut self) {
-        self.0.iter().for_each(JoinHandle::abort);
+        for task in self.0.iter() {
+            task.abort();
+        }
     }
 }
 

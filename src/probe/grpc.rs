@@ -17,7 +17,7 @@ use crate::health::Outcome;
 use crate::limits;
 use crate::net::{self, Duplex, TlsSettings};
 
-type Failure = Box<dyn Error>;
+type GrpcFailure = Box<dyn Error>;
 
 const SERVING: u64 = 1;
 
@@ -37,7 +37,7 @@ impl Probe for GrpcSpec {
 }
 
 impl GrpcSpec {
-    async fn ask(&self, address: &str, timeout: Duration) -> Result<u64, Failure> {
+    async fn ask(&self, address: &str, timeout: Duration) -> Result<u64, GrpcFailure> {
         let (host, port) = net::split_host_port(address)?;
         let uri = format!(
             "http{}://{}/grpc.health.v1.Health/Check",
@@ -58,7 +58,7 @@ impl GrpcSpec {
     }
 }
 
-async fn call(stream: Pin<Box<dyn Duplex>>, request: Request<()>, message: Bytes) -> Result<u64, Failure> {
+async fn call(stream: Pin<Box<dyn Duplex>>, request: Request<()>, message: Bytes) -> Result<u64, GrpcFailure> {
     let (client, connection) = h2::client::handshake(stream).await?;
     let exchange = async {
         let (response, mut body) = client.ready().await?.send_request(request, false)?;
@@ -89,7 +89,7 @@ async fn call(stream: Pin<Box<dyn Duplex>>, request: Request<()>, message: Bytes
     }
 }
 
-fn call_succeeded(trailers: &HeaderMap) -> Result<(), Failure> {
+fn call_succeeded(trailers: &HeaderMap) -> Result<(), GrpcFailure> {
     let text = |name| trailers.get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
     let message = text("grpc-message").unwrap_or_default();
     match text("grpc-status").as_deref() {

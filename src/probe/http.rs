@@ -42,8 +42,12 @@ impl Probe for HttpSpec {
                 percent_decode_str(password).decode_utf8_lossy(),
             );
         }
-        self.headers.iter().for_each(|(name, _)| _ = request.headers_mut().remove(name));
-        self.headers.iter().for_each(|(name, value)| request.headers_mut().append(name.clone(), value.clone()));
+        for (name, _) in self.headers.iter() {
+            let _ = request.headers_mut().remove(name);
+        }
+        for (name, value) in self.headers.iter() {
+            request.headers_mut().append(name.clone(), value.clone());
+        }
 
         let sent = if self.body.is_empty() && self.method.is_safe() {
             request.send()

@@ -21,7 +21,7 @@ compile_error!("the libc crate has no numbers for this machine's calls with 32-b
 
 /// The step at which a start failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Step {
+pub(super) enum SpawnStep {
     Clone,
     UnshareDescriptors,
     Descriptors,
@@ -36,7 +36,7 @@ pub(super) enum Step {
 /// Digits that a pid can have, and a closing NUL.
 pub(super) const PID_ROOM: usize = 11;
 
-pub(super) struct Plan<'a> {
+pub(super) struct ExecPlan<'a> {
     /// The paths to try, in order.
     pub programs: &'a [CString],
     pub argv: &'a [*const c_char],
@@ -56,13 +56,13 @@ pub(super) struct Plan<'a> {
     pub umask: Option<u32>,
     pub user: &'a UserChange,
     pub workdir: Option<&'a CStr>,
-    pub failure: Option<(Step, Errno)>,
+    pub failure: Option<(SpawnStep, Errno)>,
 }
 
 /// The entry point for `clone`. `plan` points to a `Plan` that nothing else touches meanwhile.
 pub(super) extern "C" fn run(plan: *mut c_void) -> c_int {
     // SAFETY: the spawner passes a live, exclusive `Plan` and stays suspended until we exec or exit.
-    let plan = unsafe { &mut *plan.cast::<Plan<'_>>() };
+    let plan = unsafe { &mut *plan.cast::<ExecPlan<'_>>() };
     plan.failure = Some(match plan.prepare() {
         Ok(()) => plan.exec(),
         Err(step) => (step, Errno::last()),
@@ -70,12 +70,12 @@ pub(super) extern "C" fn run(plan: *mut c_void) -> c_int {
     127
 }
 
-fn succeeded(result: impl Into<i64>, step: Step) -> Result<(), Step> {
+fn succeeded(result: impl Into<i64>, step: SpawnStep) -> Result<(), SpawnStep> {
     if result.into() < 0 { Err(step) } else { Ok(()) }
 }
 
-impl Plan<'_> {
-    fn prepare(&self) -> Result<(), Step> {
+impl ExecPlan<'_> {
+    fn prepare(&self) -> Result<(), SpawnStep> {
         self.arrange_descriptors()?;
         // SAFETY: plain system calls on values, and on pointers that `self` keeps alive.
         unsafe {
@@ -90,14 +90,14 @@ impl Plan<'_> {
             }
             for limit in self.rlimits {
                 let value = libc::rlimit64 { rlim_cur: limit.soft, rlim_max: limit.hard };
-                succeeded(libc::setrlimit64(limit.resource as _, &raw const value), Step::Rlimit(limit.name))?;
+                succeeded(libc::setrlimit64(limit.resource as _, &raw const value), SpawnStep::Rlimit(limit.name))?;
             }
             if let Some(mask) = self.umask {
                 libc::umask(mask);
             }
             self.change_user()?;
             if let Some(folder) = self.workdir {
-                succeeded(libc::chdir(folder.as_ptr()), Step::Workdir)?;
+                succeeded(libc::chdir(folder.as_ptr()), SpawnStep::Workdir)?;
             }
         }
         self.write_pid();
@@ -105,18 +105,18 @@ impl Plan<'_> {
         Ok(())
     }
 
-    fn change_user(&self) -> Result<(), Step> {
+    fn change_user(&self) -> Result<(), SpawnStep> {
         let [setgroups, setresgid, setresuid] = ID_CALLS;
         // SAFETY: plain system calls on values, and on a list that `self` keeps alive.
         unsafe {
             if let Some(groups) = &self.user.groups {
-                succeeded(libc::syscall(setgroups, groups.len(), groups.as_ptr()), Step::User("setgroups"))?;
+                succeeded(libc::syscall(setgroups, groups.len(), groups.as_ptr()), SpawnStep::User("setgroups"))?;
             }
             if let Some(gid) = self.user.gid {
-                succeeded(libc::syscall(setresgid, gid, gid, gid), Step::User("setresgid"))?;
+                succeeded(libc::syscall(setresgid, gid, gid, gid), SpawnStep::User("setresgid"))?;
             }
             if let Some(uid) = self.user.uid {
-                succeeded(libc::syscall(setresuid, uid, uid, uid), Step::User("setresuid"))?;
+                succeeded(libc::syscall(setresuid, uid, uid, uid), SpawnStep::User("setresuid"))?;
                 // The kernel takes these away only from root. Where we are not, they would let the job become it.
                 for capability in [CAP_SETUID, CAP_SETGID].map(libc::c_ulong::from) {
                     libc::prctl(libc::PR_CAP_AMBIENT, libc::PR_CAP_AMBIENT_LOWER, capability, 0usize, 0usize);
@@ -126,16 +126,16 @@ impl Plan<'_> {
         Ok(())
     }
 
-    fn arrange_descriptors(&self) -> Result<(), Step> {
+    fn arrange_descriptors(&self) -> Result<(), SpawnStep> {
         // SAFETY: after the first call the table is our own, and nothing before it changes the table.
         unsafe {
             if let Some(first) = self.unshare_from {
                 let result = libc::syscall(libc::SYS_close_range, first, c_uint::MAX, libc::CLOSE_RANGE_UNSHARE);
-                succeeded(result, Step::UnshareDescriptors)?;
+                succeeded(result, SpawnStep::UnshareDescriptors)?;
             }
             for (target, source) in (0..).zip(self.descriptors) {
                 if let Some(source) = source {
-                    succeeded(libc::dup2(source, target), Step::Descriptors)?;
+                    succeeded(libc::dup2(source, target), SpawnStep::Descriptors)?;
                 }
             }
             // Where this is refused, close-on-exec does the same work.
@@ -166,15 +166,15 @@ impl Plan<'_> {
     }
 
     /// Returns only on failure. As in a shell, a path that is missing or forbidden passes to the next.
-    fn exec(&self) -> (Step, Errno) {
-        let mut closest = (Step::Exec(0), Errno::ENOENT);
+    fn exec(&self) -> (SpawnStep, Errno) {
+        let mut closest = (SpawnStep::Exec(0), Errno::ENOENT);
         for (index, program) in self.programs.iter().enumerate() {
             // SAFETY: both arrays end in a null pointer, and their strings outlive the call.
             unsafe { libc::execve(program.as_ptr(), self.argv.as_ptr(), self.envp.as_ptr()) };
             match Errno::last() {
                 Errno::ENOENT | Errno::ENOTDIR => {}
-                Errno::EACCES => closest = (Step::Exec(index), Errno::EACCES),
-                errno => return (Step::Exec(index), errno),
+                Errno::EACCES => closest = (SpawnStep::Exec(index), Errno::EACCES),
+                errno => return (SpawnStep::Exec(index), errno),
             }
         }
         closest

@@ -33,7 +33,9 @@ impl Environment {
 
 impl<N: Into<OsString>, V: Into<OsString>> Extend<(N, V)> for Environment {
     fn extend<I: IntoIterator<Item = (N, V)>>(&mut self, variables: I) {
-        variables.into_iter().for_each(|(name, value)| self.set(name, value));
+        for (name, value) in variables {
+            self.set(name, value);
+        }
     }
 }
 

@@ -9,22 +9,24 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 
-use super::child::Step;
+use super::child::SpawnStep;
 use super::{Exit, Settings};
 use crate::safe_path;
 
 pub(crate) const CRLF_SHEBANG: &str =
     "its #! line ends in a carriage return; convert the file's Windows (CRLF) line ends to LF";
 
-pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString], settings: &Settings) -> Exit {
+pub(super) fn failure(step: SpawnStep, errno: Errno, program: &Path, tried: &[CString], settings: &Settings) -> Exit {
     let why = errno.desc().to_lowercase();
     let workdir = settings.workdir.as_deref().unwrap_or(Path::new(""));
     let paths: Vec<PathBuf> = tried.iter().map(|path| workdir.join(OsStr::from_bytes(path.as_bytes()))).collect();
     Exit::not_started(match step {
-        Step::Clone => return Exit::no_process(errno.into()),
-        Step::UnshareDescriptors | Step::Descriptors => format!("its standard streams cannot be set up: {why}"),
-        Step::Rlimit(name) => format!("the limit `{name}` cannot be set: {why}"),
-        Step::User(call) => {
+        SpawnStep::Clone => return Exit::no_process(errno.into()),
+        SpawnStep::UnshareDescriptors | SpawnStep::Descriptors => {
+            format!("its standard streams cannot be set up: {why}")
+        }
+        SpawnStep::Rlimit(name) => format!("the limit `{name}` cannot be set: {why}"),
+        SpawnStep::User(call) => {
             let advice = match (errno, call) {
                 (Errno::EPERM, "setresuid") => "; the supervisor needs to be root, with CAP_SETUID",
                 (Errno::EPERM, _) => {
@@ -36,9 +38,11 @@ pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString
             let user = settings.user.as_deref().unwrap_or_default();
             format!("the user cannot be changed to `{user}`: the kernel refused {call}: {why}{advice}")
         }
-        Step::Workdir => format!("the working folder {} cannot be entered: {why}", workdir.display()),
+        SpawnStep::Workdir => format!("the working folder {} cannot be entered: {why}", workdir.display()),
         // A folder in PATH that cannot be searched gives EACCES for a program that is nowhere.
-        Step::Exec(_) if errno == Errno::ENOENT || (tried.len() > 1 && !paths.iter().any(|path| path.exists())) => {
+        SpawnStep::Exec(_)
+            if errno == Errno::ENOENT || (tried.len() > 1 && !paths.iter().any(|path| path.exists())) =>
+        {
             let cause = match paths.iter().find(|path| path.is_file()) {
                 Some(present) => format!("{}: {}", present.display(), missing_interpreter(present)),
                 None if program.as_os_str().as_bytes().contains(&b'/') => format!("{}: not found", program.display()),
@@ -46,7 +50,7 @@ pub(super) fn failure(step: Step, errno: Errno, program: &Path, tried: &[CString
             };
             return Exit::NotStarted { code: Exit::NOT_FOUND, cause: cause.into() };
         }
-        Step::Exec(index) => {
+        SpawnStep::Exec(index) => {
             let path = paths.get(index).map_or(program, PathBuf::as_path);
             format!("{}: {}", path.display(), not_executable(path, errno).unwrap_or(&why))
         }

@@ -21,7 +21,9 @@ const MOST_PIDS: i32 = 1 << 22;
 /// Makes a crash take the jobs with it. Call it before any other handler is installed, which then runs after ours.
 pub(crate) fn catch_faults() {
     if !own::is_init() {
-        FAULTS.into_iter().for_each(install);
+        for signal in FAULTS {
+            install(signal);
+        }
     }
 }
 

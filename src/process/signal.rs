@@ -137,7 +137,9 @@ mod tests {
     fn each_signals_name_reads_back() {
         let signals: Vec<Signal> = (-1..200).filter_map(Signal::from_number).collect();
         assert_eq!(signals.len(), 31 + real_time().count());
-        signals.into_iter().for_each(|signal| assert_eq!(signal.to_string().parse(), Ok(signal)));
+        for signal in signals {
+            assert_eq!(signal.to_string().parse(), Ok(signal));
+        }
     }
 
     #[test]

@@ -18,7 +18,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::Pid;
 
-use super::child::{self, PID_ROOM, Plan, Step};
+use super::child::{self, ExecPlan, PID_ROOM, SpawnStep};
 use super::credentials::{self, UserChange};
 use super::{Environment, Exit, Rlimit, Settings, dotenv, explain, own, streams, terminal};
 use crate::accounts::Identity;
@@ -50,14 +50,14 @@ pub(crate) struct Launch<'a> {
     pub inherited: &'a [RawFd],
     /// Hands over our stdin and the terminal.
     pub foreground: bool,
-    pub newborn: &'a Newborn,
+    pub child: &'a ChildPid,
 }
 
 /// Where the kernel writes a child's pid before that runs, for other threads to see.
 #[derive(Default)]
-pub(crate) struct Newborn(AtomicI32);
+pub(crate) struct ChildPid(AtomicI32);
 
-impl Newborn {
+impl ChildPid {
     pub fn pid(&self) -> Option<Pid> {
         Some(self.0.load(Ordering::Acquire)).filter(|pid| *pid > 0).map(Pid::from_raw)
     }
@@ -154,7 +154,7 @@ impl Spawner {
         let programs = search_path(program, &environment);
 
         let mut result = self.start(&launch, &programs, &words, &environment, &user);
-        if let (Err((Step::Exec(index), Errno::ENOEXEC)), true) = (result, launch.foreground)
+        if let (Err((SpawnStep::Exec(index), Errno::ENOEXEC)), true) = (result, launch.foreground)
             && let Some(script) = programs.get(index)
         {
             // As execvp does, and so tini: a file with no `#!` line is a shell script.
@@ -171,7 +171,7 @@ impl Spawner {
         words: &[&OsStr],
         environment: &Environment,
         user: &UserChange,
-    ) -> Result<Pid, (Step, Errno)> {
+    ) -> Result<Pid, (SpawnStep, Errno)> {
         let settings = launch.settings;
         let terminated = |parts: &[&[u8]]| [parts, &[b"\0"]].concat().concat();
         let arguments: Vec<Vec<u8>> = words.iter().map(|word| terminated(&[word.as_bytes()])).collect();
@@ -192,7 +192,7 @@ impl Spawner {
         let rlimits = [&[self.descriptor_limit][..], &settings.rlimits].concat();
         let handed = [launch.stdout, launch.stderr, launch.listener];
         let slot = |index: usize| handed[index].map(|_| self.slots[index].as_raw_fd());
-        let mut plan = Plan {
+        let mut plan = ExecPlan {
             programs,
             argv: &argv,
             envp: &envp,
@@ -215,13 +215,13 @@ impl Spawner {
             .zip(handed)
             .try_for_each(|(slot, content)| content.map_or(Ok(()), |content| fill(slot, content)));
         let mut result = filled
-            .map_err(|errno| (Step::Descriptors, errno))
-            .and_then(|()| self.clone_and_exec(&mut plan, launch.newborn));
-        if matches!(result, Err((Step::UnshareDescriptors, _) | (Step::Clone, Errno::EINVAL))) {
+            .map_err(|errno| (SpawnStep::Descriptors, errno))
+            .and_then(|()| self.clone_and_exec(&mut plan, launch.child));
+        if matches!(result, Err((SpawnStep::UnshareDescriptors, _) | (SpawnStep::Clone, Errno::EINVAL))) {
             // Old kernels and some seccomp profiles refuse close_range, and QEMU refuses CLONE_FILES.
             self.shares_table = false;
             own::close_descriptors_on_exec();
-            result = self.clone_and_exec(&mut plan, launch.newborn);
+            result = self.clone_and_exec(&mut plan, launch.child);
         }
         for (slot, _) in self.slots.iter().zip(handed).filter(|(_, content)| content.is_some()) {
             let _ = fill(slot, self.empty.as_fd());
@@ -232,7 +232,7 @@ impl Spawner {
         result
     }
 
-    fn clone_and_exec(&mut self, plan: &mut Plan<'_>, newborn: &Newborn) -> Result<Pid, (Step, Errno)> {
+    fn clone_and_exec(&mut self, plan: &mut ExecPlan<'_>, child: &ChildPid) -> Result<Pid, (SpawnStep, Errno)> {
         let highest = self
             .slots
             .iter()
@@ -249,18 +249,21 @@ impl Spawner {
         let _change_of_user = (*plan.user != UserChange::default()).then(DumpableGuard::begin);
 
         // One of our handlers must never run in the child.
-        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(|errno| (Step::Clone, errno))?;
+        let mask =
+            SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(|errno| (SpawnStep::Clone, errno))?;
         // SAFETY: CLONE_VFORK suspends this thread until the child has left our memory, so the plan
         // and the stack are the child's alone, and `child::run` keeps to what is safe there.
         let pid = Errno::result(unsafe {
-            libc::clone(child::run, stack_top.cast(), flags, std::ptr::from_mut(plan).cast(), newborn.0.as_ptr())
+            libc::clone(child::run, stack_top.cast(), flags, std::ptr::from_mut(plan).cast(), child.0.as_ptr())
         });
         let _ = mask.thread_set_mask();
         // QEMU forks instead, and writes the pid only into the child's copy of our memory.
-        pid.iter().for_each(|pid| newborn.0.store(*pid, Ordering::Release));
+        if let Ok(pid) = pid {
+            child.0.store(pid, Ordering::Release);
+        }
 
         // A child that failed is left to be reaped like an orphan.
-        let pid = pid.map_err(|errno| (Step::Clone, errno))?;
+        let pid = pid.map_err(|errno| (SpawnStep::Clone, errno))?;
         plan.failure.map_or(Ok(Pid::from_raw(pid)), Err)
     }
 }
@@ -308,7 +311,9 @@ fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) ->
     }
     environment.extend(launch.settings.env.iter().map(|(name, value)| (name, value)));
     environment.extend(launch.variables.iter().map(|(name, value)| (name, value.replace('\0', ""))));
-    launch.pid_variables.iter().for_each(|name| environment.remove(name));
+    for name in launch.pid_variables.iter() {
+        environment.remove(name);
+    }
     Ok(environment)
 }
 

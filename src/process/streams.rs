@@ -18,9 +18,9 @@ use crate::accounts::Identity;
 const PIPEFS_MAGIC: FsType = FsType(0x5049_5045);
 const WRITE_BY_OTHERS: u32 = 0o022;
 
-static SHARED: Mutex<Shared> = Mutex::new(Shared { relays: Vec::new(), widened: Vec::new() });
+static SHARED: Mutex<SharedStreams> = Mutex::new(SharedStreams { relays: Vec::new(), widened: Vec::new() });
 
-struct Shared {
+struct SharedStreams {
     relays: Vec<Relay>,
     /// Terminals, with the modes that they get back at exit.
     widened: Vec<(OwnedFd, Mode)>,
@@ -112,7 +112,7 @@ fn copy(ends: &Mutex<(OwnedFd, OwnedFd)>) -> bool {
 
 /// At exit: gives terminals their modes back. The future is done once the relays have written all.
 pub(crate) fn finish() -> impl Future<Output = ()> {
-    let Shared { relays, widened } = &mut *lock(&SHARED);
+    let SharedStreams { relays, widened } = &mut *lock(&SHARED);
     for (terminal, mode) in widened.drain(..).rev() {
         let _ = fchmod(terminal, mode);
     }

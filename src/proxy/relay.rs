@@ -23,11 +23,11 @@ thread_local! {
 #[derive(Default)]
 struct Flow {
     unwritten: Bytes,
-    state: State,
+    state: FlowState,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum State {
+enum FlowState {
     #[default]
     Open,
     /// The sender has finished, and the receiver has been told.
@@ -44,12 +44,16 @@ pub(super) async fn between(mut client: TcpStream, mut server: TcpStream) {
         up.advance(cx, &mut client, &mut server, down.state);
         down.advance(cx, &mut server, &mut client, up.state);
         let states = [up.state, down.state];
-        if states.contains(&State::Broken) || !states.contains(&State::Open) { Poll::Ready(()) } else { Poll::Pending }
+        if states.contains(&FlowState::Broken) || !states.contains(&FlowState::Open) {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
     })
     .await;
     for (flow, receiver) in [(up, &server), (down, &client)] {
         // A reset, so that a stream that was cut short does not pass for a whole one.
-        if flow.state == State::Broken && !has_unsent(receiver) {
+        if flow.state == FlowState::Broken && !has_unsent(receiver) {
             let _ = setsockopt(receiver, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
         }
     }
@@ -61,8 +65,8 @@ fn has_unsent(stream: &TcpStream) -> bool {
 }
 
 impl Flow {
-    fn advance(&mut self, cx: &mut Context<'_>, from: &mut TcpStream, to: &mut TcpStream, other: State) {
-        if self.state != State::Open {
+    fn advance(&mut self, cx: &mut Context<'_>, from: &mut TcpStream, to: &mut TcpStream, other: FlowState) {
+        if self.state != FlowState::Open {
             return;
         }
         if let Poll::Ready(end) =
@@ -70,7 +74,7 @@ impl Flow {
         {
             self.state = end;
             // Where both directions are done, closing the socket says the same.
-            if end == State::Ended && other == State::Open {
+            if end == FlowState::Ended && other == FlowState::Open {
                 let _ = Pin::new(to).poll_shutdown(cx);
             }
         }
@@ -82,27 +86,27 @@ impl Flow {
         mut from: Pin<&mut TcpStream>,
         mut to: Pin<&mut TcpStream>,
         buffer: &mut [u8],
-    ) -> Poll<State> {
+    ) -> Poll<FlowState> {
         loop {
             while !self.unwritten.is_empty() {
                 match ready!(to.as_mut().poll_write(cx, &self.unwritten)) {
                     Ok(written) if written < self.unwritten.len() => self.unwritten.advance(written),
                     Ok(_) => self.unwritten = Bytes::new(),
-                    Err(_) => return Poll::Ready(State::Refused),
+                    Err(_) => return Poll::Ready(FlowState::Refused),
                 }
             }
             let mut read = ReadBuf::new(buffer);
             let bytes = match ready!(from.as_mut().poll_read(cx, &mut read)) {
-                Ok(()) if read.filled().is_empty() => return Poll::Ready(State::Ended),
+                Ok(()) if read.filled().is_empty() => return Poll::Ready(FlowState::Ended),
                 Ok(()) => read.filled(),
-                Err(_) => return Poll::Ready(State::Broken),
+                Err(_) => return Poll::Ready(FlowState::Broken),
             };
             match to.try_write(bytes) {
                 Ok(written) => self.unwritten = Bytes::copy_from_slice(&bytes[written..]),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     self.unwritten = Bytes::copy_from_slice(bytes)
                 }
-                Err(_) => return Poll::Ready(State::Refused),
+                Err(_) => return Poll::Ready(FlowState::Refused),
             }
         }
     }

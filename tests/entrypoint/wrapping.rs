@@ -157,7 +157,7 @@ fn the_command_inherits_our_descriptors_and_sockets_and_other_jobs_do_not() {
         "{jobs: [{name: 'side', shell: '[ ! -e /dev/fd/9 ] && [ -z $LISTEN_FDS ]'},
                  {name: 'app', dependsOn: {side: 'exitSuccess'}}]}",
     );
-    let command = "cat <&3; cat <&9; [ $LISTEN_PID = $$ ] && echo $LISTEN_FDS; cd /proc/$$/fd; echo ?";
+    let command = "cat <&3; cat <&9; [ $LISTEN_PID = $$ ] && echo $LISTEN_FDS; for n in $(seq 0 9); do [ ! -e /proc/$$/fd/$n ] || echo $n; done";
     let script = "LISTEN_FDS=1 LISTEN_PID=$$ exec \"$PILOTLIGHT\" -config config.json5 -- sh -c \"$0\" 3<three 9<nine";
     let printed = Ran::of(sandbox.command("sh").args(["-c", script, command])).ok();
     assert_eq!(printed.replace('\n', " "), "3 9 1 0 1 2 3 9 ");

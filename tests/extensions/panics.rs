@@ -115,6 +115,21 @@ fn a_catalog_that_cannot_be_made_takes_only_its_users_with_it() {
 }
 
 #[test]
+fn discovery_and_a_watch_that_were_given_up_return_at_a_reload() {
+    alone(|sandbox| {
+        let supervisor = clumsy(sandbox, &["make"]);
+        supervisor.await_status("/faults/0/failed", true);
+        supervisor.await_status("/faults/1/failed", true);
+        std::fs::remove_file(sandbox.path("make")).unwrap();
+        assert_eq!(supervisor.request("POST", "/v3/apply", "").0, 200);
+        sandbox.await_file("registered");
+        let status = supervisor.await_status("/watches/0/instances/0/port", 80);
+        assert!(status["faults"].as_array().unwrap().iter().all(|fault| fault["failed"] == false), "{status}");
+        stop_with_app_untouched(supervisor, sandbox);
+    });
+}
+
+#[test]
 fn a_catalog_that_panics_at_each_deregistration_does_not_hold_up_the_exit() {
     alone(|sandbox| {
         let supervisor = clumsy(sandbox, &["deregister"]);

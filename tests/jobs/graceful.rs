@@ -122,3 +122,19 @@ fn validate_warns_of_a_stop_timeout_that_nothing_waits_for() {
     assert!(validate("").contains("use `killTimeout`"));
     assert_eq!(validate("{name: 'b', exec: 'b', when: {source: 'a', once: 'stopping'}}"), "");
 }
+
+#[test]
+fn a_line_whose_first_word_is_a_variable_gives_way_to_a_program_and_still_runs_a_builtin() {
+    let mut run = start(
+        "{jobs: [{name: 'a', shell: 'WORD=given $LINE a', env: {LINE: 'sh serve'}, essential: true},
+                 {name: 'builtin', shell: '$LINE', env: {LINE: 'exit 3'}},
+                 {name: 'leader', shell: 'setsid sh -c \"sleep 0.1; exit 4\"'}]}",
+    );
+    let pid = pid_of(&run, "a");
+    assert_eq!(run.await_pid("a"), pid);
+    assert!(std::fs::read_to_string(format!("/proc/{pid}/environ")).unwrap().contains("WORD=given\0"));
+    run.await_job("builtin", "exitCode", 3);
+    run.await_job("leader", "exitCode", 4);
+    run.write("go", "");
+    assert_eq!(run.stop(), 0);
+}

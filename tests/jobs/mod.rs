@@ -9,6 +9,7 @@ mod processes;
 mod programs;
 mod restarts;
 mod stopping;
+mod together;
 mod triggers;
 
 use std::time::Duration;

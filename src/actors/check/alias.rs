@@ -6,11 +6,11 @@ use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 
 use super::HealthCheck;
 use super::reported::SILENCE;
-use crate::actors::bus::Notice;
-use crate::actors::job::Standing;
-use crate::actors::pacing::QueryPacer;
 use crate::config::check::CheckKind;
 use crate::health::{Outcome, Status};
+use crate::rules::broker::Notice;
+use crate::rules::pacing::QueryPacer;
+use crate::status::JobStatus;
 
 pub(super) fn absent(job: &str) -> Outcome {
     Outcome::critical(format!("no job `{job}` is running"))
@@ -28,7 +28,7 @@ impl HealthCheck {
         pause: Duration,
         ctx: &mut Context<Self>,
     ) {
-        let (spec, consul) = (self.spec(), self.state.links.site().consul);
+        let (spec, consul) = (self.spec(), self.state.links.network().consul);
         let query = async move {
             tokio::time::sleep(pause).await;
             match (&spec.kind, consul) {
@@ -56,20 +56,24 @@ impl Handler<Notice> for HealthCheck {
     type Result = ();
 
     fn handle(&mut self, notice: Notice, ctx: &mut Context<Self>) {
-        if let Notice::Standing(_, Standing { running, .. }) = notice {
+        if let Notice::Status(_, JobStatus { running, checked, health, .. }, _) = notice {
+            // The rest of a status can change without a new verdict.
+            if self.state.followed.replace((running, checked, health)) == Some((running, checked, health)) {
+                return;
+            }
             // A job that does not run has no failures of its own to count.
             let counts_time = !running && self.spec().restarts_job() && self.state.subject.is_some();
             (self.state.ready, self.state.expires) = (running, counts_time.then(|| Instant::now() + SILENCE));
             self.advance(ctx);
         }
         let outcome = match notice {
-            Notice::Standing(job, Standing { running: false, .. }) => absent(&job),
-            Notice::Standing(job, Standing { checked: false, .. }) => Outcome::passing(format!("`{job}` is running")),
-            Notice::Standing(job, Standing { health: Some(status), .. }) => {
+            Notice::Status(job, JobStatus { running: false, .. }, _) => absent(&job),
+            Notice::Status(job, JobStatus { checked: false, .. }, _) => Outcome::passing(format!("`{job}` is running")),
+            Notice::Status(job, JobStatus { health: Some(status), .. }, _) => {
                 Outcome::new(status, format!("`{job}` is {status}"))
             }
-            Notice::Standing(_, Standing { health: None, .. }) if self.state.outcome.is_none() => return,
-            Notice::Standing(job, Standing { health: None, .. }) => unproven(&job),
+            Notice::Status(_, JobStatus { health: None, .. }, _) if self.state.outcome.is_none() => return,
+            Notice::Status(job, JobStatus { health: None, .. }, _) => unproven(&job),
             // Each of its failures is one of ours, toward the limit.
             Notice::Event(_) => match self
                 .state
@@ -80,7 +84,7 @@ impl Handler<Notice> for HealthCheck {
                 Some(outcome) => outcome,
                 None => return,
             },
-            Notice::End(..) | Notice::Removed => return,
+            Notice::Removed => return,
         };
         self.conclude(outcome);
     }

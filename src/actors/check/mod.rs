@@ -1,7 +1,6 @@
 //! The actor of one check: it probes, or listens, and tells its owner each verdict.
 
 mod alias;
-pub(super) mod cadence;
 mod reported;
 mod runner;
 
@@ -10,93 +9,26 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use actix::{
-    Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, MessageResult, Recipient, SpawnHandle, fut,
-};
+use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, MessageResult, SpawnHandle, fut};
 
-use super::Links;
 use super::alarm::{Alarm, Timed};
-use super::board::{Enrol, Tenure};
-use super::bus::{Channel, Notice, Replay, Subscribe};
-use super::pacing::QueryPacer;
-use super::reaper::RunId;
-use super::tokens::serial;
-use super::tree::{Child, Kept, Need, mailbox};
+use super::links::Links;
+use super::messages::{CheckCommand, CheckHandle, CheckNews, DescribeCheck, Placement, Subject, Verdict};
+use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::CheckView;
 use crate::config::check::{CheckKind, CheckSpec};
-use crate::config::job::JobSpec;
-use crate::event::{Event, EventKind, Name};
+use crate::event::{Event, EventKind};
 use crate::health::{Outcome, Status};
 use crate::limits;
-use crate::probe::notify::Notification;
 use crate::probe::{self, LastExec, ProbeContext};
-use cadence::{Cadence, Weight};
+use crate::rules::broker::{BusMessage, Channel, Notice, Replay, Subscription};
+use crate::rules::cadence::{Cadence, Weight};
+use crate::rules::pacing::QueryPacer;
+use crate::tokens::serial;
 use runner::ThroughReaper;
 
 /// How long a check other than `health` keeps quiet about failures after a start.
 const BOOT_QUIET: Duration = Duration::from_secs(10);
-
-/// A check's status.
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(super) struct Verdict {
-    pub run: RunId,
-    pub check: Name,
-    pub outcome: Outcome,
-    /// Whether a failure counts toward `check_restart`. One that is only repeated or assumed does not.
-    pub counts: bool,
-}
-
-/// Which check this is, and whose.
-#[derive(Clone)]
-pub(super) struct Placement {
-    /// Tells it from other checks with its id, such as those of a rollout's other set.
-    pub key: u64,
-    pub spec: Arc<CheckSpec>,
-    pub job: Option<Name>,
-    /// Set for replicas after the first.
-    pub instance: Option<u32>,
-    /// Whether a stored TTL status applies. It does not to a rollout's new instance.
-    pub restores: bool,
-    pub owner: Recipient<Verdict>,
-}
-
-impl Placement {
-    /// The id by which operators know it.
-    pub fn id(&self) -> String {
-        self.instance.map_or_else(|| self.spec.id.to_string(), |index| format!("{}.{index}", self.spec.id))
-    }
-}
-
-/// The process being checked. For a check of the whole container, only `run` means something.
-#[derive(Clone)]
-pub(super) struct Subject {
-    pub run: RunId,
-    pub since: Option<Instant>,
-    pub job: Option<Arc<JobSpec>>,
-    pub port: Option<u16>,
-    pub index: u32,
-}
-
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(super) enum Control {
-    /// A process has started, or maintenance is over.
-    Begin(Subject),
-    Pause,
-    /// The process has ended, and with it all that was known of it. If that is for a shutdown or a
-    /// reload, a stored TTL status stays.
-    End {
-        closing: bool,
-    },
-    /// A TTL check's status, and how long it lasts. One from the state folder counts toward no limit.
-    Report {
-        outcome: Outcome,
-        lasts: Duration,
-        counts: bool,
-    },
-    Notified(Notification),
-}
 
 pub(super) struct HealthCheck {
     state: Kept<CheckState>,
@@ -120,24 +52,27 @@ struct CheckState {
     said: String,
     /// Whether the process has said READY=1, or the job that an alias follows runs.
     ready: bool,
+    /// For a local alias: whether its job runs and is checked, and its health.
+    followed: Option<(bool, bool, Option<Status>)>,
 }
 
 impl HealthCheck {
-    pub fn start(placement: Placement, need: Need, links: &Rc<Links>) -> (Addr<Self>, Child) {
+    pub fn start(placement: Placement, importance: Importance, links: &Rc<Links>) -> (Addr<Self>, Child) {
         let (address, mailbox) = mailbox::<Self>();
         if let Some(service) = placement.spec.local_alias() {
             let channels = vec![
-                (service.clone(), Channel::Standing, Replay::Present),
+                (service.clone(), Channel::Status, Replay::Present),
                 (service.clone(), Channel::Event(EventKind::Unhealthy), Replay::Nothing),
             ];
-            links.bus.do_send(Subscribe {
+            links.bus.do_send(BusMessage::Subscribe(Subscription {
                 id: serial(),
                 subscriber: Arc::new(address.clone().recipient::<Notice>()),
                 channels,
                 busy: None,
-            });
+            }));
         }
-        links.board.do_send(Enrol(placement.clone(), address.clone()));
+        let handle = CheckHandle { commands: address.clone().recipient(), describe: address.clone().recipient() };
+        links.check_news.do_send(CheckNews::Created(placement.clone(), handle));
         let name = format!("check:{}", placement.id());
         let state = CheckState {
             placement,
@@ -150,10 +85,11 @@ impl HealthCheck {
             last_exec: LastExec::default(),
             said: String::new(),
             ready: false,
+            followed: None,
         };
         (
             address,
-            links.tree.supervise(name, need, mailbox, state, |state, _| Self {
+            links.tree.supervise(name, importance, mailbox, state, |state, _| Self {
                 state,
                 alarm: Alarm::default(),
                 attempt: None,
@@ -193,7 +129,7 @@ impl HealthCheck {
         self.halt(ctx);
         let (spec, now) = (self.spec(), Instant::now());
         let first = subject.since.map_or(now, |since| now.max(since + spec.grace()));
-        // What was registered at run time has no start to wait out.
+        // A check that was registered at run time has no `since`: nothing is booting, so its first failure counts.
         let quiet = subject.since.map(|_| match (&self.state.outcome, spec.is_health()) {
             // After maintenance, an earlier pass must not outlast a failure.
             (Some(_), _) => Duration::ZERO,
@@ -224,12 +160,16 @@ impl HealthCheck {
             }
             CheckKind::RemoteAlias { .. } => {}
         }
-        known.or(initial).into_iter().for_each(|outcome| self.announce(outcome, false));
+        if let Some(outcome) = known.or(initial) {
+            self.announce(outcome, false);
+        }
     }
 
     fn halt(&mut self, ctx: &mut Context<Self>) {
         (self.state.subject, self.state.cadence) = (None, None);
-        self.attempt.take().inspect(|attempt| _ = ctx.cancel_future(*attempt));
+        if let Some(attempt) = self.attempt.take() {
+            let _ = ctx.cancel_future(attempt);
+        }
     }
 
     /// Does what is due, and sets the alarm for what is next.
@@ -275,10 +215,10 @@ impl HealthCheck {
                 outcome.status = Status::Critical;
             }
             check.state.latency = Some(now - began);
-            match check.state.cadence.as_mut().map_or(Weight::Unsaid, |cadence| cadence.finished(outcome.status, now)) {
-                Weight::Unsaid
+            match check.state.cadence.as_mut().map_or(Weight::Silent, |cadence| cadence.finished(outcome.status, now)) {
+                Weight::Silent
                     if check.state.outcome.as_ref().is_some_and(|known| known.status != Status::Critical) => {}
-                Weight::Unsaid => check.state.outcome = Some(outcome),
+                Weight::Silent => check.state.outcome = Some(outcome),
                 weight => check.announce(outcome, weight == Weight::Counted),
             }
             check.advance(ctx);
@@ -304,44 +244,40 @@ impl Timed for HealthCheck {
     }
 }
 
-impl Handler<Control> for HealthCheck {
+impl Handler<CheckCommand> for HealthCheck {
     type Result = ();
 
-    fn handle(&mut self, control: Control, ctx: &mut Context<Self>) {
+    fn handle(&mut self, control: CheckCommand, ctx: &mut Context<Self>) {
         match control {
-            Control::Begin(subject) => self.begin(subject, ctx),
-            Control::Pause => self.halt(ctx),
-            Control::End { closing } => {
+            CheckCommand::Begin(subject) => self.begin(subject, ctx),
+            CheckCommand::Pause => self.halt(ctx),
+            CheckCommand::End { closing } => {
                 self.halt(ctx);
                 if matches!(self.spec().kind, CheckKind::Ttl(_)) && !closing {
-                    self.state
-                        .links
-                        .board
-                        .do_send(Tenure::Ended { id: self.state.placement.id(), check: self.state.placement.key });
+                    self.state.links.check_news.do_send(CheckNews::RunEnded {
+                        id: self.state.placement.id(),
+                        check: self.state.placement.key,
+                    });
                 }
                 if self.spec().local_alias().is_none() {
                     (self.state.outcome, self.state.expires, self.state.ready) = (None, None, false);
                     self.state.said.clear();
                 }
             }
-            Control::Report { outcome, lasts, counts } => {
+            CheckCommand::Report { outcome, lasts, counts } => {
                 self.state.expires = Some(Instant::now() + lasts);
                 self.announce(outcome, counts);
             }
-            Control::Notified(notification) => self.notified(notification),
+            CheckCommand::Notified(notification) => self.notified(notification),
         }
         self.advance(ctx);
     }
 }
 
-#[derive(Message)]
-#[rtype(result = "CheckView")]
-pub(super) struct Describe;
+impl Handler<DescribeCheck> for HealthCheck {
+    type Result = MessageResult<DescribeCheck>;
 
-impl Handler<Describe> for HealthCheck {
-    type Result = MessageResult<Describe>;
-
-    fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, _: DescribeCheck, _: &mut Context<Self>) -> Self::Result {
         let CheckState { placement, outcome, subject, latency, ready, .. } = &*self.state;
         let unknown = || match placement.spec.local_alias() {
             Some(job) if *ready => alias::unproven(job),
@@ -354,22 +290,5 @@ impl Handler<Describe> for HealthCheck {
             latency_seconds: latency.map(|latency| latency.as_secs_f64()),
             ..view
         })
-    }
-}
-
-impl Placement {
-    pub fn view(&self, Outcome { status, output }: Outcome) -> CheckView {
-        CheckView {
-            id: self.id(),
-            name: self.spec.name.clone(),
-            kind: self.spec.kind.name().to_owned(),
-            job: self.job.as_ref().or(self.spec.service()).map(ToString::to_string),
-            status,
-            output,
-            notes: self.spec.notes.clone(),
-            active: false,
-            interval: if let CheckKind::Polled { interval, .. } = self.spec.kind { Some(interval) } else { None },
-            latency_seconds: None,
-        }
     }
 }

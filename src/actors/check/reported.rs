@@ -7,8 +7,8 @@ use crate::config::check::{CheckKind, CheckSpec};
 use crate::health::{Outcome, Status};
 use crate::probe::notify::Notification;
 
-/// Without a `ttl`, each such time that a process is not ready, or the job that an alias follows does
-/// not run, is one failure toward the limit.
+/// For a check with no `ttl`: how often it fails toward `check_restart` while its process is not ready, or
+/// while the job that an alias follows does not run.
 pub(super) const SILENCE: Duration = Duration::from_secs(1);
 
 impl HealthCheck {

@@ -8,7 +8,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::sync::oneshot;
 
 use super::Subject;
-use crate::actors::reaper::{Order, Owner, Reaper, Request, RunId, Sink};
+use crate::actors::reaper::{OutputTarget, Owner, Reaper, ReaperRequest, RunId, SpawnRequest};
 use crate::config::job::JobSpec;
 use crate::logs::Speaker;
 use crate::probe::{Capture, Runner};
@@ -29,13 +29,13 @@ impl ThroughReaper {
 }
 
 /// Kills a run that is abandoned.
-struct Leash(Option<(Addr<Reaper>, RunId)>);
+struct KillOnDrop(Option<(Addr<Reaper>, RunId)>);
 
-impl Drop for Leash {
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
         if let Some((reaper, run)) = self.0.take() {
-            reaper.do_send(Request::CallOff(run));
-            reaper.do_send(Request::Stop(run, Signal::SIGKILL, Reach::Group));
+            reaper.do_send(ReaperRequest::CallOff(run));
+            reaper.do_send(ReaperRequest::Stop(run, Signal::SIGKILL, Reach::Group));
         }
     }
 }
@@ -43,14 +43,14 @@ impl Drop for Leash {
 impl Runner for ThroughReaper {
     fn run(&self, argv: Vec<OsString>, capture: Capture) -> LocalBoxFuture<'static, Exit> {
         let sink = match capture {
-            Capture::Log => {
-                Sink::Log(Speaker::Check(format!("check.{}", self.job.as_ref().map_or("", |job| &job.name)).into()))
-            }
-            Capture::Raw => Sink::Inherit,
-            Capture::Pipe(end) => Sink::Pipe(end),
+            Capture::Log => OutputTarget::Log(Speaker::Check(
+                format!("check.{}", self.job.as_ref().map_or("", |job| &job.name)).into(),
+            )),
+            Capture::Raw => OutputTarget::Inherit,
+            Capture::Pipe(end) => OutputTarget::Pipe(end),
         };
         let (job, variables) = (self.job.clone(), self.variables.clone());
-        let order = Order {
+        let request = SpawnRequest {
             argv,
             job,
             is_check: true,
@@ -61,12 +61,12 @@ impl Runner for ThroughReaper {
             foreground: false,
         };
         let (run, (done, exit)) = (RunId::new(), oneshot::channel());
-        self.reaper.do_send(Request::Spawn(run, Box::new(order), Owner::Probe(done)));
-        let mut leash = Leash(Some((self.reaper.clone(), run)));
+        self.reaper.do_send(ReaperRequest::Spawn(run, Box::new(request), Owner::Probe(done)));
+        let mut guard = KillOnDrop(Some((self.reaper.clone(), run)));
         Box::pin(async move {
             let exit = exit.await.unwrap_or(Exit::Cancelled);
-            leash.0 = None;
-            drop(leash);
+            guard.0 = None;
+            drop(guard);
             exit
         })
     }

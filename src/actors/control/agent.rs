@@ -4,28 +4,29 @@ use http::StatusCode;
 use serde_json::{Map, Value, json};
 
 use super::routes::{Answer, Call, Problem};
-use crate::actors::board::{Deregister, Refusal, Register, Report};
+use crate::actors::ask::ask;
+use crate::actors::queries;
 use crate::actors::reaper::RunOfGroup;
-use crate::actors::survey::{self, ask};
+use crate::actors::registry::{CheckRefusal, Deregister, Register, ReportTtl};
 use crate::health::{Outcome, Status};
 use crate::limits;
 use crate::net::server;
 
-fn done(result: Result<(), Refusal>) -> Answer {
+fn done(result: Result<(), CheckRefusal>) -> Answer {
     match result {
         Ok(()) => Ok(server::respond(StatusCode::OK, "text/plain; charset=utf-8", "")),
-        Err(Refusal::Invalid(why)) => Err(Problem(StatusCode::BAD_REQUEST, why)),
-        Err(Refusal::Forbidden(why)) => Err(Problem(StatusCode::FORBIDDEN, why)),
-        Err(Refusal::Unknown(why)) => Err(Problem(StatusCode::NOT_FOUND, why)),
+        Err(CheckRefusal::Invalid(why)) => Err(Problem(StatusCode::BAD_REQUEST, why)),
+        Err(CheckRefusal::Forbidden(why)) => Err(Problem(StatusCode::FORBIDDEN, why)),
+        Err(CheckRefusal::Unknown(why)) => Err(Problem(StatusCode::NOT_FOUND, why)),
     }
 }
 
 pub(super) async fn list(call: Call) -> Answer {
     let mut listed = Map::new();
-    for check in survey::checks(&call.links, None).await? {
+    for check in queries::checks(&call.services, None).await? {
         let service = check.job.unwrap_or_default();
         listed.entry(&check.id).or_insert(json!({
-            "Node": call.links.hostname, "CheckID": check.id, "Name": check.name, "Status": check.status,
+            "Node": call.services.hostname, "CheckID": check.id, "Name": check.name, "Status": check.status,
             "Notes": check.notes, "Output": check.output, "ServiceID": service, "ServiceName": service,
             "ServiceTags": [], "Type": check.kind, "Definition": {}, "CreateIndex": 0, "ModifyIndex": 0,
         }));
@@ -43,11 +44,11 @@ pub(super) async fn register(call: Call) -> Answer {
     let mut definition: Map<String, Value> = call.json(StatusCode::BAD_REQUEST)?;
     // Consul's client libraries send every field that they know, with its zero value.
     definition.retain(|_, value| !(value.is_null() || *value == "" || *value == false || *value == 0));
-    done(ask(&call.links.board, Register(definition.into())).await?)
+    done(ask(&call.services.registry, Register(definition.into())).await?)
 }
 
 pub(super) async fn deregister(call: Call) -> Answer {
-    done(ask(&call.links.board, Deregister(call.subject)).await?)
+    done(ask(&call.services.registry, Deregister(call.subject)).await?)
 }
 
 pub(super) async fn set(call: Call, status: Status) -> Answer {
@@ -57,10 +58,10 @@ pub(super) async fn set(call: Call, status: Status) -> Answer {
 
 async fn report(call: Call, outcome: Outcome) -> Answer {
     let run = match call.group {
-        Some(group) => ask(&call.links.reaper, RunOfGroup(group)).await?,
+        Some(group) => ask(&call.services.reaper, RunOfGroup(group)).await?,
         None => None,
     };
-    done(ask(&call.links.board, Report { id: call.subject, outcome, run }).await?)
+    done(ask(&call.services.registry, ReportTtl { id: call.subject, outcome, run }).await?)
 }
 
 pub(super) async fn update(call: Call) -> Answer {

@@ -18,12 +18,12 @@ use tokio::net::unix::UCred;
 
 pub(crate) use socket::Socket;
 
-use super::Links;
-use super::tokens::Busy;
+use super::services::Services;
 use super::tree::Kept;
 use crate::accounts::Identity;
 use crate::net::server::Connections;
 use crate::task::detach;
+use crate::tokens::Busy;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// How long answers that are under way get at exit. It covers a few polls of a follower.
@@ -45,7 +45,7 @@ pub(super) struct Control {
 }
 
 pub(super) struct ControlState {
-    links: Rc<Links>,
+    services: Rc<Services>,
     socket: Option<Socket>,
     /// The `user` values of the jobs.
     users: BTreeSet<String>,
@@ -54,8 +54,8 @@ pub(super) struct ControlState {
 }
 
 impl ControlState {
-    pub fn new(links: &Rc<Links>) -> Self {
-        Self { links: links.clone(), socket: None, users: BTreeSet::new(), connections: Default::default() }
+    pub fn new(services: &Rc<Services>) -> Self {
+        Self { services: services.clone(), socket: None, users: BTreeSet::new(), connections: Default::default() }
     }
 
     fn classify(&self, peer: Option<UCred>) -> Caller {
@@ -82,7 +82,9 @@ impl Control {
     }
 
     fn listen(&mut self, ctx: &mut Context<Self>) {
-        self.accepting.take().inspect(|accepting| _ = ctx.cancel_future(*accepting));
+        if let Some(accepting) = self.accepting.take() {
+            let _ = ctx.cancel_future(accepting);
+        }
         match self.state.socket.as_ref().map(|socket| socket.listener.try_clone().and_then(UnixListener::from_std)) {
             Some(Ok(listener)) => self.accept(listener, Box::pin(async {}), ctx),
             Some(Err(error)) => tracing::error!("the control socket cannot be served: {error}"),
@@ -103,10 +105,10 @@ impl Control {
         self.accepting =
             Some(ctx.spawn(fut::wrap_future(next).map(|(listener, connection), control: &mut Self, ctx| {
                 let peer = connection.peer_cred().ok();
-                let (caller, links) = (control.state.classify(peer), control.state.links.clone());
+                let (caller, services) = (control.state.classify(peer), control.state.services.clone());
                 let group = peer.and_then(group_of);
                 let room = control.state.connections[caller as usize]
-                    .serve(connection, move |request| routes::answer(links.clone(), caller, group, request));
+                    .serve(connection, move |request| routes::answer(services.clone(), caller, group, request));
                 if control.accepting == Some(ctx.handle()) {
                     control.accept(listener, room, ctx);
                 }
@@ -124,21 +126,21 @@ impl Actor for Control {
 
 #[derive(Message)]
 #[rtype(result = "()")]
-pub(super) enum Request {
+pub(super) enum ControlRequest {
     Serve(Option<Socket>),
     Admit(BTreeSet<String>),
     /// Removes the socket, and keeps the token until the last answers have gone out.
     Finish(Busy),
 }
 
-impl Handler<Request> for Control {
+impl Handler<ControlRequest> for Control {
     type Result = ();
 
-    fn handle(&mut self, request: Request, ctx: &mut Context<Self>) {
+    fn handle(&mut self, request: ControlRequest, ctx: &mut Context<Self>) {
         match request {
-            Request::Admit(users) => return self.state.users = users,
-            Request::Serve(socket) => self.state.socket = socket,
-            Request::Finish(busy) => {
+            ControlRequest::Admit(users) => return self.state.users = users,
+            ControlRequest::Serve(socket) => self.state.socket = socket,
+            ControlRequest::Finish(busy) => {
                 self.state.socket = None;
                 let [_, jobs, operators] = std::mem::take(&mut self.state.connections);
                 detach(async move {

@@ -5,20 +5,22 @@ use std::time::{Duration, Instant};
 
 use futures_util::{Stream, StreamExt, stream};
 use http::StatusCode;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 
 use super::routes::{Answer, Call, Problem};
-use crate::actors::bus::{Channel, History, Replay, Subscribe};
-use crate::actors::orders::{self, JobCommand};
-use crate::actors::supervisor::{Directory, Inspect, Reload, ReloadKind};
-use crate::actors::survey::{self, NoAnswer, ask};
-use crate::actors::tokens::serial;
+use crate::actors::ask::{NoAnswer, ask};
+use crate::actors::bus::History;
+use crate::actors::commands::{self, JobCommand};
+use crate::actors::directory::Directory;
+use crate::actors::queries;
+use crate::actors::services::{Inspect, Reload};
 use crate::api::{EventView, LogLine, Progress};
 use crate::config::values::{parse_duration, show_duration};
 use crate::event::{EventKind, GLOBAL, Name};
 use crate::logs::Selection;
 use crate::net::server::{self, json_line};
 use crate::process::Signal;
+use crate::rules::wait::WaitResult;
 use crate::text::suggestion;
 
 /// Followers poll, so that a slow one holds nothing up and an absent one costs nothing.
@@ -36,7 +38,7 @@ fn not_found(why: String) -> Problem {
 
 impl Call {
     async fn directory(&self) -> Result<Arc<Directory>, NoAnswer> {
-        Ok(ask(&self.links.supervisor, Inspect).await?.directory)
+        Ok(ask(&self.services.inspect, Inspect).await?.directory)
     }
 
     async fn require_job(&self, name: &str) -> Result<(), Problem> {
@@ -62,14 +64,14 @@ impl Call {
 }
 
 pub(super) async fn status(call: Call) -> Answer {
-    Ok(server::json(StatusCode::OK, &survey::overview(&call.links, None).await?))
+    Ok(server::json(StatusCode::OK, &queries::overview(&call.services, None).await?))
 }
 
 pub(super) async fn job(call: Call) -> Answer {
     // A reload can replace the job between finding it and asking it.
     for _ in 0..3 {
         call.require_job(&call.subject).await?;
-        let overview = survey::overview(&call.links, Some(&call.subject)).await?;
+        let overview = queries::overview(&call.services, Some(&call.subject)).await?;
         if !overview.jobs.is_empty() {
             return Ok(server::json(StatusCode::OK, &overview));
         }
@@ -78,12 +80,12 @@ pub(super) async fn job(call: Call) -> Answer {
 }
 
 pub(super) async fn health(call: Call) -> Answer {
-    let report = survey::health(&call.links).await?;
+    let report = queries::health(&call.services).await?;
     Ok(server::json(if report.healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &report))
 }
 
 pub(super) async fn watch(call: Call) -> Answer {
-    let watches = survey::watches(&ask(&call.links.supervisor, Inspect).await?).await;
+    let watches = queries::watches(&ask(&call.services.inspect, Inspect).await?).await;
     let name = call.subject.strip_prefix("watch.").unwrap_or(&call.subject);
     match watches.iter().find(|watch| watch.name == name) {
         Some(watch) => Ok(server::json(StatusCode::OK, watch)),
@@ -97,7 +99,7 @@ pub(super) async fn watch(call: Call) -> Answer {
 pub(super) async fn apply(call: Call) -> Answer {
     call.allow_only(&["dryRun"])?;
     let (answer, applied) = oneshot::channel();
-    call.links.supervisor.do_send(Reload(ReloadKind::Apply { dry_run: call.request.flag("dryRun"), answer }));
+    call.services.reload.do_send(Reload::Apply { dry_run: call.request.flag("dryRun"), answer });
     Ok(server::json(StatusCode::OK, &applied.await.map_err(|_| NoAnswer)??))
 }
 
@@ -133,7 +135,7 @@ pub(super) async fn logs(call: Call) -> Answer {
         }
     }
     let last = if call.request.parameter("lines").is_some() { call.number("lines")? } else { usize::MAX };
-    let logger = call.links.logger.clone();
+    let logger = call.services.logger.clone();
     let read = move |after, last| {
         let (lines, position) = logger.tail(&Selection { names: names.clone(), pid: None, after, last });
         (lines.into_iter().map(|line| json_line(&LogLine::from(line))).collect(), position)
@@ -145,7 +147,7 @@ pub(super) async fn logs(call: Call) -> Answer {
 
 pub(super) async fn events(call: Call) -> Answer {
     call.allow_only(&["follow"])?;
-    let bus = call.links.bus.clone();
+    let bus = call.services.bus.clone();
     let read = async move |after| {
         let (events, position) = ask(&bus, History { after }).await.ok()?;
         Some((events.iter().map(|event| json_line(&EventView::from(&**event))).collect(), position))
@@ -158,7 +160,7 @@ async fn events_of(call: &Call, source: &str) -> Result<Vec<EventKind>, Problem>
     let directory = call.directory().await?;
     let config = &directory.config;
     let is_check =
-        async |id| Ok::<_, NoAnswer>(survey::checks(&call.links, None).await?.iter().any(|check| check.id == id));
+        async |id| Ok::<_, NoAnswer>(queries::checks(&call.services, None).await?.iter().any(|check| check.id == id));
     Ok(match (source, config.extensions.iter().find(|extension| extension.name == source)) {
         _ if directory.has_job(source) => EventKind::OF_JOB.into(),
         (_, Some(extension)) => extension.events.iter().map(|name| EventKind::named(name)).collect(),
@@ -185,12 +187,9 @@ pub(super) async fn wait(call: Call) -> Answer {
         let names: Vec<&str> = possible.iter().map(|kind| kind.name()).collect();
         bad_request(format!("`{source}` never emits `{typed}`; its events are {}", names.join(", ")))
     })?;
-    let (subscriber, mut heard) = mpsc::channel(1);
-    let channels =
-        [Channel::Event(*kind), Channel::End].map(|channel| (source.into(), channel, Replay::Present)).into();
-    ask(&call.links.bus, Subscribe { id: serial(), subscriber: Arc::new(subscriber), channels, busy: None }).await?;
-    match tokio::time::timeout(timeout, heard.recv()).await {
-        Ok(Some(Some(event))) => Ok(server::json(StatusCode::OK, &EventView::from(&*event))),
+    let result = queries::wait(&call.services, source, *kind, call.directory().await?.has_job(source)).await?;
+    match tokio::time::timeout(timeout, result).await {
+        Ok(Ok(WaitResult::Came(event))) => Ok(server::json(StatusCode::OK, &EventView::from(&*event))),
         Ok(_) => Err(Problem(
             StatusCode::GONE,
             format!("`{source}` has ended, or can never start, so `{kind}` will not come"),
@@ -205,7 +204,7 @@ pub(super) async fn wait(call: Call) -> Answer {
 /// A command that ends at once has a status that says how. Otherwise its last line does.
 async fn command(call: Call, command: JobCommand) -> Answer {
     call.require_job(&call.subject).await?;
-    let mut progress = orders::issue(call.links.supervisor.clone(), call.subject, command);
+    let mut progress = commands::issue(call.services, call.subject, command);
     let first = progress.recv().await.ok_or(NoAnswer)?;
     match &first {
         Progress::Result { .. } => {

@@ -7,13 +7,14 @@ use http::{HeaderValue, Method, StatusCode, header};
 use nix::unistd::Pid;
 
 use super::{Caller, agent, operator, v3};
-use crate::actors::survey::NoAnswer;
-use crate::actors::{Links, telemetry};
+use crate::actors::ask::NoAnswer;
+use crate::actors::messages::CountRequest;
+use crate::actors::services::Services;
 use crate::net::server::{self, Request, Response};
 
 /// A request, and what its handler works with.
 pub(super) struct Call {
-    pub links: Rc<Links>,
+    pub services: Rc<Services>,
     pub request: Request,
     /// What `{…}` stands for in the route.
     pub subject: String,
@@ -92,7 +93,7 @@ fn fit(pattern: &str, segments: &[String]) -> Option<String> {
     segments.is_empty().then_some(subject)
 }
 
-pub(super) async fn answer(links: Rc<Links>, caller: Caller, group: Option<Pid>, request: Request) -> Response {
+pub(super) async fn answer(services: Rc<Services>, caller: Caller, group: Option<Pid>, request: Request) -> Response {
     let segments = request.segments();
     let found = ROUTES.iter().find_map(|route| Some((route, fit(route.1, &segments)?)));
     let route = found.as_ref().map_or("other", |((_, path, ..), _)| *path);
@@ -111,10 +112,10 @@ pub(super) async fn answer(links: Rc<Links>, caller: Caller, group: Option<Pid>,
             server::text(StatusCode::FORBIDDEN, "only root and the supervisor's user may do this")
         }
         Some(((.., handler), subject)) => {
-            let answer = handler(Call { links: links.clone(), request, subject, group }).await;
+            let answer = handler(Call { services: services.clone(), request, subject, group }).await;
             answer.unwrap_or_else(|Problem(status, message)| server::text(status, message))
         }
     };
-    links.telemetry.do_send(telemetry::Request::Count { code: response.status().as_u16(), route });
+    services.count_request.do_send(CountRequest { code: response.status().as_u16(), route });
     response
 }

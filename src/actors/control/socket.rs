@@ -101,6 +101,8 @@ impl Drop for Socket {
         if self.folder.stat(name).is_ok_and(|stat| stat.st_ino == self.inode) {
             let _ = self.folder.remove(name);
         }
-        self.path.parent().filter(|_| self.temporary).inspect(|folder| _ = fs::remove_dir(folder));
+        if let Some(folder) = self.path.parent().filter(|_| self.temporary) {
+            let _ = fs::remove_dir(folder);
+        }
     }
 }

@@ -5,9 +5,9 @@ use serde_json::{Map, Value, json};
 use tokio::sync::oneshot;
 
 use super::routes::{Answer, Call, Problem};
-use crate::actors::supervisor::{Inspect, Refusal, Reload, ReloadKind, SetMaintenance, SetVariables};
-use crate::actors::survey::{NoAnswer, ask};
-use crate::actors::telemetry::Record;
+use crate::actors::ask::{NoAnswer, ask};
+use crate::actors::messages::RecordValues;
+use crate::actors::services::{Inspect, Reload, ReloadRefusal, SetMaintenance, SetVariables};
 use crate::net::server;
 use crate::process::is_variable_name;
 
@@ -17,10 +17,10 @@ fn done() -> Answer {
     Ok(server::text(StatusCode::OK, ""))
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
+impl From<ReloadRefusal> for Problem {
+    fn from(refusal: ReloadRefusal) -> Self {
         Self(
-            if matches!(refusal, Refusal::Invalid(_)) { UNPROCESSABLE } else { StatusCode::SERVICE_UNAVAILABLE },
+            if matches!(refusal, ReloadRefusal::Invalid(_)) { UNPROCESSABLE } else { StatusCode::SERVICE_UNAVAILABLE },
             refusal.to_string(),
         )
     }
@@ -28,7 +28,7 @@ impl From<Refusal> for Problem {
 
 pub(super) async fn ping(call: Call) -> Answer {
     // Through the supervisor's mailbox, so that an answer means that supervision is alive.
-    ask(&call.links.supervisor, Inspect).await?;
+    ask(&call.services.inspect, Inspect).await?;
     done()
 }
 
@@ -52,7 +52,7 @@ pub(super) async fn environment(call: Call) -> Answer {
     };
     let variables =
         call.json::<Map<String, Value>>(UNPROCESSABLE)?.into_iter().map(variable).collect::<Result<_, _>>()?;
-    ask(&call.links.supervisor, SetVariables(variables)).await?.map_err(|why| Problem(UNPROCESSABLE, why))?;
+    ask(&call.services.set_variables, SetVariables(variables)).await?.map_err(|why| Problem(UNPROCESSABLE, why))?;
     done()
 }
 
@@ -64,18 +64,18 @@ pub(super) async fn metric(call: Call) -> Answer {
             None => problems.push(format!("`{name}`: expected a number, found {value}")),
         }
     }
-    problems.extend(ask(&call.links.telemetry, Record(values)).await?);
+    problems.extend(ask(&call.services.metrics, RecordValues(values)).await?);
     if problems.is_empty() { done() } else { Err(Problem(StatusCode::BAD_REQUEST, problems.join("\n"))) }
 }
 
 pub(super) async fn maintenance(call: Call, on: bool) -> Answer {
-    let updated = ask(&call.links.supervisor, SetMaintenance(on)).await?;
+    let updated = ask(&call.services.set_maintenance, SetMaintenance(on)).await?;
     Ok(server::json(StatusCode::OK, &json!({"updated": updated})))
 }
 
 pub(super) async fn reload(call: Call) -> Answer {
     let (answer, validated) = oneshot::channel();
-    call.links.supervisor.do_send(Reload(ReloadKind::Restart(answer)));
+    call.services.reload.do_send(Reload::Restart(answer));
     validated.await.map_err(|_| NoAnswer)??;
     done()
 }

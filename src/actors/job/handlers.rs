@@ -3,29 +3,27 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use actix::{Addr, Context, Handler, Message, MessageResult};
+use actix::{Context, Handler, Message, MessageResult};
 use tokio::sync::{mpsc, oneshot};
 
-use super::lifecycle::{Cause, State, Wait};
-use super::{Closing, Command, Input, Job, News, Slot};
-use crate::actors::bus::{Notice, Publish};
-use crate::actors::check::Verdict;
-use crate::actors::reaper::{Request, RunId, RunNews};
-use crate::actors::tokens::{Activity, Busy, Hold};
+use super::{Job, Slot};
+use crate::actors::messages::Verdict;
+use crate::actors::reaper::{ReaperRequest, RunId, RunNews};
 use crate::api::{JobView, Progress};
-use crate::event::EventKind;
-use crate::health::Status;
 use crate::process::{Refused, Signal};
+use crate::rules::broker::Notice;
+use crate::rules::job::{Input, InstanceState, Instruction, JobMessage, News};
+use crate::tokens::Busy;
 
-impl Message for Input {
+impl Message for JobMessage {
     type Result = ();
 }
 
-impl Handler<Input> for Job {
+impl Handler<JobMessage> for Job {
     type Result = ();
 
-    fn handle(&mut self, input: Input, ctx: &mut Context<Self>) {
-        self.advance(input, ctx);
+    fn handle(&mut self, message: JobMessage, ctx: &mut Context<Self>) {
+        self.advance(message, ctx);
     }
 }
 
@@ -33,21 +31,7 @@ impl Handler<Notice> for Job {
     type Result = ();
 
     fn handle(&mut self, notice: Notice, ctx: &mut Context<Self>) {
-        // The notice lives to the end, since its token keeps the supervisor until ours is taken.
-        let input = match &notice {
-            Notice::Event(Publish { event, at, from_hook, hold, .. }) => {
-                self.state.offered_hold.clone_from(hold);
-                self.state.awaits_shutdown_event &= event.kind != EventKind::Shutdown;
-                Input::Event(Cause::Event { event: event.clone(), at: *at, from_hook: *from_hook })
-            }
-            Notice::Standing(source, standing) => {
-                Input::SourceHealth { source: source.clone(), healthy: standing.health == Some(Status::Passing) }
-            }
-            Notice::End(end, _) => Input::SourceEnded(end.clone()),
-            // A later reload may bring the source back.
-            Notice::Removed => return,
-        };
-        self.advance(input, ctx);
+        self.advance(JobMessage::Notice(notice), ctx);
     }
 }
 
@@ -87,67 +71,21 @@ impl Handler<Listening> for Job {
     }
 }
 
-#[derive(Clone, Message)]
-#[rtype(result = "()")]
-pub(super) struct HooksDone(pub u32);
-
-impl Handler<HooksDone> for Job {
-    type Result = ();
-
-    fn handle(&mut self, HooksDone(stop): HooksDone, ctx: &mut Context<Self>) {
-        if stop == self.state.stops {
-            self.advance(Input::Released(Wait::Hooks), ctx);
-        }
-    }
-}
-
-/// Stop for good.
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(crate) struct Close {
-    pub closing: Closing,
-    /// What the job's remaining work counts toward.
-    pub activity: Activity,
-    pub _busy: Busy,
-    pub dependency_holds: Vec<Hold>,
-}
-
-impl Close {
-    /// The hold that the dependents of a job keep until they have stopped.
-    pub fn hold_for(job: &Addr<Job>) -> Hold {
-        Hold::new(job, Input::Released(Wait::Dependents))
-    }
-}
-
-impl Handler<Close> for Job {
-    type Result = ();
-
-    fn handle(&mut self, close: Close, ctx: &mut Context<Self>) {
-        let state = &mut *self.state;
-        state.activity = close.activity.clone();
-        state.dependency_holds.extend(close.dependency_holds.iter().cloned());
-        let on_shutdown = state
-            .lifecycle
-            .spec()
-            .trigger
-            .topic()
-            .is_some_and(|topic| topic.kind == EventKind::Shutdown && &*topic.source == crate::event::GLOBAL);
-        state.awaits_shutdown_event = on_shutdown && close.closing.is_shutdown;
-        self.advance(Input::Close(close.closing), ctx);
-    }
-}
-
 /// An operator's command. Its last progress is its result.
 #[derive(Message)]
 #[rtype(result = "()")]
-pub(crate) struct Obey(pub Command, pub mpsc::UnboundedSender<Progress>);
+pub(crate) struct RunCommand {
+    pub command: Instruction,
+    pub progress: mpsc::UnboundedSender<Progress>,
+    pub busy: Busy,
+}
 
-impl Handler<Obey> for Job {
+impl Handler<RunCommand> for Job {
     type Result = ();
 
-    fn handle(&mut self, Obey(command, progress): Obey, ctx: &mut Context<Self>) {
-        self.state.take_errand(&command, progress);
-        self.advance(Input::Command(command), ctx);
+    fn handle(&mut self, RunCommand { command, progress, busy }: RunCommand, ctx: &mut Context<Self>) {
+        self.state.add_pending(&command, progress);
+        self.advance(JobMessage::Input(Input::Command(command), Some(busy)), ctx);
     }
 }
 
@@ -162,11 +100,12 @@ impl Handler<SendSignal> for Job {
 
     fn handle(&mut self, SendSignal(signal): SendSignal, _: &mut Context<Self>) -> Self::Result {
         let state = &*self.state;
-        let instances = state.lifecycle.instances().iter().zip(&state.slots);
-        let alive = instances.filter(|(instance, _)| instance.pid.is_some() || instance.state == State::Starting);
+        let instances = state.member.lifecycle().instances().iter().zip(&state.slots);
+        let alive =
+            instances.filter(|(instance, _)| instance.pid.is_some() || instance.state == InstanceState::Starting);
         let send = |(_, slot): (_, &Slot)| {
             let (on_refusal, refusal) = oneshot::channel();
-            state.links.reaper.do_send(Request::SignalLeader(slot.run, signal, on_refusal));
+            state.links.reaper.do_send(ReaperRequest::SignalLeader(slot.run, signal, on_refusal));
             refusal
         };
         MessageResult(alive.map(send).collect())
@@ -176,12 +115,13 @@ impl Handler<SendSignal> for Job {
 /// The job as `status` shows it, without its checks and memory.
 #[derive(Message)]
 #[rtype(result = "JobView")]
-pub(crate) struct Describe;
+pub(crate) struct DescribeJob;
 
-impl Handler<Describe> for Job {
-    type Result = MessageResult<Describe>;
+impl Handler<DescribeJob> for Job {
+    type Result = MessageResult<DescribeJob>;
 
-    fn handle(&mut self, _: Describe, _: &mut Context<Self>) -> Self::Result {
-        MessageResult(self.state.describe(Instant::now()))
+    fn handle(&mut self, _: DescribeJob, _: &mut Context<Self>) -> Self::Result {
+        let port_of = |position| self.state.slots.get(position).and_then(|slot: &Slot| slot.port);
+        MessageResult(self.state.lifecycle().describe(Instant::now(), jiff::Timestamp::now(), port_of))
     }
 }

@@ -1,20 +1,19 @@
-//! Turns the decision to start an instance into an order for the reaper.
+//! Turns the decision to start an instance into a request for the reaper.
 
 use std::path::Path;
 
-use super::lifecycle::{Cause, InstanceId};
-use super::{JobState, News, traffic};
+use super::{JobState, traffic};
 use crate::accounts::Identity;
-use crate::actors::check::Control;
-use crate::actors::reaper::{Order, Owner, Request, RunId, RunNews, Sink};
-use crate::actors::telemetry::Record;
+use crate::actors::messages::{CheckCommand, RecordValues};
+use crate::actors::reaper::{OutputTarget, Owner, ReaperRequest, RunId, RunNews, SpawnRequest};
 use crate::config::check::CheckKind;
 use crate::config::deploy::Traffic;
-use crate::config::job::Output;
+use crate::config::job::OutputMode;
 use crate::logs::Speaker;
 use crate::probe::notify::NotifySocket;
 use crate::probe::{capture_pipe, expand_command};
 use crate::process::{self, Exit};
+use crate::rules::job::{Cause, InstanceId, News};
 use crate::task::Task;
 
 type Variables = Vec<(&'static str, String)>;
@@ -23,10 +22,10 @@ impl JobState {
     pub(super) fn launch(&mut self, id: InstanceId) {
         let Ok(position) = self.slots.binary_search_by_key(&id, |slot| slot.id) else { return };
         let run = self.slots[position].run;
-        match self.order(position) {
-            Ok(order) => self.links.reaper.do_send(Request::Spawn(
+        match self.request(position) {
+            Ok(request) => self.links.reaper.do_send(ReaperRequest::Spawn(
                 run,
-                Box::new(order),
+                Box::new(request),
                 Owner::Job(self.address.clone().recipient()),
             )),
             Err(cause) => self
@@ -35,11 +34,11 @@ impl JobState {
         }
     }
 
-    fn order(&mut self, position: usize) -> Result<Order, String> {
-        let instance = &self.lifecycle.instances()[position];
+    fn request(&mut self, position: usize) -> Result<SpawnRequest, String> {
+        let instance = &self.member.lifecycle().instances()[position];
         let (spec, port) = (instance.spec.clone(), self.slots[position].port);
         let mut variables = vec![("PILOTLIGHT_INSTANCE", instance.index.to_string())];
-        if let Some(Cause::Event { event, .. }) = self.lifecycle.cause() {
+        if let Some(Cause::Event { event, .. }) = self.member.lifecycle().cause() {
             let parts = [
                 ("PILOTLIGHT_EVENT", event.kind.name()),
                 ("PILOTLIGHT_EVENT_SOURCE", event.source()),
@@ -52,7 +51,7 @@ impl JobState {
         if let Some(traffic) = spec.traffic() {
             let port = port.ok_or("no port is free for it")?;
             variables.push(("PORT", port.to_string()));
-            listener = self.open_front(traffic)?;
+            listener = self.open_public_port(traffic)?;
             if matches!(traffic, Traffic::Socket(_)) {
                 variables.push(("LISTEN_FDS", "1".to_owned()));
             } else {
@@ -64,17 +63,20 @@ impl JobState {
         }
         variables.extend(self.listen_for_notifications(position)?);
 
-        let stderr =
-            if spec.output == Output::Logged { Sink::Log(Speaker::Job(spec.name.clone())) } else { Sink::Inherit };
+        let stderr = if spec.output == OutputMode::Logged {
+            OutputTarget::Log(Speaker::Job(spec.name.clone()))
+        } else {
+            OutputTarget::Inherit
+        };
         let mut stdout = stderr.clone();
         if spec.sensor.is_some() {
             let (write_end, read_end) = capture_pipe().map_err(|error| format!("no pipe for its output: {error}"))?;
             self.slots[position].extras().sensor = Some(read_end);
-            stdout = Sink::Pipe(write_end);
+            stdout = OutputTarget::Pipe(write_end);
         }
-        Ok(Order {
+        Ok(SpawnRequest {
             argv: spec.command.as_ref().map(|command| expand_command(command, port)).unwrap_or_default(),
-            foreground: spec.output == Output::Foreground,
+            foreground: spec.output == OutputMode::Foreground,
             job: Some(spec),
             is_check: false,
             variables,
@@ -94,8 +96,13 @@ impl JobState {
         if checks.is_empty() {
             return Ok(Vec::new());
         }
-        let user =
-            self.lifecycle.instances()[position].spec.settings.user.as_deref().map(Identity::resolve).transpose()?;
+        let user = self.member.lifecycle().instances()[position]
+            .spec
+            .settings
+            .user
+            .as_deref()
+            .map(Identity::resolve)
+            .transpose()?;
         let socket = NotifySocket::bind(user.map(|user| user.uid))
             .map_err(|error| format!("no socket for its notifications: {error}"))?;
         let mut variables = vec![("NOTIFY_SOCKET", socket.address())];
@@ -106,7 +113,7 @@ impl JobState {
                     notifications.iter().flat_map(|notification| checks.iter().map(move |check| (check, notification)))
                 {
                     // Waiting for each keeps a flood in the socket's queue, and out of a mailbox.
-                    let _ = check.send(Control::Notified(notification.clone())).await;
+                    let _ = check.send(CheckCommand::Notified(notification.clone())).await;
                 }
             }
         }));
@@ -115,7 +122,7 @@ impl JobState {
 
     /// Reads a sensor's value, and looks for a cause of failure that the process itself obscures.
     pub(super) fn look_into_exit(&mut self, run: RunId, exit: &Exit) {
-        let spec = self.lifecycle.spec();
+        let spec = self.member.lifecycle().spec();
         let program = spec.command.iter().flat_map(|command| command.words().first()).map(Path::new);
         for program in program.filter(|_| *exit == Exit::Code(Exit::NOT_FOUND)) {
             if process::has_crlf_shebang(&spec.settings.workdir.as_deref().unwrap_or(Path::new("")).join(program)) {
@@ -130,7 +137,7 @@ impl JobState {
         let length = nix::unistd::read(&pipe, &mut printed).unwrap_or(0);
         let printed = String::from_utf8_lossy(&printed[..length]);
         match printed.trim().parse() {
-            Ok(value) => self.links.telemetry.do_send(Record(vec![(metric.clone(), value)])),
+            Ok(value) => self.links.metrics.do_send(RecordValues(vec![(metric.clone(), value)])),
             Err(_) => {
                 tracing::warn!(job = %spec.name, "a sensor must print one number, but this one printed {:?}", printed.trim())
             }

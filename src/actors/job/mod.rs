@@ -1,9 +1,7 @@
 //! The actor of one job. It feeds its state machine and carries out what that decides.
 
-mod advert;
 mod handlers;
 mod launch;
-mod lifecycle;
 mod report;
 mod schedule;
 mod slots;
@@ -16,32 +14,27 @@ use std::time::Instant;
 
 use actix::{Actor, Addr, Context};
 
-pub(super) use handlers::{Close, Describe, Obey, SendSignal};
-pub(crate) use lifecycle::{
-    AFTER_KILL_AT_SHUTDOWN, Closing, Command, Ending, How, Input, News, QUICK_RUN, SourceEnd, Standing, StopStages,
-    Urgency, Wiring,
-};
+pub(super) use handlers::{DescribeJob, RunCommand, SendSignal};
 
-use super::Links;
 use super::alarm::{Alarm, Timed};
-use super::bus::{Channel, Notice, Publish, Replay, Stand, Subscribe};
-use super::discovery;
-use super::reaper::{Request, RunId, RunNews};
-use super::supervisor::{JobAbandoned, JobEnded, JobWasHeld};
-use super::tokens::{Activity, Busy, Hold, serial};
-use super::tree::{Child, Kept, Need, mailbox};
+use super::discovery::DiscoveryRequest;
+use super::links::Links;
+use super::reaper::{ReaperRequest, RunId, RunNews};
+use super::tree::{Child, Importance, Kept, mailbox};
 use crate::catalog::Service;
-use crate::config::job::JobSpec;
-use crate::config::trigger::{Condition, Trigger};
-use crate::event::{Event, EventKind};
-use crate::health::Status;
+use crate::event::EventKind;
 use crate::logs::LIFECYCLE;
+use crate::rules::broker::{Notice, Subscriber};
+use crate::rules::job::{
+    Effect, Input, InstanceId, InstanceState, JobAction, JobMessage, Lifecycle, LogLevel, Member, NewJob, News,
+};
+use crate::rules::supervision::SupervisionInput;
 use crate::task::Task;
-use handlers::{HooksDone, Listening};
-use lifecycle::{Effect, Gravity, Lifecycle, State};
-use report::Errand;
+use crate::tokens::Hold;
+use handlers::Listening;
+use report::PendingCommand;
 use slots::Slot;
-use traffic::Front;
+use traffic::PublicPort;
 
 pub(crate) struct Job {
     state: Kept<JobState>,
@@ -50,72 +43,52 @@ pub(crate) struct Job {
 
 /// All that a rebuilt actor needs to carry on where the last one stopped.
 struct JobState {
-    key: u64,
-    lifecycle: Lifecycle,
+    member: Member,
     /// Decided, and not yet carried out.
-    effects: VecDeque<(Effect, Instant)>,
+    actions: VecDeque<JobAction>,
     /// One for each of the lifecycle's instances, in the same order.
     slots: Vec<Slot>,
     links: Rc<Links>,
     address: Addr<Job>,
-    activity: Activity,
-    busy: Option<Busy>,
-    /// The hold that came with the event being handled.
-    offered_hold: Option<Hold>,
-    /// Jobs that are stopping wait on these for the run that they triggered.
-    trigger_holds: Vec<Hold>,
-    /// The jobs that this one depends on wait on these before they stop.
-    dependency_holds: Vec<Hold>,
-    awaits_shutdown_event: bool,
-    /// Counts `stopping` events, so that a late answer to one does not pass for the next one's.
-    stops: u32,
-    standing: Standing,
-    front: Option<Front>,
-    adverts: Vec<Service>,
-    errands: Vec<Errand>,
+    public_port: Option<PublicPort>,
+    /// What discovery was last told.
+    registrations: Vec<Service>,
+    pending: Vec<PendingCommand>,
     _cron: Option<Task>,
     incarnations: u32,
 }
 
 impl Job {
     /// Creates the actor and its subscriptions. It does nothing until it gets `Input::Begin`.
-    pub(super) fn start(spec: Arc<JobSpec>, wiring: Wiring, links: &Rc<Links>) -> (u64, Addr<Self>, Child) {
-        let (key, (address, mailbox)) = (serial(), mailbox::<Self>());
-        let channels = channels_of(&spec);
-        if !channels.is_empty() {
-            let subscriber = Arc::new(address.clone().recipient::<Notice>());
-            links.bus.do_send(Subscribe { id: key, subscriber, channels, busy: Some(links.activity.busy()) });
+    pub(super) fn start(job: NewJob, links: &Rc<Links>) -> (Addr<Self>, Child) {
+        let (address, mailbox) = mailbox::<Self>();
+        let (name, _cron, own) =
+            (format!("job:{}", job.spec.name), schedule::follow(&job.spec.trigger, &address), address.clone());
+        let subscriber = || Arc::new(address.clone().recipient::<Notice>()) as Arc<dyn Subscriber>;
+        let post = Arc::new(move |message| own.do_send::<JobMessage>(message));
+        let (member, messages) = Member::new(job, &links.activity, post, subscriber, fastrand::u64(..), Instant::now());
+        for message in messages {
+            links.bus.do_send(message);
         }
-        let name = format!("job:{}", spec.name);
         let state = JobState {
-            key,
-            _cron: schedule::follow(&spec.trigger, &address),
-            lifecycle: Lifecycle::new(spec, wiring, fastrand::u64(..)),
-            effects: VecDeque::new(),
+            member,
+            actions: VecDeque::new(),
             slots: Vec::new(),
             links: links.clone(),
             address: address.clone(),
-            activity: links.activity.clone(),
-            busy: Some(links.activity.busy()),
-            offered_hold: None,
-            trigger_holds: Vec::new(),
-            dependency_holds: Vec::new(),
-            awaits_shutdown_event: false,
-            stops: 0,
-            standing: Standing::default(),
-            front: None,
-            adverts: Vec::new(),
-            errands: Vec::new(),
+            public_port: None,
+            registrations: Vec::new(),
+            pending: Vec::new(),
+            _cron,
             incarnations: 0,
         };
-        let child =
-            links.tree.supervise(name, Need::Vital, mailbox, state, |state, _| Self { state, alarm: Alarm::default() });
-        (key, address, child)
+        let build = |state, _: &mut _| Self { state, alarm: Alarm::default() };
+        (address, links.tree.supervise(name, Importance::Vital, mailbox, state, build))
     }
 
-    fn advance(&mut self, input: Input, ctx: &mut Context<Self>) {
-        self.state.advance(input, Instant::now());
-        self.set_alarm(self.state.lifecycle.deadline(), ctx);
+    fn advance(&mut self, message: impl Into<JobMessage>, ctx: &mut Context<Self>) {
+        self.state.advance(message.into());
+        self.set_alarm(self.state.lifecycle().deadline(), ctx);
     }
 
     fn advance_run(&mut self, run: RunId, input: impl FnOnce(&mut Slot) -> Input, ctx: &mut Context<Self>) {
@@ -126,116 +99,111 @@ impl Job {
     }
 }
 
-fn channels_of(spec: &JobSpec) -> Vec<(crate::event::Name, Channel, Replay)> {
-    let mut channels = Vec::new();
-    for dependency in &spec.depends_on {
-        let followed: &[Channel] = match dependency.condition {
-            Condition::Started => &[Channel::Event(EventKind::Started)],
-            Condition::Attempted => &[Channel::Event(EventKind::Started), Channel::Event(EventKind::Error)],
-            Condition::ExitSuccess => &[Channel::Event(EventKind::ExitSuccess)],
-            Condition::Healthy => &[Channel::Standing],
-        };
-        channels.extend(followed.iter().map(|channel| (dependency.source.clone(), *channel, Replay::Reached)));
-    }
-    if let Some(topic) = spec.trigger.topic() {
-        let replay = if matches!(spec.trigger, Trigger::Once(_)) { Replay::Reached } else { Replay::Nothing };
-        channels.push((topic.source.clone(), Channel::Event(topic.kind), replay));
-    }
-    channels.extend(spec.sources().map(|source| (source.clone(), Channel::End, Replay::Reached)));
-    channels
-}
-
 impl JobState {
-    fn advance(&mut self, input: Input, now: Instant) {
-        let effects = self.lifecycle.step(input, now);
-        self.effects.extend(effects.into_iter().map(|effect| (effect, now)));
+    fn lifecycle(&self) -> &Lifecycle {
+        self.member.lifecycle()
+    }
+
+    fn advance(&mut self, message: JobMessage) {
+        let was_healthy = self.member.status().is_healthy();
+        // A reload may have replaced the discovery actor.
+        let repeats_registrations = matches!(message, JobMessage::Input(Input::Rewire { .. }, _));
+        self.actions.extend(self.member.step(message, Instant::now()));
         self.sync_slots();
         self.sync_routes();
-        self.sync_adverts();
-        while let Some((effect, at)) = self.effects.pop_front() {
-            self.carry_out(effect, at);
+        self.sync_registrations(repeats_registrations);
+        while let Some(action) = self.actions.pop_front() {
+            match action {
+                JobAction::Perform(effect) => self.perform(effect, was_healthy),
+                JobAction::Bus(message) => self.links.bus.do_send(message),
+                JobAction::Report(key, summary, busy) => {
+                    self.links.supervisor.do_send(SupervisionInput::Report(key, summary, busy))
+                }
+            }
         }
-        self.effects.shrink_to_fit();
+        self.actions.shrink_to_fit();
         self.report_progress();
-
-        let standing = self.lifecycle.standing();
-        if std::mem::replace(&mut self.standing, standing) != standing {
-            self.links.bus.do_send(Stand(self.lifecycle.spec().name.clone(), standing));
-        }
-        self.release_tokens();
     }
 
-    fn release_tokens(&mut self) {
-        let alive = self.lifecycle.keeps_alive();
-        self.busy = alive.then(|| self.activity.busy());
-        self.offered_hold = None;
-        if !self.lifecycle.is_working() {
-            self.trigger_holds.clear();
-        }
-        if !(alive || self.awaits_shutdown_event || self.lifecycle.awaits_dependents()) {
-            self.dependency_holds.clear();
+    /// Sends the request that `make` gives for the instance's latest run.
+    fn ask_reaper(&self, id: InstanceId, make: impl FnOnce(RunId) -> ReaperRequest) {
+        if let Some(slot) = self.slot(id) {
+            self.links.reaper.do_send(make(slot.run));
         }
     }
 
-    fn carry_out(&mut self, effect: Effect, at: Instant) {
-        let job = self.lifecycle.spec().name.clone();
-        let run_of =
-            |id| self.slots.binary_search_by_key(&id, |slot| slot.id).ok().map(|position| self.slots[position].run);
+    fn slot(&self, id: InstanceId) -> Option<&Slot> {
+        self.slots.get(self.slots.binary_search_by_key(&id, |slot| slot.id).ok()?)
+    }
+
+    fn perform(&mut self, effect: Effect, was_healthy: bool) {
+        let job = self.lifecycle().spec().name.clone();
         match effect {
             Effect::Spawn(id) => self.launch(id),
-            Effect::CallOff(id) => {
-                run_of(id).into_iter().for_each(|run| self.links.reaper.do_send(Request::CallOff(run)))
+            Effect::CallOff(id) => self.ask_reaper(id, ReaperRequest::CallOff),
+            Effect::Signal(id, signal, reach) => self.ask_reaper(id, |run| ReaperRequest::Stop(run, signal, reach)),
+            Effect::AwaitWithdrawal(id) => {
+                if let Some(slot) = self.slot(id) {
+                    let withdrawn = news_on_drop(&self.address, slot.run, News::Withdrawn);
+                    self.links.discovery.do_send(DiscoveryRequest::AwaitWithdrawals(withdrawn));
+                }
             }
-            Effect::Signal(id, signal, reach) => {
-                run_of(id).into_iter().for_each(|run| self.links.reaper.do_send(Request::Stop(run, signal, reach)))
-            }
-            Effect::AwaitWithdrawal(id) => run_of(id).into_iter().for_each(|run| {
-                self.links.discovery.do_send(discovery::Request::AwaitWithdrawals(Hold::new(
-                    &self.address,
-                    RunNews(run, News::Withdrawn),
-                )));
-            }),
-            Effect::Emit(kind, detail) => self.emit(kind, detail, at),
-            Effect::TookTrigger => self.trigger_holds.extend(self.offered_hold.take()),
-            Effect::Note(Gravity::Notice, text) => tracing::info!(%job, "{text}"),
-            Effect::Note(Gravity::Warning, text) => tracing::warn!(%job, "{text}"),
-            Effect::Note(Gravity::Error, text) => tracing::error!(%job, "{text}"),
-            Effect::Ended(ending) => {
-                let (ordinal, busy) = (self.lifecycle.spec().ordinal, self.activity.busy());
-                self.links.supervisor.do_send(JobEnded { key: self.key, name: job, ordinal, ending, busy })
-            }
-            Effect::WasHeld => self.links.supervisor.do_send(JobWasHeld(self.key)),
+            Effect::Emit(kind, detail) => self.log_event(kind, &detail, was_healthy),
+            // The member has dealt with it.
+            Effect::TookTrigger => {}
+            Effect::Note(LogLevel::Notice, text) => tracing::info!(%job, "{text}"),
+            Effect::Note(LogLevel::Warning, text) => tracing::warn!(%job, "{text}"),
+            Effect::Note(LogLevel::Error, text) => tracing::error!(%job, "{text}"),
             Effect::Abandoned(why) => {
                 tracing::error!(%job, "{why}");
-                self.links.supervisor.do_send(JobAbandoned(format!("{job}: {why}")));
+                self.links.supervisor.do_send(SupervisionInput::Abandoned(format!("{job}: {why}")));
             }
-            Effect::Refused(why) => self.refuse_latest_errand(why),
+            Effect::Refused(why) => self.refuse_latest(why),
             Effect::RolloutEnded(result) => self.end_rollout(result),
         }
     }
 
-    fn emit(&mut self, kind: EventKind, detail: String, at: Instant) {
-        let job = self.lifecycle.spec().name.clone();
-        let said_already = matches!(
-            kind,
-            EventKind::Unhealthy
-                | EventKind::Error
-                | EventKind::DeployFailed
-                | EventKind::TimerExpired
-                | EventKind::Failed
-        ) || (kind == EventKind::ExitFailed && !self.lifecycle.is_closing())
-            || (kind == EventKind::Started && self.lifecycle.spec().command.is_some())
-            || (kind == EventKind::Healthy && self.standing.health == Some(Status::Passing));
-        if !said_already {
-            tracing::debug!(target: LIFECYCLE, %job, "{kind}{}{detail}", if detail.is_empty() { "" } else { ": " });
+    fn log_event(&self, kind: EventKind, detail: &str, was_healthy: bool) {
+        use EventKind::{DeployFailed, Error, ExitFailed, Failed, Healthy, Started, TimerExpired, Unhealthy};
+        let spec = self.lifecycle().spec();
+        let is_said_already = match kind {
+            Unhealthy | Error | DeployFailed | TimerExpired | Failed => true,
+            ExitFailed => !self.lifecycle().is_closing(),
+            Started => spec.command.is_some(),
+            Healthy => was_healthy,
+            _ => false,
+        };
+        if !is_said_already {
+            tracing::debug!(target: LIFECYCLE, job = %spec.name, "{kind}{}{detail}", if detail.is_empty() { "" } else { ": " });
         }
-        let hold = (kind == EventKind::Stopping).then(|| {
-            self.stops = self.stops.wrapping_add(1);
-            Hold::new(&self.address, HooksDone(self.stops))
-        });
-        let published = Publish::new(Event::new(job, kind, detail), self.activity.busy());
-        self.links.bus.do_send(Publish { at, hold, from_hook: self.lifecycle.is_spared(), ..published });
     }
+
+    /// Tells discovery what has changed: first what is new, so that it is there before the old leaves.
+    fn sync_registrations(&mut self, repeats: bool) {
+        let service = self.lifecycle().spec().service.as_ref();
+        let wanted =
+            service.and_then(|service| self.links.address(&service.interfaces)).map_or_else(Vec::new, |address| {
+                self.lifecycle().registrations(&self.links.hostname, address, |position| self.slots[position].port)
+            });
+        for (position, service) in wanted.iter().enumerate() {
+            if repeats || self.registrations.get(position) != Some(service) {
+                self.links.discovery.do_send(DiscoveryRequest::Advertise(Box::new(service.clone())));
+            }
+        }
+        let earlier = std::mem::replace(&mut self.registrations, wanted);
+        if !earlier.iter().map(|service| &service.id).eq(self.registrations.iter().map(|service| &service.id)) {
+            for gone in earlier.into_iter().filter(|old| !self.registrations.iter().any(|service| service.id == old.id))
+            {
+                self.links.discovery.do_send(DiscoveryRequest::Withdraw(gone.id));
+            }
+        }
+    }
+}
+
+/// A hold whose release is news of a run.
+fn news_on_drop(job: &Addr<Job>, run: RunId, news: News) -> Hold {
+    let job = job.clone();
+    Hold::new(move || job.do_send(RunNews(run, news.clone())))
 }
 
 impl Actor for Job {
@@ -249,9 +217,11 @@ impl Actor for Job {
         // The message that was being handled is lost, and may have been news of a process.
         self.advance(Input::Tick, ctx);
         let state = &*self.state;
-        for (instance, slot) in state.lifecycle.instances().iter().zip(&state.slots) {
-            if instance.spec.command.is_some() && !matches!(instance.state, State::Idle | State::BackingOff { .. }) {
-                state.links.reaper.do_send(Request::Adopt(slot.run, state.address.clone().recipient()));
+        for (instance, slot) in state.member.lifecycle().instances().iter().zip(&state.slots) {
+            if instance.spec.command.is_some()
+                && !matches!(instance.state, InstanceState::Idle | InstanceState::BackingOff { .. })
+            {
+                state.links.reaper.do_send(ReaperRequest::Adopt(slot.run, state.address.clone().recipient()));
             }
         }
     }
@@ -269,8 +239,8 @@ impl Timed for Job {
 
 impl Drop for JobState {
     fn drop(&mut self) {
-        self.adverts
-            .drain(..)
-            .for_each(|service| self.links.discovery.do_send(discovery::Request::Withdraw(service.id)));
+        for service in self.registrations.drain(..) {
+            self.links.discovery.do_send(DiscoveryRequest::Withdraw(service.id));
+        }
     }
 }

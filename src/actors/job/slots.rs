@@ -4,19 +4,19 @@ use std::net::SocketAddr;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 
-use actix::Addr;
+use actix::{Addr, Recipient};
 
-use super::lifecycle::{Instance, InstanceId, Lifecycle, Role};
-use super::{Input, JobState};
-use crate::actors::board::{Board, Tenure};
-use crate::actors::check::{self, Control, HealthCheck, Subject};
+use super::JobState;
+use crate::actors::check::HealthCheck;
+use crate::actors::messages::{CheckCommand, CheckNews, Placement, Subject};
 use crate::actors::reaper::RunId;
-use crate::actors::tokens::serial;
-use crate::actors::tree::{Child, Need};
+use crate::actors::tree::{Child, Importance};
 use crate::api::{Release, Stage};
 use crate::config::check::{CheckKind, CheckSpec};
 use crate::proxy::Backend;
+use crate::rules::job::{Input, InstanceId, JobInstance, JobMessage, Lifecycle, Role};
 use crate::task::Task;
+use crate::tokens::serial;
 
 pub(super) struct Slot {
     pub id: InstanceId,
@@ -38,8 +38,8 @@ pub(super) struct SlotCheck {
     pub address: Addr<HealthCheck>,
     /// The run that it was last started for, and whether it is active now.
     started: Option<(RunId, bool)>,
-    /// For a TTL check: its id and key at the board, and the run that this was last told of.
-    tenure: Option<(String, u64, Option<RunId>)>,
+    /// For a TTL check: its id and key at the registry, and the run that this was last told of.
+    ttl: Option<(String, u64, Option<RunId>)>,
     _child: Child,
 }
 
@@ -67,12 +67,14 @@ impl Slot {
 impl JobState {
     /// Makes the slots, and the activity of their checks, follow the instances.
     pub(super) fn sync_slots(&mut self) {
-        let instances = self.lifecycle.instances();
+        let instances = self.member.lifecycle().instances();
         let mut slots = std::mem::take(&mut self.slots);
         if !slots.iter().map(|slot| slot.id).eq(instances.iter().map(|instance| instance.id)) {
             let is_gone = |slot: &mut Slot| instances.binary_search_by_key(&slot.id, |instance| instance.id).is_err();
-            slots.extract_if(.., is_gone).for_each(|slot| self.report_gone(&slot));
-            let fresh = |instance: &Instance| Slot {
+            for slot in slots.extract_if(.., is_gone) {
+                self.report_gone(&slot);
+            }
+            let fresh = |instance: &JobInstance| Slot {
                 id: instance.id,
                 index: instance.index,
                 release: Release::New,
@@ -116,14 +118,14 @@ impl JobState {
                 });
                 self.slots[position].checks = checks.collect();
             }
-            self.slots[position].announce_run(&self.links.board);
-            self.slots[position].sync_checks(instance, &self.lifecycle);
+            self.slots[position].announce_run(&self.links.check_news);
+            self.slots[position].sync_checks(instance, self.member.lifecycle());
         }
     }
 
-    fn new_check(&self, instance: &Instance, spec: &Arc<CheckSpec>) -> SlotCheck {
+    fn new_check(&self, instance: &JobInstance, spec: &Arc<CheckSpec>) -> SlotCheck {
         let (job, lost) = (self.address.clone(), Input::CheckLost { instance: instance.id, check: spec.id.clone() });
-        let placement = check::Placement {
+        let placement = Placement {
             key: serial(),
             spec: spec.clone(),
             job: Some(instance.spec.name.clone()),
@@ -131,28 +133,31 @@ impl JobState {
             restores: instance.role == Role::Current,
             owner: self.address.clone().recipient(),
         };
-        let tenure = matches!(spec.kind, CheckKind::Ttl(_)).then(|| (placement.id(), placement.key, None));
-        let (address, child) =
-            HealthCheck::start(placement, Need::Optional(Box::new(move || job.do_send(lost))), &self.links);
-        SlotCheck { spec: spec.clone(), address, started: None, tenure, _child: child }
+        let ttl = matches!(spec.kind, CheckKind::Ttl(_)).then(|| (placement.id(), placement.key, None));
+        let (address, child) = HealthCheck::start(
+            placement,
+            Importance::Optional(Box::new(move || job.do_send(JobMessage::from(lost)))),
+            &self.links,
+        );
+        SlotCheck { spec: spec.clone(), address, started: None, ttl, _child: child }
     }
 }
 
 impl Slot {
-    fn announce_run(&mut self, board: &Addr<Board>) {
-        for (id, key, told) in self.checks.iter_mut().filter_map(|check| check.tenure.as_mut()) {
+    fn announce_run(&mut self, registry: &Recipient<CheckNews>) {
+        for (id, key, told) in self.checks.iter_mut().filter_map(|check| check.ttl.as_mut()) {
             if told.replace(self.run) != Some(self.run) {
-                board.do_send(Tenure::Begun { id: id.clone(), check: *key, run: self.run });
+                registry.do_send(CheckNews::RunBegun { id: id.clone(), check: *key, run: self.run });
             }
         }
     }
 
-    fn sync_checks(&mut self, instance: &Instance, lifecycle: &Lifecycle) {
+    fn sync_checks(&mut self, instance: &JobInstance, lifecycle: &Lifecycle) {
         let wanted = instance.is_running().then_some((self.run, !lifecycle.in_maintenance()));
         for check in self.checks.iter_mut().filter(|check| check.started != wanted) {
             let earlier = std::mem::replace(&mut check.started, wanted);
             if earlier.is_some_and(|(run, _)| wanted.is_none_or(|(next, _)| next != run)) {
-                check.address.do_send(Control::End { closing: lifecycle.is_closing() });
+                check.address.do_send(CheckCommand::End { closing: lifecycle.is_closing() });
             }
             match wanted {
                 Some((run, true)) => {
@@ -164,9 +169,9 @@ impl Slot {
                         port: self.port,
                         index: instance.index,
                     };
-                    check.address.do_send(Control::Begin(subject));
+                    check.address.do_send(CheckCommand::Begin(subject));
                 }
-                Some((_, false)) => check.address.do_send(Control::Pause),
+                Some((_, false)) => check.address.do_send(CheckCommand::Pause),
                 None => {}
             }
         }

@@ -14,12 +14,11 @@ use actix::Addr;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::lifecycle::Phase;
-use super::{Job, JobState, Listening, News};
-use crate::actors::reaper::{RunId, RunNews};
-use crate::actors::tokens::Hold;
+use super::{Job, JobState, Listening, news_on_drop};
+use crate::actors::reaper::RunId;
 use crate::config::deploy::Traffic;
 use crate::proxy::{Backend, Proxy, bind_listener};
+use crate::rules::job::{News, Phase};
 use crate::task::Task;
 
 /// Below the range that Linux uses for outgoing connections, one of which could otherwise take an
@@ -29,7 +28,7 @@ const FIRST_GAP: Duration = Duration::from_millis(2);
 const LONGEST_GAP: Duration = Duration::from_millis(100);
 
 /// The public side of a job.
-pub(super) enum Front {
+pub(super) enum PublicPort {
     Proxy(Proxy),
     Socket(Arc<OwnedFd>),
 }
@@ -72,33 +71,34 @@ pub(super) fn await_listening(job: Addr<Job>, run: RunId, port: u16, advertised:
 
 impl JobState {
     /// Makes sure that the public port is open. Gives the listener, if instances inherit it.
-    pub(super) fn open_front(&mut self, traffic: Traffic) -> Result<Option<Arc<OwnedFd>>, String> {
-        if let (Some(address), None) = (traffic.listen(), &self.front) {
-            let front = bind_listener(address).and_then(|listener| match traffic {
-                Traffic::Socket(_) => Ok(Front::Socket(Arc::new(listener.into()))),
+    pub(super) fn open_public_port(&mut self, traffic: Traffic) -> Result<Option<Arc<OwnedFd>>, String> {
+        if let (Some(address), None) = (traffic.listen(), &self.public_port) {
+            let public_port = bind_listener(address).and_then(|listener| match traffic {
+                Traffic::Socket(_) => Ok(PublicPort::Socket(Arc::new(listener.into()))),
                 Traffic::Proxy(_) | Traffic::Catalog => {
-                    Proxy::start(listener, self.links.proxy_permits.clone()).map(Front::Proxy)
+                    Proxy::start(listener, self.links.proxy_permits.clone()).map(PublicPort::Proxy)
                 }
             });
-            self.front = Some(front.map_err(|error| format!("deploy.listen: cannot listen on {address}: {error}"))?);
+            self.public_port =
+                Some(public_port.map_err(|error| format!("deploy.listen: cannot listen on {address}: {error}"))?);
         }
-        Ok(match &self.front {
-            Some(Front::Socket(listener)) => Some(listener.clone()),
-            Some(Front::Proxy(_)) | None => None,
+        Ok(match &self.public_port {
+            Some(PublicPort::Socket(listener)) => Some(listener.clone()),
+            Some(PublicPort::Proxy(_)) | None => None,
         })
     }
 
     /// Points the proxy at the instances that take traffic.
     pub(super) fn sync_routes(&mut self) {
-        self.front.take_if(|_| matches!(self.lifecycle.phase(), Phase::Stopped(_)));
-        let Some(Front::Proxy(proxy)) = &self.front else { return };
+        self.public_port.take_if(|_| matches!(self.member.lifecycle().phase(), Phase::Stopped(_)));
+        let Some(PublicPort::Proxy(proxy)) = &self.public_port else { return };
         let mut routes = Vec::new();
-        for (instance, slot) in self.lifecycle.instances().iter().zip(&mut self.slots) {
+        for (instance, slot) in self.member.lifecycle().instances().iter().zip(&mut self.slots) {
             let Some(extras) = slot.extras.as_deref_mut() else { continue };
             match extras.address.filter(|_| instance.is_running()) {
                 Some(address) => {
                     let protocol = instance.spec.deploy.as_ref().and_then(|deploy| deploy.proxy_protocol);
-                    let drained = || Box::new(Hold::new(&self.address, RunNews(slot.run, News::Drained)));
+                    let drained = || Box::new(news_on_drop(&self.address, slot.run, News::Drained));
                     let backend = extras
                         .backend
                         .get_or_insert_with(|| Arc::new(Backend { address, protocol, _on_drop: drained() }));

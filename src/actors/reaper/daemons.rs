@@ -6,8 +6,8 @@ use actix::Recipient;
 use nix::unistd::Pid;
 
 use super::{Processes, Run, RunId, RunNews};
-use crate::actors::job::{News, QUICK_RUN};
 use crate::process::{Exit, detached};
+use crate::rules::job::{News, QUICK_RUN};
 use crate::task::detach;
 
 /// The longest that a restart waits for a daemon to be identified.

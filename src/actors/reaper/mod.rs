@@ -3,10 +3,10 @@
 //! Others know a process by its run's number. Since no pid leaves here to be signalled, none is
 //! signalled after it has been reaped.
 
-mod crew;
 mod daemons;
-mod order;
+mod pool;
 mod requests;
+mod spawning;
 mod starts;
 mod sweep;
 
@@ -23,18 +23,18 @@ use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
-pub(super) use order::{Order, Setting, Sink};
-pub(super) use requests::{Request, RunOfGroup};
+pub(super) use requests::{ReaperRequest, RunOfGroup};
+pub(super) use spawning::{OutputTarget, SharedEnvironment, SpawnRequest};
 pub(crate) use starts::LANES;
 
 use super::alarm::{Alarm, Timed};
-use super::job::News;
-use super::tokens::{Busy, serial};
 use super::tree::Kept;
 use crate::event::Name;
 use crate::logs::Logger;
 use crate::process::{self, Exit, Reaped, Spawner, descendants, terminal};
-use crew::Crew;
+use crate::rules::job::News;
+use crate::tokens::{Busy, serial};
+use pool::SpawnPool;
 use starts::{Start, Starts};
 use sweep::Sweep;
 
@@ -88,8 +88,8 @@ pub(crate) struct Processes {
     running_jobs: HashMap<Name, Vec<Pid>>,
     inherited: HashSet<Pid>,
     sweep: Option<Sweep>,
-    /// Let go once no start is in flux.
-    settling: Option<Busy>,
+    /// Dropped once no start is under way.
+    until_starts_end: Option<Busy>,
 }
 
 pub(crate) struct Reaper {
@@ -103,7 +103,7 @@ pub(crate) struct Reaper {
 impl Processes {
     pub fn new(spawners: Vec<Spawner>, logger: Logger) -> Self {
         Self {
-            starts: Starts::new(Crew::new(spawners, logger)),
+            starts: Starts::new(SpawnPool::new(spawners, logger)),
             runs: HashMap::new(),
             leaders: HashMap::new(),
             leaderless: HashSet::new(),
@@ -112,7 +112,7 @@ impl Processes {
             running_jobs: HashMap::new(),
             inherited: descendants::children().into_iter().collect(),
             sweep: None,
-            settling: None,
+            until_starts_end: None,
         }
     }
 
@@ -142,8 +142,12 @@ impl Processes {
                         exit: None,
                     },
                 );
-                reaped.into_iter().filter(|news| news.pid() == pid).for_each(|news| self.hear(news));
-                signals.into_iter().for_each(|signal| self.obey(signal));
+                for news in reaped.into_iter().filter(|news| news.pid() == pid) {
+                    self.hear(news);
+                }
+                for signal in signals {
+                    self.serve(signal);
+                }
             }
             (Ok(pid), None) if !has_ended => _ = killpg(pid, Signal::SIGKILL),
             (Err(exit), Some(owner)) => owner.never_ran(id, exit),
@@ -161,7 +165,7 @@ impl Processes {
             }
         }
         self.check_groups();
-        if let Some(sweep) = self.sweep.as_mut().filter(|_| !more && !self.starts.are_in_flux()) {
+        if let Some(sweep) = self.sweep.as_mut().filter(|_| !more && !self.starts.are_under_way()) {
             sweep.advance(&self.inherited, self.leaders.keys().copied());
         }
         more
@@ -310,8 +314,8 @@ impl Reaper {
         }
         let now = Instant::now();
         state.starts.advance(&state.running_jobs, now);
-        // A sweep waits for the starts in flux, and must then look at what they have left.
-        if state.settling.take_if(|_| !state.starts.are_in_flux()).is_some() {
+        // A sweep waits for the starts under way, and must then signal the processes that they have made.
+        if state.until_starts_end.take_if(|_| !state.starts.are_under_way()).is_some() {
             return self.ring(ctx);
         }
         let poll = (!state.leaderless.is_empty()).then(|| state.polled_at + GROUP_POLL);

@@ -9,19 +9,19 @@ use nix::unistd::Pid;
 use tokio::sync::oneshot;
 
 use super::sweep::Sweep;
-use super::{Order, Owner, Processes, Reaper, Run, RunId, RunNews, Setting};
-use crate::actors::job::News;
-use crate::actors::tokens::Busy;
+use super::{Owner, Processes, Reaper, Run, RunId, RunNews, SharedEnvironment, SpawnRequest};
 use crate::event::Name;
 use crate::process::{Exit, Reach, Refused, Signal, descendants};
+use crate::rules::job::News;
+use crate::tokens::Busy;
 
 /// A group that is still there this long after its stop signal is looked through for suspended members.
 pub(super) const WAKE_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Message)]
 #[rtype(result = "()")]
-pub(in crate::actors) enum Request {
-    Spawn(RunId, Box<Order>, Owner),
+pub(in crate::actors) enum ReaperRequest {
+    Spawn(RunId, Box<SpawnRequest>, Owner),
     /// Drops the run if it has not been started yet.
     CallOff(RunId),
     /// A signal that is meant to end the run. A refusal comes back as news.
@@ -30,28 +30,28 @@ pub(in crate::actors) enum Request {
     SignalLeader(RunId, Signal, oneshot::Sender<Refused>),
     /// From a rebuilt job: repeats what it may have missed of this run.
     Adopt(RunId, Recipient<RunNews>),
-    Configure(Arc<Setting>),
+    Configure(Arc<SharedEnvironment>),
     /// Signals every descendant, and keeps the token until none is left.
     Sweep(Signal, Busy),
-    /// Keeps the token until every start has ended or is stuck, so that our exit leaves no newborn behind.
+    /// Keeps the token until every start has ended or is stuck, so that our exit leaves no half-started process behind.
     Settle(Busy),
 }
 
-impl Handler<Request> for Reaper {
+impl Handler<ReaperRequest> for Reaper {
     type Result = ();
 
-    fn handle(&mut self, request: Request, ctx: &mut Context<Self>) {
-        self.state.obey(request);
+    fn handle(&mut self, request: ReaperRequest, ctx: &mut Context<Self>) {
+        self.state.serve(request);
         self.work(ctx);
     }
 }
 
 impl Processes {
-    pub(super) fn obey(&mut self, request: Request) {
+    pub(super) fn serve(&mut self, request: ReaperRequest) {
         match request {
-            Request::Spawn(id, order, owner) => self.starts.push(id, *order, owner),
-            Request::CallOff(id) => self.starts.call_off(id),
-            Request::Stop(id, signal, reach) => {
+            ReaperRequest::Spawn(id, spawn, owner) => self.starts.push(id, *spawn, owner),
+            ReaperRequest::CallOff(id) => self.starts.call_off(id),
+            ReaperRequest::Stop(id, signal, reach) => {
                 let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
                 run.was_signalled = true;
                 let sent = match reach {
@@ -68,12 +68,12 @@ impl Processes {
                     self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
                 }
             }
-            Request::SignalLeader(id, signal, on_refusal) => match self.runs.get(&id) {
+            ReaperRequest::SignalLeader(id, signal, on_refusal) => match self.runs.get(&id) {
                 Some(Run { pid, job, exit: None, .. }) => signal_leader(*pid, job.as_ref(), signal, on_refusal),
                 Some(_) => {}
-                None => self.starts.defer(id, Request::SignalLeader(id, signal, on_refusal)),
+                None => self.starts.defer(id, ReaperRequest::SignalLeader(id, signal, on_refusal)),
             },
-            Request::Adopt(id, job) => match self.runs.get(&id) {
+            ReaperRequest::Adopt(id, job) => match self.runs.get(&id) {
                 Some(Run { exit: Some(exit), .. }) => {
                     job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains: true }))
                 }
@@ -84,13 +84,13 @@ impl Processes {
                     job.do_send(RunNews(id, News::Cleared { daemon: None }));
                 }
             },
-            Request::Configure(setting) => self.starts.setting = setting,
-            Request::Sweep(signal, busy) => {
+            ReaperRequest::Configure(shared) => self.starts.shared = shared,
+            ReaperRequest::Sweep(signal, busy) => {
                 let killing = self.sweep.as_ref().is_some_and(Sweep::is_killing);
-                self.settling = Some(busy.clone());
+                self.until_starts_end = Some(busy.clone());
                 self.sweep = Some(Sweep::new(if killing { Signal::SIGKILL } else { signal }, busy));
             }
-            Request::Settle(busy) => self.settling = Some(busy),
+            ReaperRequest::Settle(busy) => self.until_starts_end = Some(busy),
         }
     }
 }

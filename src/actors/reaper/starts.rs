@@ -9,27 +9,28 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 
-use super::crew::{Assignment, Crew};
-use super::{Order, Owner, Request, RunId, Setting};
+use super::pool::{SpawnPool, SpawnTask};
+use super::{Owner, ReaperRequest, RunId, SharedEnvironment, SpawnRequest};
 use crate::event::Name;
 use crate::limits;
-use crate::process::{self, Exit, Newborn, Reaped};
+use crate::process::{self, ChildPid, Exit, Reaped};
 
-/// Starts at once in a long queue. Each leaves its core idle for part of its time.
+/// How many starts run side by side while the queue is long. A start spends part of its time waiting, so more
+/// than one for each core is faster.
 pub(crate) const LANES: usize = 3;
 /// A shorter queue is not worth more threads, which count toward the limit on processes. It keeps
 /// its order, so each job is told the pids of those before it.
 const LONG_QUEUE: usize = 32;
-/// A start that takes longer gives up its lane.
+/// A start that takes longer no longer counts toward `LANES`, so that the next one can begin.
 const SLOW: Duration = Duration::from_millis(100);
 /// A start that takes longer is reported, and is killed if it is called off.
 const STUCK: Duration = Duration::from_secs(1);
 
 pub(super) struct Starts {
-    crew: Crew,
-    pub setting: Arc<Setting>,
+    pool: SpawnPool,
+    pub shared: Arc<SharedEnvironment>,
     queue: VecDeque<RunId>,
-    queued: HashMap<RunId, (Order, Owner)>,
+    queued: HashMap<RunId, (SpawnRequest, Owner)>,
     under_way: Vec<Start>,
     lanes: usize,
 }
@@ -41,15 +42,15 @@ pub(super) struct Start {
     /// The job whose main process it is.
     pub job: Option<Name>,
     pub foreground: bool,
-    /// What has come for its process before that was known to run.
+    /// Exits and signals that came before the start was reported. They are dealt with afterwards.
     pub reaped: Vec<Reaped>,
-    pub signals: Vec<Request>,
+    pub signals: Vec<ReaperRequest>,
     program: Program,
-    newborn: Arc<Newborn>,
+    child: Arc<ChildPid>,
     pub since: Instant,
     is_stuck: bool,
     called_off: bool,
-    /// Orders for the same program, which would only hang beside it.
+    /// Requests for the same program, which would only hang beside it.
     behind: Vec<RunId>,
 }
 
@@ -62,17 +63,17 @@ struct Program {
 }
 
 impl Program {
-    fn of(order: &Order) -> Self {
-        let job = order.job.as_ref().map(|job| (job.name.clone(), job.settings.clone()));
-        Self { word: order.argv.first().cloned().unwrap_or_default(), job }
+    fn of(request: &SpawnRequest) -> Self {
+        let job = request.job.as_ref().map(|job| (job.name.clone(), job.settings.clone()));
+        Self { word: request.argv.first().cloned().unwrap_or_default(), job }
     }
 }
 
 impl Starts {
-    pub fn new(crew: Crew) -> Self {
+    pub fn new(pool: SpawnPool) -> Self {
         Self {
-            crew,
-            setting: Arc::default(),
+            pool,
+            shared: Arc::default(),
             queue: VecDeque::new(),
             queued: HashMap::new(),
             under_way: Vec::new(),
@@ -80,9 +81,9 @@ impl Starts {
         }
     }
 
-    pub fn push(&mut self, id: RunId, order: Order, owner: Owner) {
+    pub fn push(&mut self, id: RunId, request: SpawnRequest, owner: Owner) {
         self.queue.push_back(id);
-        self.queued.insert(id, (order, owner));
+        self.queued.insert(id, (request, owner));
         match self.queued.len() {
             1 => self.lanes = 1,
             LONG_QUEUE.. => self.lanes = LANES,
@@ -95,11 +96,11 @@ impl Starts {
     }
 
     pub fn run_of(&self, pid: Pid) -> Option<RunId> {
-        self.under_way.iter().find(|start| start.newborn.pid() == Some(pid)).map(|start| start.id)
+        self.under_way.iter().find(|start| start.child.pid() == Some(pid)).map(|start| start.id)
     }
 
-    /// Whether a process may be about to appear.
-    pub fn are_in_flux(&self) -> bool {
+    /// Whether any start is under way that is not stuck, so that a new process may be about to appear.
+    pub fn are_under_way(&self) -> bool {
         self.under_way.iter().any(|start| !start.is_stuck)
     }
 
@@ -107,15 +108,19 @@ impl Starts {
         if let Some((_, owner)) = self.queued.remove(&id) {
             owner.never_ran(id, Exit::Cancelled);
         }
-        self.under_way.iter_mut().filter(|start| start.id == id).for_each(|start| start.called_off = true);
+        for start in self.under_way.iter_mut().filter(|start| start.id == id) {
+            start.called_off = true;
+        }
     }
 
     pub fn call_off_queue(&mut self) {
-        self.queued.drain().for_each(|(id, (_, owner))| owner.never_ran(id, Exit::Cancelled));
+        for (id, (_, owner)) in self.queued.drain() {
+            owner.never_ran(id, Exit::Cancelled);
+        }
     }
 
     /// Keeps a signal for a run whose start is under way.
-    pub fn defer(&mut self, id: RunId, signal: Request) {
+    pub fn defer(&mut self, id: RunId, signal: ReaperRequest) {
         if let Some(start) = self.under_way.iter_mut().find(|start| start.id == id) {
             start.signals.push(signal);
         }
@@ -124,15 +129,19 @@ impl Starts {
     /// Keeps the news, if it may be of a process whose start has not been reported yet. Under QEMU a
     /// child can end before its pid is known.
     pub fn note(&mut self, news: Reaped) {
-        let may_be_own = |start: &&mut Start| start.newborn.pid().map_or(!start.is_stuck, |pid| pid == news.pid());
-        self.under_way.iter_mut().filter(may_be_own).for_each(|start| start.reaped.push(news.clone()));
+        let may_be_own = |start: &&mut Start| start.child.pid().map_or(!start.is_stuck, |pid| pid == news.pid());
+        for start in self.under_way.iter_mut().filter(may_be_own) {
+            start.reaped.push(news.clone());
+        }
     }
 
     pub fn poll_done(&mut self, task: &mut Context<'_>) -> Poll<(Start, Result<Pid, Exit>)> {
         loop {
-            let (id, result) = ready!(self.crew.poll_result(task));
+            let (id, result) = ready!(self.pool.poll_result(task));
             if let Some(start) = self.under_way.extract_if(.., |start| start.id == id).next() {
-                start.behind.iter().rev().for_each(|id| self.queue.push_front(*id));
+                for id in start.behind.iter().rev() {
+                    self.queue.push_front(*id);
+                }
                 return Poll::Ready((start, result));
             }
         }
@@ -148,12 +157,14 @@ impl Starts {
     }
 
     pub fn advance(&mut self, running: &HashMap<Name, Vec<Pid>>, now: Instant) {
-        self.under_way.iter_mut().filter(|start| now >= start.since + STUCK).for_each(Start::be_stuck);
-        while let Some((id, order, owner)) = self.next(now) {
-            let (program, foreground, newborn) = (Program::of(&order), order.foreground, Arc::<Newborn>::default());
-            let job = order.job.as_ref().filter(|_| !order.is_check).map(|job| job.name.clone());
-            let (running, setting) = (self.setting.running_for(&order, running), self.setting.clone());
-            match self.crew.assign(Assignment { id, order, setting, running, newborn: newborn.clone() }) {
+        for start in self.under_way.iter_mut().filter(|start| now >= start.since + STUCK) {
+            start.mark_stuck();
+        }
+        while let Some((id, request, owner)) = self.next(now) {
+            let (program, foreground, child) = (Program::of(&request), request.foreground, Arc::<ChildPid>::default());
+            let job = request.job.as_ref().filter(|_| !request.is_check).map(|job| job.name.clone());
+            let (running, shared) = (self.shared.running_for(&request, running), self.shared.clone());
+            match self.pool.assign(SpawnTask { id, request, shared, running, child: child.clone() }) {
                 Err(exit) => owner.never_ran(id, exit),
                 Ok(()) => self.under_way.push(Start {
                     id,
@@ -163,7 +174,7 @@ impl Starts {
                     reaped: Vec::new(),
                     signals: Vec::new(),
                     program,
-                    newborn,
+                    child,
                     since: now,
                     is_stuck: false,
                     called_off: false,
@@ -177,16 +188,16 @@ impl Starts {
         }
     }
 
-    fn next(&mut self, now: Instant) -> Option<(RunId, Order, Owner)> {
+    fn next(&mut self, now: Instant) -> Option<(RunId, SpawnRequest, Owner)> {
         let is_slow = |start: &Start| now >= start.since + SLOW;
         loop {
             let id = *self.queue.front()?;
-            let Some((order, _)) = self.queued.get(&id) else {
+            let Some((request, _)) = self.queued.get(&id) else {
                 self.queue.pop_front();
                 continue;
             };
             if let Some(slow) =
-                self.under_way.iter_mut().find(|start| is_slow(start) && start.program == Program::of(order))
+                self.under_way.iter_mut().find(|start| is_slow(start) && start.program == Program::of(request))
             {
                 slow.behind.pop_if(|last| !self.queued.contains_key(last));
                 slow.behind.extend(self.queue.pop_front());
@@ -198,29 +209,31 @@ impl Starts {
                 return None;
             }
             self.queue.pop_front();
-            return self.queued.remove(&id).map(|(order, owner)| (id, order, owner));
+            return self.queued.remove(&id).map(|(request, owner)| (id, request, owner));
         }
     }
 }
 
 impl Start {
-    fn be_stuck(&mut self) {
+    fn mark_stuck(&mut self) {
         if !std::mem::replace(&mut self.is_stuck, true)
             && let Some(job) = &self.job
         {
             let program = self.program.word.display();
             tracing::warn!(%job, "{program} is slow to start; a file system that it needs may not be answering");
         }
-        // In time the pid of another process could become its own.
-        self.reaped.retain(|news| Some(news.pid()) == self.newborn.pid());
-        let newborn = self.newborn.pid().filter(|pid| !self.has_reaped(*pid));
+        // Exits of other processes are forgotten now, since their pids may be reused before this start ends.
+        self.reaped.retain(|news| Some(news.pid()) == self.child.pid());
+        let child = self.child.pid().filter(|pid| !self.has_reaped(*pid));
         if let Some(owner) = self.owner.take_if(|_| self.called_off) {
             owner.never_ran(self.id, Exit::Cancelled);
             // It may not lead a group yet, or may run already and have children.
-            newborn.inspect(|pid| _ = (kill(*pid, Signal::SIGKILL), killpg(*pid, Signal::SIGKILL)));
+            if let Some(pid) = child {
+                let _ = (kill(pid, Signal::SIGKILL), killpg(pid, Signal::SIGKILL));
+            }
         }
         for request in self.signals.drain(..) {
-            if let (Request::SignalLeader(_, signal, on_refusal), Some(pid)) = (request, newborn) {
+            if let (ReaperRequest::SignalLeader(_, signal, on_refusal), Some(pid)) = (request, child) {
                 super::requests::signal_leader(pid, self.job.as_ref(), signal, on_refusal);
             }
         }

@@ -1,26 +1,30 @@
 //! Builds the tree's permanent actors around a first configuration.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use actix::Addr;
 use tokio::sync::{Semaphore, oneshot};
 
-use super::{Core, Directory, Mode, Order, Prepared, Supervisor, install, ports, signalled};
-use crate::actors::board::{Board, BoardState};
-use crate::actors::bus::{Bus, BusState};
+use super::{Core, Prepared, Supervisor, install, ports, signalled};
+use crate::actors::alarm::Alarm;
+use crate::actors::bus::Bus;
 use crate::actors::control::{Control, ControlState};
-use crate::actors::discovery::{Discovery, DiscoveryState};
+use crate::actors::directory::Directory;
+use crate::actors::links::Links;
 use crate::actors::reaper::{Processes, Reaper};
+use crate::actors::registry::{CheckRegistry, RegistryState};
+use crate::actors::services::Services;
 use crate::actors::signals::{Caught, SignalRouter};
-use crate::actors::telemetry::{self, Telemetry, TelemetryState};
-use crate::actors::tokens::Activity;
-use crate::actors::tree::{Child, Need, Tree, mailbox};
-use crate::actors::{Links, alarm::Alarm};
+use crate::actors::telemetry::{Telemetry, TelemetryRequest, TelemetryState};
+use crate::actors::tree::{Child, Importance, Tree, mailbox};
 use crate::config::Loader;
 use crate::logs::Logger;
 use crate::process::{Environment, Spawner, fatal, own};
+use crate::rules::broker::Broker;
+use crate::rules::supervision::{Supervision, SupervisionInput};
 use crate::state::Store;
 
 /// Descriptors that the proxies leave for checks, clients and rollouts.
@@ -38,7 +42,7 @@ pub(crate) struct Boot {
 
 /// The running tree.
 pub(crate) struct Root {
-    pub links: Rc<Links>,
+    pub services: Rc<Services>,
     /// The exit code, once all has stopped.
     pub exited: oneshot::Receiver<u8>,
     _children: Vec<Child>,
@@ -52,96 +56,99 @@ impl Boot {
         let telemetry_listeners = ports::check_free(&prepared, None)?;
         let socket = ports::control_socket(&config, embedded)?;
 
-        let (supervisor, supervisor_mail) = mailbox();
+        let (supervisor, supervisor_mail) = mailbox::<Supervisor>();
         let ((bus, bus_mail), (reaper, reaper_mail), (discovery, discovery_mail)) = (mailbox(), mailbox(), mailbox());
-        let ((board, board_mail), (telemetry, telemetry_mail)) = (mailbox(), mailbox());
+        let ((registry, registry_mail), (telemetry, telemetry_mail)) =
+            (mailbox::<CheckRegistry>(), mailbox::<Telemetry>());
         let ((control, control_mail), (signals, signals_mail)) = (mailbox(), mailbox());
+        let own = supervisor.clone();
+        let post = Arc::new(move |input| own.do_send::<SupervisionInput>(input));
+        let rules = Supervision::new(config.clone(), !loader.check_folders.is_empty(), post);
         let unclaimed = own::descriptor_limit().saturating_sub(prepared.descriptors);
+        let connections = ((unclaimed - SPARE_DESCRIPTORS.min(unclaimed / 4)) / 2).clamp(8, 1 << 24);
         let links = Rc::new(Links {
             tree: Tree::new(supervisor.clone().recipient()),
-            activity: Activity::new(&supervisor, Order::Quiet),
-            supervisor: supervisor.clone(),
+            activity: rules.work().clone(),
+            supervisor: supervisor.clone().recipient(),
             bus,
             reaper,
             discovery,
-            board,
-            telemetry,
+            check_news: registry.clone().recipient(),
+            metrics: telemetry.clone().recipient(),
             logger: logger.clone(),
             hostname: own::hostname(),
-            proxy_permits: Arc::new(Semaphore::new(
-                ((unclaimed - SPARE_DESCRIPTORS.min(unclaimed / 4)) / 2).clamp(8, 1 << 24) as usize,
-            )),
-            site: RefCell::new(install::site(&prepared)),
+            proxy_permits: Arc::new(Semaphore::new(connections as usize)),
+            network: Rc::new(RefCell::new(install::network(&prepared))),
         });
-        links.telemetry.do_send(telemetry::Request::Serve(telemetry_listeners));
+        let services = services(&links, &supervisor, &registry, &telemetry);
+        telemetry.do_send(TelemetryRequest::Serve(telemetry_listeners));
 
-        let (exit, exited) = oneshot::channel();
-        let board = BoardState::new(&links, &loader, Store::new(config.state_dir.clone()));
         // An embedding program keeps its signals for itself.
         let caught = (!embedded).then(|| signalled::caught(config.dialect, config.jobs.iter().map(|job| &**job)));
         let caught = Caught::new(caught.unwrap_or_default());
         if !embedded {
             fatal::ignore_uncaught();
         }
+        let route = move |caught, _: &mut _| SignalRouter { caught, supervisor: supervisor.clone().recipient() };
+        let processes = Processes::new(spawners, logger);
+        let checks = RegistryState::new(&links, registry.recipient(), &loader, Store::new(config.state_dir.clone()));
+        let (metrics, callers) = (TelemetryState::new(&services, &telemetry), ControlState::new(&services));
+
+        // They first run in this order, so the reaper is there before any process starts.
+        let (tree, optional) = (&links.tree, Importance::optional);
+        let mut children = vec![
+            tree.supervise("signals".into(), Importance::Vital, signals_mail, caught, route),
+            tree.supervise("reaper".into(), Importance::Vital, reaper_mail, processes, |state, _| Reaper::new(state)),
+            tree.supervise("bus".into(), Importance::Vital, bus_mail, Broker::default(), |state, _| Bus(state)),
+            tree.supervise("board".into(), optional(), registry_mail, checks, |state, _| CheckRegistry::new(state)),
+            tree.supervise("telemetry".into(), optional(), telemetry_mail, metrics, |state, _| Telemetry(state)),
+            tree.supervise("control".into(), optional(), control_mail, callers, |state, _| Control::new(state)),
+        ];
+        let (exit, exited) = oneshot::channel();
         let mut core = Core {
-            links: links.clone(),
+            rules,
+            effects: VecDeque::new(),
+            services: services.clone(),
             control,
             signals,
+            telemetry,
+            discovery: install::start_discovery(discovery_mail, &links),
+            jobs: HashMap::new(),
+            watches: Vec::new(),
+            extensions: Vec::new(),
+            finishing: Vec::new(),
             loader,
             environment,
             embedded,
             directory: Arc::new(Directory::new(config, Vec::new(), Vec::new())),
             prepared,
-            jobs: HashMap::new(),
-            watches: Vec::new(),
-            extensions: Vec::new(),
-            mode: Mode::Running,
             reloads: Default::default(),
             rereading_folders: None,
-            incoming: Vec::new(),
-            maintenance: false,
-            own_reason_to_stay: None,
-            faults: Vec::new(),
-            exit_code: None,
+            faults: Default::default(),
             exited: Some(exit),
-            installed: false,
         };
         core.serve_control(socket);
-
-        // They first run in this order, so the reaper is there before any process starts.
-        let tree = &links.tree;
-        let children = vec![
-            tree.supervise("signals".into(), Need::Vital, signals_mail, caught, move |caught, _| SignalRouter {
-                caught,
-                supervisor: supervisor.clone(),
-            }),
-            tree.supervise("reaper".into(), Need::Vital, reaper_mail, Processes::new(spawners, logger), |state, _| {
-                Reaper::new(state)
-            }),
-            tree.supervise("bus".into(), Need::Vital, bus_mail, BusState::default(), |state, _| Bus(state)),
-            tree.supervise(
-                "discovery".into(),
-                Need::optional(),
-                discovery_mail,
-                DiscoveryState::new(&links),
-                |state, _| Discovery::new(state),
-            ),
-            tree.supervise("board".into(), Need::optional(), board_mail, board, |state, _| Board(state)),
-            tree.supervise(
-                "telemetry".into(),
-                Need::optional(),
-                telemetry_mail,
-                TelemetryState::new(&links),
-                |state, _| Telemetry(state),
-            ),
-            tree.supervise("control".into(), Need::optional(), control_mail, ControlState::new(&links), |state, _| {
-                Control::new(state)
-            }),
-            tree.supervise("supervisor".into(), Need::Vital, supervisor_mail, core, |core, _| Supervisor {
-                core,
-                alarm: Alarm::default(),
-            }),
-        ];
-        Ok(Root { links, exited, _children: children })
+        let build = |core, _: &mut _| Supervisor { core, alarm: Alarm::default() };
+        children.push(tree.supervise("supervisor".into(), Importance::Vital, supervisor_mail, core, build));
+        Ok(Root { services, exited, _children: children })
     }
+}
+
+fn services(
+    links: &Rc<Links>,
+    supervisor: &Addr<Supervisor>,
+    registry: &Addr<CheckRegistry>,
+    telemetry: &Addr<Telemetry>,
+) -> Rc<Services> {
+    Rc::new(Services {
+        links: links.clone(),
+        registry: registry.clone(),
+        inspect: supervisor.clone().recipient(),
+        reload: supervisor.clone().recipient(),
+        set_maintenance: supervisor.clone().recipient(),
+        set_variables: supervisor.clone().recipient(),
+        extension_news: telemetry.clone().recipient(),
+        list_extensions: telemetry.clone().recipient(),
+        count_request: telemetry.clone().recipient(),
+    })
 }

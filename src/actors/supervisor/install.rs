@@ -4,26 +4,32 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::difference::Scope;
-use super::{Core, Directory, JobEntry, JobHandle, Prepared, wiring};
-use crate::actors::bus::{Forget, Remove};
+use super::{Core, Prepared, signalled};
+use crate::actors::control::ControlRequest;
+use crate::actors::directory::{Directory, JobHandle};
+use crate::actors::discovery::{Discovery, DiscoveryRequest, DiscoveryState};
 use crate::actors::extension::Starter;
-use crate::actors::job::{Input, Job};
-use crate::actors::links::Site;
-use crate::actors::reaper::{self, Setting};
-use crate::actors::telemetry::{self, ExtensionNews};
+use crate::actors::job::Job;
+use crate::actors::links::Links;
+use crate::actors::messages::ExtensionNews;
+use crate::actors::network::Network;
+use crate::actors::reaper::{self, SharedEnvironment};
+use crate::actors::tree::{Child, Importance, Mailbox};
 use crate::actors::watch::Watch;
-use crate::actors::{board, discovery};
+use crate::actors::{registry, signals, telemetry};
 use crate::catalog::{Catalog, Consul, Embedded};
 use crate::config::watch::WatchSpec;
 use crate::config::{CatalogSpec, Dialect};
 use crate::event::{Event, EventKind, GLOBAL, Name};
+use crate::rules::broker::BusMessage;
+use crate::rules::job::{JobKey, NewJob};
+use crate::rules::supervision::Scope;
 use crate::task::detach;
 
 /// What a validated block of a catalog extension becomes.
 pub(crate) struct CatalogMaker(pub Box<dyn Fn() -> Rc<dyn Catalog> + Send + Sync>);
 
-pub(super) fn site(prepared: &Prepared) -> Site {
+pub(super) fn network(prepared: &Prepared) -> Network {
     let consul = if let CatalogSpec::Consul(spec) = &prepared.config.catalog {
         Some(Rc::new(Consul::new(spec.clone())))
     } else {
@@ -36,22 +42,33 @@ pub(super) fn site(prepared: &Prepared) -> Site {
         (None, Some(maker)) => (maker.0)(),
         (None, None) => Rc::new(Embedded::default()),
     };
-    Site { catalog, consul, addresses: prepared.addresses.clone() }
+    Network { catalog, consul, addresses: prepared.addresses.clone() }
+}
+
+const DISCOVERY: &str = "discovery";
+
+pub(super) fn start_discovery(mailbox: Mailbox<Discovery>, links: &Links) -> (Mailbox<Discovery>, Child) {
+    let state = DiscoveryState::new(links.network.clone());
+    let build = |state, _: &mut _| Discovery::new(state);
+    (mailbox.clone(), links.tree.supervise(DISCOVERY.into(), Importance::optional(), mailbox, state, build))
 }
 
 impl Core {
-    /// `stopped` are the keys of the jobs that have been closed for this.
-    pub(super) fn install(&mut self, prepared: Prepared, stopped: &HashSet<u64>, scope: Scope) {
-        let (links, config) = (self.links.clone(), prepared.config.clone());
+    pub(super) fn install(&mut self, new_jobs: Vec<NewJob>, scope: Scope) {
+        let (links, prepared) = (self.services.links.clone(), self.take_over_settings());
+        let config = prepared.config.clone();
         let new_catalog = config.catalog != self.prepared.config.catalog;
         if new_catalog {
-            links.site.replace(site(&prepared));
-            links.discovery.do_send(discovery::Request::SwitchCatalog);
+            links.network.replace(network(&prepared));
+            links.discovery.do_send(DiscoveryRequest::SwitchCatalog);
         }
-        links.site.borrow_mut().addresses = prepared.addresses.clone();
+        links.network.borrow_mut().addresses = prepared.addresses.clone();
         self.prepared = prepared;
+        // All who advertise say so again in the course of a reload.
+        if self.faults.replace(DISCOVERY) {
+            self.discovery = start_discovery(self.discovery.0.clone(), &links);
+        }
 
-        let anew = scope == Scope::Everything && config.dialect != Dialect::Two;
         self.install_extensions();
         // Tasks first run in the order of their creation, so the new extensions subscribe before this.
         let (announcer, busy) = (links.clone(), links.activity.busy());
@@ -61,68 +78,44 @@ impl Core {
             }
             drop(busy);
         });
-        self.install_watches(new_catalog || anew);
-        let (handles, fresh) = self.install_jobs(stopped, scope);
-        let watches =
-            self.watches.iter().map(|(spec, address, _)| (spec.query.service.clone(), address.clone())).collect();
-        let before = std::mem::replace(&mut self.directory, Arc::new(Directory::new(config.clone(), handles, watches)));
-        let removed = before.jobs.iter().map(|job| &job.spec.name).filter(|name| !self.directory.has_job(name));
-        links.bus.do_send(Remove(removed.cloned().collect()));
+        self.install_watches(new_catalog || (scope == Scope::Everything && config.dialect != Dialect::Two));
+        let in_force: HashSet<JobKey> = self.rules.jobs().map(|(key, _)| key).collect();
+        self.jobs.retain(|key, _| in_force.contains(key));
+        self.jobs.extend(new_jobs.into_iter().map(|job| (job.key, Job::start(job, &links))));
+        self.publish_directory();
         links.logger.keep_tails_of(|job| self.directory.has_job(job));
 
         self.configure_checks(config.folder_checks.clone());
         self.configure_reaper();
-        links.telemetry.do_send(telemetry::Request::Configure(config.telemetry.clone()));
-        self.provide_for_jobs();
-        // With no job at all, checks, watches or extensions are what we were started for.
-        let has_other_work = !(config.checks.is_empty()
-            && config.watches.is_empty()
-            && config.extensions.is_empty()
-            && self.loader.check_folders.is_empty());
-        self.own_reason_to_stay =
-            (config.telemetry.is_some() || (config.jobs.is_empty() && has_other_work)).then(|| links.activity.busy());
-
-        fresh.into_iter().for_each(|(job, begin)| job.do_send(begin));
+        self.telemetry.do_send(telemetry::TelemetryRequest::Configure(config.telemetry.clone()));
     }
 
-    /// Gives every job in the order of the file, and the new ones with what begins each.
-    fn install_jobs(
-        &mut self,
-        stopped: &HashSet<u64>,
-        scope: Scope,
-    ) -> (Vec<JobHandle>, Vec<(actix::Addr<Job>, Input)>) {
-        let (before, config) = (self.directory.clone(), self.prepared.config.clone());
-        let gone = before.jobs.iter().filter(|job| stopped.contains(&job.key));
-        self.links.bus.do_send(Forget(gone.map(|job| job.spec.name.clone()).collect()));
-        let replaced: HashMap<u64, JobEntry> = self.jobs.extract_if(|key, _| stopped.contains(key)).collect();
+    /// Lets others find the jobs as they are defined now, admits their users to the socket, and catches their signals.
+    pub(super) fn publish_directory(&mut self) {
+        let handle = |(key, spec): (JobKey, &Arc<crate::config::job::JobSpec>)| {
+            Some(JobHandle { key, spec: spec.clone(), address: self.jobs.get(&key)?.0.clone() })
+        };
+        let watches = self.watches.iter().map(|(spec, address, _)| (spec.query.service.clone(), address.clone()));
+        let (config, jobs) = (self.prepared.config.clone(), self.rules.jobs().filter_map(handle).collect());
+        self.directory = Arc::new(Directory::new(config, jobs, watches.collect()));
 
-        let (mut handles, mut fresh) = (Vec::with_capacity(config.jobs.len()), Vec::new());
-        for (spec, wiring) in config.jobs.iter().zip(wiring::wirings(&config.jobs, config.stop_timeout)) {
-            if let Some(kept) = before.find(&spec.name, spec.ordinal).filter(|job| !stopped.contains(&job.key)) {
-                kept.address.do_send(Input::Rewire(wiring));
-                handles.push(kept.clone());
-                continue;
-            }
-            let (key, address, child) = Job::start(spec.clone(), wiring, &self.links);
-            if self.maintenance {
-                address.do_send(Input::Maintenance(true));
-            }
-            self.jobs.insert(key, JobEntry { ending: None, held: false, _child: child });
-            let predecessor = before.find(&spec.name, spec.ordinal).and_then(|job| replaced.get(&job.key));
-            let stays_stopped = scope == Scope::Changes && predecessor.is_some_and(|entry| entry.held);
-            fresh.push((address.clone(), if stays_stopped { Input::BeginStopped } else { Input::Begin }));
-            handles.push(JobHandle { key, spec: spec.clone(), address });
+        let users = self.rules.definitions().filter_map(|job| job.settings.user.clone()).collect();
+        self.loader.authors.add_job_users(&users);
+        self.control.do_send(ControlRequest::Admit(users));
+        if !self.embedded {
+            let jobs = self.rules.definitions().map(|job| &**job);
+            self.signals.do_send(signals::Catch(signalled::caught(self.directory.config.dialect, jobs)));
         }
-        (handles, fresh)
     }
 
     fn install_watches(&mut self, anew: bool) {
         let wanted = &self.prepared.config.watches;
         let mut missing: HashSet<&WatchSpec> = wanted.iter().collect();
-        let gone = self.watches.extract_if(.., |(spec, ..)| anew || !missing.remove(spec));
-        self.links.bus.do_send(Forget(gone.map(|(spec, ..)| spec.source()).collect()));
+        let mut was_given_up = |spec: &WatchSpec| self.faults.replace(&format!("watch:{}", spec.query.service));
+        let gone = self.watches.extract_if(.., |(spec, ..)| was_given_up(spec) || anew || !missing.remove(spec));
+        self.services.bus.do_send(BusMessage::Forget(gone.map(|(spec, ..)| spec.source()).collect(), None));
         for spec in wanted.iter().filter(|spec| missing.remove(spec)) {
-            let (address, child) = Watch::start(spec.clone(), &self.links);
+            let (address, child) = Watch::start(spec.clone(), &self.services.links);
             self.watches.push((spec.clone(), address, child));
         }
     }
@@ -133,19 +126,16 @@ impl Core {
                 .built::<Starter>()
                 .filter(|_| !self.extensions.iter().any(|(running, _)| running.name == plugin.name))
             {
-                self.links.telemetry.do_send(ExtensionNews::Gone(plugin.name.into()));
-                self.faults
-                    .iter_mut()
-                    .filter(|fault| fault.actor.strip_prefix("extension:") == Some(plugin.name))
-                    .for_each(|fault| fault.failed = false);
-                self.extensions.push((plugin.clone(), starter.start(plugin.name, &self.links)));
+                self.telemetry.do_send(ExtensionNews::Gone(plugin.name.into()));
+                self.faults.replace(&format!("extension:{}", plugin.name));
+                self.extensions.push((plugin.clone(), starter.start(plugin.name, &self.services)));
             }
         }
     }
 
     pub(super) fn configure_checks(&self, from_folders: Vec<Arc<crate::config::check::CheckSpec>>) {
         let checks = self.prepared.config.checks.iter().cloned().chain(from_folders).collect();
-        self.links.board.do_send(board::Request::Configure(self.directory.clone(), checks));
+        self.services.registry.do_send(registry::RegistryRequest::Configure(self.directory.clone(), checks));
     }
 
     pub(super) fn configure_reaper(&self) {
@@ -153,14 +143,16 @@ impl Core {
         let mut environment = self.environment.clone();
         let services = config.jobs.iter().filter_map(|job| Some((job.name.clone(), job.service.as_ref()?)));
         let addresses: HashMap<Name, _> = services
-            .filter_map(|(job, service)| Some((job, (service.name.clone(), self.links.address(&service.interfaces)?))))
+            .filter_map(|(job, service)| {
+                Some((job, (service.name.clone(), self.services.address(&service.interfaces)?)))
+            })
             .collect();
         environment.extend(
             self.prepared
                 .telemetry_address()
                 .map(|(address, _)| ("CONTAINERPILOT_CONTAINERPILOT_IP", address.to_string())),
         );
-        self.links.reaper.do_send(reaper::Request::Configure(Arc::new(Setting {
+        self.services.reaper.do_send(reaper::ReaperRequest::Configure(Arc::new(SharedEnvironment {
             environment,
             addresses,
             job_count: config.jobs.len(),

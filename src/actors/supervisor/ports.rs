@@ -68,7 +68,7 @@ impl Core {
             Some(socket) => self.environment.set("PILOTLIGHT_SOCKET", &socket.path),
             None => self.environment.remove("PILOTLIGHT_SOCKET"),
         }
-        self.control.do_send(control::Request::Serve(socket));
+        self.control.do_send(control::ControlRequest::Serve(socket));
     }
 
     /// Moves the control socket and the telemetry port, if `next` has them elsewhere.
@@ -82,13 +82,13 @@ impl Core {
             }
         }
         if next.telemetry_address() != self.prepared.telemetry_address() {
-            let (telemetry, address) = (self.links.telemetry.clone(), next.telemetry_address());
+            let (telemetry, address) = (self.telemetry.clone(), next.telemetry_address());
             detach(async move {
                 // The old listeners may be on the same port, and close a turn after they are told.
-                let _ = telemetry.send(telemetry::Request::Serve(Vec::new())).await;
+                let _ = telemetry.send(telemetry::TelemetryRequest::Serve(Vec::new())).await;
                 tokio::task::yield_now().await;
                 match address.map(|(address, port)| telemetry::bind(address, port)) {
-                    Some(Ok(listeners)) => telemetry.do_send(telemetry::Request::Serve(listeners)),
+                    Some(Ok(listeners)) => telemetry.do_send(telemetry::TelemetryRequest::Serve(listeners)),
                     Some(Err(why)) => tracing::error!("{why}"),
                     None => {}
                 }

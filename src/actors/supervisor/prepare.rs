@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::accounts::Identity;
 use crate::config::interfaces::Addresses;
-use crate::config::job::{JobSpec, Output};
+use crate::config::job::{JobSpec, OutputMode};
 use crate::config::trigger::Trigger;
 use crate::config::{CatalogSpec, Config};
 use crate::process::own;
@@ -68,7 +68,9 @@ impl Prepared {
     }
 
     pub fn log_warnings(&self) {
-        self.config.warnings.iter().for_each(|warning| tracing::warn!("{}", warning.summary()));
+        for warning in self.config.warnings.iter() {
+            tracing::warn!("{}", warning.summary());
+        }
         if self.descriptors > own::descriptor_limit() {
             tracing::warn!("if all jobs run at once, {}", too_few_descriptors(self.descriptors));
         }
@@ -82,7 +84,7 @@ impl Prepared {
 
 /// Two pipes for the output, and about one for each check and for `deploy`.
 fn descriptors(job: &JobSpec) -> u64 {
-    let pipes = if job.output == Output::Logged && job.command.is_some() { 2 } else { 0 };
+    let pipes = if job.output == OutputMode::Logged && job.command.is_some() { 2 } else { 0 };
     u64::from(job.replicas) * (pipes + job.checks.len() as u64 + u64::from(job.deploy.is_some()))
 }
 

@@ -37,7 +37,9 @@ pub(super) fn log_refusal(what: &str, why: &str) {
     let causes = why.lines().filter(|line| {
         !line.trim_start().trim_start_matches(|c: char| c.is_ascii_digit()).trim_start().starts_with('|')
     });
-    causes.for_each(|cause| tracing::error!("{what}: {}", cause.strip_prefix("error: ").unwrap_or(cause)));
+    for cause in causes {
+        tracing::error!("{what}: {}", cause.strip_prefix("error: ").unwrap_or(cause));
+    }
 }
 
 impl Supervisor {
@@ -60,7 +62,9 @@ impl Supervisor {
                 supervisor.core.prepared.config.admit_folder_checks(&checks).map(|()| (checks, warnings))
             }) {
                 Ok((checks, warnings)) => {
-                    warnings.iter().for_each(|warning| tracing::warn!("{}", warning.summary()));
+                    for warning in warnings.iter() {
+                        tracing::warn!("{}", warning.summary());
+                    }
                     supervisor.core.configure_checks(checks);
                 }
                 Err(why) => log_refusal("the check files were not reloaded", &why),

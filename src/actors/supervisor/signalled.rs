@@ -2,19 +2,21 @@
 
 use std::collections::BTreeSet;
 
-use actix::{ActorFutureExt, AsyncContext, Context, Handler, Message, fut};
+use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 use futures_util::future::join_all;
 use tokio::sync::oneshot;
 
-use super::shutdown::Why;
-use super::{Core, ReloadKind, Supervisor};
+use super::{Core, Supervisor};
+use crate::actors::ask::ask;
 use crate::actors::job::SendSignal;
-use crate::actors::survey::ask;
+use crate::actors::services::Reload;
+use crate::actors::signals::Signalled;
 use crate::config::Dialect;
 use crate::config::job::JobSpec;
 use crate::event::{Event, EventKind};
 use crate::logs::Destination;
 use crate::process::Signal;
+use crate::rules::supervision::SupervisionInput;
 
 const ALWAYS_STOPPING: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];
 
@@ -67,23 +69,19 @@ impl Core {
     }
 }
 
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(crate) struct Signalled(pub Signal);
-
 impl Handler<Signalled> for Supervisor {
     type Result = ();
 
     fn handle(&mut self, Signalled(signal): Signalled, ctx: &mut Context<Self>) {
         let directory = self.core.directory.clone();
         let (dialect, stops) = (directory.config.dialect, self.core.begins_shutdown(signal));
-        if dialect == Dialect::CommandOnly && !self.core.is_shutting_down() {
+        if dialect == Dialect::CommandOnly && !self.core.rules.is_shutting_down() {
             let forward =
                 async move { join_all(directory.jobs.iter().map(|job| ask(&job.address, SendSignal(signal)))).await };
             ctx.spawn(fut::wrap_future(forward).map(move |reached, supervisor: &mut Self, ctx| {
                 // With the command not running, a request to stop is for us.
                 if stops && reached.iter().flatten().all(Vec::is_empty) {
-                    supervisor.shut_down(Why::Asked(None), ctx);
+                    supervisor.advance(SupervisionInput::ShutDown(None), ctx);
                 }
             }));
             return;
@@ -91,7 +89,7 @@ impl Handler<Signalled> for Supervisor {
         // SIGXCPU is about our own process, and ContainerPilot 2 stops its application with SIGTERM at SIGINT.
         let for_wrapped = Some(signal)
             .filter(|signal| *signal != Signal::SIGXCPU && (dialect, *signal) != (Dialect::Two, Signal::SIGINT));
-        let is_first = stops && !self.core.is_shutting_down();
+        let is_first = stops && !self.core.rules.is_shutting_down();
         for job in directory.listening_for(signal) {
             let will_be_stopped_by_it = is_first && job.spec.is_wrapped && job.spec.stop_signal(for_wrapped) == signal;
             if !will_be_stopped_by_it {
@@ -99,21 +97,20 @@ impl Handler<Signalled> for Supervisor {
             }
         }
         match signal {
-            Signal::SIGINT if self.core.was_asked_to_stop() => self.kill_everything(ctx),
-            _ if stops => self.shut_down(Why::Asked(for_wrapped), ctx),
+            Signal::SIGINT if self.core.rules.was_asked_to_stop() => self.advance(SupervisionInput::Kill, ctx),
+            _ if stops => self.advance(SupervisionInput::ShutDown(for_wrapped), ctx),
             Signal::SIGHUP if dialect == Dialect::Two => {
-                self.request_reload(ReloadKind::Restart(oneshot::channel().0), ctx)
+                self.request_reload(Reload::Restart(oneshot::channel().0), ctx)
             }
             Signal::SIGUSR1 if dialect == Dialect::Two => {
-                let on = !self.core.maintenance;
-                self.core.set_maintenance(on);
+                self.set_maintenance(!self.core.rules.in_maintenance(), ctx);
             }
             Signal::SIGHUP => {
                 self.reread_check_folders(ctx);
-                self.core.links.publish(Event::new("SIGHUP", EventKind::Signal, ""));
+                self.core.services.publish(Event::new("SIGHUP", EventKind::Signal, ""));
             }
-            Signal::SIGUSR2 => self.core.links.publish(Event::new("SIGUSR2", EventKind::Signal, "")),
-            Signal::SIGUSR1 => self.core.links.logger.reopen(),
+            Signal::SIGUSR2 => self.core.services.publish(Event::new("SIGUSR2", EventKind::Signal, "")),
+            Signal::SIGUSR1 => self.core.services.logger.reopen(),
             _ => {}
         }
     }

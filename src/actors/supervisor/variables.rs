@@ -1,15 +1,11 @@
 //! Changes to the environment that later processes and renderings get.
 
-use actix::{Context, Handler, Message};
+use actix::{Context, Handler};
 
 use super::Supervisor;
+use crate::actors::services::SetVariables;
 use crate::limits;
 use crate::process::Environment;
-
-/// Sets variables, or unsets those whose value is empty: all of them or none.
-#[derive(Message)]
-#[rtype(result = "Result<(), String>")]
-pub(crate) struct SetVariables(pub Vec<(String, String)>);
 
 impl Handler<SetVariables> for Supervisor {
     type Result = Result<(), String>;

@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use actix::Recipient;
 use http::{Method, StatusCode};
 use prometheus::TextEncoder;
 use prometheus::proto::{self, MetricFamily, MetricType};
 use serde_json::{Value, json};
 
 use super::{Families, SERVICE};
-use crate::actors::supervisor::Inspect;
-use crate::actors::survey::{self, NoAnswer, ask};
-use crate::actors::{Links, bus};
+use crate::actors::ask::{NoAnswer, ask};
+use crate::actors::services::{Inspect, Services};
+use crate::actors::{bus, queries};
 use crate::api::{Health, JobView};
 use crate::event::EventKind;
 use crate::health::Status;
@@ -19,15 +20,15 @@ use crate::net::server::{self, Request, Response};
 
 pub(super) type Labels = Vec<(&'static str, String)>;
 
-pub(super) async fn answer(links: Rc<Links>, request: Request) -> Response {
+pub(super) async fn answer(services: Rc<Services>, kept: Recipient<Families>, request: Request) -> Response {
     let page = match request.path.as_str() {
         "/metrics" | "/status" if !matches!(request.method, Method::GET | Method::HEAD) => {
             Ok(server::text(StatusCode::METHOD_NOT_ALLOWED, "use GET"))
         }
-        "/metrics" => metrics(&links)
+        "/metrics" => metrics(&services, &kept)
             .await
             .map(|page| server::respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", page)),
-        "/status" => status(&links).await.map(|page| server::json(StatusCode::OK, &page)),
+        "/status" => status(&services).await.map(|page| server::json(StatusCode::OK, &page)),
         _ => Ok(server::text(StatusCode::NOT_FOUND, "the pages here are /metrics and /status")),
     };
     page.unwrap_or_else(|error| server::text(StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
@@ -41,7 +42,9 @@ pub(super) fn family(
     samples: impl IntoIterator<Item = (Labels, f64)>,
 ) -> MetricFamily {
     let mut distinct = BTreeMap::new();
-    samples.into_iter().for_each(|(labels, value)| _ = distinct.entry(labels).or_insert(value));
+    for (labels, value) in samples {
+        let _ = distinct.entry(labels).or_insert(value);
+    }
     let label = |(name, value): (&str, String)| {
         let mut pair = proto::LabelPair::default();
         pair.set_name(name.to_owned());
@@ -75,16 +78,16 @@ fn event_code(kind: EventKind) -> String {
     if EventKind::OF_WATCH.contains(&kind) { format!("Status{capitalised}") } else { capitalised }
 }
 
-async fn metrics(links: &Links) -> Result<String, NoAnswer> {
+async fn metrics(services: &Services, kept: &Recipient<Families>) -> Result<String, NoAnswer> {
     use MetricType::{COUNTER, GAUGE};
-    let inspection = ask(&links.supervisor, Inspect).await?;
-    let mut families = ask(&links.telemetry, Families).await?;
+    let inspection = ask(&services.inspect, Inspect).await?;
+    let mut families = ask(kept, Families).await?;
 
-    let events = ask(&links.bus, bus::Counts).await?.into_iter();
+    let events = ask(&services.bus, bus::Counts).await?.into_iter();
     let events = events
         .map(|(source, kind, count)| (vec![("code", event_code(kind)), ("source", source.to_string())], count as f64));
     families.push(family("containerpilot_events", "Events emitted, by kind and source.", COUNTER, events));
-    let watches = survey::watches(&inspection).await.into_iter();
+    let watches = queries::watches(&inspection).await.into_iter();
     let watches = watches.filter_map(|watch| Some((vec![("service", watch.name)], watch.instances?.len() as f64)));
     families.push(family(
         "containerpilot_watch_instances",
@@ -94,7 +97,7 @@ async fn metrics(links: &Links) -> Result<String, NoAnswer> {
     ));
 
     // The label is not `job`, which Prometheus sets on every target.
-    let jobs = survey::jobs(inspection.directory.jobs.iter()).await;
+    let jobs = queries::jobs(inspection.directory.jobs.iter()).await;
     let of_jobs = |value: fn(&JobView) -> Option<f64>| {
         jobs.iter().filter_map(move |(_, job)| Some((vec![("name", job.name.clone())], value(job)?)))
     };
@@ -122,7 +125,7 @@ async fn metrics(links: &Links) -> Result<String, NoAnswer> {
         ),
     ]);
 
-    let checks = survey::checks(links, None).await?;
+    let checks = queries::checks(services, None).await?;
     let passing =
         checks.iter().map(|check| (vec![("check", check.id.clone())], (check.status == Status::Passing).into()));
     let latencies = checks.iter().filter_map(|check| Some((vec![("check", check.id.clone())], check.latency_seconds?)));
@@ -137,35 +140,37 @@ async fn metrics(links: &Links) -> Result<String, NoAnswer> {
     TextEncoder.encode_to_string(&families).map_err(|_| NoAnswer)
 }
 
-async fn status(links: &Links) -> Result<Value, NoAnswer> {
-    let inspection = ask(&links.supervisor, Inspect).await?;
+async fn status(services: &Services) -> Result<Value, NoAnswer> {
+    let inspection = ask(&services.inspect, Inspect).await?;
     let config = &inspection.directory.config;
-    let container_is_well =
-        survey::checks(links, None).await?.iter().all(|check| check.job.is_some() || check.status == Status::Passing);
+    let container_is_well = queries::checks(services, None)
+        .await?
+        .iter()
+        .all(|check| check.job.is_some() || check.status == Status::Passing);
     let status = |health| match health {
         _ if inspection.maintenance => Health::Maintenance,
         Health::Healthy if !container_is_well => Health::Unhealthy,
         health => health,
     };
-    let service = |name: &str, interfaces, port: Option<u16>, health| json!({"Name": name, "Address": links.address(interfaces), "Port": port, "Status": status(health)});
+    let service = |name: &str, interfaces, port: Option<u16>, health| json!({"Name": name, "Address": services.address(interfaces), "Port": port, "Status": status(health)});
 
-    let (mut jobs, mut services) = (Vec::new(), Vec::new());
-    for (handle, job) in survey::jobs(inspection.directory.jobs.iter()).await {
+    let (mut jobs, mut listed) = (Vec::new(), Vec::new());
+    for (handle, job) in queries::jobs(inspection.directory.jobs.iter()).await {
         match &handle.spec.service {
             None => jobs.push(json!({"Name": job.name, "Status": if inspection.maintenance { Health::Maintenance } else { job.health }})),
-            Some(spec) if spec.port.is_some() => services.push(service(&spec.name, &spec.interfaces, spec.port, job.health)),
+            Some(spec) if spec.port.is_some() => listed.push(service(&spec.name, &spec.interfaces, spec.port, job.health)),
             Some(spec) => {
                 let serving = job.instances.iter().filter(|instance| instance.port.is_some());
-                services.extend(serving.map(|instance| service(&spec.name, &spec.interfaces, instance.port, instance.health)));
+                listed.extend(serving.map(|instance| service(&spec.name, &spec.interfaces, instance.port, instance.health)));
             }
         }
     }
-    services.extend(
+    listed.extend(
         config
             .telemetry
             .iter()
             .map(|telemetry| service(SERVICE, &telemetry.interfaces, Some(telemetry.port), Health::Healthy)),
     );
     let watches: Vec<&str> = config.watches.iter().map(|watch| &*watch.query.service).collect();
-    Ok(json!({"Version": env!("CARGO_PKG_VERSION"), "Jobs": jobs, "Services": services, "Watches": watches}))
+    Ok(json!({"Version": env!("CARGO_PKG_VERSION"), "Jobs": jobs, "Services": listed, "Watches": watches}))
 }

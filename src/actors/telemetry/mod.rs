@@ -10,17 +10,17 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use actix::{Actor, Context, Handler, Message, MessageResult};
+use actix::{Actor, Addr, Context, Handler, Message, MessageResult, Recipient};
 use prometheus::proto::{MetricFamily, MetricType};
 use tokio::net::TcpListener;
 
-use super::Links;
 use super::discovery;
+use super::messages::{CountRequest, ExtensionNews, ListExtensions, RecordValues};
+use super::services::Services;
 use super::tree::Kept;
 use crate::api::ExtensionView;
 use crate::catalog::{Service, ServiceCheck};
 use crate::config::telemetry::TelemetrySpec;
-use crate::event::Name;
 use crate::health::Status;
 use crate::net::server::Connections;
 use crate::proxy::bind_listener;
@@ -36,7 +36,9 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 pub(crate) struct Telemetry(pub Kept<TelemetryState>);
 
 pub(crate) struct TelemetryState {
-    links: Rc<Links>,
+    services: Rc<Services>,
+    /// Our own, through which the pages ask for what is kept here.
+    families: Recipient<Families>,
     declared: Vec<Declared>,
     requests: BTreeMap<(u16, &'static str), u64>,
     extensions: HashMap<String, ExtensionView>,
@@ -66,9 +68,10 @@ pub(crate) fn bind(address: IpAddr, port: u16) -> Result<Vec<std::net::TcpListen
 }
 
 impl TelemetryState {
-    pub fn new(links: &Rc<Links>) -> Self {
+    pub fn new(services: &Rc<Services>, address: &Addr<Telemetry>) -> Self {
         Self {
-            links: links.clone(),
+            families: address.clone().recipient(),
+            services: services.clone(),
             declared: Vec::new(),
             requests: BTreeMap::new(),
             extensions: HashMap::new(),
@@ -81,17 +84,17 @@ impl TelemetryState {
     fn serve(&mut self, listeners: Vec<std::net::TcpListener>) {
         let connections = Rc::new(RefCell::new(Connections::default()));
         let accept = |listener: TcpListener| {
-            let (links, connections) = (self.links.clone(), connections.clone());
+            let (services, families, connections) = (self.services.clone(), self.families.clone(), connections.clone());
             Task::spawn(async move {
                 loop {
                     let Ok((connection, _)) = listener.accept().await else {
                         tokio::time::sleep(ACCEPT_RETRY).await;
                         continue;
                     };
-                    let links = links.clone();
-                    let room = connections
-                        .borrow_mut()
-                        .serve(connection, move |request| exposition::answer(links.clone(), request));
+                    let (services, families) = (services.clone(), families.clone());
+                    let room = connections.borrow_mut().serve(connection, move |request| {
+                        exposition::answer(services.clone(), families.clone(), request)
+                    });
                     room.await;
                 }
             })
@@ -104,9 +107,9 @@ impl TelemetryState {
 
     fn describe_service(&self, spec: &TelemetrySpec) -> Option<Service> {
         let mut service = Service::new(
-            format!("{SERVICE}-{}", self.links.hostname),
+            format!("{SERVICE}-{}", self.services.hostname),
             SERVICE,
-            self.links.address(&spec.interfaces)?,
+            self.services.address(&spec.interfaces)?,
             spec.port,
         );
         service.tags = spec.tags.iter().cloned().chain([env!("CARGO_PKG_VERSION").to_owned()]).collect();
@@ -118,10 +121,10 @@ impl TelemetryState {
 
     fn announce(&self, service: Option<&Service>, listed: bool) {
         if let Some(service) = service.cloned() {
-            self.links.discovery.do_send(if listed {
-                discovery::Request::Advertise(service.into())
+            self.services.discovery.do_send(if listed {
+                discovery::DiscoveryRequest::Advertise(service.into())
             } else {
-                discovery::Request::Withdraw(service.id)
+                discovery::DiscoveryRequest::Withdraw(service.id)
             });
         }
     }
@@ -129,26 +132,21 @@ impl TelemetryState {
 
 #[derive(Message)]
 #[rtype(result = "()")]
-pub(super) enum Request {
+pub(super) enum TelemetryRequest {
     Configure(Option<TelemetrySpec>),
     /// Replaces the port's listeners.
     Serve(Vec<std::net::TcpListener>),
     /// Whether the catalog should list our service.
     List(bool),
-    /// The control socket has answered a request to this route.
-    Count {
-        code: u16,
-        route: &'static str,
-    },
 }
 
-impl Handler<Request> for Telemetry {
+impl Handler<TelemetryRequest> for Telemetry {
     type Result = ();
 
-    fn handle(&mut self, request: Request, _: &mut Context<Self>) {
+    fn handle(&mut self, request: TelemetryRequest, _: &mut Context<Self>) {
         let state = &mut *self.0;
         match request {
-            Request::Configure(spec) => {
+            TelemetryRequest::Configure(spec) => {
                 let service = spec.as_ref().and_then(|spec| state.describe_service(spec));
                 state.announce(service.as_ref().or(state.service.as_ref()), service.is_some() && state.listed);
                 state.service = service;
@@ -164,25 +162,27 @@ impl Handler<Request> for Telemetry {
                     })
                     .collect();
             }
-            Request::Serve(listeners) => state.serve(listeners),
-            Request::List(listed) => {
+            TelemetryRequest::Serve(listeners) => state.serve(listeners),
+            TelemetryRequest::List(listed) => {
                 state.listed = listed;
                 state.announce(state.service.as_ref(), listed);
             }
-            Request::Count { code, route } => *state.requests.entry((code, route)).or_default() += 1,
         }
     }
 }
 
-/// Records values, and answers with what was wrong with those that it could not.
-#[derive(Message)]
-#[rtype(result = "Vec<String>")]
-pub(super) struct Record(pub Vec<(String, f64)>);
+impl Handler<CountRequest> for Telemetry {
+    type Result = ();
 
-impl Handler<Record> for Telemetry {
+    fn handle(&mut self, CountRequest { code, route }: CountRequest, _: &mut Context<Self>) {
+        *self.0.requests.entry((code, route)).or_default() += 1;
+    }
+}
+
+impl Handler<RecordValues> for Telemetry {
     type Result = Vec<String>;
 
-    fn handle(&mut self, Record(values): Record, _: &mut Context<Self>) -> Vec<String> {
+    fn handle(&mut self, RecordValues(values): RecordValues, _: &mut Context<Self>) -> Vec<String> {
         let (declared, now) = (&mut self.0.declared, Instant::now());
         let mut problems = Vec::new();
         for (name, value) in values {
@@ -201,14 +201,6 @@ impl Handler<Record> for Telemetry {
     }
 }
 
-#[derive(Clone, Debug, Message)]
-#[rtype(result = "()")]
-pub(crate) enum ExtensionNews {
-    Status(Name, String),
-    Metric(Name, &'static str, f64),
-    Gone(Name),
-}
-
 impl Handler<ExtensionNews> for Telemetry {
     type Result = ();
 
@@ -224,15 +216,10 @@ impl Handler<ExtensionNews> for Telemetry {
     }
 }
 
-/// What the extensions have reported, by name.
-#[derive(Message)]
-#[rtype(result = "HashMap<String, ExtensionView>")]
-pub(super) struct Extensions;
+impl Handler<ListExtensions> for Telemetry {
+    type Result = MessageResult<ListExtensions>;
 
-impl Handler<Extensions> for Telemetry {
-    type Result = MessageResult<Extensions>;
-
-    fn handle(&mut self, _: Extensions, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, _: ListExtensions, _: &mut Context<Self>) -> Self::Result {
         MessageResult(self.0.extensions.clone())
     }
 }

@@ -34,11 +34,11 @@ impl Declared {
             MetricKind::Counter if value < 0.0 => return Err("a counter cannot go down"),
             MetricKind::Counter => {}
             MetricKind::Histogram => {
-                self.buckets
-                    .iter_mut()
-                    .zip(prometheus::DEFAULT_BUCKETS)
-                    .filter(|(_, bound)| value <= **bound)
-                    .for_each(|(count, _)| *count += 1);
+                for (count, _) in
+                    self.buckets.iter_mut().zip(prometheus::DEFAULT_BUCKETS).filter(|(_, bound)| value <= **bound)
+                {
+                    *count += 1;
+                }
             }
             MetricKind::Summary => {
                 if self.samples.len() == SUMMARY_SAMPLES {

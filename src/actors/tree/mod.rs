@@ -33,14 +33,14 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const TURN: usize = 256;
 
 /// What a spent budget means.
-pub(crate) enum Need {
+pub(crate) enum Importance {
     /// The supervisor shuts down. The actor is still rebuilt, so that this can be orderly.
     Vital,
     /// The actor is given up, and this is called.
     Optional(Box<dyn FnOnce()>),
 }
 
-impl Need {
+impl Importance {
     pub fn optional() -> Self {
         Self::Optional(Box::new(|| {}))
     }
@@ -82,10 +82,10 @@ pub(crate) struct Child(#[expect(dead_code, reason = "it is kept for its drop")]
 
 pub(crate) struct Tree {
     faults: Recipient<Fault>,
-    nodes: RefCell<Vec<Weak<Node>>>,
+    nodes: RefCell<Vec<Weak<ActorEntry>>>,
 }
 
-struct Node {
+struct ActorEntry {
     /// Such as `reaper` or `job:web`.
     name: String,
     doomed: Cell<bool>,
@@ -101,7 +101,7 @@ impl Tree {
     pub fn supervise<A, S>(
         &self,
         name: String,
-        need: Need,
+        importance: Importance,
         mailbox: Mailbox<A>,
         state: S,
         mut build: impl FnMut(Kept<S>, &mut Context<A>) -> A + 'static,
@@ -110,7 +110,7 @@ impl Tree {
         A: Actor<Context = Context<A>>,
         S: 'static,
     {
-        let node = Rc::new(Node { name, doomed: Cell::new(false), waker: Cell::new(None) });
+        let node = Rc::new(ActorEntry { name, doomed: Cell::new(false), waker: Cell::new(None) });
         let mut nodes = self.nodes.borrow_mut();
         if nodes.len() == nodes.capacity() {
             nodes.retain(|node| node.strong_count() > 0);
@@ -123,18 +123,18 @@ impl Tree {
         Child(Task::spawn(async move {
             let mut history = VecDeque::new();
             while let Some(state) = keeper.lend() {
-                let pump = Pump { messages: mailbox.drain(), node: node.clone() };
+                let pump = MailboxPump { messages: mailbox.drain(), node: node.clone() };
                 let cause = incarnate(pump, |ctx| build(state, ctx)).await;
                 history.retain(|at: &Instant| at.elapsed() < BUDGET_PERIOD);
                 history.push_back(Instant::now());
-                let (budget_spent, vital) = (history.len() > BUDGET, matches!(need, Need::Vital));
+                let (budget_spent, vital) = (history.len() > BUDGET, matches!(importance, Importance::Vital));
                 faults.do_send(Fault { actor: node.name.clone(), cause, budget_spent, vital });
                 if budget_spent && !vital {
                     break;
                 }
                 Box::pin(tokio::time::sleep(FIRST_PAUSE * (1 << (history.len() - 1).min(BUDGET)))).await;
             }
-            if let Need::Optional(when_given_up) = need {
+            if let Importance::Optional(when_given_up) = importance {
                 when_given_up();
             }
             drop((keeper, build, node));
@@ -150,16 +150,21 @@ impl Tree {
             .iter()
             .filter_map(Weak::upgrade)
             .filter(|node| node.name == name || node.name.split(':').next() == Some(name));
-        let doom = |node: &Rc<Node>| {
+        let doom = |node: &Rc<ActorEntry>| {
             node.doomed.set(true);
-            node.waker.take().into_iter().for_each(Waker::wake);
+            if let Some(waker) = node.waker.take() {
+                waker.wake();
+            }
         };
         named.inspect(doom).count()
     }
 }
 
 /// Runs one incarnation, and tells how it ended.
-async fn incarnate<A: Actor<Context = Context<A>>>(pump: Pump<A>, build: impl FnOnce(&mut Context<A>) -> A) -> String {
+async fn incarnate<A: Actor<Context = Context<A>>>(
+    pump: MailboxPump<A>,
+    build: impl FnOnce(&mut Context<A>) -> A,
+) -> String {
     let built = catch_unwind(AssertUnwindSafe(|| {
         let mut ctx = Context::new();
         ctx.spawn(pump);
@@ -182,12 +187,12 @@ fn describe(panic: &(dyn Any + Send)) -> String {
 }
 
 /// Feeds an incarnation from the lasting mailbox.
-struct Pump<A: Actor> {
+struct MailboxPump<A: Actor> {
     messages: Drain<A>,
-    node: Rc<Node>,
+    node: Rc<ActorEntry>,
 }
 
-impl<A: Actor<Context = Context<A>>> ActorFuture<A> for Pump<A> {
+impl<A: Actor<Context = Context<A>>> ActorFuture<A> for MailboxPump<A> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, actor: &mut A, ctx: &mut Context<A>, task: &mut task::Context<'_>) -> Poll<()> {

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::target::{DockerSpec, GrpcSpec, HttpKeys, HttpSpec, TcpSpec};
-use super::{CheckKind, CheckSpec, ProbeSpec, RawCheckRestart, Role};
+use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart};
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
 use crate::config::values::{Argv, Scalar, Secret, Span};
@@ -30,7 +30,7 @@ pub(crate) struct RawCheck {
     /// The job that a top-level check belongs to. Without it the check is the whole container's.
     service_id: String,
     /// The status before the first result. The default is "critical".
-    status: Option<InitialStatus>,
+    status: Option<InitialCheckStatus>,
     /// The ACL token for this check's requests to Consul.
     token: String,
     /// Makes Consul remove the service once this check has been critical for this long.
@@ -80,7 +80,7 @@ pub(crate) struct RawCheck {
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[schemars(inline)]
-enum InitialStatus {
+enum InitialCheckStatus {
     Passing,
     Warning,
     #[serde(alias = "")]
@@ -103,7 +103,7 @@ impl RawCheck {
         if self.id.is_empty() {
             self.id = generated_id;
         }
-        self.lower(Role::OfJob, place, plugins)
+        self.lower(CheckRole::OfJob, place, plugins)
     }
 
     pub(in crate::config) fn lower_top_level(mut self, place: Place<'_>, plugins: &Plugins) -> Option<CheckSpec> {
@@ -122,10 +122,10 @@ impl RawCheck {
         if service.is_none() && self.check_restart.is_some() {
             place.key("check_restart").error("there is no job to restart; name one in `service_id`");
         }
-        self.lower(Role::TopLevel { service }, place, plugins)
+        self.lower(CheckRole::TopLevel { service }, place, plugins)
     }
 
-    fn lower(mut self, role: Role, place: Place<'_>, plugins: &Plugins) -> Option<CheckSpec> {
+    fn lower(mut self, role: CheckRole, place: Place<'_>, plugins: &Plugins) -> Option<CheckSpec> {
         Some(CheckSpec {
             kind: self.kind(place, plugins)?,
             name: if self.name.is_empty() { self.id.clone() } else { self.name },
@@ -133,9 +133,9 @@ impl RawCheck {
             notes: self.notes,
             role,
             initial: match self.status {
-                Some(InitialStatus::Passing) => Status::Passing,
-                Some(InitialStatus::Warning) => Status::Warning,
-                Some(InitialStatus::Critical) | None => Status::Critical,
+                Some(InitialCheckStatus::Passing) => Status::Passing,
+                Some(InitialCheckStatus::Warning) => Status::Warning,
+                Some(InitialCheckStatus::Critical) | None => Status::Critical,
             },
             token: Secret::new(&self.token),
             deregister_critical_after: self.deregister_critical_service_after.nonzero(),

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::target::{GrpcSpec, HttpKeys, HttpSpec, TcpSpec};
-use super::{CheckKind, CheckSpec, ProbeSpec, RawCheckRestart, Role};
+use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart};
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
 use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, Span};
@@ -89,7 +89,7 @@ impl RawHealth {
             id: format!("service:{job}").into(),
             name: format!("Service '{job}' check"),
             notes: String::new(),
-            role: Role::Health { ttl: ttl.unwrap_or(3 * interval) },
+            role: CheckRole::Health { ttl: ttl.unwrap_or(3 * interval) },
             kind: CheckKind::Polled { probe, interval, timeout: self.timeout.nonzero().unwrap_or(interval) },
             initial: Status::Critical,
             token: None,

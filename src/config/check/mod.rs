@@ -25,7 +25,7 @@ pub(crate) struct CheckSpec {
     pub id: Name,
     pub name: String,
     pub notes: String,
-    pub role: Role,
+    pub role: CheckRole,
     pub kind: CheckKind,
     pub initial: Status,
     pub token: Option<Secret>,
@@ -35,7 +35,7 @@ pub(crate) struct CheckSpec {
 
 /// Where a check was defined.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
+pub(crate) enum CheckRole {
     /// A job's `health`: only a pass reaches the catalog, as a heartbeat that lasts for `ttl`.
     Health { ttl: Duration },
     /// One of a job's `checks`.
@@ -80,20 +80,20 @@ pub(crate) struct CheckRestart {
 
 impl CheckSpec {
     pub fn is_health(&self) -> bool {
-        matches!(self.role, Role::Health { .. })
+        matches!(self.role, CheckRole::Health { .. })
     }
 
     /// The service that a top-level check names.
     pub fn service(&self) -> Option<&Name> {
         match &self.role {
-            Role::TopLevel { service } => service.as_ref(),
-            Role::Health { .. } | Role::OfJob => None,
+            CheckRole::TopLevel { service } => service.as_ref(),
+            CheckRole::Health { .. } | CheckRole::OfJob => None,
         }
     }
 
     /// The source under which a top-level check emits.
     pub fn source(&self) -> Option<Name> {
-        matches!(self.role, Role::TopLevel { .. }).then(|| format!("check.{}", self.id).into())
+        matches!(self.role, CheckRole::TopLevel { .. }).then(|| format!("check.{}", self.id).into())
     }
 
     /// The job whose health this check follows.
@@ -112,7 +112,7 @@ impl CheckSpec {
         };
         let mut check = self.clone();
         if let Some(job) = job_of(self.service()) {
-            Arc::make_mut(&mut check).role = Role::TopLevel { service: Some(job) };
+            Arc::make_mut(&mut check).role = CheckRole::TopLevel { service: Some(job) };
         }
         if let Some(service) = job_of(self.local_alias()) {
             Arc::make_mut(&mut check).kind = CheckKind::LocalAlias { service };

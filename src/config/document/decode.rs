@@ -27,7 +27,7 @@ pub(super) fn decode<T: DeserializeOwned>(
         let decoder = Decoder { document, node, extra_keys, in_list_of_one: false };
         match decoder.run(std::marker::PhantomData::<T>) {
             Ok(value) => return Some(value),
-            Err(Failure::Reported) => {}
+            Err(DecodeError::Reported) => {}
             Err(unplaced) => _ = decoder.report(unplaced),
         }
     }
@@ -35,13 +35,13 @@ pub(super) fn decode<T: DeserializeOwned>(
 }
 
 #[derive(Debug)]
-enum Failure {
+enum DecodeError {
     Invalid(String),
     Missing(&'static str),
     Reported,
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for DecodeError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Invalid(message) => f.write_str(message),
@@ -51,9 +51,9 @@ impl fmt::Display for Failure {
     }
 }
 
-impl std::error::Error for Failure {}
+impl std::error::Error for DecodeError {}
 
-impl de::Error for Failure {
+impl de::Error for DecodeError {
     fn custom<T: fmt::Display>(message: T) -> Self {
         Self::Invalid(message.to_string())
     }
@@ -81,19 +81,19 @@ impl<'a> Decoder<'a> {
         Self { node, in_list_of_one: std::ptr::eq(node, self.node), ..self }
     }
 
-    fn run<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Failure> {
+    fn run<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, DecodeError> {
         seed.deserialize(self).map_err(|failure| self.report(failure))
     }
 
-    fn report(self, failure: Failure) -> Failure {
+    fn report(self, failure: DecodeError) -> DecodeError {
         let place = self.document.place(self.node);
         match &failure {
-            Failure::Reported => return failure,
-            Failure::Missing(key) => place.key(key).error(failure.to_string()),
-            Failure::Invalid(message) => place.error(message),
+            DecodeError::Reported => return failure,
+            DecodeError::Missing(key) => place.key(key).error(failure.to_string()),
+            DecodeError::Invalid(message) => place.error(message),
         }
         self.node.set_aside.set(true);
-        Failure::Reported
+        DecodeError::Reported
     }
 
     fn scalar(self) -> Option<Cow<'a, str>> {
@@ -106,7 +106,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    fn mismatch(self, expected: &str) -> Failure {
+    fn mismatch(self, expected: &str) -> DecodeError {
         let found = match &self.node.value {
             Value::Null => "null".into(),
             Value::List(_) => "a list".into(),
@@ -114,10 +114,10 @@ impl<'a> Decoder<'a> {
             Value::Text(text) => format!("{:?}", &text[..text.floor_char_boundary(80)]).into(),
             _ => self.scalar().unwrap_or_default(),
         };
-        Failure::Invalid(format!("expected {expected}, found {found}"))
+        DecodeError::Invalid(format!("expected {expected}, found {found}"))
     }
 
-    fn integer(self, min: i128, max: i128) -> Result<i128, Failure> {
+    fn integer(self, min: i128, max: i128) -> Result<i128, DecodeError> {
         let parsed = match self.node.value {
             Value::Bool(flag) => Some(flag.into()),
             _ => self.scalar().and_then(|text| text.trim().parse().ok()),
@@ -130,7 +130,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// The entries to decode, under the keys that `rename` gives; of a repeated key, the last.
-    fn entries(self, mut rename: impl FnMut(&'a str, &'a Node) -> Option<&'a str>) -> Result<Entries<'a>, Failure> {
+    fn entries(self, mut rename: impl FnMut(&'a str, &'a Node) -> Option<&'a str>) -> Result<Entries<'a>, DecodeError> {
         let Value::Map(all) = &self.node.value else {
             return Err(self.mismatch("an object"));
         };
@@ -162,7 +162,7 @@ impl<'a> Decoder<'a> {
 
 macro_rules! integers {
     ($($method:ident $visit:ident $type:ty),*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
             visitor.$visit(self.integer(<$type>::MIN.into(), <$type>::MAX.into())? as $type)
         }
     )*};
@@ -170,14 +170,14 @@ macro_rules! integers {
 
 macro_rules! same_as {
     ($target:ident: $($method:ident),*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
             self.$target(visitor)
         }
     )*};
 }
 
 impl<'de> Deserializer<'de> for Decoder<'_> {
-    type Error = Failure;
+    type Error = DecodeError;
 
     integers!(
         deserialize_u8 visit_u8 u8, deserialize_u16 visit_u16 u16, deserialize_u32 visit_u32 u32,
@@ -188,7 +188,7 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
     same_as!(deserialize_str: deserialize_string, deserialize_char, deserialize_identifier);
     same_as!(deserialize_any: deserialize_bytes, deserialize_byte_buf, deserialize_unit);
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         match &self.node.value {
             Value::Null => visitor.visit_unit(),
             Value::Bool(flag) => visitor.visit_bool(*flag),
@@ -200,7 +200,7 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
         }
     }
 
-    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         match self.scalar().map(|text| text.trim().to_ascii_lowercase()).as_deref() {
             Some("true" | "t" | "1") => visitor.visit_bool(true),
             Some("false" | "f" | "0" | "") => visitor.visit_bool(false),
@@ -208,12 +208,12 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
         }
     }
 
-    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         let number = self.scalar().and_then(|text| text.trim().parse().ok());
         visitor.visit_f64(number.ok_or_else(|| self.mismatch("a number"))?)
     }
 
-    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         let text = self.scalar().ok_or_else(|| self.mismatch("a string"))?;
         if text.contains('\0') {
             return Err(self.mismatch("a string without a NUL character"));
@@ -221,37 +221,41 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
         visitor.visit_str(&text)
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         match self.node.value {
             Value::Null => visitor.visit_none(),
             _ => visitor.visit_some(self),
         }
     }
 
-    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         visitor.visit_unit()
     }
 
-    fn deserialize_unit_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_unit_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, DecodeError> {
         self.deserialize_struct(name, &[], de::IgnoredAny)?;
         visitor.visit_unit()
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, DecodeError> {
         if name == TEXT_OR && self.scalar().is_some() {
             return self.deserialize_str(visitor);
         }
         visitor.visit_newtype_struct(self)
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         if self.in_list_of_one {
             return Err(self.mismatch("a list"));
         }
         visitor.visit_seq(Items { decoder: self, remaining: self.node.items().iter() })
     }
 
-    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, DecodeError> {
         self.deserialize_seq(visitor)
     }
 
@@ -260,11 +264,11 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
         _: &'static str,
         _: usize,
         visitor: V,
-    ) -> Result<V::Value, Failure> {
+    ) -> Result<V::Value, DecodeError> {
         self.deserialize_seq(visitor)
     }
 
-    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Failure> {
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, DecodeError> {
         visitor.visit_map(self.entries(|typed, _| Some(typed))?)
     }
 
@@ -273,7 +277,7 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
         name: &'static str,
         fields: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Failure> {
+    ) -> Result<V::Value, DecodeError> {
         let extra = || self.extra_keys.iter().filter(|(owner, _)| *owner == name).map(|(_, key)| *key);
         let mut entries = self.entries(|typed, node| {
             let field = fields.iter().copied().find(|field| same_key(field, typed));
@@ -291,7 +295,7 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
         _: &'static str,
         variants: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Failure> {
+    ) -> Result<V::Value, DecodeError> {
         let spelled = |typed| variants.iter().copied().find(|variant| same_key(variant, typed));
         match self.scalar() {
             Some(typed) => {
@@ -313,9 +317,9 @@ struct Items<'a> {
 }
 
 impl<'de> SeqAccess<'de> for Items<'_> {
-    type Error = Failure;
+    type Error = DecodeError;
 
-    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Failure> {
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, DecodeError> {
         let next = self.remaining.find(|node| !node.set_aside.get());
         next.map(|node| self.decoder.at(node).run(seed)).transpose()
     }
@@ -329,9 +333,9 @@ struct Entries<'a> {
 }
 
 impl<'de> MapAccess<'de> for Entries<'_> {
-    type Error = Failure;
+    type Error = DecodeError;
 
-    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Failure> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, DecodeError> {
         let Some((key, node)) = self.remaining.pop() else {
             return Ok(None);
         };
@@ -340,7 +344,7 @@ impl<'de> MapAccess<'de> for Entries<'_> {
         key.map(Some).map_err(|failure| self.decoder.at(node).report(failure))
     }
 
-    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Failure> {
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, DecodeError> {
         self.decoder.at(self.next_value).run(seed)
     }
 }

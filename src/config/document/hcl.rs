@@ -261,7 +261,9 @@ mod tests {
             "\"check\" { \"id\" = \"x\" # note\n // note\n /* note */ n = [ 1 ] }",
             "{\"check\": {\"id\": \"x\", \"n\": [1]}}",
         ];
-        writings.iter().for_each(|text| assert_eq!(json_of(text), json!({"check": {"id": "x", "n": [1]}}), "{text}"));
+        for text in writings.iter() {
+            assert_eq!(json_of(text), json!({"check": {"id": "x", "n": [1]}}), "{text}");
+        }
     }
 
     #[test]

@@ -223,7 +223,9 @@ impl<'de> Visitor<'de> for Seed<'_> {
             let mut node = map.next_value_seed(inner)?;
             node.offset = key.offset.or(node.offset);
             if let (Value::List(items), Some(offset)) = (&mut node.value, node.offset) {
-                items.iter_mut().for_each(|item| _ = item.offset.get_or_insert(offset));
+                for item in items.iter_mut() {
+                    let _ = item.offset.get_or_insert(offset);
+                }
             }
             entries.push((key.text().unwrap_or_default().into(), node));
         }

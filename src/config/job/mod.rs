@@ -29,7 +29,7 @@ pub(crate) struct JobSpec {
     pub ordinal: u32,
     pub command: Option<Argv>,
     pub settings: Arc<process::Settings>,
-    pub output: Output,
+    pub output: OutputMode,
     /// Its command is the one after `--`.
     pub is_wrapped: bool,
     pub trigger: Trigger,
@@ -53,7 +53,7 @@ pub(crate) struct JobSpec {
 
 /// Where a job's stdout and stderr go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Output {
+pub(crate) enum OutputMode {
     Logged,
     /// To our own streams.
     Raw,
@@ -130,7 +130,7 @@ impl JobSpec {
             ordinal: 0,
             command,
             settings: Arc::default(),
-            output: Output::Logged,
+            output: OutputMode::Logged,
             is_wrapped: false,
             trigger: Trigger::Startup,
             trigger_timeout: None,
@@ -171,6 +171,11 @@ impl JobSpec {
     /// `received` is the signal that has begun a shutdown, if one has.
     pub fn stop_signal(&self, received: Option<Signal>) -> Signal {
         self.stop.signal.or(received.filter(|_| self.is_wrapped)).unwrap_or(Signal::SIGTERM)
+    }
+
+    /// Whether its trigger is an event of stopping, so that it is meant to run while others stop.
+    pub fn is_hook(&self) -> bool {
+        self.trigger.topic().is_some_and(|topic| topic.kind.is_farewell())
     }
 
     pub fn traffic(&self) -> Option<Traffic> {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Essential, JobSpec, Output, ServiceSpec, StopSpec};
+use super::{Essential, JobSpec, OutputMode, ServiceSpec, StopSpec};
 use crate::catalog::Weights;
 use crate::config::check::{CheckKind, CheckSpec, ProbeSpec, RawCheck, RawHealth};
 use crate::config::deploy::{RawDeploy, Traffic};
@@ -179,7 +179,7 @@ impl RawJob {
         let dependency = |(source, condition): (String, _)| Dependency { source: source.into(), condition };
         let spec = JobSpec {
             settings: Arc::new(settings.lower(place)),
-            output: if self.logging.raw { Output::Raw } else { Output::Logged },
+            output: if self.logging.raw { OutputMode::Raw } else { OutputMode::Logged },
             restart: restart.lower(&trigger, place),
             trigger,
             trigger_timeout,
@@ -242,6 +242,16 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
     for signal in spec.forward_signals.iter().filter(|signal| !signal.can_be_caught()) {
         place.key("forwardSignals").error(format!("{signal} cannot be caught and passed on"));
     }
+    let keeps_shell = place.key("shell").exists()
+        && !spec.command.iter().flat_map(Argv::words).any(|word| word.to_string_lossy().contains("exec "));
+    if keeps_shell && !spec.stop.whole_group {
+        place
+            .key("stopGroup")
+            .warn(|| "only the shell will get the stop signal; put `exec` before the line's last program".to_owned());
+    }
+    if spec.settings.keep_groups && spec.settings.user.is_none() {
+        place.key("keepGroups").warn(|| "`keepGroups` has no effect without `user`".to_owned());
+    }
     let Some(deploy) = &spec.deploy else { return };
     if spec.trigger.repeats() {
         place.key("deploy").error("`deploy` is for a server, so it cannot go with `each`, `interval` or `cron`");
@@ -256,8 +266,6 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
             check.id
         ));
     }
-    let keeps_shell = place.key("shell").exists()
-        && !spec.command.iter().flat_map(Argv::words).any(|word| word.to_string_lossy().contains("exec "));
     if matches!(deploy.traffic, Traffic::Socket(_)) && keeps_shell {
         place.key("shell").warn(|| {
             "`LISTEN_PID` will be the shell's, so the server may ignore the listener; put `exec` before it".to_owned()

@@ -7,6 +7,9 @@ const OF_THE_SHELL: &str = "! . : [ [[ { } alias bg break builtin case cd chdir 
     eval exec exit export false fc fg for function getopts hash if jobs kill let local printf pwd read readonly \
     return select set shift source test time times trap true type typeset ulimit umask unalias unset until wait while";
 
+/// It forks if it leads a group, and the job would then end at once.
+const NEEDS_A_PARENT: &str = "setsid";
+
 /// The line with `exec` before its program, if it is one simple command that runs a program.
 pub(super) fn with_exec(line: &str) -> Option<String> {
     let mut scanner = Scanner { line: line.as_bytes(), at: 0 };
@@ -23,8 +26,16 @@ pub(super) fn with_exec(line: &str) -> Option<String> {
     scanner.skip(b";");
     scanner.skip_blank_lines();
     let (start, name) = program.filter(|_| scanner.peek().is_none())?;
-    let is_program = !name.starts_with('-') && !OF_THE_SHELL.split(' ').any(|word| word == name);
-    is_program.then(|| format!("{}exec {}", &line[..start], &line[start..]))
+    let (before, command) = line.split_at(start);
+    if name.contains(['$', '`']) && !name.contains('/') {
+        // What the first word is will only be known once the shell has expanded it.
+        let choice = format!(r#"case " {OF_THE_SHELL} {NEEDS_A_PARENT} " in *" $1 "*) "$@";; *) exec "$@";; esac"#);
+        return Some(format!("__pilotlight() {{ {choice}; }}; {before}__pilotlight {command}"));
+    }
+    let keeps_shell = name.starts_with('-')
+        || name.rsplit('/').next() == Some(NEEDS_A_PARENT)
+        || OF_THE_SHELL.split(' ').any(|word| word == name);
+    (!keeps_shell).then(|| format!("{before}exec {command}"))
 }
 
 fn is_assignment(word: &str) -> bool {
@@ -124,7 +135,8 @@ mod tests {
     #[test]
     fn any_other_line_stays_as_it_is() {
         let lists = ["a; b", "a\nb", "a && b", "a | b", "a &", "a &>log", "(a)", "f() { a; }", "a <<X\nb\nX", "a <(b)"];
-        let no_program = ["exec a", "A=1", ">file", "cd /", "'exit' 3", "! a", "echo a", "a 'open", "a $(open", "a >"];
+        let no_program =
+            ["exec a", "setsid a", "A=1", ">file", "cd /", "'exit' 3", "! a", "echo a", "a 'open", "a $(open", "a >"];
         for line in lists.into_iter().chain(no_program) {
             assert_eq!(with_exec(line), None, "{line}");
         }
@@ -133,7 +145,7 @@ mod tests {
     proptest! {
         #[test]
         fn only_the_word_exec_is_ever_added(line in "[aé=1 \n\\\\'\"`$(){}<>&|;#]{0,24}") {
-            if let Some(changed) = with_exec(&line) {
+            if let Some(changed) = with_exec(&line).filter(|changed| !changed.starts_with("__")) {
                 prop_assert_eq!(changed.replacen("exec ", "", 1), line);
             }
         }

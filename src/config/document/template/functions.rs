@@ -9,8 +9,8 @@ use regex_lite::Regex;
 
 use crate::limits;
 
-type Outcome = Result<Value, String>;
-type Function = Box<dyn Fn(&[Value]) -> Outcome + Send + Sync>;
+type FunctionResult = Result<Value, String>;
+type Function = Box<dyn Fn(&[Value]) -> FunctionResult + Send + Sync>;
 
 /// The engine's functions whose result can be larger than their arguments.
 const GROWING: [&str; 6] = ["print", "println", "printf", "html", "js", "urlquery"];
@@ -75,7 +75,7 @@ fn charge(spent: &AtomicUsize, values: &[Value]) -> Result<(), String> {
 }
 
 /// Calls the engine's own function, which only a template can reach.
-fn built_in(name: &str, arguments: &[Value]) -> Outcome {
+fn built_in(name: &str, arguments: &[Value]) -> FunctionResult {
     within_size(arguments.iter().map(weight).sum())?;
     if let ("printf", [Value::String(format), values @ ..]) = (name, arguments) {
         // Each verb can name any argument.
@@ -114,7 +114,7 @@ fn within_size(bytes: usize) -> Result<(), String> {
     Ok(())
 }
 
-fn list(items: impl Iterator<Item = Value>) -> Outcome {
+fn list(items: impl Iterator<Item = Value>) -> FunctionResult {
     let items: Vec<Value> = items.take(limits::TEMPLATE_ITERATIONS + 1).collect();
     if items.len() > limits::TEMPLATE_ITERATIONS {
         return Err(format!("more items than the limit of {}", limits::TEMPLATE_ITERATIONS));
@@ -122,12 +122,12 @@ fn list(items: impl Iterator<Item = Value>) -> Outcome {
     Ok(Value::List(items.into()))
 }
 
-fn default(arguments: &[Value]) -> Outcome {
+fn default(arguments: &[Value]) -> FunctionResult {
     let [fallback, value] = exactly(arguments)?;
     Ok(value.as_str().filter(|given| !given.is_empty()).map_or_else(|| text(fallback.to_string()), text))
 }
 
-fn split(arguments: &[Value]) -> Outcome {
+fn split(arguments: &[Value]) -> FunctionResult {
     let [separator, whole] = texts(arguments)?;
     match whole.trim() {
         "" => list(std::iter::empty()),
@@ -136,7 +136,7 @@ fn split(arguments: &[Value]) -> Outcome {
     }
 }
 
-fn join(arguments: &[Value]) -> Outcome {
+fn join(arguments: &[Value]) -> FunctionResult {
     let [separator, Value::List(items)] = exactly(arguments)? else {
         return Err("expected a separator and a list".to_owned());
     };
@@ -145,13 +145,13 @@ fn join(arguments: &[Value]) -> Outcome {
     Ok(text(items.iter().map(Value::to_string).collect::<Vec<_>>().join(separator)))
 }
 
-fn replace_all(arguments: &[Value]) -> Outcome {
+fn replace_all(arguments: &[Value]) -> FunctionResult {
     let [old, new, whole] = texts(arguments)?;
     within_size(whole.matches(old).count().saturating_mul(new.len()))?;
     Ok(text(whole.replace(old, new)))
 }
 
-fn regex_replace_all(arguments: &[Value]) -> Outcome {
+fn regex_replace_all(arguments: &[Value]) -> FunctionResult {
     let [pattern, replacement, whole] = texts(arguments)?;
     // A search can take a step for each pair of their bytes.
     if pattern.len().saturating_mul(whole.len()) > limits::FILE_BYTES {
@@ -169,7 +169,7 @@ fn regex_replace_all(arguments: &[Value]) -> Outcome {
     Ok(text(result + &whole[copied..]))
 }
 
-fn count(arguments: &[Value]) -> Outcome {
+fn count(arguments: &[Value]) -> FunctionResult {
     let bound = |value: &Value| {
         let number = value.as_int().or_else(|| value.as_str()?.parse().ok());
         number.ok_or_else(|| format!("expected a whole number, found {:?}", value.to_string()))

@@ -60,7 +60,9 @@ impl Meter {
             Node::Template(call) => call.pipe.as_ref().map_or(0, words),
             Node::If(branch) | Node::Range(branch) | Node::With(branch) => {
                 self.mark(&mut branch.body);
-                branch.else_body.iter_mut().for_each(|body| self.mark(body));
+                if let Some(body) = &mut branch.else_body {
+                    self.mark(body);
+                }
                 words(&branch.pipe)
             }
             Node::List(inner) => {

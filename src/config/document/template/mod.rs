@@ -40,10 +40,12 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
     }
     let template = template.map_err(|error| explain(&rendering, &error, 0))?;
 
-    let mut survey = Survey { source: &rendering.source.content, environment, found: Findings::default() };
+    let mut queries = Survey { source: &rendering.source.content, environment, found: Findings::default() };
     let trees = template.templates().into_iter().chain([template.name()]);
-    trees.filter_map(|name| template.lookup(name)).for_each(|tree| survey.list(tree));
-    let Findings { texts, names, holes } = survey.found;
+    for tree in trees.filter_map(|name| template.lookup(name)) {
+        queries.list(tree);
+    }
+    let Findings { texts, names, holes } = queries.found;
     // By itself the engine prints `<no value>` for an unset name.
     for name in names {
         variables.entry(name.into()).or_insert_with(|| Value::String("".into()));
@@ -118,9 +120,15 @@ impl Survey<'_> {
                 Node::If(branch) | Node::Range(branch) | Node::With(branch) => {
                     self.pipe(&branch.pipe);
                     self.list(&branch.body);
-                    branch.else_body.iter().for_each(|body| self.list(body));
+                    if let Some(body) = &branch.else_body {
+                        self.list(body);
+                    }
                 }
-                Node::Template(call) => call.pipe.iter().for_each(|pipe| self.pipe(pipe)),
+                Node::Template(call) => {
+                    if let Some(pipe) = &call.pipe {
+                        self.pipe(pipe);
+                    }
+                }
                 Node::List(inner) => self.list(inner),
                 Node::Define(definition) => self.list(&definition.body),
                 Node::Break(_) | Node::Continue(_) => {}
@@ -150,7 +158,9 @@ impl Survey<'_> {
             {
                 self.found.names.push(name.to_string());
             }
-            command.args.iter().for_each(|word| self.word(word));
+            for word in command.args.iter() {
+                self.word(word);
+            }
         }
     }
 

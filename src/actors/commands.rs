@@ -1,0 +1,160 @@
+//! Commands on a job by its name, for the control socket, extensions and embedding programs.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use actix::Addr;
+use futures_util::future::join_all;
+use tokio::sync::{mpsc, oneshot};
+
+use super::ask::{NoAnswer, ask};
+use super::directory::JobHandle;
+use super::job::{Job, RunCommand, SendSignal};
+use super::services::{Inspect, Reload, Services};
+use crate::api::{Conclusion, Progress};
+use crate::config::job::JobSpec;
+use crate::limits;
+use crate::process::Signal;
+use crate::rules::job::Instruction;
+use crate::task::detach;
+use crate::tokens::Busy;
+
+/// What can be done to a job while the supervisor runs. Each is the command of the same name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum JobCommand {
+    /// Starts it now, whatever it waits for.
+    Start,
+    /// Stops it until it is started again.
+    Stop,
+    /// Stops and starts it, or under `deploy` replaces its instances.
+    Restart,
+    /// Reads the file again and replaces its instances without downtime.
+    Deploy,
+    /// Changes the number of its instances.
+    Scale(u32),
+    /// Sends the signal of this number to each instance's main process.
+    Signal(i32),
+}
+
+/// Why a [`JobCommand`] failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct CommandError(pub(crate) String);
+
+type Sender = mpsc::UnboundedSender<Progress>;
+
+/// Starts the command, and gives its progress. It runs to its end whether that is read or not.
+pub(super) fn issue(services: Rc<Services>, job: String, command: JobCommand) -> mpsc::UnboundedReceiver<Progress> {
+    let (progress, followed) = mpsc::unbounded_channel();
+    detach(async move {
+        let result = carry_out(&services, &job, command, &progress).await;
+        let _ = progress.send(result.unwrap_or_else(|refusal| Progress::result(Conclusion::Refused, refusal)));
+    });
+    followed
+}
+
+/// Starts the command, and gives only whether it succeeded.
+pub(crate) fn run(
+    services: Rc<Services>,
+    job: &str,
+    command: JobCommand,
+) -> impl Future<Output = Result<(), CommandError>> + use<> {
+    let mut progress = issue(services, job.to_owned(), command);
+    async move {
+        while let Some(step) = progress.recv().await {
+            if let Progress::Result { status, message, .. } = step {
+                return if status == Conclusion::Ok { Ok(()) } else { Err(CommandError(message)) };
+            }
+        }
+        Err(CommandError("the supervisor has exited".to_owned()))
+    }
+}
+
+async fn carry_out(
+    services: &Services,
+    name: &str,
+    command: JobCommand,
+    progress: &Sender,
+) -> Result<Progress, String> {
+    let directory = ask(&services.inspect, Inspect).await.map_err(|error| error.to_string())?.directory;
+    let mut last = Err(directory.no_such_job(name));
+    // Where jobs share a name, the command is for each.
+    for job in directory.named(name) {
+        let give = |command, busy| instruct(&job.address, command, busy, Some(progress.clone()));
+        let busy = || services.activity.busy();
+        let result = match command {
+            JobCommand::Start => give(Instruction::Start, busy()).await,
+            JobCommand::Stop => give(Instruction::Stop, busy()).await,
+            JobCommand::Restart => give(Instruction::Restart, busy()).await,
+            JobCommand::Scale(replicas @ 1..=limits::REPLICAS) => give(Instruction::Scale(replicas), busy()).await,
+            JobCommand::Scale(_) => {
+                return Err(format!(
+                    "expected a number from 1 to the limit of {}; `stop` stops a job",
+                    limits::REPLICAS
+                ));
+            }
+            JobCommand::Deploy => {
+                let (spec, busy) = read_definition(services, job).await?;
+                give(Instruction::Deploy(spec), busy).await
+            }
+            JobCommand::Signal(number) => signal(job, Signal::unchecked(number)).await?,
+        };
+        if !result.is_success() {
+            return Ok(result);
+        }
+        last = Ok(result);
+    }
+    last
+}
+
+async fn signal(job: &JobHandle, signal: Signal) -> Result<Progress, String> {
+    let deliveries = ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())?;
+    let count = deliveries.len();
+    match join_all(deliveries).await.into_iter().flatten().next() {
+        _ if count == 0 => Err("it is not running".to_owned()),
+        Some(refused) => Ok(Progress::result(Conclusion::Error, refused.to_string())),
+        None => Ok(Progress::result(
+            Conclusion::Ok,
+            format!("signalled {count} process{}", if count == 1 { "" } else { "es" }),
+        )),
+    }
+}
+
+/// Gives the command at once. The future passes its progress on, and gives the result.
+pub(super) fn instruct(
+    job: &Addr<Job>,
+    command: Instruction,
+    busy: Busy,
+    progress: Option<Sender>,
+) -> impl Future<Output = Progress> + use<> {
+    let (sender, mut steps) = mpsc::unbounded_channel();
+    job.do_send(RunCommand { command, progress: sender, busy });
+    async move {
+        while let Some(step) = steps.recv().await {
+            match (&step, &progress) {
+                (Progress::Result { .. }, _) => return step,
+                (Progress::Instance { .. }, Some(progress)) => _ = progress.send(step),
+                (Progress::Instance { .. }, None) => {}
+            }
+        }
+        Progress::result(Conclusion::Aborted, "the job has been removed")
+    }
+}
+
+async fn read_definition(services: &Services, job: &JobHandle) -> Result<(Arc<JobSpec>, Busy), String> {
+    if job.spec.deploy.is_none() {
+        return Err("it has no `deploy` block; use `restart`, or `reload` for a new definition".to_owned());
+    }
+    let (answer, config) = oneshot::channel();
+    services.reload.do_send(Reload::Read(answer));
+    let (config, busy) = config.await.map_err(|_| NoAnswer.to_string())?.map_err(|refusal| refusal.to_string())?;
+    match config.jobs.iter().find(|spec| spec.name == job.spec.name && spec.ordinal == job.spec.ordinal) {
+        Some(spec) if job.spec.can_roll_to(spec) => Ok((spec.clone(), busy)),
+        Some(_) => Err(
+            "its `when`, `dependsOn`, `deploy.listen` or `deploy.mode` has changed, which needs a stop; use `reload`"
+                .to_owned(),
+        ),
+        None => Err("the file no longer has this job; use `reload` to remove it".to_owned()),
+    }
+}

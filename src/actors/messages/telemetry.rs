@@ -1,0 +1,34 @@
+//! What others give to the telemetry actor, and ask of it.
+
+use std::collections::HashMap;
+
+use actix::Message;
+
+use crate::api::ExtensionView;
+use crate::event::Name;
+
+/// Records values, and answers with what was wrong with those that it could not.
+#[derive(Message)]
+#[rtype(result = "Vec<String>")]
+pub(crate) struct RecordValues(pub Vec<(String, f64)>);
+
+#[derive(Clone, Debug, Message)]
+#[rtype(result = "()")]
+pub(crate) enum ExtensionNews {
+    Status(Name, String),
+    Metric(Name, &'static str, f64),
+    Gone(Name),
+}
+
+/// What the extensions have reported, by name.
+#[derive(Message)]
+#[rtype(result = "HashMap<String, ExtensionView>")]
+pub(crate) struct ListExtensions;
+
+/// The control socket has answered a request to this route.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) struct CountRequest {
+    pub code: u16,
+    pub route: &'static str,
+}

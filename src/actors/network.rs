@@ -1,0 +1,19 @@
+//! The catalog in use, and our addresses.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::catalog::{Catalog, Consul};
+use crate::config::interfaces::Addresses;
+
+#[derive(Clone)]
+pub(super) struct Network {
+    pub catalog: Rc<dyn Catalog>,
+    /// The same catalog, if it is Consul.
+    pub consul: Option<Rc<Consul>>,
+    pub addresses: Arc<Addresses>,
+}
+
+/// A reload replaces what is in it.
+pub(super) type SharedNetwork = Rc<RefCell<Network>>;

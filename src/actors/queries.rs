@@ -1,0 +1,165 @@
+//! Asks the actors how things stand, and puts their answers together.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use nix::unistd::Pid;
+use tokio::sync::oneshot;
+
+use super::ask::{NoAnswer, ask};
+use super::bus;
+use super::directory::JobHandle;
+use super::job::DescribeJob;
+use super::messages::{CheckHandle, DescribeCheck, ListExtensions, Placement};
+use super::registry::ListChecks;
+use super::services::{Inspect, Inspection, Services};
+use super::watch::DescribeWatch;
+use crate::api::{CheckView, HealthReport, JobView, LogLine, Overview, WatchView};
+use crate::event::EventKind;
+use crate::health::{GIVEN_UP, Outcome};
+use crate::logs::Selection;
+use crate::process::descendants::memory_of;
+use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
+use crate::rules::health;
+use crate::rules::wait::{WaitResult, Waiter};
+use crate::tokens::serial;
+
+const LAST_LINES: usize = 10;
+const LAST_CHECK_LINES: usize = 3;
+
+/// The checks of one job, or all.
+pub(super) async fn checks(services: &Services, job: Option<&str>) -> Result<Vec<CheckView>, NoAnswer> {
+    let mut enrolled = ask(&services.registry, ListChecks).await?;
+    enrolled.retain(|(placement, _)| job.is_none() || placement.job.as_deref() == job);
+    let describe = async |(placement, check): &(Placement, CheckHandle)| {
+        ask(&check.describe, DescribeCheck).await.unwrap_or_else(|_| placement.view(Outcome::critical(GIVEN_UP)))
+    };
+    Ok(join_all(enrolled.iter().map(describe)).await)
+}
+
+/// The jobs that answer, each with its view. One that a reload has just removed does not.
+pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Vec<(&'a JobHandle, JobView)> {
+    let describe = async |handle: &'a JobHandle| Some((handle, ask(&handle.address, DescribeJob).await.ok()?));
+    join_all(handles.map(describe)).await.into_iter().flatten().collect()
+}
+
+pub(super) async fn watches(inspection: &Inspection) -> Vec<WatchView> {
+    let describe = async |(name, address): &(String, _)| {
+        let given_up = |_| WatchView {
+            name: name.clone(),
+            instances: None,
+            error: Some("the watch has been given up after internal errors".to_owned()),
+        };
+        ask(address, DescribeWatch).await.unwrap_or_else(given_up)
+    };
+    join_all(inspection.directory.watches.iter().map(describe)).await
+}
+
+/// Everything, or with `only` the jobs of that name in more detail.
+pub(super) async fn overview(services: &Services, only: Option<&str>) -> Result<Overview, NoAnswer> {
+    let inspection = ask(&services.inspect, Inspect).await?;
+    let wanted = inspection.directory.jobs.iter().filter(|job| only.is_none_or(|name| name == &*job.spec.name));
+    let mut jobs: Vec<JobView> = jobs(wanted).await.into_iter().map(|(_, view)| view).collect();
+    let instances = jobs.iter().flat_map(|job| &job.instances);
+    let groups = instances.filter_map(|instance| instance.pid.map(Pid::from_raw)).collect();
+    let memory = crate::thread::run("memory", move || memory_of(&groups));
+
+    let mut by_job = HashMap::<Option<String>, Vec<CheckView>>::new();
+    // An actor that has been given up must not hide the status that says so.
+    for check in checks(services, only).await.unwrap_or_default() {
+        let job = check.job.clone().filter(|job| inspection.directory.has_job(job));
+        by_job.entry(job).or_default().push(check);
+    }
+    // The rest is worth more than the memory, should /proc be slow.
+    let memory =
+        tokio::time::timeout(Duration::from_secs(1), memory).await.ok().and_then(Result::ok).unwrap_or_default();
+    for job in &mut jobs {
+        job.checks = by_job.get(&Some(job.name.clone())).cloned().unwrap_or_default();
+        job.memory_bytes = job
+            .instances
+            .iter()
+            .filter_map(|instance| memory.get(&Pid::from_raw(instance.pid?)).copied())
+            .reduce(u64::saturating_add);
+        if only.is_some() {
+            job.events = ask(&services.bus, bus::Recent(job.name.as_str().into()))
+                .await?
+                .iter()
+                .map(|event| (&**event).into())
+                .collect();
+            job.logs = last_lines(services, &job.name);
+        }
+    }
+
+    let mut reported = ask(&services.list_extensions, ListExtensions).await.unwrap_or_default();
+    let extension = |name: &str| crate::api::ExtensionView {
+        name: name.to_owned(),
+        failed: inspection
+            .faults
+            .iter()
+            .any(|fault| fault.failed && fault.actor.strip_prefix("extension:") == Some(name)),
+        ..reported.remove(name).unwrap_or_default()
+    };
+    Ok(Overview {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        pid: std::process::id(),
+        maintenance: inspection.maintenance,
+        jobs,
+        checks: by_job.remove(&None).unwrap_or_default(),
+        watches: watches(&inspection).await,
+        extensions: inspection.directory.config.extensions.iter().map(|plugin| plugin.name).map(extension).collect(),
+        faults: inspection.faults.clone(),
+    })
+}
+
+/// A job's last lines, among those of its `health` check, which repeats itself and must not crowd them out.
+fn last_lines(services: &Services, job: &str) -> Vec<LogLine> {
+    let tail = |name: &str, last| {
+        services.logger.tail(&Selection { names: vec![name.into()], last, ..Selection::default() }).0
+    };
+    let mut lines = tail(&format!("check.{job}"), LAST_CHECK_LINES);
+    lines.dedup_by(|later, earlier| later.text == earlier.text);
+    lines.extend(tail(job, LAST_LINES));
+    lines.sort_by_key(|line| line.time);
+    lines.into_iter().map(Into::into).collect()
+}
+
+pub(super) async fn health(services: &Services) -> Result<HealthReport, NoAnswer> {
+    let (inspection, checks) = (ask(&services.inspect, Inspect).await?, checks(services, None).await?);
+    let jobs = jobs(inspection.directory.jobs.iter()).await.into_iter();
+    let jobs: Vec<_> = jobs.map(|(handle, view)| (&*handle.spec, view)).collect();
+    let problems = health::problems(&jobs, &checks, inspection.maintenance);
+    Ok(HealthReport { healthy: problems.is_empty(), problems, checks })
+}
+
+/// Begins to wait for an event. The receiver gets the result.
+pub(super) async fn wait(
+    services: &Services,
+    source: &str,
+    kind: EventKind,
+    is_job: bool,
+) -> Result<oneshot::Receiver<WaitResult>, NoAnswer> {
+    let (waiter, (answer, result)) = (Waiter::new(kind, is_job), oneshot::channel());
+    let channels = waiter.channels(source.into());
+    let subscriber = Arc::new(Waiting(Mutex::new((waiter, Some(answer)))));
+    ask(&services.bus, BusMessage::Subscribe(Subscription { id: serial(), subscriber, channels, busy: None })).await?;
+    Ok(result)
+}
+
+struct Waiting(Mutex<(Waiter, Option<oneshot::Sender<WaitResult>>)>);
+
+impl Subscriber for Waiting {
+    fn deliver(&self, notice: &Notice) {
+        let (waiter, answer) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(result) = waiter.hear(notice)
+            && let Some(answer) = answer.take()
+        {
+            let _ = answer.send(result);
+        }
+    }
+
+    fn is_gone(&self) -> bool {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).1.as_ref().is_none_or(oneshot::Sender::is_closed)
+    }
+}

@@ -1,0 +1,97 @@
+//! What those who serve an operator may use besides the links: the control socket, the telemetry port,
+//! extensions and an embedding program. With it, the questions that the supervisor answers.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use actix::{Addr, Message, Recipient};
+use tokio::sync::oneshot;
+
+use super::directory::Directory;
+use super::links::Links;
+use super::messages::{CountRequest, ExtensionNews, ListExtensions};
+use super::registry::CheckRegistry;
+use crate::api::{Difference, FaultView};
+use crate::config::Config;
+use crate::limits;
+use crate::tokens::Busy;
+
+pub(crate) struct Services {
+    pub(super) links: Rc<Links>,
+    pub(super) registry: Addr<CheckRegistry>,
+    pub(super) inspect: Recipient<Inspect>,
+    pub(super) reload: Recipient<Reload>,
+    pub(super) set_maintenance: Recipient<SetMaintenance>,
+    pub(super) set_variables: Recipient<SetVariables>,
+    pub(super) extension_news: Recipient<ExtensionNews>,
+    pub(super) list_extensions: Recipient<ListExtensions>,
+    pub(super) count_request: Recipient<CountRequest>,
+}
+
+impl std::ops::Deref for Services {
+    type Target = Links;
+
+    fn deref(&self) -> &Links {
+        &self.links
+    }
+}
+
+#[derive(Message)]
+#[rtype(result = "Inspection")]
+pub(super) struct Inspect;
+
+pub(super) struct Inspection {
+    pub directory: Arc<Directory>,
+    pub maintenance: bool,
+    pub faults: Vec<FaultView>,
+}
+
+/// Answers whether that was a change.
+#[derive(Message)]
+#[rtype(result = "bool")]
+pub(super) struct SetMaintenance(pub bool);
+
+/// Sets variables, or unsets those whose value is empty: all of them or none.
+#[derive(Message)]
+#[rtype(result = "Result<(), String>")]
+pub(super) struct SetVariables(pub Vec<(String, String)>);
+
+pub(super) type ReloadAnswer<T> = oneshot::Sender<Result<T, ReloadRefusal>>;
+
+/// Reads the configuration again.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) enum Reload {
+    /// Every job starts anew. It is answered before that, since the caller may be one of them.
+    Restart(ReloadAnswer<()>),
+    /// Only the difference, answered once that is done.
+    Apply { dry_run: bool, answer: ReloadAnswer<Difference> },
+    /// Only reading, for a rollout. The token keeps the supervisor until that has begun.
+    Read(ReloadAnswer<(Arc<Config>, Busy)>),
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(super) enum ReloadRefusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the supervisor is shutting down")]
+    ShuttingDown,
+    #[error("more reloads are waiting than the limit of {}", limits::WAITING_RELOADS)]
+    Backlog,
+    #[error("a reload is under way; try again once it is done")]
+    Reloading,
+}
+
+impl Reload {
+    pub fn refuse(self, refusal: ReloadRefusal) {
+        match self {
+            Self::Restart(answer) => _ = answer.send(Err(refusal)),
+            Self::Apply { answer, .. } => _ = answer.send(Err(refusal)),
+            Self::Read(answer) => _ = answer.send(Err(refusal)),
+        }
+    }
+
+    pub fn changes_anything(&self) -> bool {
+        matches!(self, Self::Restart(_) | Self::Apply { dry_run: false, .. })
+    }
+}

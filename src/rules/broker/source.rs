@@ -1,0 +1,120 @@
+//! What the broker knows of one source: who follows it, its latest status, and which of its events still hold.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::subscribers::Subscribers;
+use super::{Channel, Notice, Published, Replay};
+use crate::event::{Event, EventKind, Name};
+use crate::health::Status;
+use crate::status::JobStatus;
+use crate::tokens::Busy;
+
+#[derive(Default)]
+pub(super) struct Source {
+    channels: Vec<(Channel, Subscribers)>,
+    pub counts: Vec<(EventKind, u64)>,
+    /// The events whose state still holds, each with its time.
+    facts: Vec<(Arc<Event>, Instant)>,
+    pub recent: VecDeque<Arc<Event>>,
+    /// The status of each job of this name, by ordinal. A source that is no job has one that follows its events.
+    statuses: Vec<JobStatus>,
+    is_job: bool,
+}
+
+impl Source {
+    pub fn subscribers(&mut self, channel: Channel) -> &mut Subscribers {
+        let position = self.channels.iter().position(|(followed, _)| *followed == channel).unwrap_or_else(|| {
+            self.channels.reserve_exact(1);
+            self.channels.push((channel, Subscribers::default()));
+            self.channels.len() - 1
+        });
+        &mut self.channels[position].1
+    }
+
+    pub fn deliver(&self, channel: Channel, notice: &Notice) {
+        if let Some((_, subscribers)) = self.channels.iter().find(|(followed, _)| *followed == channel) {
+            subscribers.deliver(notice);
+        }
+    }
+
+    pub fn holds(&self, kind: EventKind) -> bool {
+        self.facts.iter().any(|(fact, _)| fact.kind == kind)
+    }
+
+    fn status(&self) -> Option<JobStatus> {
+        self.statuses.iter().copied().reduce(JobStatus::with_namesake)
+    }
+
+    /// What a new subscriber of the channel is told at once.
+    pub fn past(&self, name: Name, channel: Channel, replay: Replay, busy: Option<Busy>) -> Option<Notice> {
+        let kind = match channel {
+            Channel::Status => return Some(Notice::Status(name, self.status()?, busy)),
+            Channel::AllEvents => return None,
+            Channel::Event(kind) => kind,
+        };
+        let (event, at) = self.facts.iter().find(|(fact, _)| fact.kind == kind)?.clone();
+        let is_wanted = match replay {
+            Replay::Nothing => false,
+            Replay::Present => kind != EventKind::Started || self.status().is_some_and(|status| status.running),
+            Replay::Reached(after) => after.is_none_or(|after| at > after),
+        };
+        is_wanted.then_some(Notice::Event(Published { event, at, from_hook: false, hold: None, busy }))
+    }
+
+    pub fn record(&mut self, Published { event, at, busy, .. }: &Published) {
+        use EventKind::*;
+        let outdated: &[EventKind] = match event.kind {
+            Started | Error => &[Error, ExitSuccess, ExitFailed, Stopping, Stopped, Failed, TimerExpired],
+            Healthy => &[Unhealthy],
+            Unhealthy => &[Healthy],
+            ExitSuccess => &[ExitFailed],
+            ExitFailed => &[ExitSuccess],
+            EnterMaintenance => &[ExitMaintenance],
+            ExitMaintenance => &[EnterMaintenance],
+            Startup | Shutdown | Quit | Stopping | Stopped | TimerExpired | Failed => &[],
+            // These are moments, and leave no state.
+            Signal | Changed | Deployed | DeployFailed | Custom(_) => return,
+        };
+        self.facts.retain(|(fact, _)| fact.kind != event.kind && !outdated.contains(&fact.kind));
+        self.facts.push((event.clone(), *at));
+        if EventKind::OF_CHECK.contains(&event.kind) && !self.is_job {
+            let health = Some(if event.kind == Healthy { Status::Passing } else { Status::Critical });
+            let status = JobStatus { running: true, checked: true, health, ..JobStatus::default() };
+            self.set_status(&event.source, 0, status, busy.clone());
+        }
+    }
+
+    pub fn set_job_status(&mut self, name: &Name, ordinal: u32, status: JobStatus, busy: Busy) {
+        self.is_job = true;
+        self.set_status(name, ordinal as usize, status, Some(busy));
+    }
+
+    fn set_status(&mut self, name: &Name, ordinal: usize, status: JobStatus, busy: Option<Busy>) {
+        let before = self.status();
+        if self.statuses.len() <= ordinal {
+            self.statuses.reserve_exact(ordinal + 1 - self.statuses.len());
+            self.statuses.resize(ordinal + 1, JobStatus::default());
+        }
+        self.statuses[ordinal] = status;
+        let status = self.status().unwrap_or(status);
+        self.facts.retain(|(fact, _)| match fact.kind {
+            EventKind::Healthy => status.is_healthy(),
+            EventKind::Unhealthy => status.health.is_some() && !status.is_healthy(),
+            _ => true,
+        });
+        if before != Some(status) {
+            self.deliver(Channel::Status, &Notice::Status(name.clone(), status, busy));
+        }
+    }
+
+    /// Takes back all that the source has said. What is left are its subscribers, if it has any.
+    pub fn forget(mut self, name: &Name, busy: Option<Busy>) -> Option<Self> {
+        if !self.statuses.is_empty() {
+            self.deliver(Channel::Status, &Notice::Status(name.clone(), JobStatus::default(), busy));
+        }
+        self.channels.retain_mut(|(_, subscribers)| subscribers.prune());
+        (!self.channels.is_empty()).then(|| Self { channels: self.channels, ..Self::default() })
+    }
+}

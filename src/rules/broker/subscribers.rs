@@ -1,0 +1,38 @@
+//! Those who follow one channel.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Notice;
+
+pub(crate) trait Subscriber: Send + Sync {
+    /// Must not block.
+    fn deliver(&self, notice: &Notice);
+
+    fn is_gone(&self) -> bool;
+}
+
+/// By their ids, which gives the order of the file and makes subscribing twice harmless.
+#[derive(Default)]
+pub(super) struct Subscribers(BTreeMap<u64, Arc<dyn Subscriber>>);
+
+impl Subscribers {
+    pub fn add(&mut self, id: u64, subscriber: Arc<dyn Subscriber>) {
+        if self.0.len().is_power_of_two() {
+            self.prune();
+        }
+        self.0.insert(id, subscriber);
+    }
+
+    /// Forgets those that are gone, and returns whether any is left.
+    pub fn prune(&mut self) -> bool {
+        self.0.retain(|_, subscriber| !subscriber.is_gone());
+        !self.0.is_empty()
+    }
+
+    pub fn deliver(&self, notice: &Notice) {
+        for subscriber in self.0.values() {
+            subscriber.deliver(notice);
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Whether `pilotlight health` passes.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::api::{CheckView, Health, JobState, JobView, Release};
+use crate::config::job::JobSpec;
+use crate::health::{Outcome, Status};
+
+/// What is wrong, a line for each. The checks of a job that is done, or between two runs, are not expected to pass.
+pub(crate) fn problems(jobs: &[(&JobSpec, JobView)], checks: &[CheckView], in_maintenance: bool) -> Vec<String> {
+    let names: HashSet<&str> = jobs.iter().map(|(spec, _)| &*spec.name).collect();
+    let mut failing = HashMap::<Option<&str>, Vec<String>>::new();
+    for check in checks.iter().filter(|check| check.status != Status::Passing) {
+        let job = check.job.as_deref().filter(|job| names.contains(job));
+        failing.entry(job).or_default().push(Outcome::new(check.status, &check.output).summary(&check.id));
+    }
+    let mut problems = failing.remove(&None).unwrap_or_default();
+    if in_maintenance {
+        problems.push("maintenance is on".to_owned());
+        return problems;
+    }
+    for (spec, job) in jobs {
+        let details = failing.get(&Some(job.name.as_str()));
+        let is_checked = details.is_some() || !spec.checks.is_empty() || spec.deploy.is_some();
+        let is_resting = job.state == JobState::Finished || (job.state == JobState::Waiting && spec.trigger.repeats());
+        let mut serving = job.instances.iter().filter(|instance| instance.release == Release::Current);
+        if is_checked && !is_resting && !serving.all(|instance| instance.health == Health::Healthy) {
+            problems.push(match details.filter(|_| job.state == JobState::Running) {
+                Some(details) => format!("{}: {}", job.name, details.join("; ")),
+                None if job.reason.is_empty() => format!("{}: not ready", job.name),
+                None => format!("{}: {}: {}", job.name, job.state.name(), job.reason),
+            });
+        }
+    }
+    problems
+}

@@ -1,0 +1,110 @@
+//! Whether, and after how long, an instance restarts.
+
+use std::time::{Duration, Instant};
+
+use crate::config::job::JobSpec;
+use crate::config::restart::{Pacing, RestartMode, RestartOn, RestartPolicy};
+use crate::rules::pacing::doubled;
+
+/// A run that fails sooner than this is part of a crash loop, and one that leaves a daemon has detached.
+pub(crate) const QUICK_RUN: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// Each start of a program that detaches may add a copy of it.
+const LONGEST_PAUSE_AFTER_DAEMON: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Decision {
+    RestartAfter(Duration),
+    /// The run is over, and the job may run again if its trigger repeats.
+    Done,
+    GiveUp,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Budget {
+    /// Restarts in the job's life, or in the current interval.
+    used: u64,
+    interval_start: Option<Instant>,
+    /// Restarts since the last stable run.
+    streak: u32,
+    quick_failures: u32,
+    /// The runs that have left a daemon behind, since the last that lasted.
+    daemons: u32,
+}
+
+impl Budget {
+    pub fn decide(
+        &mut self,
+        spec: &JobSpec,
+        policy: &RestartPolicy,
+        success: bool,
+        ran_for: Duration,
+        now: Instant,
+        jitter: &mut fastrand::Rng,
+    ) -> Decision {
+        self.quick_failures = if !success && ran_for < QUICK_RUN { self.quick_failures.saturating_add(1) } else { 0 };
+        if ran_for >= QUICK_RUN {
+            self.daemons = 0;
+        }
+        let pause = self
+            .quick_failures
+            .checked_sub(3)
+            .map_or(Duration::ZERO, |times| doubled(FIRST_PAUSE, times, LONGEST_PAUSE));
+        match policy {
+            // On a schedule the count limits the scheduled runs, which the gate counts. Nothing restarts here.
+            RestartPolicy::Count(_) if spec.trigger.is_scheduled() => Decision::Done,
+            RestartPolicy::Count(limit) if limit.allows_more_than(self.used) => {
+                self.used += 1;
+                Decision::RestartAfter(pause)
+            }
+            RestartPolicy::Count(_) if success || spec.trigger.repeats() => Decision::Done,
+            RestartPolicy::Count(_) => Decision::GiveUp,
+            RestartPolicy::Paced(pacing) if success && pacing.on == RestartOn::Failure => Decision::Done,
+            RestartPolicy::Paced(pacing) => match self.pace(pacing, ran_for, now, jitter) {
+                // A policy that only `check_restart` has brought must not end a job that runs again and again.
+                Decision::GiveUp if spec.restart.is_none() && spec.trigger.repeats() => Decision::Done,
+                decision => decision,
+            },
+        }
+    }
+
+    /// Counts a run that has left a daemon, and gives the least pause before the next.
+    pub fn count_daemon(&mut self) -> Duration {
+        self.daemons = self.daemons.saturating_add(1);
+        doubled(FIRST_PAUSE, self.daemons - 1, LONGEST_PAUSE_AFTER_DAEMON)
+    }
+
+    fn pace(&mut self, pacing: &Pacing, ran_for: Duration, now: Instant, jitter: &mut fastrand::Rng) -> Decision {
+        let start = self.interval_start.filter(|start| now < *start + pacing.interval).unwrap_or_else(|| {
+            self.used = 0;
+            now
+        });
+        self.interval_start = Some(start);
+
+        let cap = pacing.max_delay.unwrap_or(pacing.delay);
+        if ran_for >= cap.max(QUICK_RUN) {
+            self.streak = 0;
+        }
+        let delay = match self.streak.checked_sub(1) {
+            // Zero would stay zero however often it doubled.
+            Some(times) if pacing.delay.is_zero() => doubled(FIRST_PAUSE, times, cap),
+            _ => doubled(pacing.delay, self.streak, cap),
+        };
+        let delay = delay.mul_f64(1.0 + jitter.f64() / 4.0);
+        self.streak = self.streak.saturating_add(1);
+
+        if self.used < pacing.attempts.into() {
+            self.used += 1;
+            return Decision::RestartAfter(delay);
+        }
+        match pacing.mode {
+            RestartMode::Fail => Decision::GiveUp,
+            RestartMode::Delay => {
+                let wait = (start + pacing.interval).saturating_duration_since(now).max(delay);
+                (self.used, self.interval_start) = (0, Some(now + wait));
+                Decision::RestartAfter(wait)
+            }
+        }
+    }
+}

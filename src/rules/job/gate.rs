@@ -1,0 +1,250 @@
+//! When a job's run may begin: its trigger, its schedule and its dependencies.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::dependencies::{Dependencies, final_ending};
+use crate::config::job::JobSpec;
+use crate::config::restart::RestartPolicy;
+use crate::config::trigger::{Topic, Trigger};
+use crate::config::values::show_duration;
+use crate::event::{Event, EventKind, Name};
+use crate::status::{Ending, Grade, JobStatus};
+
+/// What began a run.
+#[derive(Clone, Debug)]
+pub(crate) enum Cause {
+    Startup,
+    Schedule,
+    Hand,
+    /// `from_hook` marks the events of a run that a shutdown has spared.
+    Event {
+        event: Arc<Event>,
+        at: Instant,
+        from_hook: bool,
+    },
+}
+
+pub(super) struct Gate {
+    /// Whether the trigger can fire again.
+    armed: bool,
+    /// Triggers that come before the next run merge into this one.
+    pending: Option<Cause>,
+    dependencies: Dependencies,
+    /// Whether a run has begun. Dependencies and `when.timeout` gate only the first.
+    has_opened: bool,
+    /// From the latest status of the trigger's source.
+    source_ending: Option<Ending>,
+    give_up_at: Option<Instant>,
+    next_tick: Option<Instant>,
+    scheduled_runs: u64,
+}
+
+/// Why a job that has never run never will.
+pub(super) struct Obstacle {
+    source: Name,
+    wanted: &'static str,
+    ending: &'static str,
+    /// What it means for the job. It is a failure if that needed success or health from a job that failed.
+    pub result: Ending,
+}
+
+impl Obstacle {
+    fn new(source: &Name, wanted: &'static str, needs_success: bool, end: Ending) -> Self {
+        let ending = match (end.code, end.grade) {
+            (None, _) => "never ran",
+            (Some(_), Grade::Failure | Grade::Interrupted) => "has failed",
+            (Some(_), Grade::Success) => "has finished",
+        };
+        let grade = if end.grade != Grade::Success && needs_success { Grade::Failure } else { Grade::Success };
+        Self { source: source.clone(), wanted, ending, result: Ending { code: None, grade, ..end } }
+    }
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "will never start: it waits for `{}` from `{}`, which {}", self.wanted, self.source, self.ending)
+    }
+}
+
+impl Gate {
+    pub fn new(spec: &JobSpec) -> Self {
+        Self {
+            armed: true,
+            pending: None,
+            dependencies: Dependencies::new(&spec.depends_on),
+            has_opened: false,
+            source_ending: None,
+            give_up_at: None,
+            next_tick: None,
+            scheduled_runs: 0,
+        }
+    }
+
+    pub fn begin(&mut self, spec: &JobSpec, now: Instant) {
+        self.start_timeout(spec, now);
+        match spec.trigger {
+            Trigger::Startup => {
+                self.fire(Cause::Startup);
+                self.armed = false;
+            }
+            Trigger::Interval { period, immediate } => {
+                self.next_tick = Some(now + period);
+                if immediate {
+                    self.fire(Cause::Schedule);
+                }
+            }
+            Trigger::Once(_) | Trigger::Each(_) | Trigger::Cron(_) => {}
+        }
+    }
+
+    pub fn fire(&mut self, cause: Cause) {
+        if self.armed {
+            self.pending = Some(cause);
+        }
+    }
+
+    pub fn is_triggered_by(&self, spec: &JobSpec, event: &Event) -> bool {
+        self.armed && spec.trigger.topic().is_some_and(|topic| topic.source == event.source && topic.kind == event.kind)
+    }
+
+    pub fn fire_event(&mut self, spec: &JobSpec, cause: Cause) {
+        self.fire(cause);
+        self.armed = spec.trigger.repeats();
+    }
+
+    pub fn note_status(&mut self, spec: &JobSpec, source: &Name, status: &JobStatus) {
+        self.dependencies.note(&spec.depends_on, source, status);
+        if spec.trigger.topic().is_some_and(|topic| topic.source == *source) {
+            self.source_ending = final_ending(status);
+        }
+    }
+
+    pub fn start_timeout(&mut self, spec: &JobSpec, now: Instant) {
+        self.give_up_at = spec.trigger_timeout.filter(|_| !self.has_opened).map(|timeout| now + timeout);
+    }
+
+    /// Fires the interval if it is due and `wanted`. Returns whether `when.timeout` has run out.
+    pub fn tick(&mut self, spec: &JobSpec, now: Instant, wanted: bool) -> bool {
+        if let (Some(due), Trigger::Interval { period, .. }) = (self.next_tick.filter(|due| *due <= now), &spec.trigger)
+        {
+            // Ticks that were missed are not made up for.
+            self.next_tick = Some(if due + *period > now { due + *period } else { now + *period });
+            if wanted {
+                self.fire(Cause::Schedule);
+            }
+        }
+        self.give_up_at.take_if(|at| *at <= now).is_some()
+    }
+
+    /// Takes the pending trigger, if the dependencies allow.
+    pub fn pass(&mut self, spec: &JobSpec) -> Option<Cause> {
+        let cause = self.pending.take_if(|_| self.has_opened || self.dependencies.are_met())?;
+        self.open();
+        if let (Cause::Schedule, Some(RestartPolicy::Count(limit))) = (&cause, &spec.restart) {
+            if !limit.allows_more_than(self.scheduled_runs) {
+                self.disarm();
+            }
+            self.scheduled_runs += 1;
+        }
+        Some(cause)
+    }
+
+    /// A start by hand stands for the trigger and overrides the dependencies.
+    pub fn force(&mut self, spec: &JobSpec) {
+        self.open();
+        self.pending = None;
+        self.armed &= spec.trigger.repeats();
+    }
+
+    fn open(&mut self) {
+        self.has_opened = true;
+        self.give_up_at = None;
+    }
+
+    fn disarm(&mut self) {
+        self.armed = false;
+        self.next_tick = None;
+    }
+
+    /// Ends the timers. Events can still trigger a hook.
+    pub fn close(&mut self) {
+        self.next_tick = None;
+        self.give_up_at = None;
+    }
+
+    pub fn drop_pending(&mut self) {
+        self.pending = None;
+    }
+
+    pub fn cancel_timeout(&mut self) {
+        self.give_up_at = None;
+    }
+
+    pub fn pending(&self) -> Option<&Cause> {
+        self.pending.as_ref()
+    }
+
+    pub fn is_pending(&self) -> bool {
+        self.pending.is_some()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.give_up_at.into_iter().chain(self.next_tick).min()
+    }
+
+    /// Whether time alone will bring the job something to do.
+    pub fn has_timer(&self, spec: &JobSpec) -> bool {
+        self.give_up_at.is_some() || (self.armed && spec.trigger.is_scheduled())
+    }
+
+    /// Whether no further trigger will come.
+    pub fn is_spent(&self) -> bool {
+        !self.armed || self.source_ending.is_some()
+    }
+
+    fn awaited_topic<'a>(&self, spec: &'a JobSpec) -> Option<&'a Topic> {
+        spec.trigger.topic().filter(|_| self.pending.is_none())
+    }
+
+    pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {
+        let hopeless = self.dependencies.hopeless(&spec.depends_on).filter(|_| !self.has_opened);
+        let of_dependency =
+            hopeless.map(|(needed, end)| Obstacle::new(&needed.source, needed.condition.name(), true, end));
+        let of_trigger = self.awaited_topic(spec).zip(self.source_ending).map(|(Topic { source, kind }, end)| {
+            let needs_success = matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
+            Obstacle::new(source, kind.name(), needs_success, end)
+        });
+        of_dependency.into_iter().chain(of_trigger).max_by_key(|obstacle| obstacle.result.grade)
+    }
+
+    pub fn describe_wait(&self, spec: &JobSpec, now: Instant) -> String {
+        let needed = self
+            .dependencies
+            .unmet(&spec.depends_on)
+            .filter(|_| !self.has_opened)
+            .map(|needed| format!("{} {}", needed.source, needed.condition.name()));
+        let trigger = self.awaited_topic(spec).map(|Topic { source, kind }| match kind {
+            EventKind::Signal => source.to_string(),
+            _ => format!("{source} {kind}"),
+        });
+        let awaited: Vec<String> = needed.chain(trigger).take(8).collect();
+        match (&spec.trigger, self.next_tick) {
+            _ if !awaited.is_empty() => format!("waiting for {}", awaited.join(", ")),
+            (Trigger::Cron(schedule), _) => format!("waiting for the schedule {}", schedule.pattern),
+            (_, Some(due)) => format!("next run in {}", show_wait(due, now)),
+            (_, None) => "waiting for startup".to_owned(),
+        }
+    }
+}
+
+/// The time until `due`, in whole seconds unless it is shorter than one.
+pub(crate) fn show_wait(due: Instant, now: Instant) -> impl fmt::Display {
+    let left = due.saturating_duration_since(now);
+    show_duration(if left.as_secs() == 0 {
+        left
+    } else {
+        std::time::Duration::from_secs(left.as_secs_f64().round() as u64)
+    })
+}

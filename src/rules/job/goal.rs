@@ -1,0 +1,82 @@
+//! When an operator's command is done, and how far each instance has come.
+
+use super::{InstanceState, Instruction, JobInstance, Lifecycle, Phase, Reason, Role};
+use crate::api::{Conclusion, Progress, Stage};
+
+/// What a command waits for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Goal {
+    Started,
+    Stopped,
+    /// The end of the rollout if there is one, and otherwise of all starting and retiring.
+    Replaced,
+}
+
+impl Lifecycle {
+    /// Call it before the command is given.
+    pub fn goal_of(&self, command: &Instruction) -> Goal {
+        match command {
+            Instruction::Stop => Goal::Stopped,
+            Instruction::Start => Goal::Started,
+            Instruction::Restart if self.spec.deploy.is_none() || self.phase != Phase::Active => Goal::Started,
+            Instruction::Restart | Instruction::Scale(_) | Instruction::Deploy(_) => Goal::Replaced,
+        }
+    }
+
+    /// `None` while the goal is still ahead.
+    pub fn result_of(&self, goal: Goal) -> Option<Progress> {
+        let phase = self.phase;
+        let instances = || self.instances().iter();
+        let booting = |instance: &JobInstance| {
+            instance.state == InstanceState::Starting
+                || (instance.is_running() && instance.spec.deploy.is_some() && !instance.ready)
+        };
+        let is_overruled = self.is_closing() || self.is_held;
+        let done = |message: String| Some(Progress::result(Conclusion::Ok, message));
+        if let Some(refused) = instances().find_map(|instance| instance.refused) {
+            return Some(Progress::result(Conclusion::Error, refused.to_string()));
+        }
+        match goal {
+            Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
+            Goal::Stopped => done("stopped".to_owned()),
+            Goal::Started | Goal::Replaced
+                if matches!(phase, Phase::Stopping(_, Reason::Restart)) || instances().any(booting) =>
+            {
+                None
+            }
+            Goal::Replaced if self.is_rolling() || instances().any(|instance| instance.role == Role::Retiring) => None,
+            Goal::Replaced if phase != Phase::Active => {
+                done("it is not running, and will start as it is now defined".to_owned())
+            }
+            Goal::Replaced if instances().any(JobInstance::is_running) => done(format!(
+                "{} of {} instances run",
+                instances().filter(|instance| instance.is_running()).count(),
+                self.spec().replicas
+            )),
+            Goal::Started | Goal::Replaced => {
+                match (instances().find(|instance| instance.is_running()), self.last_exit()) {
+                    (Some(running), _) => {
+                        done(running.pid.map_or_else(|| "running".to_owned(), |pid| format!("running as pid {pid}")))
+                    }
+                    (None, Some(last)) if !is_overruled => {
+                        Some(Progress::result(Conclusion::Error, last.exit.to_string()))
+                    }
+                    (None, _) => Some(Progress::result(Conclusion::Aborted, "the job is being stopped")),
+                }
+            }
+        }
+    }
+}
+
+impl JobInstance {
+    pub fn stage(&self) -> Stage {
+        match self.state {
+            InstanceState::Running if self.ready || self.spec.deploy.is_none() => Stage::Ready,
+            InstanceState::Starting | InstanceState::Running => Stage::Starting,
+            InstanceState::Leaving { .. } | InstanceState::Draining { .. } => Stage::Draining,
+            InstanceState::Ending { .. } => Stage::Stopping,
+            InstanceState::BackingOff { .. } => Stage::Retrying,
+            InstanceState::Idle => Stage::Stopped,
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! From the results of checks to the health of an instance and of its job.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::instance::Stop;
+use super::{InstanceCheck, InstanceId, InstanceState, JobInstance, Lifecycle, LogLevel, Role};
+use crate::config::check::CheckSpec;
+use crate::event::EventKind;
+use crate::health::{GIVEN_UP, Outcome, Status};
+
+impl InstanceCheck {
+    pub fn status(&self) -> Option<Status> {
+        self.outcome.as_ref().map(Outcome::status)
+    }
+
+    pub fn summary(&self) -> String {
+        self.outcome.as_ref().map_or_else(
+            || format!("check {} has no result yet", self.spec.id),
+            |outcome| outcome.summary(&self.spec.id),
+        )
+    }
+}
+
+impl JobInstance {
+    pub(super) fn is_checked(&self) -> bool {
+        !self.checks.is_empty() || self.spec.deploy.is_some()
+    }
+
+    /// The worst of its checks; `None` while it is not running or a verdict is missing.
+    pub fn health(&self) -> Option<Status> {
+        if !self.is_running() || !self.is_checked() {
+            return None;
+        }
+        let statuses = || self.checks.iter().map(InstanceCheck::status);
+        let complete = statuses().all(|status| status.is_some()) && (self.listening || self.spec.deploy.is_none());
+        let worst = statuses().flatten().max().unwrap_or(Status::Passing);
+        Some(worst).filter(|worst| complete || *worst != Status::Passing)
+    }
+
+    /// What keeps an instance from being healthy, if anything does.
+    pub fn unhealthy_reason(&self) -> Option<String> {
+        if self.state == InstanceState::Starting {
+            return Some("its program has not been executed yet".to_owned());
+        }
+        if let Some(signal) = self.suspended {
+            return Some(format!("suspended by {signal}"));
+        }
+        if self.spec.deploy.is_some() && !self.listening {
+            return Some("its port accepts no connection".to_owned());
+        }
+        let failing = self.checks.iter().filter(|check| check.status() != Some(Status::Passing));
+        failing.min_by_key(|check| check.outcome.is_none()).map(InstanceCheck::summary)
+    }
+
+    /// Whether the proxy may give it new connections.
+    pub fn takes_traffic(&self) -> bool {
+        self.role == Role::Current && self.is_running() && self.ready && self.health() != Some(Status::Critical)
+    }
+}
+
+impl Lifecycle {
+    pub(super) fn current(&self) -> impl Iterator<Item = &JobInstance> {
+        self.instances.iter().filter(|instance| instance.role == Role::Current)
+    }
+
+    pub(super) fn checked(&mut self, id: InstanceId, check: &str, outcome: Outcome, counts: bool, now: Instant) {
+        let Some(position) = self.position(id).filter(|_| !self.maintenance) else { return };
+        let instance = &mut self.instances[position];
+        let running_since = instance.since.filter(|_| instance.is_running());
+        let (Some(since), Some(state)) =
+            (running_since, instance.checks.iter_mut().find(|state| &*state.spec.id == check))
+        else {
+            return;
+        };
+        let (status, spec) = (outcome.status, state.spec.clone());
+        let is_news = state.outcome.replace(outcome).is_none_or(|earlier| earlier.status != status);
+        state.beats += u64::from(status == Status::Passing);
+        let tolerated = status == Status::Passing
+            || (status == Status::Warning && spec.restart.is_some_and(|restart| restart.ignore_warnings));
+        state.failures =
+            if tolerated || now < since + spec.grace() { 0 } else { state.failures.saturating_add(counts.into()) };
+        let failures = state.failures;
+
+        if is_news && status != Status::Passing {
+            let summary = state.summary();
+            self.note(LogLevel::Warning, self.about(position, summary));
+        }
+        let instance = &mut self.instances[position];
+        instance.has_passed |= status != Status::Critical && instance.spec.deploy.is_none();
+        self.judge(position);
+        if spec.restart.is_some_and(|restart| restart.limit > 0 && failures >= restart.limit)
+            && self.spec.command.is_some()
+        {
+            let text =
+                self.about(position, format!("stopping it, because check {check} has failed {failures} in a row"));
+            self.note(LogLevel::Warning, text);
+            self.instances[position].ask_to_stop(Stop::Unhealthy, false, now, &mut self.effects);
+        }
+    }
+
+    pub(super) fn lose_check(&mut self, id: InstanceId, check: &str) {
+        let Some(position) = self.position(id) else { return };
+        for state in self.instances[position].checks.iter_mut().filter(|state| &*state.spec.id == check) {
+            state.outcome = Some(Outcome::critical(GIVEN_UP));
+        }
+        self.judge(position);
+    }
+
+    /// An instance under `deploy` can become healthy by its port alone.
+    pub(super) fn judge_readiness(&mut self, position: usize) {
+        self.serve_unchecked();
+        if self.instances[position].health() == Some(Status::Passing) {
+            self.judge(position);
+        }
+    }
+
+    /// Paused checks cannot pass, and must not keep a restarted server from its traffic.
+    fn serve_unchecked(&mut self) {
+        if self.maintenance {
+            for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Current) {
+                instance.ready |= instance.is_running() && instance.listening;
+            }
+        }
+    }
+
+    /// Emits the job's health after news of one instance.
+    pub(super) fn judge(&mut self, position: usize) {
+        let instance = &mut self.instances[position];
+        let health = instance.health();
+        if health == Some(Status::Passing) {
+            (instance.was_healthy, instance.ready, instance.has_passed) = (true, true, !self.maintenance);
+        }
+        if instance.role != Role::Current {
+            return;
+        }
+        self.all_were_healthy = self.all_were_healthy || self.current().all(|instance| instance.was_healthy);
+        match (health, self.health()) {
+            (Some(Status::Passing), Some(Status::Passing)) => self.emit(EventKind::Healthy, ""),
+            (Some(_), Some(Status::Warning | Status::Critical)) => {
+                let worst = self.instances[position]
+                    .checks
+                    .iter()
+                    .filter(|check| check.outcome.is_some())
+                    .max_by_key(|check| check.status());
+                let detail = worst.map(InstanceCheck::summary).unwrap_or_default();
+                self.emit(EventKind::Unhealthy, self.about(position, detail));
+            }
+            (None, _) | (_, None) | (Some(Status::Warning | Status::Critical), Some(Status::Passing)) => {}
+        }
+    }
+
+    pub(super) fn attach(&mut self, checks: Vec<Arc<CheckSpec>>) {
+        self.attached = checks;
+        for instance in &mut self.instances {
+            let earlier = std::mem::take(&mut instance.checks);
+            let state_of = |spec: &Arc<CheckSpec>| {
+                earlier
+                    .iter()
+                    .find(|state| state.spec == *spec)
+                    .cloned()
+                    .unwrap_or_else(|| InstanceCheck::new(spec.clone()))
+            };
+            instance.checks = instance.spec.checks.iter().chain(&self.attached).map(state_of).collect();
+        }
+    }
+
+    /// After maintenance a service returns at its next pass, or at once if it needed none at first.
+    pub(super) fn set_maintenance(&mut self, on: bool) {
+        if std::mem::replace(&mut self.maintenance, on) == on {
+            return;
+        }
+        for instance in &mut self.instances {
+            instance.has_passed = false;
+        }
+        self.serve_unchecked();
+    }
+}

@@ -1,0 +1,376 @@
+//! One instance of a job: a place that one process at a time fills, and how that process is stopped.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::budget::Budget;
+use super::{Closing, Effect, LastExit, StopStages, Wiring};
+use crate::config::check::CheckSpec;
+use crate::config::deploy::Traffic;
+use crate::config::job::JobSpec;
+use crate::health::Outcome;
+use crate::process::{Reach, Refused, Signal};
+
+/// The longest wait for SIGKILL to work. A process in uninterruptible sleep can outlast it.
+const AFTER_KILL: Duration = Duration::from_secs(5);
+pub(crate) const AFTER_KILL_AT_SHUTDOWN: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct InstanceId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Current,
+    /// Part of a rollout's new set, which has no traffic yet.
+    Candidate,
+    /// It stops and is then forgotten.
+    Retiring,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum InstanceState {
+    Idle,
+    /// The spawn has been asked for.
+    Starting,
+    Running,
+    /// Waiting for the catalog to drop it.
+    Leaving {
+        until: Instant,
+    },
+    /// Waiting out `shutdownDelay`, and for open connections to end.
+    Draining {
+        pause_until: Instant,
+        connections_until: Instant,
+    },
+    /// Waiting for the leader, and then for the rest of its group, to be gone.
+    Ending {
+        deadline: Instant,
+        killed: bool,
+        leader_gone: bool,
+    },
+    BackingOff {
+        until: Instant,
+    },
+}
+
+/// Why we end a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stop {
+    Asked,
+    /// The remaining ones count as failures of the process.
+    Unhealthy,
+    Timeout,
+    BootTimeout,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct InstanceCheck {
+    pub spec: Arc<CheckSpec>,
+    /// `None` until this run has a verdict.
+    pub outcome: Option<Outcome>,
+    /// Counts the passes and exits that a `health` check reports to the catalog.
+    pub beats: u64,
+    pub(super) failures: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct JobInstance {
+    pub id: InstanceId,
+    /// Its number among the job's replicas, from 0.
+    pub index: u32,
+    pub spec: Arc<JobSpec>,
+    pub role: Role,
+    pub state: InstanceState,
+    pub pid: Option<i32>,
+    /// When the current or latest process started.
+    pub since: Option<Instant>,
+    pub starts: u64,
+    pub restarts: u64,
+    pub checks: Vec<InstanceCheck>,
+    /// Under `deploy`: this process has accepted a connection and passed its checks.
+    pub ready: bool,
+    /// A check has passed or warned since it was last stopped, or in maintenance.
+    pub has_passed: bool,
+    pub last_exit: Option<Box<LastExit>>,
+    /// Its latest run ended in `exitSuccess`. A start by hand takes that back.
+    pub(super) has_succeeded: bool,
+    /// It has failed, and its policy allows no restart. Its next start clears this.
+    pub(super) gave_up: bool,
+    pub(super) listening: bool,
+    pub(super) was_healthy: bool,
+    pub(super) has_connections: bool,
+    pub(super) stop: Option<Stop>,
+    /// Whether that stop begins with a wait for the catalog.
+    awaits_catalog: bool,
+    pub(super) budget: Budget,
+    /// When it starts again, once its group is gone.
+    pub(super) restart_at: Option<Instant>,
+    pub(super) stages: StopStages,
+    /// How its job is being closed, if it is.
+    closing: Option<Closing>,
+    /// The signal by which its main process is suspended.
+    pub suspended: Option<Signal>,
+    /// Why its latest stop signal or SIGKILL was not delivered.
+    pub refused: Option<Refused>,
+}
+
+impl InstanceCheck {
+    pub(super) fn new(spec: Arc<CheckSpec>) -> Self {
+        Self { spec, outcome: None, beats: 0, failures: 0 }
+    }
+}
+
+impl JobInstance {
+    pub(super) fn new(id: InstanceId, index: u32, spec: Arc<JobSpec>, role: Role, attached: &[Arc<CheckSpec>]) -> Self {
+        Self {
+            id,
+            index,
+            role,
+            state: InstanceState::Idle,
+            pid: None,
+            since: None,
+            starts: 0,
+            restarts: 0,
+            checks: spec.checks.iter().chain(attached).cloned().map(InstanceCheck::new).collect(),
+            ready: false,
+            has_passed: false,
+            last_exit: None,
+            has_succeeded: false,
+            gave_up: false,
+            listening: false,
+            was_healthy: false,
+            has_connections: false,
+            stop: None,
+            awaits_catalog: false,
+            budget: Budget::default(),
+            restart_at: None,
+            stages: StopStages::default(),
+            closing: None,
+            suspended: None,
+            refused: None,
+            spec,
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.state == InstanceState::Idle
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.state == InstanceState::Running
+    }
+
+    /// Whether the catalog should have it, as far as that depends on the instance alone. One that has ended by
+    /// itself stays there as critical.
+    pub(super) fn deserves_listing(&self) -> bool {
+        let is_being_stopped = matches!(self.stop, Some(Stop::Asked | Stop::Unhealthy | Stop::BootTimeout));
+        let has_earned_it = self.has_passed || (self.ready && self.checks.is_empty());
+        self.spec.service.as_ref().is_some_and(|service| has_earned_it || service.initial_status.is_some())
+            && !is_being_stopped
+    }
+
+    /// The signal that stops it now.
+    pub(super) fn stop_signal(&self) -> Signal {
+        self.spec.stop_signal(self.closing.and_then(|closing| closing.signal))
+    }
+
+    pub(super) fn is_still_to_be_killed(&self) -> bool {
+        matches!(self.state, InstanceState::Ending { killed: false, .. })
+            || (self.pid.is_some() && !matches!(self.state, InstanceState::Ending { .. }))
+    }
+
+    fn timeout_at(&self) -> Option<Instant> {
+        Some(self.since? + self.spec.timeout.filter(|_| self.pid.is_some())?)
+    }
+
+    fn boot_deadline(&self) -> Option<Instant> {
+        Some(self.since? + self.spec.deploy.as_ref().filter(|_| !self.ready)?.boot_timeout)
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        match self.state {
+            InstanceState::Idle => None,
+            InstanceState::Starting => self.boot_deadline().filter(|_| self.stop.is_none()),
+            InstanceState::Running => self.timeout_at().into_iter().chain(self.boot_deadline()).min(),
+            InstanceState::Leaving { until } | InstanceState::BackingOff { until } => Some(until),
+            InstanceState::Draining { pause_until, connections_until } if self.has_connections => {
+                Some(pause_until.max(connections_until))
+            }
+            InstanceState::Draining { pause_until, .. } => Some(pause_until),
+            // To start another beside it would be worse than to wait until someone else ends it.
+            InstanceState::Ending { killed: true, .. } if self.refused.is_some() && self.closing.is_none() => None,
+            InstanceState::Ending { deadline, .. } => Some(deadline),
+        }
+    }
+
+    /// Which limit a process that runs, or is being started, has passed.
+    pub(super) fn overdue(&self, now: Instant) -> Option<Stop> {
+        let is_live = self.is_running() || (self.state == InstanceState::Starting && self.stop.is_none());
+        let passed = |limit: Option<Instant>| is_live && limit.is_some_and(|limit| limit <= now);
+        passed(self.timeout_at()).then_some(Stop::Timeout).or(passed(self.boot_deadline()).then_some(Stop::BootTimeout))
+    }
+
+    /// Takes the times and the signal for its next stop.
+    pub(super) fn plan_stop(&mut self, wiring: &Wiring, closing: Option<Closing>) {
+        self.stages = StopStages::of(&self.spec, wiring, closing.is_some_and(|closing| closing.is_shutdown));
+        self.closing = closing;
+    }
+
+    pub(super) fn start(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        self.starts += 1;
+        self.since = Some(now);
+        (self.stop, self.restart_at, self.ready, self.has_connections) = (None, None, false, false);
+        (self.awaits_catalog, self.gave_up) = (false, false);
+        self.listening = matches!(self.spec.traffic(), Some(Traffic::Socket(_)));
+        for check in &mut self.checks {
+            (check.outcome, check.failures) = (None, 0);
+        }
+        if self.spec.command.is_some() {
+            self.state = InstanceState::Starting;
+            effects.push(Effect::Spawn(self.id));
+        } else {
+            self.state = InstanceState::Running;
+        }
+    }
+
+    pub(super) fn call_off_restart(&mut self) {
+        self.restart_at = None;
+        if matches!(self.state, InstanceState::BackingOff { .. }) {
+            self.state = InstanceState::Idle;
+        }
+    }
+
+    /// Begins an orderly stop. `await_catalog` makes even an unlisted instance wait for the
+    /// deregistrations under way.
+    pub(super) fn ask_to_stop(&mut self, stop: Stop, await_catalog: bool, now: Instant, effects: &mut Vec<Effect>) {
+        if stop == Stop::Asked {
+            self.call_off_restart();
+        }
+        self.awaits_catalog |= await_catalog || (self.deserves_listing() && self.role != Role::Candidate);
+        self.has_passed = false;
+        match self.state {
+            InstanceState::Starting => {
+                self.stop = Some(stop);
+                effects.push(Effect::CallOff(self.id));
+            }
+            InstanceState::Running => {
+                self.stop = Some(stop);
+                self.leave(now, effects);
+            }
+            InstanceState::Idle
+            | InstanceState::BackingOff { .. }
+            | InstanceState::Leaving { .. }
+            | InstanceState::Draining { .. }
+            | InstanceState::Ending { .. } => {}
+        }
+    }
+
+    /// The first step of a running process's stop.
+    pub(super) fn leave(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        if self.awaits_catalog {
+            self.state = InstanceState::Leaving { until: now + self.stages.withdrawal };
+            effects.push(Effect::AwaitWithdrawal(self.id));
+        } else {
+            self.drain(now, effects);
+        }
+    }
+
+    pub(super) fn drain(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        let drain = if self.stop == Some(Stop::Asked) { self.stages.drain } else { Duration::ZERO };
+        let pause = match (self.role, self.spec.traffic()) {
+            (Role::Candidate, _) => Duration::ZERO,
+            // Clients that found it in the catalog are out of our sight, so they get the whole time.
+            (Role::Retiring, Some(Traffic::Catalog)) if self.ready => self.stages.delay.max(drain),
+            (Role::Current | Role::Retiring, _) => self.stages.delay,
+        };
+        self.state = InstanceState::Draining { pause_until: now + pause, connections_until: now + drain };
+        self.advance_stop(now, effects);
+    }
+
+    /// Takes the next step of a stop whose deadline has passed.
+    pub(super) fn advance_stop(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        if self.deadline().is_none_or(|deadline| deadline > now) {
+            return;
+        }
+        match self.state {
+            InstanceState::Leaving { .. } => self.drain(now, effects),
+            InstanceState::Draining { .. } => {
+                let signal = self.stop_signal();
+                self.signal(signal, if self.spec.stop.whole_group { Reach::Group } else { Reach::Leader }, now, effects)
+            }
+            InstanceState::Ending { killed: false, leader_gone, .. } => {
+                let who = if leader_gone { "a process of its group is " } else { "" };
+                let time = crate::config::values::show_duration(self.stages.kill);
+                let text = format!(
+                    "{who}still running {time} after its stop signal, so it is killed; `killTimeout` sets that time"
+                );
+                if self.refused.is_none() {
+                    effects.push(Effect::Note(super::LogLevel::Warning, text));
+                }
+                self.signal(Signal::SIGKILL, Reach::Group, now, effects);
+            }
+            InstanceState::Idle
+            | InstanceState::Starting
+            | InstanceState::Running
+            | InstanceState::BackingOff { .. }
+            | InstanceState::Ending { killed: true, .. } => {}
+        }
+    }
+
+    pub(super) fn kill(&mut self, stop: Stop, now: Instant, effects: &mut Vec<Effect>) {
+        if stop == Stop::Asked {
+            self.call_off_restart();
+        }
+        match self.state {
+            // It is killed once its start is reported.
+            InstanceState::Starting => self.ask_to_stop(stop, false, now, effects),
+            InstanceState::Running
+            | InstanceState::Leaving { .. }
+            | InstanceState::Draining { .. }
+            | InstanceState::Ending { killed: false, .. } => {
+                self.stop.get_or_insert(stop);
+                self.signal(Signal::SIGKILL, Reach::Group, now, effects);
+            }
+            InstanceState::Idle | InstanceState::BackingOff { .. } | InstanceState::Ending { killed: true, .. } => {}
+        }
+    }
+
+    fn signal(&mut self, signal: Signal, reach: Reach, now: Instant, effects: &mut Vec<Effect>) {
+        if self.spec.command.is_none() {
+            self.state = InstanceState::Idle;
+            return;
+        }
+        let leader_gone = matches!(self.state, InstanceState::Ending { leader_gone: true, .. });
+        let (signal, reach, wait) = match self.closing {
+            _ if signal != Signal::SIGKILL && !self.stages.kill.is_zero() => (signal, reach, self.stages.kill),
+            Some(Closing { is_shutdown: true, .. }) => (Signal::SIGKILL, Reach::Group, AFTER_KILL_AT_SHUTDOWN),
+            Some(_) | None => (Signal::SIGKILL, Reach::Group, AFTER_KILL),
+        };
+        self.state = InstanceState::Ending { deadline: now + wait, killed: signal == Signal::SIGKILL, leader_gone };
+        effects.push(Effect::Signal(self.id, signal, reach));
+    }
+
+    /// The leader has ended. What it leaves in its group is terminated, unless a stop has begun to count.
+    pub(super) fn lose_leader(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        match self.state {
+            InstanceState::Ending { deadline, killed, .. } => {
+                self.state = InstanceState::Ending { deadline, killed, leader_gone: true };
+            }
+            InstanceState::Idle
+            | InstanceState::Starting
+            | InstanceState::Running
+            | InstanceState::Leaving { .. }
+            | InstanceState::Draining { .. }
+            | InstanceState::BackingOff { .. } => {
+                self.state = InstanceState::Ending { deadline: now, killed: false, leader_gone: true };
+                self.signal(Signal::SIGTERM, Reach::Group, now, effects);
+            }
+        }
+    }
+
+    /// Nothing of the run is left.
+    pub(super) fn clear(&mut self) {
+        self.refused = None;
+        self.state = self.restart_at.take().map_or(InstanceState::Idle, |until| InstanceState::BackingOff { until });
+    }
+}

@@ -1,0 +1,167 @@
+//! What a job's state machine takes in and gives out.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Cause, InstanceId};
+use crate::api::Conclusion;
+use crate::config::check::CheckSpec;
+use crate::config::job::JobSpec;
+use crate::event::{EventKind, Name};
+use crate::health::Outcome;
+use crate::process::{Exit, Reach, Refused, Signal};
+use crate::status::JobStatus;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Input {
+    /// `is_held` is for the successor of a job that was stopped by hand.
+    Begin {
+        is_held: bool,
+    },
+    /// A reload has kept the job. If it `waits_again`, others begin anew, so a `when.timeout` that ran out is void.
+    Rewire {
+        wiring: Wiring,
+        waits_again: bool,
+    },
+    /// An event from the source of its trigger.
+    Event(Cause),
+    /// The latest status of a source that the job names.
+    SourceStatus(Name, JobStatus),
+    CronDue,
+    /// A deadline may have passed.
+    Tick,
+    Process(InstanceId, News),
+    Checked {
+        instance: InstanceId,
+        check: Name,
+        outcome: Outcome,
+        /// Whether a failure counts toward `check_restart`.
+        counts: bool,
+    },
+    /// The check's actor has been given up. That is no fault of the process.
+    CheckLost {
+        instance: InstanceId,
+        check: Name,
+    },
+    /// The whole set of checks from outside the job that belong to it.
+    Attach(Vec<Arc<CheckSpec>>),
+    Maintenance(bool),
+    Released(Wait),
+    /// Stop for good: the supervisor is shutting down, or a reload removes the job.
+    Close(Closing),
+    /// The window for closing has ended: wait for no other job, and run no hook. The stop signal still has its time.
+    Hurry,
+    /// Send SIGKILL now.
+    Kill,
+    Command(Instruction),
+}
+
+/// What has become of an instance's process.
+#[derive(Clone, Debug)]
+pub(crate) enum News {
+    Spawned {
+        pid: i32,
+    },
+    /// The leader has ended. `group_remains` says whether `Cleared` is still to come.
+    Exited {
+        exit: Exit,
+        group_remains: bool,
+    },
+    /// Its group is gone.
+    Cleared {
+        /// Describes a process that the run has detached from itself.
+        daemon: Option<String>,
+    },
+    Suspended(Signal),
+    Resumed,
+    SignalRefused(Refused),
+    /// Its port accepts connections.
+    Listening,
+    /// The catalog no longer lists it.
+    Withdrawn,
+    /// The proxy has no connection to it left.
+    Drained,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Wait {
+    Dependents,
+    Hooks,
+}
+
+/// An operator's command, once all that it needs has been looked up.
+#[derive(Clone, Debug)]
+pub(crate) enum Instruction {
+    Start,
+    Stop,
+    Restart,
+    Scale(u32),
+    Deploy(Arc<JobSpec>),
+}
+
+/// What a job must know of the configuration around it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Wiring {
+    /// The top-level `stopTimeout`.
+    pub stop_timeout: Duration,
+    /// It waits for something that can come while no job runs, such as a signal or a watch.
+    pub waits_on_outside: bool,
+    /// Another job waits for an event that this one's `when.timeout` would bring.
+    pub timeout_observed: bool,
+    /// Set if jobs hook its `stopping`: the longest `timeout` among them, or zero.
+    pub longest_stopping_hook: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Closing {
+    pub is_shutdown: bool,
+    pub began: Instant,
+    /// Where a job's end caused the shutdown: runs that its last events triggered may finish.
+    pub since: Option<Instant>,
+    /// `Released(Dependents)` is still to come.
+    pub after_dependents: bool,
+    /// The signal that has begun the shutdown.
+    pub signal: Option<Signal>,
+    /// When the other jobs will have had all their time. A hook with no `timeout` may run until then.
+    pub hooks_until: Instant,
+}
+
+impl Closing {
+    pub fn for_reload(began: Instant, hooks_until: Instant) -> Self {
+        Self { is_shutdown: false, began, since: None, after_dependents: false, signal: None, hooks_until }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Effect {
+    Spawn(InstanceId),
+    /// Do not spawn it, if that has not happened yet.
+    CallOff(InstanceId),
+    Signal(InstanceId, Signal, Reach),
+    /// Answer with `News::Withdrawn` once the deregistrations under way are done.
+    AwaitWithdrawal(InstanceId),
+    /// After `stopping`, answer with `Released(Hooks)` once the jobs that it triggered are done.
+    Emit(EventKind, String),
+    /// The event just heard will lead to a run.
+    TookTrigger,
+    Note(LogLevel, String),
+    /// One of its processes is left running, for this reason.
+    Abandoned(String),
+    Refused(String),
+    RolloutEnded(Result<(), RolloutFailure>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LogLevel {
+    Notice,
+    Warning,
+    Error,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct RolloutFailure {
+    pub status: Conclusion,
+    pub reason: String,
+    /// The process whose last lines may tell why.
+    pub pid: Option<i32>,
+}

@@ -1,0 +1,339 @@
+//! A job's rules, as a state machine that does no I/O and takes the time as an argument.
+//!
+//! [`Lifecycle`] decides for the job as a whole. Its [`Gate`] decides when a run may begin, each
+//! [`Instance`] follows one process, and a [`Rollout`] swaps one set of instances for another.
+
+mod budget;
+mod commands;
+mod dependencies;
+mod gate;
+mod goal;
+mod health;
+mod instance;
+mod member;
+mod messages;
+mod registration;
+mod rollout;
+mod runs;
+mod stages;
+mod status;
+mod stopping;
+mod triggers;
+mod view;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+pub(crate) use budget::QUICK_RUN;
+pub(crate) use gate::Cause;
+pub(crate) use goal::Goal;
+pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, InstanceId, InstanceState, JobInstance, Role};
+pub(crate) use member::{Close, JobAction, JobKey, JobMessage, Member, NewJob, Summary};
+pub(crate) use messages::*;
+pub(crate) use registration::steady_check;
+pub(crate) use stages::StopStages;
+
+use crate::config::check::CheckSpec;
+use crate::config::job::JobSpec;
+use crate::event::EventKind;
+use crate::health::Status;
+use crate::process::Exit;
+use crate::status::{Ending, Grade, Outlook};
+use gate::{Gate, show_wait};
+use instance::InstanceCheck;
+use rollout::{Rollout, RolloutKind};
+
+/// The detail of a `stopping` event that follows the job's own end.
+const BY_ITSELF: &str = "finished";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    /// Startup has not been announced.
+    New,
+    /// For its trigger or its dependencies, before the first run or between two.
+    Waiting,
+    /// A run is under way: at least one instance runs or will restart.
+    Active,
+    Stopping(StopStep, Reason),
+    Stopped(Reason),
+}
+
+/// What a stopping job waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StopStep {
+    /// The jobs that depend on it.
+    Dependents,
+    /// The jobs that its `stopping` event triggered.
+    Hooks {
+        until: Option<Instant>,
+    },
+    Instances,
+}
+
+/// Why a job stops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reason {
+    Finished,
+    GaveUp,
+    NeverTriggered,
+    ByHand,
+    Restart,
+    /// By a shutdown or a reload.
+    Closed,
+}
+
+/// How much patience a shutdown or a reload has left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    Orderly,
+    /// After `Input::Hurry`.
+    Hurried,
+    /// After `Input::Kill`.
+    Killed,
+}
+
+/// How an instance's latest process ended.
+#[derive(Clone, Debug)]
+pub(crate) struct LastExit {
+    pub exit: Exit,
+    pub grade: Grade,
+    pub description: String,
+    pub at: Instant,
+}
+
+pub(crate) struct Lifecycle {
+    /// As a file defined it. A rollout changes it when it has succeeded.
+    definition: Arc<JobSpec>,
+    /// What the current instances run: the definition, with the number of replicas that `scale` has set.
+    spec: Arc<JobSpec>,
+    wiring: Wiring,
+    phase: Phase,
+    /// When it began to wait, or to stop.
+    phase_since: Instant,
+    /// An operator wants it stopped. Only another command ends that.
+    is_held: bool,
+    gate: Gate,
+    /// Set while it has never run and the gate has an obstacle. It stays as it is once the job is closing.
+    blocked: Option<Ending>,
+    instances: Vec<JobInstance>,
+    instances_made: u32,
+    /// Checks from outside the job that belong to it.
+    attached: Vec<Arc<CheckSpec>>,
+    rollout: Option<Box<Rollout>>,
+    closing: Option<Closing>,
+    urgency: Urgency,
+    /// What began the current or latest run.
+    cause: Option<Cause>,
+    /// That run is part of a shutdown or a reload, so it may finish, and its events may start other hooks.
+    is_spared: bool,
+    /// Whether it has emitted `started`, and that or `error`, since it was made or started by hand.
+    has_started: bool,
+    has_attempted: bool,
+    /// Every instance has been healthy in this run.
+    all_were_healthy: bool,
+    has_warned_of_daemon: bool,
+    maintenance: bool,
+    jitter: fastrand::Rng,
+    effects: Vec<Effect>,
+}
+
+impl Lifecycle {
+    pub fn new(spec: Arc<JobSpec>, wiring: Wiring, seed: u64, now: Instant) -> Self {
+        let mut job = Self {
+            definition: spec.clone(),
+            spec: spec.clone(),
+            wiring,
+            phase: Phase::New,
+            phase_since: now,
+            is_held: false,
+            gate: Gate::new(&spec),
+            blocked: None,
+            instances: Vec::with_capacity(spec.replicas as usize),
+            instances_made: 0,
+            attached: Vec::new(),
+            rollout: None,
+            closing: None,
+            urgency: Urgency::Orderly,
+            cause: None,
+            is_spared: false,
+            has_started: false,
+            has_attempted: false,
+            all_were_healthy: false,
+            has_warned_of_daemon: false,
+            maintenance: false,
+            jitter: fastrand::Rng::with_seed(seed),
+            effects: Vec::new(),
+        };
+        for index in 0..spec.replicas {
+            job.add_instance(&spec, index, Role::Current);
+        }
+        job
+    }
+
+    /// Applies one input and returns what the actor must do.
+    pub fn step(&mut self, input: Input, now: Instant) -> Vec<Effect> {
+        let health = self.health();
+        match input {
+            Input::Begin { is_held } => self.begin(is_held, now),
+            Input::Rewire { wiring, waits_again } => self.rewire(wiring, waits_again, now),
+            Input::Event(cause) => self.hear(cause),
+            Input::SourceStatus(source, status) => self.gate.note_status(&self.spec, &source, &status),
+            Input::CronDue if self.takes_triggers() && self.closing.is_none() => self.gate.fire(Cause::Schedule),
+            Input::CronDue => {}
+            Input::Tick => self.tick(now),
+            Input::Process(id, news) => self.follow_process(id, news, now),
+            Input::Checked { instance, check, outcome, counts } => self.checked(instance, &check, outcome, counts, now),
+            Input::CheckLost { instance, check } => self.lose_check(instance, &check),
+            Input::Attach(checks) => self.attach(checks),
+            Input::Maintenance(on) => self.set_maintenance(on),
+            Input::Released(wait) => self.release(wait, now),
+            Input::Close(closing) => self.close(closing, now),
+            Input::Hurry => self.hurry(now),
+            Input::Kill => self.kill(now),
+            Input::Command(command) => self.command(command, now),
+        }
+        self.settle(now);
+        // Health can also come without a result, as when a failing check is removed.
+        let is_said = || self.effects.iter().any(|effect| matches!(effect, Effect::Emit(EventKind::Healthy, _)));
+        if health != Some(Status::Passing) && self.health() == Some(Status::Passing) && !is_said() {
+            self.emit(EventKind::Healthy, "");
+        }
+        std::mem::take(&mut self.effects)
+    }
+
+    /// When `Input::Tick` is next due.
+    pub fn deadline(&self) -> Option<Instant> {
+        let hooks = if let Phase::Stopping(StopStep::Hooks { until }, _) = self.phase { until } else { None };
+        let instances = self.instances.iter().filter_map(JobInstance::deadline);
+        instances.chain(hooks).chain(self.end_of_hook_run()).chain(self.gate.deadline()).min()
+    }
+
+    /// Whether the supervisor must stay for this job. One that waits for another job need not say
+    /// so: while that job can still act, it does.
+    pub fn keeps_alive(&self) -> bool {
+        match self.phase {
+            Phase::New | Phase::Active | Phase::Stopping(..) => true,
+            Phase::Waiting | Phase::Stopped(_) if self.closing.is_some() => false,
+            Phase::Waiting => {
+                self.blocked.is_none() && (self.wiring.waits_on_outside || self.gate.has_timer(&self.spec))
+            }
+            Phase::Stopped(_) => self.is_held,
+        }
+    }
+
+    /// Whether a triggered run is under way or still to come.
+    pub fn is_working(&self) -> bool {
+        self.phase == Phase::Active || (self.gate.is_pending() && self.phase != Phase::Stopped(Reason::NeverTriggered))
+    }
+
+    pub fn spec(&self) -> &Arc<JobSpec> {
+        &self.spec
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn instances(&self) -> &[JobInstance] {
+        &self.instances
+    }
+
+    pub fn cause(&self) -> Option<&Cause> {
+        self.cause.as_ref()
+    }
+
+    pub fn is_spared(&self) -> bool {
+        self.is_spared
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing.is_some()
+    }
+
+    pub fn is_shutting_down(&self) -> bool {
+        self.closing.is_some_and(|closing| closing.is_shutdown)
+    }
+
+    pub fn in_maintenance(&self) -> bool {
+        self.maintenance
+    }
+
+    fn summary(&self, outlook: Outlook) -> Summary {
+        Summary { outlook, definition: self.definition.clone(), incoming: self.incoming().cloned() }
+    }
+
+    fn emit(&mut self, kind: EventKind, detail: impl Into<String>) {
+        self.has_started |= kind == EventKind::Started;
+        self.has_attempted |= matches!(kind, EventKind::Started | EventKind::Error);
+        self.effects.push(Effect::Emit(kind, detail.into()));
+    }
+
+    fn note(&mut self, level: LogLevel, text: String) {
+        self.effects.push(Effect::Note(level, text));
+    }
+
+    fn rewire(&mut self, wiring: Wiring, waits_again: bool, now: Instant) {
+        self.wiring = wiring;
+        self.plan_stops();
+        if waits_again && self.phase == Phase::Stopped(Reason::NeverTriggered) {
+            (self.phase, self.phase_since) = (Phase::Waiting, now);
+            self.gate.start_timeout(&self.spec, now);
+        }
+    }
+
+    fn plan_stops(&mut self) {
+        for instance in &mut self.instances {
+            instance.plan_stop(&self.wiring, self.closing);
+        }
+    }
+
+    fn tick(&mut self, now: Instant) {
+        self.tick_gate(now);
+        if matches!(self.phase, Phase::Stopping(StopStep::Hooks { until: Some(until) }, _) if until <= now) {
+            self.note(
+                LogLevel::Warning,
+                "the jobs that its `stopping` event triggered have outlasted `stopTimeout`, so it stops beside them"
+                    .to_owned(),
+            );
+            self.release(Wait::Hooks, now);
+        }
+        if self.end_of_hook_run().is_some_and(|end| end <= now) {
+            self.note(
+                LogLevel::Warning,
+                "the other jobs have had their time to stop, so this hook is stopped; a `timeout` gives it its own"
+                    .to_owned(),
+            );
+            self.stop(Reason::Closed, now);
+        }
+        self.tick_instances(now);
+    }
+
+    /// Moves on for as long as a phase's end has come.
+    fn settle(&mut self, now: Instant) {
+        loop {
+            let before = self.phase;
+            self.instances.retain(|instance| instance.role != Role::Retiring || !instance.is_idle());
+            self.advance_rollout(now);
+            let all_idle = self.rollout.is_none() && self.instances.iter().all(JobInstance::is_idle);
+            match self.phase {
+                Phase::Waiting => self.leave_waiting(now),
+                Phase::Active if all_idle && self.current().any(|instance| instance.gave_up) => {
+                    let last = self.last_exit().map(|last| last.description.clone());
+                    self.emit(EventKind::Failed, last.unwrap_or_default());
+                    self.stop(Reason::GaveUp, now);
+                }
+                Phase::Active if self.only_waits_to_retry() => {
+                    self.call_off_restarts();
+                    self.phase = Phase::Waiting;
+                }
+                Phase::Active if all_idle => self.phase = Phase::Waiting,
+                Phase::Stopping(StopStep::Instances, reason) if all_idle => self.finish_stop(reason, now),
+                Phase::Stopped(reason) if self.returns_from(reason) => self.phase = Phase::Waiting,
+                Phase::New | Phase::Active | Phase::Stopping(..) | Phase::Stopped(_) => {}
+            }
+            if self.phase == before {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! A job's runs: starting its instances, and what follows when their processes end.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::budget::Decision;
+use super::instance::Stop;
+use super::{
+    Cause, Effect, InstanceId, InstanceState, JobInstance, LastExit, Lifecycle, LogLevel, News, Phase, Role, Urgency,
+    show_wait,
+};
+use crate::api::Conclusion;
+use crate::config::deploy::Traffic;
+use crate::config::job::{JobSpec, OutputMode};
+use crate::config::values::show_duration;
+use crate::event::EventKind;
+use crate::health::Outcome;
+use crate::process::Exit;
+use crate::status::Grade;
+
+impl Lifecycle {
+    pub(super) fn add_instance(&mut self, spec: &Arc<JobSpec>, index: u32, role: Role) {
+        self.instances.push(JobInstance::new(
+            InstanceId(self.instances_made),
+            index,
+            spec.clone(),
+            role,
+            &self.attached,
+        ));
+        self.instances_made = self.instances_made.wrapping_add(1);
+    }
+
+    pub(super) fn position(&self, id: InstanceId) -> Option<usize> {
+        self.instances.binary_search_by_key(&id, |instance| instance.id).ok()
+    }
+
+    pub(super) fn start_run(&mut self, cause: Cause, now: Instant) {
+        self.cause = Some(cause);
+        self.phase = Phase::Active;
+        (self.is_spared, self.blocked, self.all_were_healthy) = (self.is_closing(), None, false);
+        for position in 0..self.instances.len() {
+            self.instances[position].was_healthy = false;
+            self.start_instance(position, now);
+        }
+    }
+
+    pub(super) fn start_instance(&mut self, position: usize, now: Instant) {
+        let instance = &mut self.instances[position];
+        instance.plan_stop(&self.wiring, self.closing);
+        instance.start(now, &mut self.effects);
+        if instance.is_running() {
+            self.emit(EventKind::Started, "");
+        }
+    }
+
+    pub(super) fn stop_instances(&mut self, chosen: impl Fn(&JobInstance) -> bool, now: Instant) {
+        for instance in self.instances.iter_mut().filter(|instance| chosen(instance)) {
+            if self.urgency == Urgency::Killed {
+                instance.kill(Stop::Asked, now, &mut self.effects);
+            } else {
+                instance.ask_to_stop(Stop::Asked, self.closing.is_some(), now, &mut self.effects);
+            }
+        }
+    }
+
+    pub(super) fn tick_instances(&mut self, now: Instant) {
+        for position in 0..self.instances.len() {
+            let instance = &mut self.instances[position];
+            match (instance.state, instance.overdue(now)) {
+                (_, Some(Stop::Timeout)) => instance.kill(Stop::Timeout, now, &mut self.effects),
+                (_, Some(stop)) => {
+                    instance.ask_to_stop(stop, false, now, &mut self.effects);
+                    self.missed_boot_timeout(position, now);
+                }
+                (InstanceState::BackingOff { .. }, None) => self.restart_if_due(position, now),
+                (InstanceState::Ending { killed: true, leader_gone, .. }, None)
+                    if instance.deadline().is_some_and(|at| at <= now) =>
+                {
+                    let (id, why) = (instance.id, instance.refused.map(|refused| refused.to_string()));
+                    let why = why.unwrap_or_else(|| "it has outlasted SIGKILL".to_owned());
+                    self.effects.push(Effect::Abandoned(format!("a process is no longer waited for: {why}")));
+                    let exited = News::Exited { exit: Exit::Abandoned, group_remains: false };
+                    self.follow_process(id, if leader_gone { News::Cleared { daemon: None } } else { exited }, now);
+                }
+                (_, None) => instance.advance_stop(now, &mut self.effects),
+            }
+        }
+    }
+
+    fn restart_if_due(&mut self, position: usize, now: Instant) {
+        let instance = &mut self.instances[position];
+        if matches!(instance.state, InstanceState::BackingOff { until } if until <= now) {
+            instance.restarts += 1;
+            self.start_instance(position, now);
+        }
+    }
+
+    pub(super) fn follow_process(&mut self, id: InstanceId, news: News, now: Instant) {
+        let Some(position) = self.position(id) else { return };
+        let instance = &mut self.instances[position];
+        match (news, instance.state) {
+            (News::Spawned { pid }, InstanceState::Starting) => {
+                (instance.pid, instance.since, instance.state) = (Some(pid), Some(now), InstanceState::Running);
+                if self.urgency == Urgency::Killed {
+                    instance.kill(Stop::Asked, now, &mut self.effects);
+                } else if instance.stop.is_some() {
+                    instance.leave(now, &mut self.effects);
+                }
+                let detail = self.about(position, format!("pid {pid}"));
+                self.emit(EventKind::Started, detail);
+                self.judge_readiness(position);
+            }
+            (
+                News::Exited { .. },
+                InstanceState::Idle
+                | InstanceState::BackingOff { .. }
+                | InstanceState::Ending { leader_gone: true, .. },
+            ) => {}
+            (News::Exited { exit, group_remains }, _) => self.exited(position, exit, group_remains, now),
+            (News::Cleared { daemon }, InstanceState::Ending { leader_gone: true, .. }) => {
+                if let Some(daemon) = daemon {
+                    self.left_daemon(position, &daemon, now);
+                }
+                self.instances[position].clear();
+                self.restart_if_due(position, now);
+            }
+            (News::Suspended(signal), _) => {
+                instance.suspended = Some(signal);
+                self.note(
+                    LogLevel::Warning,
+                    self.about(position, format!("suspended by {signal}, until it gets SIGCONT")),
+                );
+            }
+            (News::Resumed, _) => {
+                if instance.suspended.take().is_some() {
+                    self.note(LogLevel::Notice, self.about(position, "resumed".to_owned()));
+                }
+            }
+            (News::SignalRefused(refused), InstanceState::Ending { .. }) => {
+                instance.refused = Some(refused);
+                self.note(LogLevel::Error, self.about(position, refused.to_string()));
+            }
+            // A quick server listens before the thread that started it has said so.
+            (News::Listening, InstanceState::Starting | InstanceState::Running) => {
+                instance.listening = true;
+                instance.has_connections = matches!(instance.spec.traffic(), Some(Traffic::Proxy(_)));
+                self.judge_readiness(position);
+            }
+            (News::Withdrawn, InstanceState::Leaving { .. }) => instance.drain(now, &mut self.effects),
+            (News::Drained, _) => {
+                instance.has_connections = false;
+                instance.advance_stop(now, &mut self.effects);
+            }
+            // Each of these answers a wait that its deadline has ended already.
+            (
+                News::Spawned { .. }
+                | News::Cleared { .. }
+                | News::SignalRefused(_)
+                | News::Listening
+                | News::Withdrawn,
+                _,
+            ) => {}
+        }
+    }
+
+    fn left_daemon(&mut self, position: usize, daemon: &str, now: Instant) {
+        let instance = &mut self.instances[position];
+        let earliest = now + instance.budget.count_daemon();
+        instance.restart_at = instance.restart_at.map(|at| at.max(earliest));
+        let sequel = if instance.restart_at.is_some() { "; its restarts are slowed down" } else { "" };
+        if !std::mem::replace(&mut self.has_warned_of_daemon, true) {
+            let text = format!(
+                "it ended at once and left a detached process ({daemon}), which is not supervised; \
+                 keep the program in the foreground{sequel}"
+            );
+            self.note(LogLevel::Warning, self.about(position, text));
+        }
+    }
+
+    /// Names the instance where the job has several.
+    pub fn about(&self, position: usize, text: String) -> String {
+        let instance = &self.instances[position];
+        if instance.spec.replicas > 1 { format!("instance {}: {text}", instance.index) } else { text }
+    }
+
+    fn exited(&mut self, position: usize, exit: Exit, group_remains: bool, now: Instant) {
+        let instance = &mut self.instances[position];
+        let (spec, stop) = (instance.spec.clone(), instance.stop);
+        let good_code = exit.ran() && (exit.code() == 0 || spec.success_codes.contains(&exit.code()));
+        let success = good_code && matches!(stop, None | Some(Stop::Asked));
+        let description = match stop {
+            None | Some(Stop::Asked) => exit.to_string(),
+            Some(Stop::Unhealthy) => format!("stopped as unhealthy ({exit})"),
+            Some(Stop::Timeout) => {
+                format!("killed when its timeout of {} ran out", show_duration(spec.timeout.unwrap_or_default()))
+            }
+            Some(Stop::BootTimeout) => format!("stopped because it was not ready in time ({exit})"),
+        };
+        for check in &mut instance.checks {
+            check.outcome = Some(Outcome::critical(format!("the process has ended: {description}")));
+            check.beats += 1;
+        }
+        let description = self.about(position, description);
+        let obeyed = stop == Some(Stop::Asked)
+            && i32::from(exit.code()) == 128 + self.instances[position].stop_signal().number();
+        let grade = if success {
+            Grade::Success
+        } else if obeyed {
+            Grade::Interrupted
+        } else {
+            Grade::Failure
+        };
+        let last = LastExit { exit, grade, description: description.clone(), at: now };
+        match (self.instances[position].role, stop) {
+            (Role::Current, Some(Stop::Asked)) if last.exit == Exit::Cancelled => {}
+            (Role::Current, Some(Stop::Asked)) => {
+                // An end that an operator asked for is neither a success nor a failure to react to.
+                if self.is_shutting_down() {
+                    self.emit(if success { EventKind::ExitSuccess } else { EventKind::ExitFailed }, description);
+                    self.instances[position].has_succeeded = success;
+                }
+                self.instances[position].last_exit = Some(last.into());
+            }
+            (Role::Current, _) => self.ended_unasked(position, last, now),
+            (Role::Candidate, Some(Stop::Asked | Stop::BootTimeout)) | (Role::Retiring, _) => {}
+            (Role::Candidate, _) => self.fail_boot(position, Conclusion::Crashed, description, now),
+        }
+
+        let instance = &mut self.instances[position];
+        (instance.pid, instance.ready, instance.suspended) = (None, false, None);
+        if group_remains {
+            instance.lose_leader(now, &mut self.effects);
+        } else {
+            instance.clear();
+            self.restart_if_due(position, now);
+        }
+    }
+
+    fn ended_unasked(&mut self, position: usize, last: LastExit, now: Instant) {
+        let (description, success) = (last.description.clone(), last.grade == Grade::Success);
+        let may_restart = self.phase == Phase::Active && self.closing.is_none();
+        let instance = &mut self.instances[position];
+        let ran_for = instance.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));
+        let decision = if may_restart {
+            let policy = instance.spec.restart_policy(instance.checks.iter().map(|check| &check.spec));
+            instance.budget.decide(&instance.spec, &policy, success, ran_for, now, &mut self.jitter)
+        } else {
+            Decision::Done
+        };
+        let sequel = match decision {
+            Decision::RestartAfter(delay) if delay.is_zero() => "; restarting".to_owned(),
+            Decision::RestartAfter(delay) => format!("; restarting in {}", show_wait(now + delay, now)),
+            Decision::GiveUp if instance.restarts > 0 => format!("; giving up after {} starts", instance.restarts + 1),
+            Decision::GiveUp | Decision::Done => String::new(),
+        };
+        instance.restart_at = if let Decision::RestartAfter(delay) = decision { Some(now + delay) } else { None };
+        (instance.gave_up, instance.has_succeeded) = (decision == Decision::GiveUp, success);
+
+        if !last.exit.ran() {
+            self.note(LogLevel::Error, format!("{description}{sequel}"));
+            self.emit(EventKind::Error, description.clone());
+        } else if (!success || decision == Decision::GiveUp)
+            && (self.spec.output != OutputMode::Foreground || !sequel.is_empty())
+        {
+            // A wrapped command's exit code speaks for itself.
+            self.note(
+                if decision == Decision::GiveUp { LogLevel::Error } else { LogLevel::Warning },
+                format!("{description}{sequel}"),
+            );
+        }
+        self.emit(if success { EventKind::ExitSuccess } else { EventKind::ExitFailed }, description);
+        self.instances[position].last_exit = Some(last.into());
+    }
+}

@@ -1,0 +1,126 @@
+//! Which events and schedules start a job, and what becomes of one that waits.
+
+use std::time::Instant;
+
+use super::{BY_ITSELF, Cause, Effect, InstanceState, Lifecycle, LogLevel, Phase, Reason, Urgency};
+use crate::config::job::{Essential, Legacy};
+use crate::event::EventKind;
+use crate::status::{Ending, Grade};
+
+impl Lifecycle {
+    pub(super) fn begin(&mut self, is_held: bool, now: Instant) {
+        if self.phase == Phase::New {
+            (self.phase, self.phase_since) = (Phase::Waiting, now);
+            self.gate.begin(&self.spec, now);
+            if is_held {
+                self.hold(now);
+            }
+        }
+    }
+
+    pub(super) fn takes_triggers(&self) -> bool {
+        let may_return = match self.phase {
+            Phase::New | Phase::Waiting | Phase::Active => true,
+            Phase::Stopping(_, reason) | Phase::Stopped(reason) => match reason {
+                // A trigger that comes after `when.timeout` is kept, in case a reload lets the job wait again.
+                Reason::Finished | Reason::Restart | Reason::NeverTriggered => true,
+                Reason::Closed => self.spec.is_hook(),
+                Reason::GaveUp | Reason::ByHand => false,
+            },
+        };
+        may_return && self.urgency == Urgency::Orderly
+    }
+
+    /// Whether a job that has stopped goes back to waiting: it has a trigger, or its source may send one again.
+    pub(super) fn returns_from(&self, reason: Reason) -> bool {
+        match reason {
+            Reason::Finished => self.gate.is_pending() || !(self.gate.is_spent() || self.is_closing()),
+            Reason::Closed => self.gate.is_pending(),
+            Reason::GaveUp | Reason::NeverTriggered | Reason::ByHand | Reason::Restart => false,
+        }
+    }
+
+    /// Whether a run with this cause is part of the shutdown or reload under way, and so may go on.
+    ///
+    /// A run that is under way already and followed a `stopped` is not: that is how many files order their servers.
+    pub(super) fn is_part_of_closing(&self, cause: &Cause, has_begun: bool) -> bool {
+        let (Some(closing), Cause::Event { event, at, from_hook }) = (self.closing, cause) else { return false };
+        let follows_the_end = closing.since.is_some_and(|since| (since..closing.began).contains(at));
+        let is_farewell = match has_begun {
+            true => event.kind == EventKind::Stopping || self.spec.legacy == Some(Legacy::PostStop),
+            false => event.kind.is_farewell() || *from_hook,
+        };
+        self.spec.command.is_some() && (is_farewell || follows_the_end)
+    }
+
+    pub(super) fn hear(&mut self, cause: Cause) {
+        let Cause::Event { event, .. } = &cause else { return };
+        let is_unwanted = self.spec.legacy == Some(Legacy::PreStop) && event.detail() == BY_ITSELF;
+        if self.gate.is_triggered_by(&self.spec, event)
+            && self.takes_triggers()
+            && (!self.is_closing() || self.is_part_of_closing(&cause, false))
+            && !is_unwanted
+        {
+            self.gate.fire_event(&self.spec, cause);
+            self.effects.push(Effect::TookTrigger);
+        }
+    }
+
+    pub(super) fn tick_gate(&mut self, now: Instant) {
+        let wanted = self.takes_triggers();
+        if self.gate.tick(&self.spec, now, wanted) && self.phase == Phase::Waiting {
+            let wait = self.gate.describe_wait(&self.spec, now);
+            self.note(LogLevel::Warning, format!("gave up {wait}: `when.timeout` ran out"));
+            self.emit(EventKind::TimerExpired, wait);
+            self.stop(Reason::NeverTriggered, now);
+        }
+    }
+
+    /// Whether a trigger has come while the job waits for a retry that only `check_restart` has brought.
+    /// The trigger then stands for the retry, so that adding a check does not slow a schedule down.
+    pub(super) fn only_waits_to_retry(&self) -> bool {
+        let is_resting = |state| matches!(state, InstanceState::Idle | InstanceState::BackingOff { .. });
+        self.spec.restart.is_none()
+            && self.gate.is_pending()
+            && self.rollout.is_none()
+            && self.instances.iter().all(|instance| is_resting(instance.state))
+    }
+
+    pub(super) fn leave_waiting(&mut self, now: Instant) {
+        if let Some(cause) = self.gate.pass(&self.spec) {
+            return self.start_run(cause, now);
+        }
+        let has_run = self.cause.is_some();
+        if has_run && self.gate.is_spent() {
+            self.stop(Reason::Finished, now);
+        } else if self.is_closing() {
+            self.gate.drop_pending();
+            if has_run && !self.spec.is_hook() {
+                self.stop(Reason::Closed, now);
+            } else if self.is_spared && self.spec.essential != Essential::No {
+                // A hook that could run again may have had its last turn, and its code may be ours.
+                self.stop(Reason::Finished, now);
+            }
+        } else if !has_run {
+            self.note_obstacle(now);
+        }
+    }
+
+    /// Follows whether what the job waits for can still come, and says once that it cannot.
+    fn note_obstacle(&mut self, now: Instant) {
+        // Jobs that wait for this one's timeout must get their event.
+        let timeout_matters = self.wiring.timeout_observed && self.spec.trigger_timeout.is_some();
+        let obstacle = self.gate.obstacle(&self.spec).filter(|_| !timeout_matters);
+        match (&obstacle, self.blocked) {
+            (Some(obstacle), None) => {
+                let level = if obstacle.result.grade == Grade::Failure { LogLevel::Error } else { LogLevel::Notice };
+                self.note(level, obstacle.to_string());
+                self.gate.cancel_timeout();
+            }
+            (None, Some(_)) => self.gate.start_timeout(&self.spec, now),
+            (Some(_), Some(_)) | (None, None) => {}
+        }
+        self.blocked =
+            obstacle.map(|obstacle| Ending { at: obstacle.result.at.max(self.phase_since), ..obstacle.result });
+    }
+}

@@ -1,0 +1,128 @@
+//! A job as `status` shows it.
+
+use std::time::Instant;
+
+use jiff::Timestamp;
+
+use super::{InstanceState, JobInstance, Lifecycle, Phase, Reason, Role, StopStep, show_wait};
+use crate::api::{self, Health, InstanceView, JobView, Release};
+use crate::config::trigger::Trigger;
+use crate::status::Grade;
+
+impl Lifecycle {
+    /// Without its checks and memory. `clock` is the wall clock, by which a cron schedule goes, and `port_of`
+    /// gives an instance's own port by its position.
+    pub fn describe(&self, now: Instant, clock: Timestamp, port_of: impl Fn(usize) -> Option<u16>) -> JobView {
+        let health = |status| {
+            if self.in_maintenance() && self.status().checked { Health::Maintenance } else { Health::of(status) }
+        };
+        let view = |(position, instance): (usize, &JobInstance)| InstanceView {
+            index: instance.index,
+            release: match instance.role {
+                Role::Current => Release::Current,
+                Role::Candidate => Release::New,
+                Role::Retiring => Release::Old,
+            },
+            state: instance_state(instance),
+            health: health(instance.health()),
+            pid: instance.pid,
+            port: port_of(position).filter(|_| instance.pid.is_some()),
+            restarts: instance.restarts,
+            suspended: instance.suspended.is_some(),
+            uptime_seconds: instance
+                .since
+                .filter(|_| instance.pid.is_some() || instance.is_running())
+                .map(|since| now.saturating_duration_since(since).as_secs()),
+        };
+        let instances: Vec<InstanceView> = self.instances().iter().enumerate().map(view).collect();
+        let first = instances
+            .iter()
+            .filter(|instance| instance.uptime_seconds.is_some())
+            .min_by_key(|instance| instance.release != Release::Current);
+        let (state, reason) = self.state_and_reason(now, clock);
+        JobView {
+            name: self.spec().name.to_string(),
+            state,
+            health: health(self.status().health),
+            pid: first.and_then(|instance| instance.pid),
+            restarts: instances.iter().map(|instance| instance.restarts).sum(),
+            uptime_seconds: first.and_then(|instance| instance.uptime_seconds),
+            memory_bytes: None,
+            exit_code: self.last_exit().map(|last| last.exit.code()),
+            reason,
+            instances,
+            checks: Vec::new(),
+            events: Vec::new(),
+            logs: Vec::new(),
+        }
+    }
+
+    fn describe_wait(&self, now: Instant, clock: Timestamp) -> String {
+        let obstacle = self.gate.obstacle(&self.spec).filter(|_| self.phase == Phase::Waiting);
+        let wait = obstacle.map_or_else(|| self.gate.describe_wait(&self.spec, now), |obstacle| obstacle.to_string());
+        let Trigger::Cron(schedule) = &self.spec.trigger else { return wait };
+        schedule.next_after(clock).map_or(wait.clone(), |next| format!("{wait}, next at {next}"))
+    }
+
+    fn state_and_reason(&self, now: Instant, clock: Timestamp) -> (api::JobState, String) {
+        use api::JobState::{Backoff, Failed, Finished, Running, Starting, Stopped, Stopping, Waiting};
+        let last = self.last_exit().map(|last| last.description.clone()).unwrap_or_default();
+        let failed = self.last_exit().is_some_and(|last| last.grade != Grade::Success);
+        let instances = || self.instances().iter();
+        let back_off = instances()
+            .filter_map(
+                |instance| if let InstanceState::BackingOff { until } = instance.state { Some(until) } else { None },
+            )
+            .min();
+        let ending = || match instances().find_map(|instance| instance.refused) {
+            Some(refused) => (Stopping, refused.to_string()),
+            None => (Stopping, "waiting for its processes to end".to_owned()),
+        };
+        match self.phase() {
+            Phase::New | Phase::Waiting if failed => {
+                (Waiting, format!("{}; last run: {last}", self.describe_wait(now, clock)))
+            }
+            Phase::New | Phase::Waiting => (Waiting, self.describe_wait(now, clock)),
+            Phase::Active if self.is_rolling() => (Running, "a rollout is under way".to_owned()),
+            Phase::Active => match (instances().filter(|instance| instance.is_running()).count(), back_off) {
+                (0, Some(until)) => (Backoff, format!("restarting in {} after {last}", show_wait(until, now))),
+                (0, None) if instances().any(|instance| instance.state == InstanceState::Starting) => {
+                    (Starting, String::new())
+                }
+                (0, None) => ending(),
+                (running, _) if running < self.instances().len() => {
+                    (Running, format!("{running} of {} instances run; {last}", self.instances().len()))
+                }
+                _ => {
+                    let lack = instances()
+                        .enumerate()
+                        .filter(|(_, instance)| !self.in_maintenance() || instance.suspended.is_some())
+                        .find_map(|(position, instance)| Some(self.about(position, instance.unhealthy_reason()?)));
+                    (Running, lack.unwrap_or_default())
+                }
+            },
+            Phase::Stopping(StopStep::Dependents, _) => (Stopping, "waiting for the jobs that depend on it".to_owned()),
+            Phase::Stopping(StopStep::Hooks { .. }, _) => {
+                (Stopping, "waiting for the jobs that `stopping` triggered".to_owned())
+            }
+            Phase::Stopping(StopStep::Instances, _) => ending(),
+            Phase::Stopped(Reason::ByHand | Reason::Restart) => (Stopped, "stopped by hand".to_owned()),
+            Phase::Stopped(Reason::Closed) => (Stopped, last),
+            Phase::Stopped(Reason::NeverTriggered) => (Failed, format!("timed out {}", self.describe_wait(now, clock))),
+            Phase::Stopped(Reason::Finished) if !failed => (Finished, last),
+            Phase::Stopped(Reason::Finished | Reason::GaveUp) => (Failed, last),
+        }
+    }
+}
+
+fn instance_state(instance: &JobInstance) -> api::JobState {
+    match instance.state {
+        InstanceState::Idle => api::JobState::Stopped,
+        InstanceState::Starting => api::JobState::Starting,
+        InstanceState::Running => api::JobState::Running,
+        InstanceState::Leaving { .. } | InstanceState::Draining { .. } | InstanceState::Ending { .. } => {
+            api::JobState::Stopping
+        }
+        InstanceState::BackingOff { .. } => api::JobState::Backoff,
+    }
+}

@@ -1,0 +1,128 @@
+//! A model of one job's processes, in place of the reaper and the kernel.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use crate::config::job::JobSpec;
+use crate::process::{Exit, Signal};
+use crate::rules::job::{InstanceId, News};
+
+/// How a job's processes behave.
+#[derive(Clone, Copy)]
+pub(super) struct Manners {
+    /// How long after a start that is reported.
+    pub starts_in: Duration,
+    /// How long they take to obey the stop signal. `None` ignores it.
+    pub obeys_after: Option<Duration>,
+    /// The code with which they then exit. With `None` they die of the signal.
+    pub stop_code: Option<u8>,
+    /// How long they run, and their code, if they end by themselves.
+    pub runs_for: Option<(Duration, u8)>,
+}
+
+impl Manners {
+    /// They start and obey at once, and run until they are stopped.
+    pub const PROMPT: Self =
+        Self { starts_in: Duration::ZERO, obeys_after: Some(Duration::ZERO), stop_code: None, runs_for: None };
+
+    /// The programs `true` and `false` end after 100 ms.
+    pub fn of(spec: &JobSpec) -> Self {
+        let code = ["true", "false"]
+            .iter()
+            .position(|name| spec.command.as_ref().is_some_and(|command| command.words()[0] == *name));
+        Self { runs_for: code.map(|code| (Duration::from_millis(100), code as u8)), ..Self::PROMPT }
+    }
+}
+
+pub(super) struct Process {
+    /// False once only the rest of its group is left.
+    pub has_leader: bool,
+    ends: Option<(Instant, Exit)>,
+    /// When its start will be reported, if that is still to come.
+    reported_at: Option<Instant>,
+    /// When it got its first signal.
+    pub signalled_at: Option<Instant>,
+}
+
+pub(super) struct ModelProcesses {
+    pub manners: Manners,
+    pub living: BTreeMap<InstanceId, Process>,
+    /// For the job, in order.
+    pub news: Vec<(InstanceId, News)>,
+}
+
+impl Process {
+    /// Whether the job knows that it runs.
+    pub fn is_up(&self) -> bool {
+        self.has_leader && self.reported_at.is_none()
+    }
+}
+
+impl ModelProcesses {
+    pub fn spawn(&mut self, id: InstanceId, now: Instant) {
+        let ends = self.manners.runs_for.map(|(time, code)| (now + time, Exit::Code(code)));
+        let process =
+            Process { has_leader: true, ends, reported_at: Some(now + self.manners.starts_in), signalled_at: None };
+        assert!(self.living.insert(id, process).is_none(), "a job overlaps itself");
+        if self.manners.starts_in.is_zero() {
+            self.report_start(id);
+        }
+    }
+
+    fn report_start(&mut self, id: InstanceId) {
+        if self.living.get_mut(&id).and_then(|process| process.reported_at.take()).is_some() {
+            self.news.push((id, News::Spawned { pid: 1 }));
+        }
+    }
+
+    /// A start that `is_queued` still is dropped, and any other is too far along for that.
+    pub fn call_off(&mut self, id: InstanceId, is_queued: bool) {
+        if is_queued && self.living.get(&id).is_some_and(|process| process.reported_at.is_some()) {
+            self.living.remove(&id);
+            self.news.push((id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
+        }
+        self.report_start(id);
+    }
+
+    pub fn signal(&mut self, id: InstanceId, signal: Signal, now: Instant) {
+        let Some(process) = self.living.get_mut(&id) else { return };
+        process.signalled_at.get_or_insert(now);
+        let died = Exit::Signal(signal.number() as u8);
+        let ends = match signal {
+            Signal::SIGKILL => Some((now, died)),
+            _ => self.manners.obeys_after.map(|delay| (now + delay, self.manners.stop_code.map_or(died, Exit::Code))),
+        };
+        process.ends = process.ends.take().into_iter().chain(ends).min_by_key(|(at, _)| *at);
+    }
+
+    pub fn exit(&mut self, id: InstanceId, exit: Exit, group_remains: bool) {
+        self.report_start(id);
+        match self.living.remove(&id) {
+            Some(process) if process.has_leader => {
+                self.living.extend(group_remains.then_some((id, Process { has_leader: false, ends: None, ..process })));
+                self.news.push((id, News::Exited { exit, group_remains }));
+            }
+            Some(_) => self.news.push((id, News::Cleared { daemon: None })),
+            None => {}
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.living
+            .values()
+            .flat_map(|process| [process.ends.as_ref().map(|(at, _)| *at), process.reported_at])
+            .flatten()
+            .min()
+    }
+
+    pub fn tick(&mut self, now: Instant) {
+        for id in self.living.keys().copied().collect::<Vec<_>>() {
+            if self.living[&id].reported_at.is_some_and(|at| at <= now) {
+                self.report_start(id);
+            }
+            if let Some((_, exit)) = self.living[&id].ends.clone().filter(|(at, _)| *at <= now) {
+                self.exit(id, exit, false);
+            }
+        }
+    }
+}

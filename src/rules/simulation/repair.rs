@@ -1,0 +1,103 @@
+//! After a reload that repairs a file, all runs as if the file had been right from the start.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::world::World;
+use super::{pick, run_schedules};
+use crate::api::JobState;
+use crate::config::Config;
+use crate::config::tests::load;
+use crate::rules::job::{Input, Instruction};
+use crate::rules::supervision::Scope;
+
+const LONG_ENOUGH: Duration = Duration::from_secs(60);
+
+/// A file in which some programs fail and the last jobs are missing, and the same as it should be.
+fn random_files(rng: &mut Rng) -> ([Arc<Config>; 2], String) {
+    let (mut files, mut is_server) = ([String::new(), String::new()], Vec::new());
+    let (count, known) = (rng.usize(2..8), rng.usize(1..8));
+    for index in 0..count {
+        let mut waits = (0..index.min(3)).map(|_| rng.usize(..index)).collect::<Vec<_>>();
+        waits.sort_unstable();
+        waits.dedup();
+        let mut wait = |source: usize| match is_server[source] {
+            true => (source, pick(rng, &["started", "healthy"])),
+            false => (source, pick(rng, &["started", "exitSuccess"])),
+        };
+        let mut waits: Vec<_> = waits.into_iter().map(&mut wait).collect();
+        let when = waits.pop_if(|_| rng.u8(..3) == 0).map(|(source, event)| {
+            format!("when: {{source: 'j{source}', once: '{event}', timeout: {}}},", pick(rng, &[0, 0, 20]))
+        });
+        let needs: String = waits.iter().map(|(source, state)| format!("j{source}: '{state}',")).collect();
+        is_server.push(rng.bool());
+        let kind = if is_server[index] { pick(rng, &["checks: {ttl: 9},", "deploy: {drain: 0},"]) } else { "" };
+        // A job that is there from the start would end the run before the reload, if it were essential.
+        let essential = index >= known && is_server[index];
+        let keys = format!(
+            "{}dependsOn: {{{needs}}}, {kind} replicas: {}, essential: {essential}",
+            when.unwrap_or_default(),
+            rng.u8(1..3)
+        );
+        let program = if is_server[index] { "serve" } else { "true" };
+        let job = |program| format!("{{name: 'j{index}', exec: '{program}', {keys}}},\n");
+        if index < known {
+            files[0] += &job(if rng.u8(..3) == 0 { "false" } else { program });
+        }
+        files[1] += &job(program);
+    }
+    // An observer of a timeout makes that run out, where the job would otherwise be blocked.
+    let observer = format!(
+        "{{name: 'late', exec: 'true', when: {{source: 'j{}', once: 'timerExpired'}}}}",
+        rng.usize(..count.min(known))
+    );
+    let texts = files.map(|jobs| format!("{{jobs: [{{name: 'keep', exec: 'serve'}},\n{jobs}{observer}]}}"));
+    (texts.each_ref().map(|text| Arc::new(load(text))), texts.join("\nand then\n"))
+}
+
+fn start(config: &Arc<Config>, seed: u64) -> World {
+    let mut world = World::new(config.clone(), seed);
+    (world.all_is_well, world.scheduler) = (true, Some(Rng::with_seed(seed)));
+    world
+}
+
+fn simulate([broken, right]: &[Arc<Config>; 2], seed: u64) {
+    let (mut world, mut fresh, rng) = (start(broken, seed), start(right, seed), &mut Rng::with_seed(seed));
+    world.pass(Duration::from_millis(pick(rng, &[0, 50, 100, 250, 60_000])));
+    let held = rng.usize(1..4 * world.jobs.len());
+    let mut exempt = vec!["late".into()];
+    if let Some(job) = world.jobs.get(held) {
+        exempt.push(job.lifecycle().spec().name.clone());
+        world.give(held, Input::Command(Instruction::Stop));
+        world.pass(Duration::from_secs(1));
+    }
+    let scope = pick(rng, &[Scope::Changes, Scope::Changes, Scope::Everything]);
+    world.reload(right.clone(), scope);
+    world.pass(LONG_ENOUGH);
+    fresh.pass(LONG_ENOUGH);
+    exempt.truncate(if scope == Scope::Everything { 1 } else { 2 });
+
+    let was_held = exempt.len() > 1;
+    for spec in &right.jobs {
+        if exempt.contains(&spec.name) || spec.sources().any(|source| exempt.contains(source)) {
+            exempt.push(spec.name.clone());
+            continue;
+        }
+        // An essential job behind one that is held may run out of time.
+        if was_held && world.exit_code.is_some() {
+            return;
+        }
+        assert_eq!(world.exit_code, None, "the supervisor has exited");
+        let [repaired, expected] = [&world, &fresh].map(|world| world.named(&spec.name).unwrap().view(world));
+        assert!(matches!(expected.state, JobState::Running | JobState::Finished), "{expected:?}");
+        assert_eq!((repaired.state, repaired.health), (expected.state, expected.health), "{repaired:?}");
+    }
+    world.shut_down();
+}
+
+#[test]
+fn a_reload_that_repairs_everything_leaves_no_trace_of_the_fault() {
+    run_schedules(random_files, simulate);
+}

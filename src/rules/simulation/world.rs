@@ -1,0 +1,372 @@
+//! The real rules of the jobs, the bus and the supervisor, with a queue in place of the actors' mailboxes.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use super::observer::Observations;
+use super::processes::{Manners, ModelProcesses};
+use crate::config::Config;
+use crate::event::{Event, EventKind};
+use crate::health::{Outcome, Status};
+use crate::process::Exit;
+use crate::rules::broker::{Broker, BusMessage, Notice, Published, Subscriber};
+use crate::rules::job::{
+    Effect, Input, InstanceId, Instruction, JobAction, JobKey, JobMessage, Lifecycle, Member, NewJob, News,
+};
+use crate::rules::supervision::{Scope, Supervision, SupervisionEffect, SupervisionInput};
+
+/// Handling a message takes this long, so that a cause always comes before its effect.
+const STEP: Duration = Duration::from_nanos(1);
+
+pub(super) enum Envelope {
+    Supervisor(SupervisionInput),
+    Bus(BusMessage),
+    /// With the job's position in `World::jobs`.
+    Job(usize, JobMessage),
+}
+
+impl Envelope {
+    fn shares_mailbox_with(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Job(one, _), Self::Job(other, _)) => one == other,
+            _ => std::mem::discriminant(self) == std::mem::discriminant(other),
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+struct Queue(Arc<Mutex<VecDeque<Envelope>>>);
+
+impl Queue {
+    fn push(&self, envelope: Envelope) {
+        self.0.lock().unwrap().push_back(envelope);
+    }
+
+    /// With `rng` any actor may have the next turn, and otherwise that of the oldest message.
+    fn pop(&self, rng: Option<&mut Rng>) -> Option<Envelope> {
+        let mut queue = self.0.lock().unwrap();
+        let chosen = queue.get(rng.filter(|_| queue.len() > 1).map_or(0, |rng| rng.usize(..queue.len())))?;
+        let first = queue.iter().position(|envelope| envelope.shares_mailbox_with(chosen))?;
+        queue.remove(first)
+    }
+}
+
+struct JobInbox(Queue, usize, Arc<AtomicBool>);
+
+impl Subscriber for JobInbox {
+    fn deliver(&self, notice: &Notice) {
+        self.0.push(Envelope::Job(self.1, JobMessage::Notice(notice.clone())));
+    }
+
+    fn is_gone(&self) -> bool {
+        self.2.load(Ordering::Relaxed)
+    }
+}
+
+pub(super) struct ModelJob {
+    key: JobKey,
+    pub member: Member,
+    pub processes: ModelProcesses,
+    pub seen: Observations,
+    /// Set once a reload has dropped it.
+    is_gone: Arc<AtomicBool>,
+}
+
+impl ModelJob {
+    pub fn lifecycle(&self) -> &Lifecycle {
+        self.member.lifecycle()
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.is_gone.load(Ordering::Relaxed)
+    }
+}
+
+pub(super) struct World {
+    pub supervision: Supervision,
+    pub broker: Broker,
+    /// Every job that there has been, in the order of their making.
+    pub jobs: Vec<ModelJob>,
+    pub start: Instant,
+    pub now: Instant,
+    /// Whether the window of a shutdown or a reload has run out, or a shutdown has killed.
+    pub was_hurried: bool,
+    /// Whether anyone has asked for a shutdown.
+    pub was_asked: bool,
+    pub exit_code: Option<u8>,
+    /// Whether each process does what its program says, and listens and passes its checks as soon as it runs.
+    pub all_is_well: bool,
+    /// Chooses which actor has the next turn.
+    pub scheduler: Option<Rng>,
+    queue: Queue,
+    /// Like the supervisor's actor, it begins the next only when the last is done.
+    reloads: VecDeque<(Arc<Config>, Scope, crate::tokens::Busy)>,
+    seed: u64,
+}
+
+impl World {
+    /// The jobs begin at the first `pass`, so that their processes can be given manners first.
+    pub fn new(config: Arc<Config>, seed: u64) -> Self {
+        let (queue, start) = (Queue::default(), Instant::now());
+        let own = queue.clone();
+        let mut world = Self {
+            supervision: Supervision::new(config, false, Arc::new(move |input| own.push(Envelope::Supervisor(input)))),
+            broker: Broker::default(),
+            jobs: Vec::new(),
+            start,
+            now: start,
+            was_hurried: false,
+            was_asked: false,
+            exit_code: None,
+            all_is_well: false,
+            scheduler: None,
+            queue,
+            reloads: VecDeque::new(),
+            seed,
+        };
+        world.step_supervisor(SupervisionInput::Start);
+        world
+    }
+
+    pub fn millis(&self) -> u128 {
+        (self.now - self.start).as_millis()
+    }
+
+    /// The jobs of the configuration in force, with their positions.
+    pub fn in_force(&self) -> impl Iterator<Item = (usize, &ModelJob)> {
+        self.jobs.iter().enumerate().filter(|(_, job)| !job.is_gone())
+    }
+
+    pub fn named(&self, name: &str) -> Option<&ModelJob> {
+        self.in_force().map(|(_, job)| job).find(|job| &*job.lifecycle().spec().name == name)
+    }
+
+    /// Queues an input. It is applied by the next `pass`.
+    pub fn post(&self, job: usize, input: Input) {
+        let busy = matches!(input, Input::Command(_)).then(|| self.supervision.work().busy());
+        self.queue.push(Envelope::Job(job, JobMessage::Input(input, busy)));
+    }
+
+    pub fn give(&mut self, job: usize, input: Input) {
+        self.post(job, input);
+        self.pass(Duration::ZERO);
+    }
+
+    pub fn tell_supervisor(&mut self, input: SupervisionInput) {
+        self.was_asked |= matches!(input, SupervisionInput::ShutDown(_));
+        self.queue.push(Envelope::Supervisor(input));
+    }
+
+    pub fn publish(&self, source: &str, kind: EventKind) {
+        let published = Published::new(Event::new(source, kind, ""), self.now, self.supervision.work().busy());
+        self.queue.push(Envelope::Bus(BusMessage::Publish(published)));
+    }
+
+    pub fn reload(&mut self, config: Arc<Config>, scope: Scope) {
+        if !self.supervision.is_shutting_down() {
+            self.reloads.push_back((config, scope, self.supervision.work().busy()));
+            self.tell_supervisor(SupervisionInput::Poll);
+        }
+    }
+
+    pub fn exit(&mut self, job: usize, instance: InstanceId, exit: Exit, group_remains: bool) {
+        self.jobs[job].processes.exit(instance, exit, group_remains);
+        self.post_news(job);
+    }
+
+    /// Gives the result to each of the instance's checks.
+    pub fn check(&self, job: usize, instance: InstanceId, status: Status) {
+        let found = self.jobs[job].lifecycle().instances().iter().filter(|candidate| candidate.id == instance);
+        for check in found.flat_map(|instance| &instance.checks).map(|check| check.spec.id.clone()) {
+            self.post(job, Input::Checked { instance, check, outcome: Outcome::new(status, ""), counts: true });
+        }
+    }
+
+    /// Lets the instance listen and pass its checks.
+    pub fn make_ready(&self, job: usize, instance: InstanceId) {
+        if self.jobs[job].lifecycle().spec().deploy.is_some() {
+            self.post(job, Input::Process(instance, News::Listening));
+        }
+        self.check(job, instance, Status::Passing);
+    }
+
+    fn post_news(&mut self, job: usize) {
+        for (id, news) in std::mem::take(&mut self.jobs[job].processes.news) {
+            let is_start = matches!(news, News::Spawned { .. });
+            self.post(job, Input::Process(id, news));
+            if is_start && self.all_is_well {
+                self.make_ready(job, id);
+            }
+        }
+    }
+
+    /// Lets time go by, and all happen that it brings. It ends early if the supervisor exits.
+    pub fn pass(&mut self, time: Duration) {
+        // Deadlines lie a few steps after the round times that tests count in.
+        let (end, slack) = (self.now + time, Duration::from_micros(100));
+        loop {
+            self.settle();
+            if self.exit_code.is_some() {
+                return;
+            }
+            let of_jobs = self.in_force().flat_map(|(_, job)| [job.lifecycle().deadline(), job.processes.deadline()]);
+            let next = of_jobs.chain([self.supervision.deadline()]).flatten().min();
+            let Some(next) = next.filter(|next| *next <= end + slack) else { break };
+            self.now = self.now.max(next);
+            for job in self.in_force().map(|(position, _)| position).collect::<Vec<_>>() {
+                self.jobs[job].processes.tick(next);
+                self.post_news(job);
+                if self.jobs[job].lifecycle().deadline() == Some(next) {
+                    self.post(job, Input::Tick);
+                }
+            }
+            if self.supervision.deadline() == Some(next) {
+                self.tell_supervisor(SupervisionInput::Poll);
+            }
+        }
+        self.now = self.now.max(end);
+    }
+
+    /// Asks for a shutdown, and runs until the exit. Returns whether the window ran out.
+    pub fn shut_down(&mut self) -> bool {
+        self.was_hurried &= self.supervision.is_shutting_down();
+        self.tell_supervisor(SupervisionInput::ShutDown(None));
+        self.pass(Duration::from_secs(3600));
+        assert!(self.exit_code.is_some(), "the supervisor never exits");
+        self.was_hurried
+    }
+
+    fn settle(&mut self) {
+        for _ in 0..100_000 {
+            let Some(envelope) = self.queue.pop(self.scheduler.as_mut()).filter(|_| self.exit_code.is_none()) else {
+                return self.observe_rest();
+            };
+            self.now += STEP;
+            match envelope {
+                Envelope::Supervisor(input) => self.step_supervisor(input),
+                Envelope::Bus(message) => self.broker.step(message),
+                Envelope::Job(job, message) if !self.jobs[job].is_gone() => self.step_job(job, message),
+                Envelope::Job(..) => {}
+            }
+        }
+        panic!("the jobs keep one another busy without any time passing");
+    }
+
+    fn step_supervisor(&mut self, input: SupervisionInput) {
+        for effect in self.supervision.step(input, self.now) {
+            let position = |key| self.jobs.iter().position(|job| job.key == key).unwrap();
+            match effect {
+                SupervisionEffect::Job(key, message) => {
+                    self.queue.push(Envelope::Job(position(key), message));
+                }
+                SupervisionEffect::Bus(message) => self.queue.push(Envelope::Bus(message)),
+                SupervisionEffect::Install(jobs, scope) => self.install(jobs, scope),
+                SupervisionEffect::Deploy(key, spec, busy) => {
+                    let deploy = JobMessage::Input(Input::Command(Instruction::Deploy(spec)), Some(busy));
+                    self.queue.push(Envelope::Job(position(key), deploy));
+                }
+                SupervisionEffect::ShutdownBegun => {
+                    self.observe_shutdown(!self.reloads.is_empty());
+                    self.reloads.clear();
+                }
+                SupervisionEffect::LeaveProcesses => panic!("the shutdown has given up on its jobs"),
+                SupervisionEffect::Flush => self.tell_supervisor(SupervisionInput::Flushed),
+                SupervisionEffect::Exit(code) => {
+                    self.exit_code = Some(code);
+                    self.observe_exit(code);
+                }
+                // These concern other actors, whose work is done when their tokens drop here.
+                SupervisionEffect::Redefined
+                | SupervisionEffect::Maintenance(_)
+                | SupervisionEffect::RetireExtensions(_)
+                | SupervisionEffect::DropExtensions
+                | SupervisionEffect::Reloaded(_)
+                | SupervisionEffect::FinishExtensions(..)
+                | SupervisionEffect::Sweep(..)
+                | SupervisionEffect::FinishAnswers(_) => {}
+            }
+        }
+        if let Some((config, scope, _busy)) = self.reloads.pop_front_if(|_| self.supervision.is_steady()) {
+            self.step_supervisor(SupervisionInput::Reload(config, scope));
+        }
+    }
+
+    fn install(&mut self, new_jobs: Vec<NewJob>, scope: Scope) {
+        let in_force: Vec<JobKey> = self.supervision.jobs().map(|(key, _)| key).collect();
+        let mut replaced = BTreeMap::new();
+        for job in self.jobs.iter().filter(|job| !job.is_gone() && !in_force.contains(&job.key)) {
+            job.observe_end();
+            job.is_gone.store(true, Ordering::Relaxed);
+            replaced.insert(
+                job.lifecycle().spec().name.clone(),
+                (job.processes.manners, job.seen.clone(), job.lifecycle().spec().clone()),
+            );
+        }
+        for job in new_jobs {
+            let (position, key, spec, is_gone) =
+                (self.jobs.len(), job.key, job.spec.clone(), Arc::<AtomicBool>::default());
+            let (own, inbox) = (self.queue.clone(), JobInbox(self.queue.clone(), position, is_gone.clone()));
+            let post = Arc::new(move |message| own.push(Envelope::Job(position, message)));
+            let (member, messages) =
+                Member::new(job, self.supervision.work(), post, || Arc::new(inbox), self.seed, self.now);
+            for message in messages {
+                self.queue.push(Envelope::Bus(message));
+            }
+            let (manners, seen) = match replaced.remove(&spec.name) {
+                Some((manners, seen, old)) => (manners, seen.for_successor(scope, old.trigger == spec.trigger)),
+                None => (Manners::PROMPT, Observations::default()),
+            };
+            let processes = ModelProcesses { manners, living: BTreeMap::new(), news: Vec::new() };
+            self.jobs.push(ModelJob { key, member, processes, seen, is_gone });
+        }
+    }
+
+    fn step_job(&mut self, job: usize, message: JobMessage) {
+        let before = self.observe_message(job, &message);
+        let actions = self.jobs[job].member.step(message, self.now);
+        self.observe_step(job, before, &actions);
+        for action in actions {
+            match action {
+                JobAction::Bus(message) => self.queue.push(Envelope::Bus(message)),
+                JobAction::Report(key, summary, busy) => {
+                    self.tell_supervisor(SupervisionInput::Report(key, summary, busy))
+                }
+                JobAction::Perform(effect) => {
+                    self.observe_effect(job, &effect);
+                    self.perform(job, effect);
+                }
+            }
+        }
+        self.post_news(job);
+    }
+
+    fn perform(&mut self, job: usize, effect: Effect) {
+        let is_even = self.millis().is_multiple_of(2);
+        let ModelJob { member, processes, .. } = &mut self.jobs[job];
+        if let (Effect::Spawn(id), true) = (&effect, self.all_is_well) {
+            let instance = member.lifecycle().instances().iter().find(|instance| instance.id == *id).unwrap();
+            processes.manners = Manners::of(&instance.spec);
+        }
+        match effect {
+            Effect::Spawn(id) => processes.spawn(id, self.now),
+            Effect::CallOff(id) => processes.call_off(id, is_even),
+            Effect::Signal(id, signal, _) => processes.signal(id, signal, self.now),
+            Effect::AwaitWithdrawal(id) => processes.news.push((id, News::Withdrawn)),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for World {
+    /// The queue holds tokens, and those hold the queue.
+    fn drop(&mut self) {
+        self.jobs.clear();
+        self.reloads.clear();
+        self.broker = Broker::default();
+        while self.queue.pop(None).is_some() {}
+    }
+}

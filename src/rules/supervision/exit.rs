@@ -1,0 +1,89 @@
+//! When the supervisor exits, and with what code.
+
+use std::cmp::Reverse;
+use std::time::Instant;
+
+use super::roster::{JobRecord, Roster};
+use crate::config::job::Essential;
+use crate::process::Signal;
+use crate::rules::job::JobKey;
+use crate::status::{Ending, Grade, Outlook};
+
+/// The exit code after a vital actor has spent its budget: `EX_SOFTWARE`.
+pub(crate) const INTERNAL_ERROR: u8 = 70;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum ExitCause {
+    /// By a signal, or by the embedding program. With the signal that a wrapped command gets.
+    Asked(Option<Signal>),
+    /// No job runs, and nothing can start one.
+    NothingLeft {
+        /// A job needed one that failed, or an essential job has not had its turn.
+        is_failure: bool,
+    },
+    /// An essential job ended at this time.
+    Essential(JobKey, Instant),
+    Broken,
+}
+
+/// The job's ending, if that has a say in ours.
+fn essential_ending(job: &JobRecord) -> Option<Ending> {
+    let ending = job.summary.outlook.ending()?;
+    match job.spec().essential {
+        Essential::No => None,
+        Essential::OnFailure => Some(ending).filter(|_| !ending.was_closed && ending.grade != Grade::Success),
+        Essential::Always if ending.code.is_some() => Some(ending),
+        // It never ran, which is a failure unless a shutdown came first.
+        Essential::Always => (!ending.was_closed).then_some(Ending { grade: Grade::Failure, ..ending }),
+    }
+}
+
+/// Whether what a job has just said of itself ends the run.
+pub(super) fn when_job_ends(job: &JobRecord) -> Option<ExitCause> {
+    essential_ending(job).map(|ending| ExitCause::Essential(job.key, ending.at))
+}
+
+pub(super) fn when_nothing_is_left(roster: &Roster) -> ExitCause {
+    let is_let_down = |job: &JobRecord| match job.summary.outlook {
+        Outlook::Blocked(ending) => ending.grade == Grade::Failure,
+        Outlook::MayRun => job.spec().essential == Essential::Always && !job.spec().is_hook(),
+        Outlook::Held | Outlook::Ended(_) => false,
+    };
+    ExitCause::NothingLeft { is_failure: roster.iter().any(is_let_down) }
+}
+
+/// Whose code becomes ours, from the weakest claim to the strongest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Claim {
+    Success,
+    /// It died of its stop signal, which is no reason to call a finished run a failure.
+    Interrupted,
+    SuccessThatEndedTheRun,
+    Failure,
+    FailureThatEndedTheRun,
+    /// Of an `onFailure` hook, which has the last word on the job that it followed.
+    HookFailure,
+}
+
+/// The code once all has stopped. Of equal claims, the earliest counts.
+pub(super) fn code(cause: ExitCause, roster: &Roster) -> u8 {
+    let claim = |job: &JobRecord| {
+        let (ending, spec) = (essential_ending(job)?, job.spec());
+        let ended_the_run = matches!(cause, ExitCause::Essential(key, _) if key == job.key);
+        let claim = match (ending.grade, ended_the_run) {
+            _ if spec.essential == Essential::OnFailure && spec.is_hook() => Claim::HookFailure,
+            (Grade::Failure | Grade::Interrupted, true) => Claim::FailureThatEndedTheRun,
+            (Grade::Failure, false) => Claim::Failure,
+            (Grade::Success, true) => Claim::SuccessThatEndedTheRun,
+            (Grade::Interrupted, false) => Claim::Interrupted,
+            (Grade::Success, false) => Claim::Success,
+        };
+        Some((claim, Reverse(Some(ending.at)), ending.code.unwrap_or(1)))
+    };
+    let own = match cause {
+        ExitCause::Broken => return INTERNAL_ERROR,
+        ExitCause::NothingLeft { is_failure: true } => Some((Claim::FailureThatEndedTheRun, Reverse(None), 1)),
+        ExitCause::NothingLeft { is_failure: false } | ExitCause::Asked(_) | ExitCause::Essential(..) => None,
+    };
+    roster.iter().filter_map(claim).chain(own).max().map_or(0, |(.., code)| code)
+}

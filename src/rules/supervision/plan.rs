@@ -1,0 +1,116 @@
+//! What must change to get from one configuration to the next.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use super::roster::Roster;
+use crate::api::{Action, Change, Difference};
+use crate::config::job::{JobSpec, Legacy};
+use crate::config::{CatalogSpec, Config, Dialect};
+use crate::rules::job::JobKey;
+
+/// How much of what is unchanged stays as it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Scope {
+    Changes,
+    /// ContainerPilot's reload: every job starts anew, but for a version 2 file's application.
+    Everything,
+}
+
+/// What becomes of the running jobs, by their keys.
+#[derive(Default)]
+pub(super) struct Plan {
+    pub stop: HashSet<JobKey>,
+    pub roll: BTreeMap<JobKey, Arc<JobSpec>>,
+    pub difference: Difference,
+}
+
+impl Plan {
+    pub fn new(running: &Roster, before: &Config, next: &Config, scope: Scope) -> Self {
+        let mut plan = Self { stop: running.iter().map(|job| job.key).collect(), ..Self::default() };
+        let (earlier, mut replaced) = (running.by_identity(), HashSet::new());
+        for spec in &next.jobs {
+            let Some(job) = earlier.get(&(&*spec.name, spec.ordinal)) else {
+                plan.note(Action::Add, "job", &spec.name);
+                continue;
+            };
+            // A rollout under way would take the job away from what the file says.
+            let is_same = job.spec() == spec && job.summary.incoming.as_ref().is_none_or(|incoming| incoming == spec);
+            let lasts = next.dialect == Dialect::Two && job.spec().legacy == Some(Legacy::Lasting);
+            let is_stop_hook = next.dialect == Dialect::Two && job.spec().legacy.is_some();
+            if lasts || ((scope == Scope::Changes || is_stop_hook) && is_same) {
+                plan.difference.unchanged += 1;
+                plan.stop.remove(&job.key);
+            } else if scope == Scope::Changes && job.spec().can_roll_to(spec) {
+                plan.note(Action::Rollout, "job", &spec.name);
+                plan.roll.insert(job.key, spec.clone());
+                plan.stop.remove(&job.key);
+            } else {
+                plan.note(Action::Change, "job", &spec.name);
+                replaced.insert(job.key);
+            }
+        }
+        for job in running.iter().filter(|job| !replaced.contains(&job.key)) {
+            if plan.stop.contains(&job.key) {
+                plan.note(Action::Remove, "job", &job.spec().name);
+            }
+        }
+
+        plan.compare(
+            "check",
+            [before, next].map(|config| {
+                config.checks.iter().chain(&config.folder_checks).map(|check| (&*check.id, check)).collect()
+            }),
+        );
+        plan.compare(
+            "watch",
+            [before, next].map(|config| config.watches.iter().map(|watch| (&*watch.query.service, watch)).collect()),
+        );
+        plan.compare(
+            "extension",
+            [before, next]
+                .map(|config| config.extensions.iter().map(|extension| (extension.name, extension)).collect()),
+        );
+        let logging =
+            |config: &Config| (config.logging.level, config.logging.format, config.logging.destination.clone());
+        let settings = [
+            (
+                if matches!(next.catalog, CatalogSpec::Custom(_)) { "catalog" } else { "consul" },
+                before.catalog != next.catalog,
+            ),
+            ("logging", logging(before) != logging(next)),
+            ("control", before.control != next.control),
+            ("telemetry", before.telemetry != next.telemetry),
+            ("stopTimeout", before.stop_timeout != next.stop_timeout),
+        ];
+        for (name, _) in settings.into_iter().filter(|(_, changed)| *changed) {
+            plan.note(Action::Change, "setting", name);
+        }
+        plan.difference.warnings = next.warnings.iter().map(|warning| warning.summary()).collect();
+        if before.state_dir != next.state_dir {
+            plan.difference.warnings.push(STATE_DIR_STAYS.to_owned());
+        }
+        plan
+    }
+
+    fn note(&mut self, action: Action, kind: &str, name: &str) {
+        self.difference.changes.push(Change { action, kind: kind.to_owned(), name: name.to_owned() });
+    }
+
+    fn compare<T: PartialEq>(&mut self, kind: &str, [before, after]: [Vec<(&str, T)>; 2]) {
+        let mut earlier: HashMap<&str, &T> = before.iter().map(|(name, value)| (*name, value)).collect();
+        let latest: HashMap<&str, &T> = after.iter().map(|(name, value)| (*name, value)).collect();
+        for (name, value) in after.iter().filter(|(name, value)| std::ptr::eq(latest[name], value)) {
+            match earlier.remove(name) {
+                None => self.note(Action::Add, kind, name),
+                Some(was) if was != value => self.note(Action::Change, kind, name),
+                Some(_) => {}
+            }
+        }
+        for (name, _) in before.iter().filter(|(name, _)| earlier.remove(name).is_some()) {
+            self.note(Action::Remove, kind, name);
+        }
+    }
+}
+
+pub(crate) const STATE_DIR_STAYS: &str = "a new `stateDir` takes effect when the supervisor next starts";

@@ -1,0 +1,40 @@
+//! What follows from all the jobs together: what each waits on, and who waits on it.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::config::job::JobSpec;
+use crate::config::trigger::Topic;
+use crate::event::{EventKind, GLOBAL, Name};
+use crate::rules::job::Wiring;
+
+/// The wiring of each job, in their order.
+pub(crate) fn wirings(jobs: &[Arc<JobSpec>], stop_timeout: Duration) -> Vec<Wiring> {
+    let names: HashSet<&Name> = jobs.iter().map(|job| &job.name).collect();
+    let topics = jobs.iter().filter_map(|job| job.trigger.topic());
+    let observed: HashSet<&Name> = topics
+        .filter(|topic| matches!(topic.kind, EventKind::TimerExpired | EventKind::Stopping | EventKind::Stopped))
+        .map(|topic| &topic.source)
+        .collect();
+    let mut stopping_hooks = HashMap::<&Name, Duration>::new();
+    for job in jobs {
+        if let Some(Topic { source, kind: EventKind::Stopping }) = job.trigger.topic() {
+            let longest = stopping_hooks.entry(source).or_default();
+            *longest = job.timeout.unwrap_or_default().max(*longest);
+        }
+    }
+    let wire = |job: &Arc<JobSpec>| {
+        let waits_for_exit = job.trigger.topic().is_some_and(|topic| {
+            &*topic.source == GLOBAL && matches!(topic.kind, EventKind::Shutdown | EventKind::Quit)
+        });
+        let waits_on_outside = !waits_for_exit && job.sources().any(|source| !names.contains(source));
+        Wiring {
+            stop_timeout,
+            waits_on_outside,
+            timeout_observed: observed.contains(&job.name),
+            longest_stopping_hook: stopping_hooks.get(&job.name).copied(),
+        }
+    };
+    jobs.iter().map(wire).collect()
+}
