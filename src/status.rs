@@ -12,6 +12,8 @@ pub(crate) struct JobStatus {
     pub checked: bool,
     /// `None` until there is a verdict.
     pub health: Option<Status>,
+    /// It has been healthy in the run that is under way, whatever it is now.
+    pub was_healthy: bool,
     /// A process has started, even if it has ended since. A stop by hand takes that back.
     pub started: bool,
     /// Likewise, but a failure to start counts too.
@@ -79,6 +81,7 @@ impl JobStatus {
             running: self.running || other.running,
             checked: self.checked || other.checked,
             health: self.health.into_iter().chain(other.health).min(),
+            was_healthy: self.was_healthy || other.was_healthy,
             started: self.started || other.started,
             attempted: self.attempted || other.attempted,
             succeeded: self.succeeded || other.succeeded,

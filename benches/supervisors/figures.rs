@@ -33,6 +33,8 @@ pub enum Figure {
     Bulk,
     IdleConnections(usize),
     SaturatedRestart,
+    HttpRate,
+    HttpLatency,
 }
 
 impl Figure {
@@ -40,9 +42,12 @@ impl Figure {
         match self {
             Self::Logs | Self::Bulk => "MB/s",
             Self::Memory(_) | Self::IdleConnections(_) => "MiB",
-            Self::WakeUps | Self::OrphanRate | Self::CheckRate(_) | Self::KeptAlive | Self::NewConnections => {
-                "per second"
-            }
+            Self::WakeUps
+            | Self::OrphanRate
+            | Self::CheckRate(_)
+            | Self::KeptAlive
+            | Self::NewConnections
+            | Self::HttpRate => "per second",
             Self::CheckCpu(_) => "% of a core",
             Self::Growth(_) => "times as long",
             _ => "ms",
@@ -76,6 +81,8 @@ impl fmt::Display for Figure {
             Self::NewConnections => write!(f, "Proxy: requests on new connections"),
             Self::Bulk => write!(f, "Proxy: bulk rate"),
             Self::IdleConnections(count) => write!(f, "Proxy: memory for {}", many(count, "idle connection")),
+            Self::HttpRate => write!(f, "HTTP proxy: requests on kept-alive connections"),
+            Self::HttpLatency => write!(f, "HTTP proxy: latency, p99"),
             Self::SaturatedRestart => write!(f, "Proxy: restart while saturated, p99"),
         }
     }

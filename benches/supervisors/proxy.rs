@@ -1,4 +1,4 @@
-//! Our proxy beside haproxy in TCP mode on one thread, with one backend and wrk as the client.
+//! Our proxy beside haproxy on one thread, with one backend and wrk as the client.
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -16,11 +16,9 @@ use crate::workloads::VICTIMS;
 use crate::{Result, processes};
 
 pub fn measure(trial: &mut Trial, connections: usize) -> Result<Samples> {
-    let address = free_address()?;
     let is_ours = trial.peer == Peer::Pilotlight;
-    let proxy = if is_ours { start_ours(trial, address)? } else { start_haproxy(trial, address, connections)? };
+    let (proxy, address) = start(trial, false, connections)?;
     let victims = trial.stamps(if is_ours { VICTIMS } else { 0 })?;
-    trial.until("the proxy", |_| Ok(open_and_use(address).is_ok()))?;
 
     // First, because memory that a load has left behind would hide the cost.
     let before = processes::memory(&[proxy])?;
@@ -46,21 +44,49 @@ pub fn measure(trial: &mut Trial, connections: usize) -> Result<Samples> {
     Ok(samples)
 }
 
-fn start_ours(trial: &Trial, address: SocketAddr) -> Result<Pid> {
-    let mut jobs = Work::Serve(VICTIMS).job_list(&trial.rig.job);
-    jobs.push(json!({"name": "web", "exec": [std::env::current_exe()?, BACKEND], "deploy": {"listen": address}}));
+pub fn measure_http(trial: &mut Trial, connections: usize) -> Result<Samples> {
+    let (_, address) = start(trial, true, connections)?;
+    let arguments = [&format!("-c{connections}"), "--latency", &format!("http://{address}/")];
+    let report = report_of(wrk(trial, trial.rig.options.seconds, &arguments)?)?;
+    let latency = figure_after(&report, "99%")?;
+    let (number, unit) = latency.split_at(latency.find(char::is_alphabetic).ok_or("a latency has no unit")?);
+    let scale = [("us", 1e-3), ("ms", 1.0), ("s", 1e3)].into_iter().find(|(name, _)| *name == unit);
+    Ok(vec![
+        (Figure::HttpRate, figure_after(&report, "Requests/sec:")?.parse()?),
+        (Figure::HttpLatency, number.parse::<f64>()? * scale.ok_or("a latency is over a minute")?.1),
+    ])
+}
+
+fn start(trial: &mut Trial, is_http: bool, connections: usize) -> Result<(Pid, SocketAddr)> {
+    let address = free_address()?;
+    let proxy = match trial.peer {
+        Peer::Pilotlight => start_ours(trial, address, is_http)?,
+        _ => start_haproxy(trial, address, is_http, connections)?,
+    };
+    trial.until("the proxy", |_| Ok(open_and_use(address).is_ok()))?;
+    Ok((proxy, address))
+}
+
+fn start_ours(trial: &Trial, address: SocketAddr, is_http: bool) -> Result<Pid> {
+    let mut jobs = Work::Serve(if is_http { 0 } else { VICTIMS }).job_list(&trial.rig.job);
+    let deploy = json!({"listen": address, "mode": if is_http { "http" } else { "proxy" }});
+    jobs.push(json!({"name": "web", "exec": [std::env::current_exe()?, BACKEND], "deploy": deploy}));
     Ok(trial.start(pilot(trial, json!({"jobs": jobs}))?)?.pid)
 }
 
-fn start_haproxy(trial: &Trial, address: SocketAddr, connections: usize) -> Result<Pid> {
+fn start_haproxy(trial: &Trial, address: SocketAddr, is_http: bool, connections: usize) -> Result<Pid> {
     let (backend_address, mut backend) = (free_address()?, trial.command(std::env::current_exe()?));
     backend.arg(BACKEND).env("PORT", backend_address.port().to_string());
     trial.start(backend)?;
 
     let most = connections + 500;
+    // It adds the same three fields as ours.
+    let http = "http\n option forwardfor\n http-request set-header X-Forwarded-Proto http\n \
+                http-request set-header X-Forwarded-Host %[req.hdr(host)]";
+    let mode = if is_http { http } else { "tcp" };
     let config = format!(
         "global\n nbthread 1\n maxconn {most}\n\
-         listen web\n mode tcp\n maxconn {most}\n bind {address}\n server only {backend_address}\n\
+         listen web\n mode {mode}\n maxconn {most}\n bind {address}\n server only {backend_address}\n\
          timeout connect 10s\n timeout client 10m\n timeout server 10m\n"
     );
     std::fs::write(trial.path("haproxy.cfg"), config)?;
@@ -74,8 +100,9 @@ fn open_and_use(address: SocketAddr) -> io::Result<TcpStream> {
     let mut stream = TcpStream::connect(address)?;
     stream.set_read_timeout(Some(Duration::from_secs(10)))?;
     stream.write_all(b"GET / HTTP/1.1\r\nHost: bench\r\n\r\n")?;
-    stream.read_exact(&mut [0; SMALL_ANSWER.len()])?;
-    Ok(stream)
+    let mut answer = [0; SMALL_ANSWER.len()];
+    stream.read_exact(&mut answer)?;
+    if answer.starts_with(b"HTTP/1.1 200") { Ok(stream) } else { Err(io::Error::other("the backend is not up")) }
 }
 
 fn wrk(trial: &Trial, seconds: u64, arguments: &[&str]) -> Result<Command> {
@@ -84,14 +111,25 @@ fn wrk(trial: &Trial, seconds: u64, arguments: &[&str]) -> Result<Command> {
     Ok(wrk)
 }
 
-/// Requests a second. A load in which requests failed has no rate.
-fn rate(mut wrk: Command) -> Result<f64> {
+/// Requests a second.
+fn rate(wrk: Command) -> Result<f64> {
+    Ok(figure_after(&report_of(wrk)?, "Requests/sec:")?.parse()?)
+}
+
+fn figure_after<'a>(report: &'a str, label: &str) -> Result<&'a str> {
+    Ok(report.lines().find_map(|line| line.trim().strip_prefix(label)).ok_or(format!("wrk gave no {label}"))?.trim())
+}
+
+/// A load in which requests failed has no figures.
+fn report_of(mut wrk: Command) -> Result<String> {
     processes::check_interrupt()?;
     let output = wrk.stdout(std::process::Stdio::piped()).output()?;
     let text = String::from_utf8_lossy(&output.stdout);
     if let Some(line) = text.lines().find(|line| line.contains("Socket errors") || line.contains("Non-2xx")) {
         return Err(format!("wrk: {}", line.trim()).into());
     }
-    let rate = text.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
-    Ok(rate.ok_or_else(|| format!("wrk: {}", String::from_utf8_lossy(&output.stderr).trim()))?.trim().parse()?)
+    if !output.status.success() {
+        return Err(format!("wrk: {}", String::from_utf8_lossy(&output.stderr).trim()).into());
+    }
+    Ok(text.into_owned())
 }

@@ -47,6 +47,8 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
         at_least(KeptAlive, "at least 0.9 × haproxy", times(0.9, KeptAlive, Haproxy)),
         at_least(NewConnections, "at least 0.9 × haproxy", times(0.9, NewConnections, Haproxy)),
         at_least(Bulk, "at least 0.9 × haproxy", times(0.9, Bulk, Haproxy)),
+        at_least(HttpRate, "at least 0.9 × haproxy", times(0.9, HttpRate, Haproxy)),
+        at_most(HttpLatency, "at most 1.2 × haproxy", times(1.2, HttpLatency, Haproxy)),
         under(IdleConnections(5000), "under 20 MiB", Some(20.0)),
         at_most(SaturatedRestart, "not delayed: within 10 ms", Some(10.0)),
     ]

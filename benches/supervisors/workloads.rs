@@ -54,6 +54,8 @@ pub enum Workload {
     Status,
     /// The proxy beside haproxy; needs wrk
     Proxy,
+    /// The same, with both in HTTP mode
+    HttpProxy,
 }
 
 impl fmt::Display for Workload {
@@ -77,6 +79,7 @@ impl Workload {
             Self::Shapes => vec![9000],
             Self::Status => vec![options.most_jobs().min(1000)],
             Self::Proxy => vec![options.connections.get()],
+            Self::HttpProxy => vec![64],
         }
     }
 
@@ -92,7 +95,7 @@ impl Workload {
             Self::Checks | Self::Event | Self::Flood | Self::Orphans | Self::Shapes | Self::Status => {
                 peer == Pilotlight
             }
-            Self::Proxy => matches!(peer, Pilotlight | Haproxy) && rig.wrk.is_some(),
+            Self::Proxy | Self::HttpProxy => matches!(peer, Pilotlight | Haproxy) && rig.wrk.is_some(),
         }
     }
 
@@ -111,6 +114,7 @@ impl Workload {
             Self::Shapes => shapes::measure(rig, size),
             Self::Status => status(trial, size),
             Self::Proxy => proxy::measure(trial, size),
+            Self::HttpProxy => proxy::measure_http(trial, size),
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Commands on a job by its name, for the control socket, extensions and embedding programs.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
 use actix::Addr;
 use futures_util::future::join_all;
@@ -12,7 +11,6 @@ use super::directory::JobHandle;
 use super::job::{Job, RunCommand, SendSignal};
 use super::services::{Inspect, Reload, Services};
 use crate::api::{Conclusion, Progress};
-use crate::config::job::JobSpec;
 use crate::limits;
 use crate::process::Signal;
 use crate::rules::job::Instruction;
@@ -35,6 +33,10 @@ pub enum JobCommand {
     Scale(u32),
     /// Sends the signal of this number to each instance's main process.
     Signal(i32),
+    /// Gives up the rollout under way: `deploy --cancel`.
+    CancelDeploy,
+    /// Rolls out the definition before the current one.
+    Rollback,
 }
 
 /// Why a [`JobCommand`] failed.
@@ -95,9 +97,17 @@ async fn carry_out(
                 ));
             }
             JobCommand::Deploy => {
-                let (spec, busy) = read_definition(services, job).await?;
-                give(Instruction::Deploy(spec), busy).await
+                let (deploy, busy) = read_definition(services, job).await?;
+                give(deploy, busy).await
             }
+            JobCommand::Rollback if job.spec.deploy.is_none() => return Err("it has no `deploy` block".to_owned()),
+            JobCommand::Rollback => match give(Instruction::Rollback, busy()).await {
+                Progress::Result { status: Conclusion::Ok, message, .. } => {
+                    Progress::result(Conclusion::Ok, format!("{message}; files on disk are not restored"))
+                }
+                failure => failure,
+            },
+            JobCommand::CancelDeploy => give(Instruction::Cancel, busy()).await,
             JobCommand::Signal(number) => signal(job, Signal::unchecked(number)).await?,
         };
         if !result.is_success() {
@@ -134,15 +144,15 @@ pub(super) fn instruct(
         while let Some(step) = steps.recv().await {
             match (&step, &progress) {
                 (Progress::Result { .. }, _) => return step,
-                (Progress::Instance { .. }, Some(progress)) => _ = progress.send(step),
-                (Progress::Instance { .. }, None) => {}
+                (_, Some(progress)) => _ = progress.send(step),
+                (_, None) => {}
             }
         }
         Progress::result(Conclusion::Aborted, "the job has been removed")
     }
 }
 
-async fn read_definition(services: &Services, job: &JobHandle) -> Result<(Arc<JobSpec>, Busy), String> {
+async fn read_definition(services: &Services, job: &JobHandle) -> Result<(Instruction, Busy), String> {
     if job.spec.deploy.is_none() {
         return Err("it has no `deploy` block; use `restart`, or `reload` for a new definition".to_owned());
     }
@@ -150,7 +160,9 @@ async fn read_definition(services: &Services, job: &JobHandle) -> Result<(Arc<Jo
     services.reload.do_send(Reload::Read(answer));
     let (config, busy) = config.await.map_err(|_| NoAnswer.to_string())?.map_err(|refusal| refusal.to_string())?;
     match config.jobs.iter().find(|spec| spec.name == job.spec.name && spec.ordinal == job.spec.ordinal) {
-        Some(spec) if job.spec.can_roll_to(spec) => Ok((spec.clone(), busy)),
+        Some(spec) if job.spec.can_roll_to(spec) => {
+            Ok((Instruction::Deploy(spec.clone(), config.jobs_before(spec)), busy))
+        }
         Some(_) => Err(
             "its `when`, `dependsOn`, `deploy.listen` or `deploy.mode` has changed, which needs a stop; use `reload`"
                 .to_owned(),

@@ -67,9 +67,33 @@ pub(crate) struct InstanceView {
     pub port: Option<u16>,
     pub restarts: u64,
     pub uptime_seconds: Option<u64>,
+    /// It has no new traffic, and gets its stop signal when what is open has ended.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub draining: bool,
+    /// What the proxy has open to it while it drains.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub open: Option<OpenTraffic>,
     /// Its main process is stopped by a signal such as SIGSTOP.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub suspended: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct OpenTraffic {
+    /// HTTP requests in flight.
+    pub requests: usize,
+    /// TCP connections, and tunnels that HTTP requests have become.
+    pub connections: usize,
+}
+
+impl std::fmt::Display for OpenTraffic {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let counts = [(self.requests, "request"), (self.connections, "connection")];
+        let parts = counts.iter().filter(|(count, _)| *count > 0);
+        let parts: Vec<String> =
+            parts.map(|(count, noun)| format!("{count} {noun}{}", if *count == 1 { "" } else { "s" })).collect();
+        write!(f, "{} open", if parts.is_empty() { "nothing".to_owned() } else { parts.join(" and ") })
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -141,13 +165,16 @@ impl From<&Event> for EventView {
 pub(crate) struct LogLine {
     pub time: Timestamp,
     pub job: String,
+    /// Where the job has replicas.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub instance: Option<u32>,
     pub pid: i32,
     pub msg: String,
 }
 
 impl From<TailLine> for LogLine {
     fn from(line: TailLine) -> Self {
-        Self { time: line.time, job: line.name.to_string(), pid: line.pid, msg: line.text }
+        Self { time: line.time, job: line.name.to_string(), instance: line.instance, pid: line.pid, msg: line.text }
     }
 }
 
@@ -155,8 +182,23 @@ impl From<TailLine> for LogLine {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "camelCase")]
 pub(crate) enum Progress {
-    Instance { release: Release, index: u32, port: Option<u16>, stage: Stage },
-    Result { status: Conclusion, message: String, logs: Vec<String> },
+    Instance {
+        release: Release,
+        index: u32,
+        port: Option<u16>,
+        stage: Stage,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        open: Option<OpenTraffic>,
+    },
+    /// What a rollout waits for, besides its instances.
+    Waiting {
+        message: String,
+    },
+    Result {
+        status: Conclusion,
+        message: String,
+        logs: Vec<String>,
+    },
 }
 
 impl Progress {

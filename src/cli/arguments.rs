@@ -150,7 +150,15 @@ pub(super) enum Remote {
     /// Stop and start a job, or roll a `deploy` job
     Restart(Target),
     /// Replace a job by the file's current one, with no downtime
-    Deploy(Target),
+    Deploy {
+        #[command(flatten)]
+        target: Target,
+        /// Give up the rollout that is under way
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Roll out a job's earlier definition; files are not restored
+    Rollback(Target),
     /// Change the number of a job's instances
     Scale {
         #[command(flatten)]

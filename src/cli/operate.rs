@@ -30,14 +30,21 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
                 .map(|job| format!("&job={}", escape(job)))
                 .chain(lines.map(|lines| format!("&lines={lines}")))
                 .collect();
-            stream(client, format!("/v3/logs?follow={follow}{query}"), shape, |LogLine { time, job, pid, msg }| {
-                let text = if screen.is_terminal { printable(&msg.replace('\t', "    ")).into_owned() } else { msg };
-                format!(
-                    "{} {} {pid} {text}\n",
-                    screen.paint(&screen.time(time).0, Tone::Dim),
-                    screen.paint(&job, Tone::Bold)
-                )
-            })
+            stream(
+                client,
+                format!("/v3/logs?follow={follow}{query}"),
+                shape,
+                |LogLine { time, job, instance, pid, msg }| {
+                    let job = crate::logs::instance_name(&job, instance);
+                    let text =
+                        if screen.is_terminal { printable(&msg.replace('\t', "    ")).into_owned() } else { msg };
+                    format!(
+                        "{} {} {pid} {text}\n",
+                        screen.paint(&screen.time(time).0, Tone::Dim),
+                        screen.paint(&job, Tone::Bold)
+                    )
+                },
+            )
         }
         Remote::Events { follow, shape } => {
             stream(client, format!("/v3/events?follow={follow}"), shape, |event| event_line(&screen, &event))
@@ -45,7 +52,8 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
         Remote::Start(target) => steer(client, &target, "start", screen),
         Remote::Stop(target) => steer(client, &target, "stop", screen),
         Remote::Restart(target) => steer(client, &target, "restart", screen),
-        Remote::Deploy(target) => steer(client, &target, "deploy", screen),
+        Remote::Deploy { target, cancel } => steer(client, &target, if cancel { "cancel" } else { "deploy" }, screen),
+        Remote::Rollback(target) => steer(client, &target, "rollback", screen),
         Remote::Scale { target, replicas } => steer(client, &target, &format!("scale?replicas={replicas}"), screen),
         Remote::Signal { target, signal } => {
             steer(client, &target, &format!("signal?signal={}", signal.number()), screen)

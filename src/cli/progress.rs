@@ -20,7 +20,7 @@ impl<'a> Display<'a> {
     pub fn show(&mut self, progress: &Progress) -> CliResult {
         let job = printable(self.job);
         match progress {
-            Progress::Instance { release, index, port, stage } => {
+            Progress::Instance { release, index, port, stage, open } => {
                 let tone = match stage {
                     Stage::Ready => Tone::Good,
                     Stage::Stopped => Tone::Dim,
@@ -28,10 +28,18 @@ impl<'a> Display<'a> {
                 };
                 let port = port.map(|port| format!(" (port {port})")).unwrap_or_default();
                 let subject = format!("{job}: {release} instance {index}{port} ");
+                let open = open.map(|open| format!(", {open}")).unwrap_or_default();
                 // A line that wraps would throw off the count of rows.
-                self.screen.size.take_if(|(columns, _)| subject.chars().count() + stage.name().len() >= *columns);
-                let line = subject + &self.screen.paint(stage.name(), tone);
+                self.screen
+                    .size
+                    .take_if(|(columns, _)| subject.chars().count() + stage.name().len() + open.len() >= *columns);
+                let line = subject + &self.screen.paint(stage.name(), tone) + &open;
                 print(self.place((*release, *index), line))
+            }
+            Progress::Waiting { message } => {
+                // The lines above it are no longer where they were counted.
+                self.rows.clear();
+                print(format!("{job}: {}\n", printable(message)))
             }
             Progress::Result { message, .. } if progress.is_success() => {
                 print(format!("{job}: {}\n", printable(message)))
@@ -47,7 +55,11 @@ impl<'a> Display<'a> {
                     message.strip_prefix("error: ").unwrap_or(message).lines().map(printable).collect();
                 complain(format_args!("error: {job}: {label}{}", message.join("\n")));
                 if !logs.is_empty() {
-                    complain("The last lines of that instance were:");
+                    complain(if *status == Conclusion::Error {
+                        "Its last lines were:"
+                    } else {
+                        "The last lines of that instance were:"
+                    });
                 }
                 for line in logs.iter() {
                     complain(format_args!("  {}", printable(&line.replace('\t', " "))));

@@ -1,11 +1,14 @@
 //! Lays out `pilotlight status`.
 
 use super::screen::{Cell, Screen, Tone};
-use crate::api::{CheckView, EventView, Health, InstanceView, JobState, JobView, Overview, Release};
+use crate::api::{CheckView, EventView, Health, InstanceView, JobState, JobView, LogLine, Overview, Release};
 use crate::health::Status;
 
 /// Lines of a check's output that are shown. `--json` has all of it.
 const OUTPUT_LINES: usize = 5;
+const USUAL_ROWS: usize = 24;
+/// Of events, and of lines.
+const FEWEST_ENTRIES: usize = 2;
 const REASON: &str = "  └ ";
 
 fn plain(text: impl ToString) -> Cell {
@@ -97,14 +100,14 @@ fn instances(screen: &Screen, instances: &[InstanceView]) -> String {
         let name = if *release == Release::Current { index.to_string() } else { format!("{index} ({release})") };
         let cells = vec![
             plain(name),
-            state(instance.state),
+            if instance.draining { ("draining".to_owned(), Tone::Doubtful) } else { state(instance.state) },
             health(instance.health),
             or_dash(*pid),
             or_dash(*port),
             or_dash(instance.uptime_seconds.map(uptime)),
             plain(restarts),
         ];
-        (cells, String::new())
+        (cells, instance.open.map(|open| note(screen, &open.to_string(), Tone::Dim)).unwrap_or_default())
     };
     let is_telling = instances.len() > 1 || instances.iter().any(|instance| instance.port.is_some());
     table(
@@ -114,7 +117,8 @@ fn instances(screen: &Screen, instances: &[InstanceView]) -> String {
     )
 }
 
-fn checks(screen: &Screen, checks: &[CheckView]) -> String {
+/// With `is_brief`, only checks that do not pass have their output shown.
+fn checks(screen: &Screen, checks: &[CheckView], is_brief: bool) -> String {
     let row = |check: &CheckView| {
         let status = match check.status {
             _ if !check.active => ("resting".to_owned(), Tone::Dim),
@@ -123,7 +127,12 @@ fn checks(screen: &Screen, checks: &[CheckView]) -> String {
             Status::Critical => (check.status.to_string(), Tone::Bad),
         };
         let interval = check.interval.map(crate::config::values::show_duration);
-        let lines = check.output.lines().map(str::trim_end).filter(|line| !line.is_empty()).take(OUTPUT_LINES);
+        let lines = check
+            .output
+            .lines()
+            .map(str::trim_end)
+            .filter(|line| !line.is_empty())
+            .take(if is_brief && check.status == Status::Passing { 0 } else { OUTPUT_LINES });
         let indents = std::iter::once(REASON).chain(std::iter::repeat("    "));
         let output = lines.zip(indents).map(|(line, indent)| screen.wrap(&excerpt(line), indent, Tone::Dim)).collect();
         (vec![plain(&check.id), plain(&check.kind), or_dash(interval), status], output)
@@ -182,27 +191,46 @@ pub(super) fn everything(screen: &Screen, overview: &Overview) -> String {
     join([
         if overview.maintenance { banner } else { String::new() },
         if overview.jobs.is_empty() { "No jobs.\n".to_owned() } else { jobs(screen, &overview.jobs) },
-        checks(screen, &overview.checks),
+        checks(screen, &overview.checks, false),
         table(screen, &["WATCH", "INSTANCES"], watches),
         table(screen, &["EXTENSION", "STATE"], extensions),
         table(screen, &["ACTOR", "FAULTS", "STATE"], faults),
     ])
 }
 
+/// The latest of the entries, as far as they fit into this many rows. There is always room for the last few.
+fn latest(entries: Vec<String>, rows: usize) -> String {
+    let mut left = rows;
+    let fitting = entries
+        .iter()
+        .rev()
+        .take_while(|entry| left.checked_sub(entry.lines().count()).inspect(|rest| left = *rest).is_some());
+    let count = fitting.count().max(FEWEST_ENTRIES);
+    entries[entries.len().saturating_sub(count)..].concat()
+}
+
+/// What matters comes first: the state and its reason, the instances and the checks. History gets the rows that
+/// are left.
 pub(super) fn in_detail(screen: &Screen, overview: &Overview) -> String {
-    join(overview.jobs.iter().flat_map(|job| {
+    let height = screen.size.map_or(USUAL_ROWS, |(_, rows)| rows.max(USUAL_ROWS));
+    join(overview.jobs.iter().map(|job| {
         let event =
             |event: &EventView| screen.entry(&[screen.time(event.time), event_name(&event.event)], &event.detail);
-        let speaker = |name: &str| if name == job.name { "" } else { "[check] " };
-        let lines = job.logs.iter().map(|line| {
-            screen.entry(&[screen.time(line.time)], &format!("{}{}", speaker(&line.job), excerpt(&line.msg)))
-        });
-        [
+        let speaker = |line: &LogLine| match line.instance {
+            _ if line.job != job.name => "[check] ".to_owned(),
+            Some(index) => format!("[{index}] "),
+            None => String::new(),
+        };
+        let line = |line: &LogLine| screen.entry(&[screen.time(line.time)], &(speaker(line) + &excerpt(&line.msg)));
+        let present = join([
             jobs(screen, std::slice::from_ref(job)),
             instances(screen, &job.instances),
-            checks(screen, &job.checks),
-            titled(screen, "EVENTS", job.events.iter().map(event).collect()),
-            titled(screen, "LAST LINES", lines.collect()),
-        ]
+            checks(screen, &job.checks, job.instances.len() > 1),
+        ]);
+        // Each of the two sections has a gap and a title, and the prompt needs a row.
+        let room = height.saturating_sub(present.lines().count() + 5);
+        let events = latest(job.events.iter().map(event).collect(), room - (room / 2).min(job.logs.len()));
+        let lines = latest(job.logs.iter().map(line).collect(), room.saturating_sub(events.lines().count()));
+        join([present, titled(screen, "EVENTS", events), titled(screen, "LAST LINES", lines)])
     }))
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::check::CheckSpec;
 use super::document::Place;
 use super::job::JobSpec;
+use super::restart::{Limit, RestartPolicy};
 use super::trigger::{Condition, Topic};
 use super::{Config, cycles};
 use crate::event::{EventKind, GLOBAL, Name};
@@ -212,6 +213,25 @@ impl<'a> Names<'a> {
         for check in job.checks.iter() {
             self.check_alias(check, place.key("checks"));
         }
+        let before = job.deploy.iter().flat_map(|deploy| &deploy.before);
+        for (name, place) in before.zip(place.key("deploy").key("before").items()) {
+            self.check_before(name, place);
+        }
+    }
+
+    fn check_before(&self, name: &str, place: Place<'_>) {
+        let never_ends = |job: &JobSpec| {
+            let always_restarts = job.restart == Some(RestartPolicy::Count(Limit::Unlimited)) && !job.trigger.repeats();
+            always_restarts || job.deploy.is_some() || job.command.is_none()
+        };
+        match self.jobs.get(name) {
+            None => place.error_with(|| format!("no job is named `{name}`{}", self.suggest(name))),
+            Some(job) if never_ends(job) => {
+                place.error(format!("`{name}` never finishes, so a deploy would wait for ever; see `dependsOn`"))
+            }
+            Some(job) if job.ordinal > 0 => place.error(format!("several jobs are named `{name}`")),
+            Some(_) => {}
+        }
     }
 
     fn check_alias(&self, check: &CheckSpec, place: Place<'_>) {
@@ -248,6 +268,12 @@ impl<'a> Names<'a> {
 }
 
 impl Config {
+    /// The jobs that a job's `deploy.before` names.
+    pub fn jobs_before(&self, job: &JobSpec) -> Vec<Arc<JobSpec>> {
+        let names = job.deploy.iter().flat_map(|deploy| &deploy.before);
+        names.filter_map(|name| self.jobs.iter().find(|job| job.name == *name).cloned()).collect()
+    }
+
     /// Whether these can take the place of the checks from `--config-dir`.
     pub fn admit_folder_checks(&self, checks: &[Arc<CheckSpec>]) -> Result<(), String> {
         let ids: HashSet<&Name> = checks.iter().map(|check| &check.id).collect();

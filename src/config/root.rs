@@ -129,7 +129,9 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     };
     references::resolve(&mut config, jobs, checks, root);
     let widest_name = |job: &Arc<JobSpec>| {
-        job.name.chars().count() + if job.checks.iter().any(|check| check.is_health()) { "check.".len() } else { 0 }
+        let replica = crate::logs::instance_name("", (job.replicas > 1).then(|| job.replicas - 1)).len();
+        job.name.chars().count()
+            + if job.checks.iter().any(|check| check.is_health()) { "check.".len() } else { replica }
     };
     config.logging.name_width = config.jobs.iter().map(widest_name).max().unwrap_or(0);
     config.logging.jobs = config.jobs.len();

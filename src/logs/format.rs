@@ -30,6 +30,11 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
         .into()
 }
 
+/// How people are shown one of a job's replicas: `web.1`.
+pub(crate) fn instance_name(job: &str, instance: Option<u32>) -> Cow<'_, str> {
+    instance.map_or(job.into(), |index| format!("{job}.{index}").into())
+}
+
 pub(super) struct Formatter {
     format: Format,
     name_width: usize,
@@ -49,21 +54,26 @@ impl Formatter {
 
     /// Formats lines that were read together. They share a frame, so the cost for each is two copies.
     pub fn job_lines(&self, out: &mut Vec<u8>, lines: &[u8], time: Timestamp, speaker: &Speaker, pid: i32) {
-        let key = if matches!(speaker, Speaker::Job(_)) { "job" } else { "check" };
-        let name = speaker.name();
+        let key = if matches!(speaker, Speaker::Job(..)) { "job" } else { "check" };
+        let (name, instance) = (speaker.name(), speaker.instance());
+        let shown = instance_name(name, instance);
+        let field = |label: &str| instance.map(|index| format!("{label}{index}")).unwrap_or_default();
         let frame = match self.format {
-            Format::Default => Frame { prefix: format!("{time:.9} {} {pid} ", printable(name)), suffix: "\n".into() },
+            Format::Default => Frame { prefix: format!("{time:.9} {} {pid} ", printable(&shown)), suffix: "\n".into() },
             Format::Text => {
                 let is_word = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._/@^+".contains(&byte));
                 let name = if is_word { name.to_string() } else { json_string(name) };
-                Frame { prefix: text_prefix(time, Level::Info), suffix: format!("\" {key}={name} pid={pid}\n") }
+                Frame {
+                    prefix: text_prefix(time, Level::Info),
+                    suffix: format!("\" {key}={name} pid={pid}{}\n", field(" instance=")),
+                }
             }
             Format::Json => Frame {
                 prefix: json_prefix(time, Level::Info),
-                suffix: format!("\",\"{key}\":{},\"pid\":{pid}}}\n", json_string(name)),
+                suffix: format!("\",\"{key}\":{},\"pid\":{pid}{}}}\n", json_string(name), field(",\"instance\":")),
             },
             Format::Pretty => {
-                Frame { prefix: self.pretty_prefix(time, name, "│"), suffix: self.reset().to_owned() + "\n" }
+                Frame { prefix: self.pretty_prefix(time, &shown, "│"), suffix: self.reset().to_owned() + "\n" }
             }
         };
         self.write_lines(out, lines.strip_suffix(b"\n").unwrap_or(lines), &frame);
@@ -218,7 +228,7 @@ mod tests {
 
     #[test]
     fn each_format_has_its_shape() {
-        let line = |kind| format(kind, Speaker::Job("web".into()), b"hi there\r\n");
+        let line = |kind| format(kind, Speaker::Job("web".into(), None), b"hi there\r\n");
         assert_eq!(line(Format::Default), "2026-01-02T03:04:05.123456789Z web 28 hi there\n");
         assert_eq!(line(Format::Text), "time=\"2026-01-02T03:04:05Z\" level=info msg=\"hi there\" job=web pid=28\n");
         assert_eq!(
@@ -251,7 +261,7 @@ mod tests {
         fn any_bytes_give_one_valid_record_a_line(lines in prop::collection::vec(any::<u8>(), 1..200), name in ".{1,8}") {
             let count = lines.strip_suffix(b"\n").unwrap_or(&lines).split(|byte| *byte == b'\n').count();
             for kind in [Format::Default, Format::Text, Format::Json, Format::Pretty] {
-                let log = format(kind, Speaker::Job(name.as_str().into()), &lines);
+                let log = format(kind, Speaker::Job(name.as_str().into(), None), &lines);
                 prop_assert_eq!(log.matches('\n').count(), count);
                 for line in log.lines().filter(|_| kind == Format::Json) {
                     prop_assert_eq!(&serde_json::from_str::<serde_json::Value>(line).unwrap()["job"], &name);

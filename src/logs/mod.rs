@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-pub(crate) use format::{printable, use_colour};
+pub(crate) use format::{instance_name, printable, use_colour};
 pub(crate) use output::Output;
 pub(crate) use subscriber::LIFECYCLE;
 pub(crate) use tail::{Selection, TailLine};
@@ -75,7 +75,8 @@ pub(crate) struct Rotation {
 /// Whose lines a pipe carries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Speaker {
-    Job(Name),
+    /// With the number of the instance, where it has replicas.
+    Job(Name, Option<u32>),
     /// Under its full name, such as `check.web`.
     Check(Name),
 }
@@ -83,8 +84,12 @@ pub(crate) enum Speaker {
 impl Speaker {
     fn name(&self) -> &Name {
         match self {
-            Self::Job(name) | Self::Check(name) => name,
+            Self::Job(name, _) | Self::Check(name) => name,
         }
+    }
+
+    fn instance(&self) -> Option<u32> {
+        if let Self::Job(_, instance) = self { *instance } else { None }
     }
 }
 

@@ -218,7 +218,7 @@ impl Writer {
             return;
         }
         let time = Timestamp::now();
-        self.shared.tails().record(speaker.name(), time, pid, lines);
+        self.shared.tails().record(&speaker, time, pid, lines);
         if self.shared.shows(Level::Info) {
             self.formatter.job_lines(&mut self.batch, lines, time, speaker, pid);
         }

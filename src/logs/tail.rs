@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::Speaker;
 use crate::event::Name;
 use crate::limits;
 
@@ -29,6 +30,7 @@ struct Ring {
 struct Block {
     position: u64,
     time: Timestamp,
+    instance: Option<u32>,
     pid: i32,
     lines: Arc<[u8]>,
 }
@@ -47,6 +49,7 @@ pub(crate) struct Selection {
 pub(crate) struct TailLine {
     pub time: Timestamp,
     pub name: Name,
+    pub instance: Option<u32>,
     pub pid: i32,
     pub text: String,
 }
@@ -66,16 +69,16 @@ impl Tails {
         self.rings.retain(|name, _| is_job(name) || name.strip_prefix("check.").is_some_and(&is_job));
     }
 
-    pub fn record(&mut self, name: &Name, time: Timestamp, pid: i32, lines: &[u8]) {
+    pub fn record(&mut self, speaker: &Speaker, time: Timestamp, pid: i32, lines: &[u8]) {
         self.position += 1;
-        let ring = self.rings.entry(name.clone()).or_default();
+        let ring = self.rings.entry(speaker.name().clone()).or_default();
         let lines = lines.strip_suffix(b"\n").unwrap_or(lines);
         let mut kept = &lines[lines.len().saturating_sub(self.ring_bytes)..];
         let is_cut = kept.len() < lines.len();
         if is_cut {
             kept = &kept[memchr::memchr(b'\n', kept).map_or(0, |newline| newline + 1)..];
         }
-        let block = Block { position: self.position, time, pid, lines: kept.into() };
+        let block = Block { position: self.position, time, instance: speaker.instance(), pid, lines: kept.into() };
         ring.bytes += block.weight();
         while let Some(oldest) = ring.blocks.pop_front_if(|_| ring.bytes > self.ring_bytes) {
             ring.bytes -= oldest.weight();
@@ -107,6 +110,7 @@ impl Tails {
             block.lines.rsplit(|byte| *byte == b'\n').map(|line| TailLine {
                 time: block.time,
                 name: (*name).clone(),
+                instance: block.instance,
                 pid: block.pid,
                 text: String::from_utf8_lossy(line.strip_suffix(b"\r").unwrap_or(line)).into_owned(),
             })
@@ -129,9 +133,9 @@ mod tests {
     fn a_flood_keeps_its_newest_lines_and_pushes_out_no_other_job() {
         let mut tails = Tails::default();
         tails.share_among(2);
-        tails.record(&"quiet".into(), Timestamp::UNIX_EPOCH, 1, b"hello\n");
+        tails.record(&Speaker::Job("quiet".into(), None), Timestamp::UNIX_EPOCH, 1, b"hello\n");
         for n in 0..100_000 {
-            tails.record(&"loud".into(), Timestamp::UNIX_EPOCH, 2, format!("{n}\n").as_bytes());
+            tails.record(&Speaker::Job("loud".into(), None), Timestamp::UNIX_EPOCH, 2, format!("{n}\n").as_bytes());
         }
         assert!(tails.rings["loud"].bytes <= limits::TAIL_BYTES);
         assert_eq!(texts(&tails, Selection { last: 2, ..Selection::default() }), ["99998", "99999"]);

@@ -10,6 +10,7 @@ mod environment;
 mod exit;
 mod explain;
 pub(crate) mod fatal;
+pub(crate) mod listeners;
 pub(crate) mod own;
 mod signal;
 mod spawn;

@@ -20,15 +20,13 @@ thread_local! {
 }
 
 /// One direction of a connection.
-#[derive(Default)]
 struct Flow {
     unwritten: Bytes,
     state: FlowState,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum FlowState {
-    #[default]
     Open,
     /// The sender has finished, and the receiver has been told.
     Ended,
@@ -38,8 +36,9 @@ enum FlowState {
     Broken,
 }
 
-pub(super) async fn between(mut client: TcpStream, mut server: TcpStream) {
-    let (mut up, mut down) = (Flow::default(), Flow::default());
+/// `read_ahead` is what has been read from the client and from the server already.
+pub(super) async fn between(mut client: TcpStream, mut server: TcpStream, read_ahead: [Bytes; 2]) {
+    let [mut up, mut down] = read_ahead.map(|unwritten| Flow { unwritten, state: FlowState::Open });
     std::future::poll_fn(|cx| {
         up.advance(cx, &mut client, &mut server, down.state);
         down.advance(cx, &mut server, &mut client, up.state);
@@ -52,10 +51,16 @@ pub(super) async fn between(mut client: TcpStream, mut server: TcpStream) {
     })
     .await;
     for (flow, receiver) in [(up, &server), (down, &client)] {
-        // A reset, so that a stream that was cut short does not pass for a whole one.
-        if flow.state == FlowState::Broken && !has_unsent(receiver) {
-            let _ = setsockopt(receiver, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
+        if flow.state == FlowState::Broken {
+            reset(receiver);
         }
+    }
+}
+
+/// Makes the close a reset, so that a stream that was cut short does not pass for a whole one.
+pub(super) fn reset(receiver: &TcpStream) {
+    if !has_unsent(receiver) {
+        let _ = setsockopt(receiver, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
     }
 }
 

@@ -74,7 +74,8 @@ extern "C" fn serve_if_asked() {
 
 fn listen() -> TcpListener {
     if variable("LISTEN_FDS").is_empty() {
-        return TcpListener::bind(format!("127.0.0.1:{}", variable("PORT"))).unwrap();
+        let port = env::var("OWN_PORT").unwrap_or_else(|_| variable("PORT"));
+        return TcpListener::bind(format!("127.0.0.1:{port}")).unwrap();
     }
     assert_eq!([variable("LISTEN_FDS"), variable("LISTEN_PID")], ["1".to_owned(), process::id().to_string()]);
     let name = variable("NOTIFY_SOCKET");

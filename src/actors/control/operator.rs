@@ -210,7 +210,7 @@ async fn command(call: Call, command: JobCommand) -> Answer {
         Progress::Result { .. } => {
             Ok(server::json(if first.is_success() { StatusCode::OK } else { StatusCode::CONFLICT }, &first))
         }
-        Progress::Instance { .. } => {
+        Progress::Instance { .. } | Progress::Waiting { .. } => {
             let steps = stream::iter([first]).chain(stream::poll_fn(move |cx| progress.poll_recv(cx)));
             Ok(server::json_lines(steps.map(|step| json_line(&step))))
         }
@@ -231,6 +231,14 @@ pub(super) async fn restart(call: Call) -> Answer {
 
 pub(super) async fn deploy(call: Call) -> Answer {
     command(call, JobCommand::Deploy).await
+}
+
+pub(super) async fn cancel(call: Call) -> Answer {
+    command(call, JobCommand::CancelDeploy).await
+}
+
+pub(super) async fn rollback(call: Call) -> Answer {
+    command(call, JobCommand::Rollback).await
 }
 
 pub(super) async fn scale(call: Call) -> Answer {

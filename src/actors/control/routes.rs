@@ -48,7 +48,7 @@ macro_rules! routes {
     };
 }
 
-static ROUTES: [(Method, &str, Caller, Handler); 28] = routes! {
+static ROUTES: &[(Method, &str, Caller, Handler)] = &routes! {
     GET "/v3/ping" Job v3::ping;
     POST "/v3/env" Operator v3::environment;
     POST "/v3/environ" Operator v3::environment;
@@ -68,6 +68,8 @@ static ROUTES: [(Method, &str, Caller, Handler); 28] = routes! {
     POST "/v3/jobs/{name}/stop" Operator operator::stop;
     POST "/v3/jobs/{name}/restart" Operator operator::restart;
     POST "/v3/jobs/{name}/deploy" Operator operator::deploy;
+    POST "/v3/jobs/{name}/cancel" Operator operator::cancel;
+    POST "/v3/jobs/{name}/rollback" Operator operator::rollback;
     POST "/v3/jobs/{name}/scale" Operator operator::scale;
     POST "/v3/jobs/{name}/signal" Operator operator::signal;
     GET "/v1/agent/checks" Job agent::list;

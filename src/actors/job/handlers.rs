@@ -11,6 +11,7 @@ use crate::actors::messages::Verdict;
 use crate::actors::reaper::{ReaperRequest, RunId, RunNews};
 use crate::api::{JobView, Progress};
 use crate::process::{Refused, Signal};
+use crate::proxy::Statistics;
 use crate::rules::broker::Notice;
 use crate::rules::job::{Input, InstanceState, Instruction, JobMessage, News};
 use crate::tokens::Busy;
@@ -122,6 +123,23 @@ impl Handler<DescribeJob> for Job {
 
     fn handle(&mut self, _: DescribeJob, _: &mut Context<Self>) -> Self::Result {
         let port_of = |position| self.state.slots.get(position).and_then(|slot: &Slot| slot.port);
-        MessageResult(self.state.lifecycle().describe(Instant::now(), jiff::Timestamp::now(), port_of))
+        let mut view = self.state.lifecycle().describe(Instant::now(), jiff::Timestamp::now(), port_of);
+        for (instance, slot) in view.instances.iter_mut().zip(&self.state.slots) {
+            instance.open = slot.open_traffic().filter(|_| instance.draining);
+        }
+        MessageResult(view)
+    }
+}
+
+/// What the job's proxy has counted since its port opened.
+#[derive(Message)]
+#[rtype(result = "Option<Statistics>")]
+pub(crate) struct DescribeProxy;
+
+impl Handler<DescribeProxy> for Job {
+    type Result = Option<Statistics>;
+
+    fn handle(&mut self, _: DescribeProxy, _: &mut Context<Self>) -> Self::Result {
+        self.state.proxy_statistics()
     }
 }

@@ -36,7 +36,7 @@ impl JobState {
 
     fn request(&mut self, position: usize) -> Result<SpawnRequest, String> {
         let instance = &self.member.lifecycle().instances()[position];
-        let (spec, port) = (instance.spec.clone(), self.slots[position].port);
+        let (spec, index, port) = (instance.spec.clone(), instance.index, self.slots[position].port);
         let mut variables = vec![("PILOTLIGHT_INSTANCE", instance.index.to_string())];
         if let Some(Cause::Event { event, .. }) = self.member.lifecycle().cause() {
             let parts = [
@@ -64,7 +64,7 @@ impl JobState {
         variables.extend(self.listen_for_notifications(position)?);
 
         let stderr = if spec.output == OutputMode::Logged {
-            OutputTarget::Log(Speaker::Job(spec.name.clone()))
+            OutputTarget::Log(Speaker::Job(spec.name.clone(), (spec.replicas > 1).then_some(index)))
         } else {
             OutputTarget::Inherit
         };

@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use actix::{Actor, Addr, Context};
 
-pub(super) use handlers::{DescribeJob, RunCommand, SendSignal};
+pub(super) use handlers::{DescribeJob, DescribeProxy, RunCommand, SendSignal};
 
 use super::alarm::{Alarm, Timed};
 use super::discovery::DiscoveryRequest;
@@ -116,6 +116,7 @@ impl JobState {
             match action {
                 JobAction::Perform(effect) => self.perform(effect, was_healthy),
                 JobAction::Bus(message) => self.links.bus.do_send(message),
+                JobAction::Rerun(rerun) => self.links.supervisor.do_send(SupervisionInput::Rerun(rerun)),
                 JobAction::Report(key, summary, busy) => {
                     self.links.supervisor.do_send(SupervisionInput::Report(key, summary, busy))
                 }
@@ -149,8 +150,8 @@ impl JobState {
                 }
             }
             Effect::Emit(kind, detail) => self.log_event(kind, &detail, was_healthy),
-            // The member has dealt with it.
-            Effect::TookTrigger => {}
+            // The member has dealt with these.
+            Effect::TookTrigger | Effect::RunAgain(..) => {}
             Effect::Note(LogLevel::Notice, text) => tracing::info!(%job, "{text}"),
             Effect::Note(LogLevel::Warning, text) => tracing::warn!(%job, "{text}"),
             Effect::Note(LogLevel::Error, text) => tracing::error!(%job, "{text}"),

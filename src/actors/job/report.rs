@@ -5,19 +5,24 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 
 use super::{JobState, Slot};
-use crate::api::{Conclusion, Progress, Release, Stage};
+use crate::api::{Conclusion, OpenTraffic, Progress, Release, Stage};
 use crate::logs::Selection;
-use crate::rules::job::{Goal, Instruction, Role, RolloutFailure};
-use crate::task::detach;
+use crate::rules::job::{Culprit, Goal, Input, Instruction, JobMessage, Role, RolloutFailure};
+use crate::task::{Task, detach};
 
 /// The longest that the log's thread gets to read a failed instance's last words.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 const LAST_LINES: usize = 20;
+const REFRESH: Duration = Duration::from_secs(1);
 
 /// A command that waits for its result.
 pub(super) struct PendingCommand {
     goal: Goal,
     progress: mpsc::UnboundedSender<Progress>,
+    /// What it was last told that the rollout waits for.
+    wait: Option<String>,
+    /// Has the job report again, since what is open to a draining instance changes without its knowing.
+    refresh: Option<Task>,
 }
 
 impl JobState {
@@ -25,11 +30,11 @@ impl JobState {
         let goal = self.lifecycle().goal_of(command);
         if self.pending.is_empty() {
             for (instance, slot) in self.member.lifecycle().instances().iter().zip(&mut self.slots) {
-                (slot.release, slot.stage) = (Release::Old, Some(instance.stage()));
+                (slot.release, slot.stage) = (Release::Old, Some((instance.stage(), None)));
             }
         }
         self.pending.retain(|command| !command.progress.is_closed());
-        self.pending.push(PendingCommand { goal, progress });
+        self.pending.push(PendingCommand { goal, progress, wait: None, refresh: None });
     }
 
     pub(super) fn refuse_latest(&mut self, why: String) {
@@ -38,20 +43,27 @@ impl JobState {
         }
     }
 
-    pub(super) fn end_rollout(&mut self, result: Result<(), RolloutFailure>) {
+    pub(super) fn end_rollout(&mut self, result: Result<String, RolloutFailure>) {
         let (logger, spec) = (self.links.logger.clone(), self.member.lifecycle().spec().clone());
         let waiting: Vec<PendingCommand> =
             self.pending.extract_if(.., |command| command.goal == Goal::Replaced).collect();
         detach(async move {
             let result = match result {
-                Ok(()) => Progress::result(Conclusion::Ok, format!("{} of {0} new instances serve", spec.replicas)),
-                Err(RolloutFailure { status, reason, pid }) => {
+                Ok(summary) => Progress::result(Conclusion::Ok, summary),
+                Err(RolloutFailure { status, reason, culprit }) => {
                     let mut last = 0;
-                    if pid.is_some() {
+                    if culprit.is_some() {
                         let _ = tokio::time::timeout(LAST_WORDS, logger.catch_up()).await;
                         last = LAST_LINES;
                     }
-                    let (lines, _) = logger.tail(&Selection { names: vec![spec.name.clone()], pid, after: None, last });
+                    let (name, pid) = match culprit {
+                        Some(Culprit::Job(job)) => (job, None),
+                        Some(Culprit::Process(pid)) => (spec.name.clone(), Some(pid)),
+                        None => (spec.name.clone(), None),
+                    };
+                    let (mut lines, _) = logger.tail(&Selection { names: vec![name], pid, after: None, last });
+                    let latest = lines.last().map(|line| line.pid);
+                    lines.retain(|line| Some(line.pid) == latest);
                     Progress::Result {
                         status,
                         message: reason,
@@ -66,7 +78,7 @@ impl JobState {
     }
 
     pub(super) fn report_gone(&self, slot: &Slot) {
-        tell(&self.pending, slot, Stage::Stopped);
+        tell(&self.pending, slot, (Stage::Stopped, None));
     }
 
     /// Tells the waiting commands of each instance that has moved on, and ends those that are done.
@@ -83,17 +95,28 @@ impl JobState {
             .zip(&mut self.slots)
             .partition(|(instance, _)| instance.role == Role::Retiring);
         for (instance, slot) in new.into_iter().chain(old) {
-            let stage = instance.stage();
+            let stage = (instance.stage(), slot.open_traffic().filter(|_| instance.stage() == Stage::Draining));
             if slot.stage.replace(stage) != Some(stage) {
                 if instance.role == Role::Retiring {
                     slot.release = Release::Old;
                 }
-                if !(self.member.lifecycle().is_booting() && instance.role == Role::Current) {
-                    tell(&self.pending, slot, stage);
-                }
+                tell(&self.pending, slot, stage);
             }
         }
-        for command in std::mem::take(&mut self.pending) {
+        let drains = self.slots.iter().any(|slot| slot.stage.is_some_and(|(_, open)| open.is_some()));
+        for mut command in std::mem::take(&mut self.pending) {
+            let wait = self.lifecycle().rollout_wait().filter(|_| command.goal == Goal::Replaced);
+            if let Some(message) = wait.clone().filter(|_| wait != command.wait) {
+                let _ = command.progress.send(Progress::Waiting { message });
+            }
+            command.wait = wait;
+            command.refresh = drains.then(|| {
+                let job = self.address.clone();
+                Task::spawn(async move {
+                    tokio::time::sleep(REFRESH).await;
+                    job.do_send(JobMessage::from(Input::Tick));
+                })
+            });
             match self.lifecycle().result_of(command.goal) {
                 Some(result) => _ = command.progress.send(result),
                 None => self.pending.push(command),
@@ -102,13 +125,14 @@ impl JobState {
     }
 }
 
-fn tell(pending: &[PendingCommand], slot: &Slot, stage: Stage) {
+fn tell(pending: &[PendingCommand], slot: &Slot, (stage, open): (Stage, Option<OpenTraffic>)) {
     for command in pending.iter().filter(|command| command.goal == Goal::Replaced) {
         let _ = command.progress.send(Progress::Instance {
             release: slot.release,
             index: slot.index,
             port: slot.port,
             stage,
+            open,
         });
     }
 }

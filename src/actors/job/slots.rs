@@ -2,17 +2,18 @@
 
 use std::net::SocketAddr;
 use std::os::unix::net::UnixDatagram;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use actix::{Addr, Recipient};
 
-use super::JobState;
+use super::{JobState, traffic};
 use crate::actors::check::HealthCheck;
 use crate::actors::messages::{CheckCommand, CheckNews, Placement, Subject};
 use crate::actors::reaper::RunId;
 use crate::actors::tree::{Child, Importance};
-use crate::api::{Release, Stage};
+use crate::api::{OpenTraffic, Release, Stage};
 use crate::config::check::{CheckKind, CheckSpec};
+use crate::config::deploy::Traffic;
 use crate::proxy::Backend;
 use crate::rules::job::{Input, InstanceId, JobInstance, JobMessage, Lifecycle, Role};
 use crate::task::Task;
@@ -30,7 +31,7 @@ pub(super) struct Slot {
     pub index: u32,
     /// What the waiting commands were last told of it.
     pub release: Release,
-    pub stage: Option<Stage>,
+    pub stage: Option<(Stage, Option<OpenTraffic>)>,
 }
 
 pub(super) struct SlotCheck {
@@ -50,6 +51,9 @@ pub(super) struct RunExtras {
     /// Where the instance was found to listen.
     pub address: Option<SocketAddr>,
     pub backend: Option<Arc<Backend>>,
+    /// The same, for as long as anything is open to it.
+    pub watched_backend: Weak<Backend>,
+    pub port_search: Option<Task>,
     pub sensor: Option<tokio::net::unix::pipe::Receiver>,
 }
 
@@ -60,7 +64,12 @@ impl Slot {
 
     pub fn note_listening(&mut self, address: SocketAddr) {
         let extras = self.extras();
-        (extras.address, extras.port_claim) = (Some(address), None);
+        (extras.address, extras.port_claim, extras.port_search) = (Some(address), None, None);
+    }
+
+    /// What the proxy has open to the instance.
+    pub fn open_traffic(&self) -> Option<OpenTraffic> {
+        Some(self.extras.as_ref()?.watched_backend.upgrade()?.open_traffic())
     }
 }
 
@@ -95,13 +104,21 @@ impl JobState {
             let slot = &mut self.slots[position];
             if std::mem::replace(&mut slot.starts, instance.starts) != instance.starts {
                 (slot.run, slot.extras) = (RunId::new(), None);
-                slot.port =
-                    instance.spec.deploy.as_ref().and_then(|_| super::traffic::free_port()).map(|(port, claim)| {
-                        slot.extras().port_claim = claim;
-                        port
-                    });
+                slot.port = instance.spec.deploy.as_ref().and_then(|deploy| {
+                    let (port, claim) = deploy.port.map(|port| (port, None)).or_else(traffic::free_port)?;
+                    slot.extras().port_claim = claim;
+                    Some(port)
+                });
             } else if instance.is_idle() {
                 slot.extras = None;
+            }
+            if let (Some(deploy), Some(pid), Some(port)) = (&instance.spec.deploy, instance.pid, slot.port)
+                && !matches!(deploy.traffic, Traffic::Socket(_))
+                && slot.extras().address.is_none()
+            {
+                let (job, run) = (self.address.clone(), slot.run);
+                let search = || traffic::look_for_other_ports(job, run, pid, port, deploy.boot_timeout);
+                slot.extras().port_search.get_or_insert_with(search);
             }
             if !slot
                 .checks

@@ -11,13 +11,15 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use actix::Addr;
+use nix::unistd::Pid;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::{Job, JobState, Listening, news_on_drop};
-use crate::actors::reaper::RunId;
+use crate::actors::reaper::{RunId, RunNews};
 use crate::config::deploy::Traffic;
-use crate::proxy::{Backend, Proxy, bind_listener};
+use crate::process::listeners::listening_ports;
+use crate::proxy::{Backend, Proxy, ProxyMode, Routes, Statistics, bind_listener};
 use crate::rules::job::{News, Phase};
 use crate::task::Task;
 
@@ -26,6 +28,7 @@ use crate::task::Task;
 const PORTS: Range<u16> = 20_000..32_768;
 const FIRST_GAP: Duration = Duration::from_millis(2);
 const LONGEST_GAP: Duration = Duration::from_millis(100);
+const LOOK_AROUND: Duration = Duration::from_secs(2);
 
 /// The public side of a job.
 pub(super) enum PublicPort {
@@ -46,6 +49,20 @@ pub(super) fn free_port() -> Option<(u16, Option<UnixDatagram>)> {
             claim => claim.ok(),
         };
         std::net::TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).is_ok().then_some((port, claim))
+    })
+}
+
+/// While an instance's port is closed, looks now and then for where it listens instead.
+pub(super) fn look_for_other_ports(job: Addr<Job>, run: RunId, pid: i32, port: u16, boot_timeout: Duration) -> Task {
+    Task::spawn(async move {
+        loop {
+            sleep((boot_timeout / 4).min(LOOK_AROUND)).await;
+            let Ok(mut ports) = crate::thread::run("ports", move || listening_ports(Pid::from_raw(pid))).await else {
+                return;
+            };
+            ports.retain(|other| *other != port);
+            job.do_send(RunNews(run, News::ListensOn(ports)));
+        }
     })
 }
 
@@ -73,14 +90,16 @@ impl JobState {
     /// Makes sure that the public port is open. Gives the listener, if instances inherit it.
     pub(super) fn open_public_port(&mut self, traffic: Traffic) -> Result<Option<Arc<OwnedFd>>, String> {
         if let (Some(address), None) = (traffic.listen(), &self.public_port) {
+            let permits = self.links.proxy_permits.clone();
+            let start_proxy = |listener, mode| Proxy::start(listener, mode, permits).map(PublicPort::Proxy);
             let public_port = bind_listener(address).and_then(|listener| match traffic {
                 Traffic::Socket(_) => Ok(PublicPort::Socket(Arc::new(listener.into()))),
-                Traffic::Proxy(_) | Traffic::Catalog => {
-                    Proxy::start(listener, self.links.proxy_permits.clone()).map(PublicPort::Proxy)
-                }
+                Traffic::Http(_) => start_proxy(listener, ProxyMode::Http),
+                Traffic::Proxy(_) | Traffic::Catalog => start_proxy(listener, ProxyMode::Tcp),
             });
             self.public_port =
                 Some(public_port.map_err(|error| format!("deploy.listen: cannot listen on {address}: {error}"))?);
+            self.sync_routes();
         }
         Ok(match &self.public_port {
             Some(PublicPort::Socket(listener)) => Some(listener.clone()),
@@ -92,21 +111,26 @@ impl JobState {
     pub(super) fn sync_routes(&mut self) {
         self.public_port.take_if(|_| matches!(self.member.lifecycle().phase(), Phase::Stopped(_)));
         let Some(PublicPort::Proxy(proxy)) = &self.public_port else { return };
-        let mut routes = Vec::new();
-        for (instance, slot) in self.member.lifecycle().instances().iter().zip(&mut self.slots) {
+        let (lifecycle, mut backends) = (self.member.lifecycle(), Vec::new());
+        for (instance, slot) in lifecycle.instances().iter().zip(&mut self.slots) {
             let Some(extras) = slot.extras.as_deref_mut() else { continue };
-            match extras.address.filter(|_| instance.is_running()) {
-                Some(address) => {
+            extras.backend = extras.address.filter(|_| instance.is_running()).map(|address| {
+                // An instance that gets the traffic back may still have some of what it was draining.
+                extras.watched_backend.upgrade().unwrap_or_else(|| {
                     let protocol = instance.spec.deploy.as_ref().and_then(|deploy| deploy.proxy_protocol);
-                    let drained = || Box::new(news_on_drop(&self.address, slot.run, News::Drained));
-                    let backend = extras
-                        .backend
-                        .get_or_insert_with(|| Arc::new(Backend { address, protocol, _on_drop: drained() }));
-                    routes.extend(instance.takes_traffic().then(|| backend.clone()));
-                }
-                None => extras.backend = None,
+                    Arc::new(Backend::new(address, protocol, news_on_drop(&self.address, slot.run, News::Drained)))
+                })
+            });
+            if let Some(backend) = &extras.backend {
+                extras.watched_backend = Arc::downgrade(backend);
+                backends.extend(instance.takes_traffic().then(|| backend.clone()));
             }
         }
-        proxy.route_to(routes);
+        let clients = lifecycle.spec().deploy.as_ref().map(|deploy| deploy.clients.clone()).unwrap_or_default();
+        proxy.route_to(Routes { backends, awaits_successor: lifecycle.awaits_successor(), clients });
+    }
+
+    pub(super) fn proxy_statistics(&self) -> Option<Statistics> {
+        if let Some(PublicPort::Proxy(proxy)) = &self.public_port { Some(proxy.statistics()) } else { None }
     }
 }

@@ -21,7 +21,7 @@ impl Core {
             }
             SupervisionEffect::Bus(message) => self.services.bus.do_send(message),
             SupervisionEffect::Install(jobs, scope) => self.install(jobs, scope),
-            SupervisionEffect::Deploy(key, spec, busy) => self.deploy_for_reload(key, spec, busy),
+            SupervisionEffect::Deploy(key, name, deploy, busy) => self.deploy_for_reload(key, name, deploy, busy),
             SupervisionEffect::Redefined => self.publish_directory(),
             SupervisionEffect::Maintenance(on) => {
                 tracing::info!("maintenance is {}", if on { "on" } else { "off" });

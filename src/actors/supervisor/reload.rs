@@ -3,7 +3,6 @@
 //! The file is read on another thread, one reading at a time. The rules then take one reload at a time.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 use futures_util::FutureExt;
@@ -14,7 +13,7 @@ use super::{Core, Prepared, Supervisor, ports};
 use crate::actors::commands::instruct;
 use crate::actors::services::{Reload, ReloadAnswer, ReloadRefusal};
 use crate::api::{Difference, Progress};
-use crate::config::job::JobSpec;
+use crate::event::Name;
 use crate::process::own;
 use crate::rules::job::{Instruction, JobKey};
 use crate::rules::supervision::{STATE_DIR_STAYS, Scope, SupervisionInput};
@@ -134,16 +133,15 @@ impl Core {
         prepared
     }
 
-    pub(super) fn deploy_for_reload(&mut self, key: JobKey, spec: Arc<JobSpec>, busy: Busy) {
+    pub(super) fn deploy_for_reload(&mut self, key: JobKey, name: Name, deploy: Instruction, busy: Busy) {
         let Some((job, _)) = self.jobs.get(&key) else { return };
-        let name = spec.name.clone();
         let describe = move |result: Progress| match &result {
             Progress::Result { status, message, .. } if !result.is_success() => {
                 Some(format!("{name}: {status}: {message}"))
             }
-            Progress::Result { .. } | Progress::Instance { .. } => None,
+            _ => None,
         };
-        self.reloads.rollouts.push(instruct(job, Instruction::Deploy(spec), busy, None).map(describe).boxed_local());
+        self.reloads.rollouts.push(instruct(job, deploy, busy, None).map(describe).boxed_local());
     }
 
     /// Answers once the reload's rollouts have ended.

@@ -125,6 +125,8 @@ async fn metrics(services: &Services, kept: &Recipient<Families>) -> Result<Stri
         ),
     ]);
 
+    families.extend(super::proxy::families(&inspection.directory.jobs).await);
+
     let checks = queries::checks(services, None).await?;
     let passing =
         checks.iter().map(|check| (vec![("check", check.id.clone())], (check.status == Status::Passing).into()));

@@ -1,6 +1,7 @@
 //! Keeps the metrics that others submit, and serves the telemetry port where one is configured.
 
 mod exposition;
+mod proxy;
 mod values;
 
 use std::cell::RefCell;

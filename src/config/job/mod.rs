@@ -184,9 +184,11 @@ impl JobSpec {
 
     /// Whether a rollout can take a running job from this definition to `next`.
     pub fn can_roll_to(&self, next: &Self) -> bool {
-        self.deploy.is_some()
-            && self.traffic() == next.traffic()
-            && self.trigger == next.trigger
-            && self.depends_on == next.depends_on
+        self.deploy.is_some() && self.traffic() == next.traffic() && self.starts_like(next)
+    }
+
+    /// Whether the two wait for the same things, so that one can take the other's place among the jobs.
+    pub fn starts_like(&self, other: &Self) -> bool {
+        self.trigger == other.trigger && self.depends_on == other.depends_on
     }
 }

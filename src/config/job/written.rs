@@ -253,6 +253,9 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
         place.key("keepGroups").warn(|| "`keepGroups` has no effect without `user`".to_owned());
     }
     let Some(deploy) = &spec.deploy else { return };
+    if deploy.port.is_some() && spec.replicas > 1 {
+        place.key("replicas").error("with a fixed `deploy.port`, only one instance can run");
+    }
     if spec.trigger.repeats() {
         place.key("deploy").error("`deploy` is for a server, so it cannot go with `each`, `interval` or `cron`");
     }

@@ -81,7 +81,7 @@ impl Source {
         self.facts.push((event.clone(), *at));
         if EventKind::OF_CHECK.contains(&event.kind) && !self.is_job {
             let health = Some(if event.kind == Healthy { Status::Passing } else { Status::Critical });
-            let status = JobStatus { running: true, checked: true, health, ..JobStatus::default() };
+            let status = JobStatus { running: true, checked: true, health, was_healthy: true, ..JobStatus::default() };
             self.set_status(&event.source, 0, status, busy.clone());
         }
     }

@@ -20,6 +20,12 @@ impl Lifecycle {
             _ if self.closing.is_some() => return Err("the job is being stopped by a shutdown or a reload"),
             (_, Phase::New) => return Err("the supervisor is still starting"),
             (Instruction::Stop, _) => self.hold(now),
+            (Instruction::Cancel, _) if self.rollout.is_none() => return Err("no rollout of this job is under way"),
+            (Instruction::Cancel, _) => {
+                if !self.call_off_rollout("cancelled by an operator", now) {
+                    return Err("the rollout is only waiting for instances to stop; once it has ended, see `rollback`");
+                }
+            }
             _ if self.rollout.is_some() => return Err("a rollout of this job is under way"),
 
             (Instruction::Start | Instruction::Restart, Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
@@ -29,28 +35,58 @@ impl Lifecycle {
             (Instruction::Start | Instruction::Restart, Phase::Waiting | Phase::Stopped(_)) => self.start_by_hand(now),
             (Instruction::Start, Phase::Active) => self.start_idle_instances(now),
             (Instruction::Restart, Phase::Active) if rolls => {
-                return self.begin_rollout(RolloutKind::Restart, self.spec.clone(), now);
+                return self.begin_rollout(RolloutKind::Restart, self.spec.clone(), Vec::new(), now);
             }
             (Instruction::Restart, Phase::Active) => self.stop(Reason::Restart, now),
 
+            (Instruction::Scale(2..), _) if self.spec.deploy.as_ref().is_some_and(|deploy| deploy.port.is_some()) => {
+                return Err("it has a fixed `deploy.port`, so only one instance can run");
+            }
             (Instruction::Scale(replicas), phase) => {
                 let spec = Arc::new(JobSpec { replicas, ..JobSpec::clone(&self.spec) });
                 if rolls && phase == Phase::Active {
-                    return self.begin_rollout(RolloutKind::Scale, spec, now);
+                    return self.begin_rollout(RolloutKind::Scale, spec, Vec::new(), now);
                 }
                 self.resize(spec, now);
             }
-            (Instruction::Deploy(spec), Phase::Active | Phase::Stopped(Reason::Finished | Reason::GaveUp)) => {
-                return self.begin_rollout(RolloutKind::Deploy, spec, now);
+            (Instruction::Deploy(spec, before), _) => return self.deploy(RolloutKind::Deploy, spec, before, now),
+            (Instruction::Rollback, _) => {
+                let earlier = self.earlier_definition.clone().ok_or("no rollout has changed its definition yet")?;
+                return self.deploy(RolloutKind::Rollback, earlier, Vec::new(), now);
             }
-            // It has no traffic to keep, and must not start before its time.
-            (Instruction::Deploy(spec), Phase::Waiting | Phase::Stopped(_)) => {
-                self.instances.clear();
-                self.definition = spec.clone();
-                self.resize(spec, now);
+            (Instruction::RunFor(_), Phase::Active) => return Err("it is running"),
+            (Instruction::RunFor(spec), Phase::Waiting | Phase::Stopped(_)) => {
+                if spec != self.definition {
+                    self.replace_idle(spec, now);
+                }
+                self.start_by_hand(now);
+                self.runs_for_deploy = true;
             }
         }
         Ok(())
+    }
+
+    fn deploy(
+        &mut self,
+        kind: RolloutKind,
+        spec: Arc<JobSpec>,
+        before: Vec<Arc<JobSpec>>,
+        now: Instant,
+    ) -> Result<(), &'static str> {
+        let has_run = matches!(self.phase, Phase::Active | Phase::Stopped(Reason::Finished | Reason::GaveUp));
+        if has_run || (self.phase == Phase::Waiting && !before.is_empty()) {
+            return self.begin_rollout(kind, spec, before, now);
+        }
+        // It has no traffic to keep, and must not start before its time.
+        self.replace_idle(spec, now);
+        Ok(())
+    }
+
+    /// Gives a job that does not run another definition.
+    pub(super) fn replace_idle(&mut self, spec: Arc<JobSpec>, now: Instant) {
+        self.instances.clear();
+        self.redefine(spec.clone());
+        self.resize(spec, now);
     }
 
     /// Keeps the job stopped until it is started by hand, whatever it is doing now.
@@ -58,7 +94,7 @@ impl Lifecycle {
         self.is_held = true;
         self.gate.drop_pending();
         self.gate.cancel_timeout();
-        self.abandon_rollout("the job is being stopped", now);
+        self.abandon_rollout(now);
         match self.phase {
             Phase::Active => self.stop(Reason::ByHand, now),
             Phase::Waiting if self.cause.is_some() => self.stop(Reason::ByHand, now),
@@ -91,6 +127,9 @@ impl Lifecycle {
 
     /// Adds or retires instances, and leaves the others as they are.
     fn resize(&mut self, spec: Arc<JobSpec>, now: Instant) {
+        if self.phase != Phase::Active && !self.instances.is_empty() {
+            self.restore_instances();
+        }
         let present = self.current().count() as u32;
         for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Current) {
             instance.spec = spec.clone();

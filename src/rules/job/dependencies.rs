@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use crate::config::trigger::{Condition, Dependency};
 use crate::event::Name;
-use crate::status::{Ending, Grade, JobStatus};
+use crate::status::{Ending, Grade, JobStatus, Outlook};
 
 /// Every position is one in the job's `depends_on`, which is sorted by name.
 pub(super) struct Dependencies {
-    states: Vec<DependencyState>,
+    states: Vec<(DependencyState, Renewal)>,
     unmet: usize,
     /// Those that are unmet although their source has ended. The ones whose source failed come first.
     hopeless: BTreeSet<(bool, usize)>,
@@ -20,6 +20,32 @@ enum DependencyState {
     Met,
     Awaited,
     Hopeless(Ending),
+}
+
+/// Whether a dependency is being run again, which a rollout waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Renewal {
+    /// It is met, or has been in the run that is under way.
+    None,
+    Ahead,
+    /// It runs, and only its health is missing.
+    Booting,
+    /// It has ended, or was stopped by hand, without being met.
+    Failed,
+}
+
+impl Renewal {
+    fn of(condition: Condition, state: DependencyState, status: &JobStatus) -> Self {
+        match (state, condition) {
+            (DependencyState::Met, Condition::ExitSuccess) if status.running => Self::Ahead,
+            (DependencyState::Met, _) => Self::None,
+            (DependencyState::Hopeless(_), _) => Self::Failed,
+            _ if status.outlook != Outlook::MayRun => Self::Failed,
+            (_, Condition::Healthy) if status.was_healthy => Self::None,
+            (_, Condition::Healthy) if status.running => Self::Booting,
+            _ => Self::Ahead,
+        }
+    }
 }
 
 /// How a source has ended, if that keeps those who wait for it from running. A shutdown does so by itself.
@@ -50,13 +76,14 @@ impl DependencyState {
 impl Dependencies {
     pub fn new(dependencies: &[Dependency]) -> Self {
         let unmet = dependencies.len();
-        Self { states: vec![DependencyState::Awaited; unmet], unmet, hopeless: BTreeSet::new() }
+        Self { states: vec![(DependencyState::Awaited, Renewal::Ahead); unmet], unmet, hopeless: BTreeSet::new() }
     }
 
     pub fn note(&mut self, dependencies: &[Dependency], source: &Name, status: &JobStatus) {
         let Ok(position) = dependencies.binary_search_by_key(&source, |dependency| &dependency.source) else { return };
         let state = DependencyState::of(dependencies[position].condition, status);
-        let before = std::mem::replace(&mut self.states[position], state);
+        let renewal = Renewal::of(dependencies[position].condition, state, status);
+        let (before, _) = std::mem::replace(&mut self.states[position], (state, renewal));
         let rank = |state: DependencyState| state.ending().map(|ending| (ending.grade == Grade::Success, position));
         if let Some(rank) = rank(before) {
             self.hopeless.remove(&rank);
@@ -70,12 +97,20 @@ impl Dependencies {
     }
 
     pub fn unmet<'a>(&self, dependencies: &'a [Dependency]) -> impl Iterator<Item = &'a Dependency> {
-        dependencies.iter().zip(&self.states).filter(|(_, state)| state.is_unmet()).map(|(dependency, _)| dependency)
+        dependencies
+            .iter()
+            .zip(&self.states)
+            .filter(|(_, (state, _))| state.is_unmet())
+            .map(|(dependency, _)| dependency)
+    }
+
+    pub fn renewals(&self) -> impl Iterator<Item = Renewal> {
+        self.states.iter().map(|(_, renewal)| *renewal)
     }
 
     /// The gravest dependency that can no longer be met, and how its source ended.
     pub fn hopeless<'a>(&self, dependencies: &'a [Dependency]) -> Option<(&'a Dependency, Ending)> {
         let (_, position) = *self.hopeless.first()?;
-        Some((&dependencies[position], self.states[position].ending()?))
+        Some((&dependencies[position], self.states[position].0.ending()?))
     }
 }

@@ -4,10 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::dependencies::{Dependencies, final_ending};
+use super::dependencies::{Dependencies, Renewal, final_ending};
 use crate::config::job::JobSpec;
 use crate::config::restart::RestartPolicy;
-use crate::config::trigger::{Topic, Trigger};
+use crate::config::trigger::{Dependency, Topic, Trigger};
 use crate::config::values::show_duration;
 use crate::event::{Event, EventKind, Name};
 use crate::status::{Ending, Grade, JobStatus};
@@ -206,6 +206,10 @@ impl Gate {
 
     fn awaited_topic<'a>(&self, spec: &'a JobSpec) -> Option<&'a Topic> {
         spec.trigger.topic().filter(|_| self.pending.is_none())
+    }
+
+    pub fn renewals<'a>(&self, spec: &'a JobSpec) -> impl Iterator<Item = (&'a Dependency, Renewal)> {
+        spec.depends_on.iter().zip(self.dependencies.renewals())
     }
 
     pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {

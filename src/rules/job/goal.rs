@@ -10,6 +10,8 @@ pub(crate) enum Goal {
     Stopped,
     /// The end of the rollout if there is one, and otherwise of all starting and retiring.
     Replaced,
+    /// The end of the rollout that it has cancelled.
+    Cancelled,
 }
 
 impl Lifecycle {
@@ -17,9 +19,12 @@ impl Lifecycle {
     pub fn goal_of(&self, command: &Instruction) -> Goal {
         match command {
             Instruction::Stop => Goal::Stopped,
-            Instruction::Start => Goal::Started,
+            Instruction::Start | Instruction::RunFor(_) => Goal::Started,
+            Instruction::Cancel => Goal::Cancelled,
             Instruction::Restart if self.spec.deploy.is_none() || self.phase != Phase::Active => Goal::Started,
-            Instruction::Restart | Instruction::Scale(_) | Instruction::Deploy(_) => Goal::Replaced,
+            Instruction::Restart | Instruction::Scale(_) | Instruction::Deploy(..) | Instruction::Rollback => {
+                Goal::Replaced
+            }
         }
     }
 
@@ -37,6 +42,8 @@ impl Lifecycle {
             return Some(Progress::result(Conclusion::Error, refused.to_string()));
         }
         match goal {
+            Goal::Cancelled if self.is_rolling() => None,
+            Goal::Cancelled => done("the rollout is given up".to_owned()),
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
             Goal::Stopped => done("stopped".to_owned()),
             Goal::Started | Goal::Replaced

@@ -47,7 +47,14 @@ impl JobInstance {
             return Some(format!("suspended by {signal}"));
         }
         if self.spec.deploy.is_some() && !self.listening {
-            return Some("its port accepts no connection".to_owned());
+            let others: Vec<String> = self.other_ports.iter().map(u16::to_string).collect();
+            return Some(match others.is_empty() {
+                true => "its port accepts no connection".to_owned(),
+                false => format!(
+                    "its port accepts no connection, but it listens on {}; give it `$PORT`, or set `deploy.port`",
+                    others.join(" and ")
+                ),
+            });
         }
         let failing = self.checks.iter().filter(|check| check.status() != Some(Status::Passing));
         failing.min_by_key(|check| check.outcome.is_none()).map(InstanceCheck::summary)
@@ -166,12 +173,15 @@ impl Lifecycle {
     }
 
     /// After maintenance a service returns at its next pass, or at once if it needed none at first.
-    pub(super) fn set_maintenance(&mut self, on: bool) {
+    pub(super) fn set_maintenance(&mut self, on: bool, now: Instant) {
         if std::mem::replace(&mut self.maintenance, on) == on {
             return;
         }
         for instance in &mut self.instances {
             instance.has_passed = false;
+        }
+        if on {
+            self.call_off_rollout("maintenance has begun", now);
         }
         self.serve_unchecked();
     }

@@ -23,6 +23,8 @@ pub(crate) enum Role {
     Current,
     /// Part of a rollout's new set, which has no traffic yet.
     Candidate,
+    /// Replaced, and kept running in case its successor fails.
+    Standby,
     /// It stops and is then forgotten.
     Retiring,
 }
@@ -96,7 +98,11 @@ pub(crate) struct JobInstance {
     pub(super) has_succeeded: bool,
     /// It has failed, and its policy allows no restart. Its next start clears this.
     pub(super) gave_up: bool,
+    /// It was stopped for a successor that must not run beside it, and starts again if that fails.
+    pub(super) has_made_room: bool,
     pub(super) listening: bool,
+    /// Where its processes were seen to listen while its own port was closed.
+    pub(super) other_ports: Box<[u16]>,
     pub(super) was_healthy: bool,
     pub(super) has_connections: bool,
     pub(super) stop: Option<Stop>,
@@ -112,6 +118,13 @@ pub(crate) struct JobInstance {
     pub suspended: Option<Signal>,
     /// Why its latest stop signal or SIGKILL was not delivered.
     pub refused: Option<Refused>,
+}
+
+impl InstanceState {
+    /// The state from the leader's exit until it is known what remains. A stop's deadline goes on counting.
+    pub(super) fn once_ended(self) -> Self {
+        if matches!(self, Self::Ending { .. }) { self } else { Self::Idle }
+    }
 }
 
 impl InstanceCheck {
@@ -137,7 +150,9 @@ impl JobInstance {
             last_exit: None,
             has_succeeded: false,
             gave_up: false,
+            has_made_room: false,
             listening: false,
+            other_ports: Box::default(),
             was_healthy: false,
             has_connections: false,
             stop: None,
@@ -167,6 +182,23 @@ impl JobInstance {
         let has_earned_it = self.has_passed || (self.ready && self.checks.is_empty());
         self.spec.service.as_ref().is_some_and(|service| has_earned_it || service.initial_status.is_some())
             && !is_being_stopped
+    }
+
+    /// Whether it has been replaced, but could take the traffic again since it has had no signal.
+    pub(super) fn can_be_recalled(&self) -> bool {
+        match self.state {
+            InstanceState::Running => self.role == Role::Standby,
+            InstanceState::Leaving { .. } | InstanceState::Draining { .. } => {
+                (self.role == Role::Retiring || self.has_made_room) && self.stop == Some(Stop::Asked)
+            }
+            _ => false,
+        }
+    }
+
+    pub(super) fn recall(&mut self, in_maintenance: bool) {
+        (self.role, self.state, self.stop) = (Role::Current, InstanceState::Running, None);
+        (self.awaits_catalog, self.has_made_room, self.has_passed) = (false, false, self.ready && !in_maintenance);
+        self.has_connections = self.listening && self.spec.traffic().is_some_and(Traffic::is_proxied);
     }
 
     /// The signal that stops it now.
@@ -220,7 +252,7 @@ impl JobInstance {
         self.starts += 1;
         self.since = Some(now);
         (self.stop, self.restart_at, self.ready, self.has_connections) = (None, None, false, false);
-        (self.awaits_catalog, self.gave_up) = (false, false);
+        (self.awaits_catalog, self.gave_up, self.other_ports) = (false, false, Box::default());
         self.listening = matches!(self.spec.traffic(), Some(Traffic::Socket(_)));
         for check in &mut self.checks {
             (check.outcome, check.failures) = (None, 0);
@@ -281,7 +313,7 @@ impl JobInstance {
             (Role::Candidate, _) => Duration::ZERO,
             // Clients that found it in the catalog are out of our sight, so they get the whole time.
             (Role::Retiring, Some(Traffic::Catalog)) if self.ready => self.stages.delay.max(drain),
-            (Role::Current | Role::Retiring, _) => self.stages.delay,
+            (Role::Current | Role::Standby | Role::Retiring, _) => self.stages.delay,
         };
         self.state = InstanceState::Draining { pause_until: now + pause, connections_until: now + drain };
         self.advance_stop(now, effects);

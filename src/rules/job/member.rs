@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Cause, Closing, Effect, Input, Lifecycle, Wait, Wiring};
+use super::{Cause, Closing, Effect, Input, Instruction, Lifecycle, Rerun, Wait, Wiring};
 use crate::config::job::JobSpec;
 use crate::config::trigger::{Topic, Trigger};
 use crate::event::{Event, EventKind, GLOBAL, Name};
@@ -32,6 +32,7 @@ pub(crate) enum JobMessage {
     Close(Box<Close>),
     /// The runs that the `stopping` of this number triggered are over.
     HooksDone(u32),
+    Rerun(Box<Rerun>, Busy),
 }
 
 impl From<Input> for JobMessage {
@@ -57,6 +58,8 @@ pub(crate) struct Summary {
     pub definition: Arc<JobSpec>,
     /// The definition that a rollout is taking it to.
     pub incoming: Option<Arc<JobSpec>>,
+    /// Its latest run was for another job's deploy, which is all that a failure ends.
+    pub runs_for_deploy: bool,
 }
 
 impl Summary {
@@ -71,6 +74,8 @@ pub(crate) enum JobAction {
     Perform(Effect),
     Bus(BusMessage),
     Report(JobKey, Summary, Busy),
+    /// Pass it to the job that it names.
+    Rerun(Box<Rerun>),
 }
 
 pub(crate) struct Member {
@@ -83,6 +88,8 @@ pub(crate) struct Member {
     /// Jobs that are stopping wait on these for the run that they triggered.
     trigger_holds: Vec<Hold>,
     until_stopped: Option<Hold>,
+    /// The runs that deploys wait for.
+    reruns: Vec<Rerun>,
     /// It is a hook on `shutdown`, and that event is on its way.
     awaits_shutdown_event: bool,
     /// Counts `stopping` events, so that a late answer to one does not pass for the next one's.
@@ -120,6 +127,7 @@ impl Member {
             busy: Some(activity.busy()),
             trigger_holds: Vec::new(),
             until_stopped: None,
+            reruns: Vec::new(),
             awaits_shutdown_event: false,
             stops: 0,
         };
@@ -146,6 +154,10 @@ impl Member {
             }
             JobMessage::Notice(Notice::Status(source, status, busy)) => (Input::SourceStatus(source, status), busy),
             JobMessage::HooksDone(stop) if stop == self.stops => (Input::Released(Wait::Hooks), None),
+            JobMessage::Rerun(rerun, busy) => {
+                self.reruns.push(*rerun);
+                (Input::Tick, Some(busy))
+            }
             // A later reload may bring a source back.
             JobMessage::Notice(Notice::Removed) | JobMessage::HooksDone(_) => return Vec::new(),
             JobMessage::Close(close) => {
@@ -161,9 +173,17 @@ impl Member {
         // has heard whether a job that it replaces is held.
         let must_publish = matches!(input, Input::Rewire { .. } | Input::Close(Closing { is_shutdown: false, .. }));
 
-        let mut actions = Vec::new();
-        for effect in self.lifecycle.step(input, now) {
+        let (mut actions, mut effects) = (Vec::new(), self.lifecycle.step(input, now));
+        if let Some(command) = self.follow_reruns() {
+            effects.extend(self.lifecycle.step(Input::Command(command), now));
+        }
+        for effect in effects {
             match &effect {
+                Effect::RunAgain(spec, ticket) => {
+                    let (post, ticket, busy) = (self.post.clone(), *ticket, self.activity.busy());
+                    let answer = move |result| post(JobMessage::Input(Input::RanAgain(ticket, result), Some(busy)));
+                    actions.push(JobAction::Rerun(Box::new(Rerun::new(spec.clone(), answer))));
+                }
                 Effect::TookTrigger => self.trigger_holds.extend(offered_hold.take()),
                 Effect::Emit(kind, detail) => {
                     let published = self.publish(*kind, detail, now);
@@ -177,6 +197,18 @@ impl Member {
         self.publish_changes(must_publish, &cause, &mut actions);
         self.release_tokens();
         actions
+    }
+
+    /// Answers the requests whose run is over. Those that wait for the same definition share the next run.
+    fn follow_reruns(&mut self) -> Option<Instruction> {
+        let mut next: Option<(Arc<JobSpec>, Instruction)> = None;
+        for rerun in &mut self.reruns {
+            if next.as_ref().is_none_or(|(spec, _)| *spec == rerun.spec) || rerun.has_run {
+                next = rerun.follow(&self.lifecycle).map(|command| (rerun.spec.clone(), command)).or(next);
+            }
+        }
+        self.reruns.retain(Rerun::is_open);
+        next.map(|(_, command)| command)
     }
 
     fn publish(&mut self, kind: EventKind, detail: &str, now: Instant) -> Published {
@@ -196,7 +228,9 @@ impl Member {
         if status != old_status || must_publish {
             actions.push(JobAction::Bus(BusMessage::Status(spec.name.clone(), spec.ordinal, status, busy.clone())));
         }
-        if summary.outlook != old_summary.outlook || !summary.has_definitions_of(&old_summary) || must_publish {
+        let has_changed =
+            (summary.outlook, summary.runs_for_deploy) != (old_summary.outlook, old_summary.runs_for_deploy);
+        if has_changed || !summary.has_definitions_of(&old_summary) || must_publish {
             actions.push(JobAction::Report(self.key, summary, busy.clone()));
         }
     }

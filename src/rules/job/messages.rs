@@ -54,6 +54,8 @@ pub(crate) enum Input {
     /// Send SIGKILL now.
     Kill,
     Command(Instruction),
+    /// The answer to the `Effect::RunAgain` with this ticket.
+    RanAgain(u64, Result<(), String>),
 }
 
 /// What has become of an instance's process.
@@ -77,6 +79,8 @@ pub(crate) enum News {
     SignalRefused(Refused),
     /// Its port accepts connections.
     Listening,
+    /// Its port accepts none, and its processes listen on these.
+    ListensOn(Vec<u16>),
     /// The catalog no longer lists it.
     Withdrawn,
     /// The proxy has no connection to it left.
@@ -96,7 +100,12 @@ pub(crate) enum Instruction {
     Stop,
     Restart,
     Scale(u32),
-    Deploy(Arc<JobSpec>),
+    /// With the jobs of its `deploy.before`, as the same file has them.
+    Deploy(Arc<JobSpec>, Vec<Arc<JobSpec>>),
+    Cancel,
+    Rollback,
+    /// Take this definition and start, for another job's deploy.
+    RunFor(Arc<JobSpec>),
 }
 
 /// What a job must know of the configuration around it.
@@ -148,7 +157,10 @@ pub(crate) enum Effect {
     /// One of its processes is left running, for this reason.
     Abandoned(String),
     Refused(String),
-    RolloutEnded(Result<(), RolloutFailure>),
+    /// Have the job of this definition run, and answer with `Input::RanAgain` and the ticket.
+    RunAgain(Arc<JobSpec>, u64),
+    /// With what it has achieved, in words.
+    RolloutEnded(Result<String, RolloutFailure>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -162,6 +174,13 @@ pub(crate) enum LogLevel {
 pub(crate) struct RolloutFailure {
     pub status: Conclusion,
     pub reason: String,
-    /// The process whose last lines may tell why.
-    pub pid: Option<i32>,
+    pub culprit: Option<Culprit>,
+}
+
+/// Whose last lines may tell why a rollout failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Culprit {
+    /// One of the job's own.
+    Process(i32),
+    Job(Name),
 }

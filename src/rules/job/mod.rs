@@ -13,6 +13,7 @@ mod instance;
 mod member;
 mod messages;
 mod registration;
+mod rerun;
 mod rollout;
 mod runs;
 mod stages;
@@ -31,6 +32,7 @@ pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, InstanceId, InstanceState, Job
 pub(crate) use member::{Close, JobAction, JobKey, JobMessage, Member, NewJob, Summary};
 pub(crate) use messages::*;
 pub(crate) use registration::steady_check;
+pub(crate) use rerun::Rerun;
 pub(crate) use stages::StopStages;
 
 use crate::config::check::CheckSpec;
@@ -104,6 +106,8 @@ pub(crate) struct LastExit {
 pub(crate) struct Lifecycle {
     /// As a file defined it. A rollout changes it when it has succeeded.
     definition: Arc<JobSpec>,
+    /// The one that a rollout replaced by that.
+    earlier_definition: Option<Arc<JobSpec>>,
     /// What the current instances run: the definition, with the number of replicas that `scale` has set.
     spec: Arc<JobSpec>,
     wiring: Wiring,
@@ -126,6 +130,8 @@ pub(crate) struct Lifecycle {
     cause: Option<Cause>,
     /// That run is part of a shutdown or a reload, so it may finish, and its events may start other hooks.
     is_spared: bool,
+    /// Another job's deploy has asked for that run, and answers for its failure.
+    runs_for_deploy: bool,
     /// Whether it has emitted `started`, and that or `error`, since it was made or started by hand.
     has_started: bool,
     has_attempted: bool,
@@ -141,6 +147,7 @@ impl Lifecycle {
     pub fn new(spec: Arc<JobSpec>, wiring: Wiring, seed: u64, now: Instant) -> Self {
         let mut job = Self {
             definition: spec.clone(),
+            earlier_definition: None,
             spec: spec.clone(),
             wiring,
             phase: Phase::New,
@@ -156,6 +163,7 @@ impl Lifecycle {
             urgency: Urgency::Orderly,
             cause: None,
             is_spared: false,
+            runs_for_deploy: false,
             has_started: false,
             has_attempted: false,
             all_were_healthy: false,
@@ -185,7 +193,8 @@ impl Lifecycle {
             Input::Checked { instance, check, outcome, counts } => self.checked(instance, &check, outcome, counts, now),
             Input::CheckLost { instance, check } => self.lose_check(instance, &check),
             Input::Attach(checks) => self.attach(checks),
-            Input::Maintenance(on) => self.set_maintenance(on),
+            Input::Maintenance(on) => self.set_maintenance(on, now),
+            Input::RanAgain(ticket, result) => self.ran_again(ticket, result, now),
             Input::Released(wait) => self.release(wait, now),
             Input::Close(closing) => self.close(closing, now),
             Input::Hurry => self.hurry(now),
@@ -205,7 +214,8 @@ impl Lifecycle {
     pub fn deadline(&self) -> Option<Instant> {
         let hooks = if let Phase::Stopping(StopStep::Hooks { until }, _) = self.phase { until } else { None };
         let instances = self.instances.iter().filter_map(JobInstance::deadline);
-        instances.chain(hooks).chain(self.end_of_hook_run()).chain(self.gate.deadline()).min()
+        let rollout = self.rollout.as_deref().and_then(Rollout::deadline);
+        instances.chain(hooks).chain(rollout).chain(self.end_of_hook_run()).chain(self.gate.deadline()).min()
     }
 
     /// Whether the supervisor must stay for this job. One that waits for another job need not say
@@ -213,6 +223,7 @@ impl Lifecycle {
     pub fn keeps_alive(&self) -> bool {
         match self.phase {
             Phase::New | Phase::Active | Phase::Stopping(..) => true,
+            _ if self.is_rolling() => true,
             Phase::Waiting | Phase::Stopped(_) if self.closing.is_some() => false,
             Phase::Waiting => {
                 self.blocked.is_none() && (self.wiring.waits_on_outside || self.gate.has_timer(&self.spec))
@@ -242,6 +253,11 @@ impl Lifecycle {
         self.cause.as_ref()
     }
 
+    #[cfg(test)]
+    pub fn runs_for_deploy(&self) -> bool {
+        self.runs_for_deploy
+    }
+
     pub fn is_spared(&self) -> bool {
         self.is_spared
     }
@@ -259,7 +275,8 @@ impl Lifecycle {
     }
 
     fn summary(&self, outlook: Outlook) -> Summary {
-        Summary { outlook, definition: self.definition.clone(), incoming: self.incoming().cloned() }
+        let (definition, incoming) = (self.definition.clone(), self.incoming().cloned());
+        Summary { outlook, definition, incoming, runs_for_deploy: self.runs_for_deploy }
     }
 
     fn emit(&mut self, kind: EventKind, detail: impl Into<String>) {
@@ -316,6 +333,7 @@ impl Lifecycle {
             self.advance_rollout(now);
             let all_idle = self.rollout.is_none() && self.instances.iter().all(JobInstance::is_idle);
             match self.phase {
+                Phase::Waiting if self.is_rolling() => {}
                 Phase::Waiting => self.leave_waiting(now),
                 Phase::Active if all_idle && self.current().any(|instance| instance.gave_up) => {
                     let last = self.last_exit().map(|last| last.description.clone());

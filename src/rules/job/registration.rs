@@ -35,7 +35,11 @@ impl Lifecycle {
             None => {
                 let with_ports = listed.filter_map(|(position, instance)| Some((port_of(position)?, instance)));
                 with_ports
-                    .filter_map(|(port, instance)| service(format!("{id}-{port}"), address, port, spec, instance))
+                    .filter_map(|(port, instance)| {
+                        // In the middle of a rollout, each has the tags of its own release.
+                        let spec = instance.spec.service.as_deref().unwrap_or(spec);
+                        service(format!("{id}-{port}"), address, port, spec, instance)
+                    })
                     .collect()
             }
         }

@@ -38,6 +38,8 @@ impl Lifecycle {
         self.cause = Some(cause);
         self.phase = Phase::Active;
         (self.is_spared, self.blocked, self.all_were_healthy) = (self.is_closing(), None, false);
+        self.runs_for_deploy = false;
+        self.restore_instances();
         for position in 0..self.instances.len() {
             self.instances[position].was_healthy = false;
             self.start_instance(position, now);
@@ -143,10 +145,13 @@ impl Lifecycle {
             // A quick server listens before the thread that started it has said so.
             (News::Listening, InstanceState::Starting | InstanceState::Running) => {
                 instance.listening = true;
-                instance.has_connections = matches!(instance.spec.traffic(), Some(Traffic::Proxy(_)));
+                instance.has_connections = instance.spec.traffic().is_some_and(Traffic::is_proxied);
                 self.judge_readiness(position);
             }
             (News::Withdrawn, InstanceState::Leaving { .. }) => instance.drain(now, &mut self.effects),
+            (News::ListensOn(ports), _) => instance.other_ports = ports.into(),
+            // It has been given the traffic back since.
+            (News::Drained, InstanceState::Running) => {}
             (News::Drained, _) => {
                 instance.has_connections = false;
                 instance.advance_stop(now, &mut self.effects);
@@ -211,6 +216,11 @@ impl Lifecycle {
             Grade::Failure
         };
         let last = LastExit { exit, grade, description: description.clone(), at: now };
+        if stop != Some(Stop::Asked) {
+            // It is past stopping, should the rollout want that.
+            self.instances[position].state = self.instances[position].state.once_ended();
+            self.fail_trial(position, &description, now);
+        }
         match (self.instances[position].role, stop) {
             (Role::Current, Some(Stop::Asked)) if last.exit == Exit::Cancelled => {}
             (Role::Current, Some(Stop::Asked)) => {
@@ -222,6 +232,7 @@ impl Lifecycle {
                 self.instances[position].last_exit = Some(last.into());
             }
             (Role::Current, _) => self.ended_unasked(position, last, now),
+            (Role::Standby, _) => self.instances[position].role = Role::Retiring,
             (Role::Candidate, Some(Stop::Asked | Stop::BootTimeout)) | (Role::Retiring, _) => {}
             (Role::Candidate, _) => self.fail_boot(position, Conclusion::Crashed, description, now),
         }

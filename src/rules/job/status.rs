@@ -10,6 +10,7 @@ impl Lifecycle {
             running: self.current().any(JobInstance::is_running),
             checked: self.current().next().is_some_and(JobInstance::is_checked),
             health: self.health(),
+            was_healthy: self.all_were_healthy && self.phase == Phase::Active,
             started: self.has_started && !self.is_held,
             attempted: self.has_attempted && !self.is_held,
             succeeded: self.current().all(|instance| instance.has_succeeded),

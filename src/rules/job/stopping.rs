@@ -11,7 +11,7 @@ impl Lifecycle {
         self.closing = Some(closing);
         self.plan_stops();
         self.gate.close();
-        self.abandon_rollout("the job is being stopped", now);
+        self.abandon_rollout(now);
         if !self.gate.pending().is_some_and(|cause| self.is_part_of_closing(cause, false)) {
             self.gate.drop_pending();
         }

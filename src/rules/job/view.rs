@@ -21,13 +21,15 @@ impl Lifecycle {
             release: match instance.role {
                 Role::Current => Release::Current,
                 Role::Candidate => Release::New,
-                Role::Retiring => Release::Old,
+                Role::Standby | Role::Retiring => Release::Old,
             },
             state: instance_state(instance),
             health: health(instance.health()),
             pid: instance.pid,
             port: port_of(position).filter(|_| instance.pid.is_some()),
             restarts: instance.restarts,
+            draining: instance.stage() == api::Stage::Draining,
+            open: None,
             suspended: instance.suspended.is_some(),
             uptime_seconds: instance
                 .since
@@ -64,6 +66,14 @@ impl Lifecycle {
         schedule.next_after(clock).map_or(wait.clone(), |next| format!("{wait}, next at {next}"))
     }
 
+    /// What keeps the first unhealthy instance of this role from being healthy.
+    fn first_lack(&self, role: Role) -> Option<String> {
+        let instances = self.instances().iter().enumerate().filter(|(_, instance)| instance.role == role);
+        instances
+            .filter(|(_, instance)| !self.in_maintenance() || instance.suspended.is_some())
+            .find_map(|(position, instance)| Some(self.about(position, instance.unhealthy_reason()?)))
+    }
+
     fn state_and_reason(&self, now: Instant, clock: Timestamp) -> (api::JobState, String) {
         use api::JobState::{Backoff, Failed, Finished, Running, Starting, Stopped, Stopping, Waiting};
         let last = self.last_exit().map(|last| last.description.clone()).unwrap_or_default();
@@ -83,7 +93,13 @@ impl Lifecycle {
                 (Waiting, format!("{}; last run: {last}", self.describe_wait(now, clock)))
             }
             Phase::New | Phase::Waiting => (Waiting, self.describe_wait(now, clock)),
-            Phase::Active if self.is_rolling() => (Running, "a rollout is under way".to_owned()),
+            Phase::Active if self.is_rolling() => {
+                let detail = self.rollout_wait().or_else(|| self.first_lack(Role::Candidate));
+                (
+                    Running,
+                    format!("a rollout is under way{}", detail.map(|detail| format!(": {detail}")).unwrap_or_default()),
+                )
+            }
             Phase::Active => match (instances().filter(|instance| instance.is_running()).count(), back_off) {
                 (0, Some(until)) => (Backoff, format!("restarting in {} after {last}", show_wait(until, now))),
                 (0, None) if instances().any(|instance| instance.state == InstanceState::Starting) => {
@@ -93,13 +109,7 @@ impl Lifecycle {
                 (running, _) if running < self.instances().len() => {
                     (Running, format!("{running} of {} instances run; {last}", self.instances().len()))
                 }
-                _ => {
-                    let lack = instances()
-                        .enumerate()
-                        .filter(|(_, instance)| !self.in_maintenance() || instance.suspended.is_some())
-                        .find_map(|(position, instance)| Some(self.about(position, instance.unhealthy_reason()?)));
-                    (Running, lack.unwrap_or_default())
-                }
+                _ => (Running, self.first_lack(Role::Current).unwrap_or_default()),
             },
             Phase::Stopping(StopStep::Dependents, _) => (Stopping, "waiting for the jobs that depend on it".to_owned()),
             Phase::Stopping(StopStep::Hooks { .. }, _) => {

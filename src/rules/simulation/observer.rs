@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::world::{ModelJob, World};
 use crate::api::{Health, JobState, JobView};
-use crate::config::job::Essential;
+use crate::config::job::{Essential, JobSpec};
 use crate::config::trigger::Trigger;
 use crate::event::{Event, EventKind};
 use crate::process::{Exit, Signal};
@@ -35,6 +35,10 @@ pub(super) struct Observations {
     /// It has said `stopping`, and not yet `stopped`.
     is_stopping: bool,
     is_hurried: bool,
+    /// A deploy has asked for a run, which starts it as an operator would.
+    may_be_rerun: bool,
+    /// The definition that it had when its rollout began.
+    before_rollout: Option<Arc<JobSpec>>,
     /// It has heard its trigger, and has not yet run for that.
     owes_run: bool,
     /// The events that it, or a job that it replaces, has finished a run for.
@@ -84,6 +88,33 @@ impl ModelJob {
         !self.lifecycle().registrations("host", Ipv4Addr::LOCALHOST.into(), |_| Some(1)).is_empty()
     }
 
+    /// A rollout keeps to its surge, and ends with one instance for each index and one definition.
+    fn observe_rollout(&self, actions: &[JobAction]) {
+        let (lifecycle, Some(old)) = (self.lifecycle(), &self.seen.before_rollout) else { return };
+        let (spec, instances) = (lifecycle.spec(), lifecycle.instances());
+        let specs = || instances.iter().map(|instance| &instance.spec).chain([old]);
+        let surge = specs().map(|spec| spec.deploy.as_ref()?.surge).try_fold(0, |most, surge| Some(surge?.max(most)));
+        if let (Some(surge), true) = (surge, lifecycle.is_rolling()) {
+            let most = specs().map(|spec| spec.replicas).max().unwrap() + surge;
+            let alive = instances.iter().filter(|instance| !instance.is_idle()).count();
+            assert!(alive <= most as usize, "{} has {alive} processes, and may have {most}", spec.name);
+        }
+        for action in actions {
+            let JobAction::Perform(Effect::RolloutEnded(result)) = action else { continue };
+            let is_stuck = |result: &Result<_, RolloutFailure>| {
+                result.as_ref().is_err_and(|failure| failure.reason.contains("either"))
+            };
+            let was_stuck = self.seen.rollouts.iter().any(is_stuck) || is_stuck(&result.clone().map(drop));
+            if lifecycle.phase() == Phase::Active && !lifecycle.is_closing() && !was_stuck {
+                let mut indexes: Vec<u32> = instances.iter().map(|instance| instance.index).collect();
+                indexes.sort_unstable();
+                assert!(indexes.into_iter().eq(0..spec.replicas), "{} has lost count of its instances", spec.name);
+                assert!(instances.iter().all(|instance| instance.spec == *spec), "{} is left mixed", spec.name);
+                assert!(result.is_ok() || spec == old, "{} keeps a definition that has failed", spec.name);
+            }
+        }
+    }
+
     /// A reload drops it, or the supervisor exits.
     pub fn observe_end(&self) {
         let (name, seen) = (&self.lifecycle().spec().name, &self.seen);
@@ -115,6 +146,7 @@ impl World {
         match message {
             JobMessage::Input(Input::Command(Instruction::Stop), _) => stops = Some(true),
             JobMessage::Input(Input::Command(Instruction::Start | Instruction::Restart), _) => stops = Some(false),
+            JobMessage::Rerun(..) => job.seen.may_be_rerun = true,
             JobMessage::Input(Input::Hurry | Input::Kill, _) => {
                 (job.seen.is_hurried, job.seen.owes_run, self.was_hurried) = (true, false, true)
             }
@@ -130,6 +162,9 @@ impl World {
             }
             _ => {}
         }
+        if !lifecycle.is_rolling() {
+            job.seen.before_rollout = Some(lifecycle.spec().clone());
+        }
         BeforeStep { stops, serves_during_boot: job.serves() && job.lifecycle().is_booting(), cause: job.cause() }
     }
 
@@ -143,6 +178,13 @@ impl World {
             job.seen.is_stopped_by_hand = stops;
             job.seen.owes_run &= !stops;
         }
+        if job.seen.may_be_rerun
+            && job.lifecycle().runs_for_deploy()
+            && any(|effect| matches!(effect, Effect::Spawn(_)))
+        {
+            job.seen.is_stopped_by_hand = false;
+        }
+        job.observe_rollout(actions);
         if before.serves_during_boot && any(|effect| matches!(effect, Effect::Emit(EventKind::Deployed, _))) {
             assert!(job.serves(), "a switch left no instance of {name} with the traffic");
         }
@@ -189,7 +231,7 @@ impl World {
                 let is_clear = job.processes.living.is_empty();
                 assert!(*kind != EventKind::Stopped || is_clear, "{name} says `stopped` while a process is left");
             }
-            Effect::RolloutEnded(result) => seen.rollouts.push(result.clone()),
+            Effect::RolloutEnded(result) => seen.rollouts.push(result.clone().map(drop)),
             Effect::Refused(_) => seen.refusals += 1,
             _ => {}
         }
@@ -256,7 +298,10 @@ impl World {
                 codes.extend(exits().map(Exit::code));
             }
             // A hook that has not run in this shutdown has no part in it.
-            let counts = spec.essential == Essential::Always && !job.seen.is_stopped_by_hand && !spec.is_hook();
+            let counts = spec.essential == Essential::Always
+                && !job.lifecycle().runs_for_deploy()
+                && !job.seen.is_stopped_by_hand
+                && !spec.is_hook();
             let failure = exits().find(|exit| matches!(exit, Exit::Code(1..128)));
             assert!(code != 0 || !counts || failure.is_none(), "we exit 0 although {} had {failure:?}", spec.name);
         }

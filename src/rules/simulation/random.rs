@@ -66,8 +66,13 @@ fn random_job(rng: &mut Rng, index: usize) -> String {
         3 => format!("{paced}, mode: '{}'}},", pick(rng, &["fail", "delay"])),
         _ => String::new(),
     };
-    let deploys =
-        ["", "", "deploy: {listen: 80, bootTimeout: 2, retries: 1, drain: 1},", "deploy: {bootTimeout: 2, drain: 1},"];
+    let steps = [
+        pick(rng, &["listen: 80, retries: 1,", "listen: 80, mode: 'http', retries: 0,", ""]),
+        pick(rng, &["", "proving: 1,"]),
+        pick(rng, &["", "", "surge: 0,", "surge: 1,", "surge: 2,"]),
+        pick(rng, &["", "before: ['migrate'],"]),
+    ];
+    let deploy = format!("deploy: {{bootTimeout: 2, drain: 1, {}}},", steps.concat());
     let others = [
         pick(
             rng,
@@ -83,7 +88,7 @@ fn random_job(rng: &mut Rng, index: usize) -> String {
         pick(rng, &["", "", "stopTimeout: 1,"]),
         pick(rng, &["", "", "", "", "", "", "essential: true,", "essential: 'onFailure',"]),
         pick(rng, &["", "", "killTimeout: 3,", "killTimeout: 0,", "stopSignal: 'QUIT',", "shutdownDelay: '500ms',"]),
-        if repeats { "" } else { pick(rng, &deploys) },
+        if repeats { "" } else { pick(rng, &["", &deploy]) },
     ];
     format!("{{name: 'j{index}', exec: 'x', {when}{needs}{restart}{}", others.concat())
 }
@@ -92,7 +97,10 @@ fn random_job(rng: &mut Rng, index: usize) -> String {
 fn random_files(rng: &mut Rng) -> ([Arc<Config>; 3], String) {
     let stop_timeout = pick(rng, &[-1, 2, 5, 5]);
     let jobs: Vec<String> = (0..7).map(|index| random_job(rng, index)).collect();
+    let migrate =
+        pick(rng, &["", "essential: 'onFailure',", "when: {source: 'SIGHUP'},", "dependsOn: {j0: 'started'},"]);
     let texts = [0, 1, 2].map(|version| {
+        let migrate = format!("{{name: 'migrate', exec: 'x', {migrate} env: {{VERSION: {}}}}}", version / 2);
         let count = rng.usize(2..=jobs.len());
         let vary = |(index, job): (usize, &String)| match rng.u8(..8) {
             0 => format!("{}}},\n", random_job(rng, index)),
@@ -100,7 +108,7 @@ fn random_files(rng: &mut Rng) -> ([Arc<Config>; 3], String) {
             _ => format!("{job}}},\n"),
         };
         format!(
-            "{{stopTimeout: {stop_timeout}, jobs: [\n{}]}}",
+            "{{stopTimeout: {stop_timeout}, jobs: [\n{}{migrate}]}}",
             jobs.iter().enumerate().take(count).map(vary).collect::<String>()
         )
     });
@@ -128,14 +136,18 @@ fn act(world: &mut World, files: &[Arc<Config>], rng: &mut Rng, by_hand: bool) {
         12 => world.tell_supervisor(SupervisionInput::Maintenance(rng.u8(..3) == 0)),
         13..16 => world.pass(Duration::from_millis(pick(rng, &[0, 31, 400, 2500]))),
         16..20 => {
-            let spec = lifecycle.spec().clone();
-            let deploy = if spec.deploy.is_some() { Instruction::Deploy(spec) } else { Instruction::Start };
+            let (spec, file) = (lifecycle.spec(), &files[rng.usize(..files.len())]);
+            let next = file.jobs.iter().find(|next| next.name == spec.name && spec.can_roll_to(next));
+            let deploy =
+                next.map_or(Instruction::Start, |next| Instruction::Deploy(next.clone(), file.jobs_before(next)));
             let commands = [
                 Instruction::Start,
                 Instruction::Stop,
                 Instruction::Restart,
                 Instruction::Scale(rng.u32(1..4)),
+                deploy.clone(),
                 deploy,
+                if rng.bool() { Instruction::Cancel } else { Instruction::Rollback },
             ];
             world.post(job, Input::Command(commands[rng.usize(..commands.len())].clone()));
         }
@@ -167,6 +179,8 @@ fn simulate(files: &[Arc<Config>; 3], seed: u64) {
     for job in &mut world.jobs {
         job.processes.manners = random_manners(rng);
     }
+    // Left to chance alone, few rollouts would get past their first batch.
+    world.boots_well = rng.u8(..3) == 0;
     for _ in 0..rng.usize(..60) {
         act(&mut world, files, rng, by_hand);
     }

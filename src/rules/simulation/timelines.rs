@@ -329,7 +329,10 @@ fn a_deploy_is_given_up_at_its_first_failure_and_a_restart_after_its_retries() {
     for (is_deploy, boots) in [(true, 1), (false, 3)] {
         let mut world = serving_world();
         let spec = world.jobs[0].lifecycle().spec().clone();
-        world.give(0, Input::Command(if is_deploy { Instruction::Deploy(spec) } else { Instruction::Restart }));
+        world.give(
+            0,
+            Input::Command(if is_deploy { Instruction::Deploy(spec, Vec::new()) } else { Instruction::Restart }),
+        );
         world.pass(ms(60_000));
         assert_eq!((with_traffic(&world), world.jobs[0].seen.spawns.len()), (vec![0, 1], 2 + 2 * boots));
         assert!(

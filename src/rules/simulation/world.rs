@@ -14,9 +14,7 @@ use crate::event::{Event, EventKind};
 use crate::health::{Outcome, Status};
 use crate::process::Exit;
 use crate::rules::broker::{Broker, BusMessage, Notice, Published, Subscriber};
-use crate::rules::job::{
-    Effect, Input, InstanceId, Instruction, JobAction, JobKey, JobMessage, Lifecycle, Member, NewJob, News,
-};
+use crate::rules::job::{Effect, Input, InstanceId, JobAction, JobKey, JobMessage, Lifecycle, Member, NewJob, News};
 use crate::rules::supervision::{Scope, Supervision, SupervisionEffect, SupervisionInput};
 
 /// Handling a message takes this long, so that a cause always comes before its effect.
@@ -100,6 +98,8 @@ pub(super) struct World {
     pub exit_code: Option<u8>,
     /// Whether each process does what its program says, and listens and passes its checks as soon as it runs.
     pub all_is_well: bool,
+    /// Only the second half of that.
+    pub boots_well: bool,
     /// Chooses which actor has the next turn.
     pub scheduler: Option<Rng>,
     queue: Queue,
@@ -123,6 +123,7 @@ impl World {
             was_asked: false,
             exit_code: None,
             all_is_well: false,
+            boots_well: false,
             scheduler: None,
             queue,
             reloads: VecDeque::new(),
@@ -198,7 +199,7 @@ impl World {
         for (id, news) in std::mem::take(&mut self.jobs[job].processes.news) {
             let is_start = matches!(news, News::Spawned { .. });
             self.post(job, Input::Process(id, news));
-            if is_start && self.all_is_well {
+            if is_start && (self.all_is_well || self.boots_well) {
                 self.make_ready(job, id);
             }
         }
@@ -265,8 +266,8 @@ impl World {
                 }
                 SupervisionEffect::Bus(message) => self.queue.push(Envelope::Bus(message)),
                 SupervisionEffect::Install(jobs, scope) => self.install(jobs, scope),
-                SupervisionEffect::Deploy(key, spec, busy) => {
-                    let deploy = JobMessage::Input(Input::Command(Instruction::Deploy(spec)), Some(busy));
+                SupervisionEffect::Deploy(key, _, deploy, busy) => {
+                    let deploy = JobMessage::Input(Input::Command(deploy), Some(busy));
                     self.queue.push(Envelope::Job(position(key), deploy));
                 }
                 SupervisionEffect::ShutdownBegun => {
@@ -332,6 +333,7 @@ impl World {
         for action in actions {
             match action {
                 JobAction::Bus(message) => self.queue.push(Envelope::Bus(message)),
+                JobAction::Rerun(rerun) => self.tell_supervisor(SupervisionInput::Rerun(rerun)),
                 JobAction::Report(key, summary, busy) => {
                     self.tell_supervisor(SupervisionInput::Report(key, summary, busy))
                 }

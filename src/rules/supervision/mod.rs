@@ -16,11 +16,11 @@ pub(crate) use exit::INTERNAL_ERROR;
 pub(crate) use plan::{STATE_DIR_STAYS, Scope};
 
 use super::broker::{BusMessage, Published};
-use super::job::{Input, JobKey, JobMessage, NewJob, Summary};
+use super::job::{Input, Instruction, JobKey, JobMessage, NewJob, Rerun, Summary};
 use crate::api::Difference;
 use crate::config::Config;
 use crate::config::job::JobSpec;
-use crate::event::{Event, EventKind, GLOBAL};
+use crate::event::{Event, EventKind, GLOBAL, Name};
 use crate::process::Signal;
 use crate::tokens::{Activity, Busy, Post};
 use exit::ExitCause;
@@ -41,6 +41,8 @@ pub(crate) enum SupervisionInput {
     Stopped(JobKey, u64),
     /// A job has given up on one of its processes, as this line says.
     Abandoned(String),
+    /// A deploy needs another job to run.
+    Rerun(Box<Rerun>),
     Maintenance(bool),
     /// Only while `is_steady`.
     Reload(Arc<Config>, Scope),
@@ -60,8 +62,8 @@ pub(crate) enum SupervisionEffect {
     Bus(BusMessage),
     /// Put the configuration in force: make these jobs, and drop those that are no longer in `jobs`.
     Install(Vec<NewJob>, Scope),
-    /// Give the job this definition, with the token, and keep the result for the reload's answer.
-    Deploy(JobKey, Arc<JobSpec>, Busy),
+    /// Give the job this deploy, with the token, and keep the result for the reload's answer.
+    Deploy(JobKey, Name, Instruction, Busy),
     /// What `jobs` or `definitions` gives has changed.
     Redefined,
     Maintenance(bool),
@@ -139,6 +141,11 @@ impl Supervision {
             SupervisionInput::Report(key, summary, _busy) => self.note_summary(key, summary, now),
             SupervisionInput::Stopped(key, closing) => self.note_stopped(key, closing),
             SupervisionInput::Abandoned(failure) => self.note_failure(failure),
+            SupervisionInput::Rerun(rerun) => {
+                if let Some(job) = self.roster.iter().find(|job| job.spec().name == rerun.spec.name) {
+                    self.effects.push(SupervisionEffect::Job(job.key, JobMessage::Rerun(rerun, self.work.busy())));
+                }
+            }
             SupervisionInput::Maintenance(on) => self.set_maintenance(on, now),
             SupervisionInput::Reload(config, scope) => self.begin_reload(config, scope, now),
             SupervisionInput::ShutDown(signal) => self.shut_down(ExitCause::Asked(signal), now),

@@ -12,7 +12,7 @@ use super::{Mode, Supervision, SupervisionEffect, exit};
 use crate::config::Config;
 use crate::event::Name;
 use crate::rules::broker::BusMessage;
-use crate::rules::job::{Closing, Input, JobKey, JobMessage, NewJob};
+use crate::rules::job::{Closing, Input, Instruction, JobKey, JobMessage, NewJob};
 use crate::status::Outlook;
 use crate::tokens::Busy;
 
@@ -91,7 +91,13 @@ impl Supervision {
             }
             ReloadStep::Rewiring if is_quiet => {
                 for (key, spec) in &reloading.plan.roll {
-                    self.effects.push(SupervisionEffect::Deploy(*key, spec.clone(), self.reload_work.busy()));
+                    let deploy = Instruction::Deploy(spec.clone(), self.config.jobs_before(spec));
+                    self.effects.push(SupervisionEffect::Deploy(
+                        *key,
+                        spec.name.clone(),
+                        deploy,
+                        self.reload_work.busy(),
+                    ));
                 }
                 reloading.step = ReloadStep::Deploying;
             }

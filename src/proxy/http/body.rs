@@ -1,0 +1,142 @@
+//! The two bodies of an exchange. Each is passed on piece by piece, as fast as its receiver takes it.
+
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+use super::client::ClientWatch;
+use super::pool::Link;
+use crate::proxy::router::Lease;
+
+type NextFrame = Poll<Option<hyper::Result<Frame<Bytes>>>>;
+
+#[derive(Default)]
+pub(super) struct RequestBody {
+    /// `None` where the request has none.
+    source: Option<(Incoming, Rc<ClientWatch>)>,
+    /// Reading the body tells the client to go on, so that waits for the server's word.
+    gate: Option<LocalBoxFuture<'static, ()>>,
+}
+
+impl RequestBody {
+    pub fn new(body: Incoming, watch: &Rc<ClientWatch>, gate: Option<LocalBoxFuture<'static, ()>>) -> Self {
+        Self { source: (!body.is_end_stream()).then(|| (body, watch.clone())), gate }
+    }
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> NextFrame {
+        if let Some(gate) = &mut self.gate {
+            ready!(gate.as_mut().poll(cx));
+            self.gate = None;
+        }
+        let Some((body, watch)) = &mut self.source else { return Poll::Ready(None) };
+        let frame = Pin::new(&mut *body).poll_frame(cx);
+        watch.note_body_stall(frame.is_pending());
+        if is_last(&frame, body) {
+            watch.note_end_of_body();
+        }
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.source.as_ref().is_none_or(|(body, _)| body.is_end_stream())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.source.as_ref().map_or(SizeHint::with_exact(0), |(body, _)| body.size_hint())
+    }
+}
+
+impl Drop for RequestBody {
+    fn drop(&mut self) {
+        if let Some((_, watch)) = &self.source {
+            watch.note_body_stall(false);
+        }
+    }
+}
+
+fn is_last(frame: &NextFrame, body: &Incoming) -> bool {
+    match frame {
+        Poll::Ready(None) => true,
+        Poll::Ready(Some(Ok(frame))) => frame.is_trailers() || body.is_end_stream(),
+        Poll::Ready(Some(Err(_))) | Poll::Pending => false,
+    }
+}
+
+/// Its drop ends the exchange.
+pub(super) struct AnswerBody {
+    content: Content,
+    watch: Rc<ClientWatch>,
+}
+
+enum Content {
+    Own(Option<Bytes>),
+    /// With the connection that it comes on, until it has all come.
+    Relayed(Incoming, Option<(Link, Lease)>),
+}
+
+impl AnswerBody {
+    pub fn own(text: Option<String>, watch: Rc<ClientWatch>) -> Self {
+        Self { content: Content::Own(text.map(Bytes::from)), watch }
+    }
+
+    pub fn relayed(body: Incoming, link: Link, lease: Lease, watch: Rc<ClientWatch>) -> Self {
+        let (is_empty, mut source) = (body.is_end_stream(), Some((link, lease)));
+        if is_empty {
+            give_back(&mut source);
+        }
+        Self { content: Content::Relayed(body, source), watch }
+    }
+}
+
+fn give_back(source: &mut Option<(Link, Lease)>) {
+    if let Some((link, lease)) = source.take() {
+        lease.upstream.pool.put(link);
+    }
+}
+
+impl Body for AnswerBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> NextFrame {
+        match &mut self.content {
+            Content::Own(text) => Poll::Ready(text.take().map(|text| Ok(Frame::data(text)))),
+            Content::Relayed(body, source) => {
+                let frame = Pin::new(&mut *body).poll_frame(cx);
+                if is_last(&frame, body) {
+                    give_back(source);
+                }
+                frame
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.content {
+            Content::Own(text) => text.is_none(),
+            Content::Relayed(body, _) => body.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Own(text) => SizeHint::with_exact(text.as_ref().map_or(0, |text| text.len() as u64)),
+            Content::Relayed(body, _) => body.size_hint(),
+        }
+    }
+}
+
+impl Drop for AnswerBody {
+    fn drop(&mut self) {
+        self.watch.end_exchange(!matches!(self.content, Content::Relayed(_, Some(_))));
+    }
+}

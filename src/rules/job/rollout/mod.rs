@@ -1,0 +1,340 @@
+//! Replaces a job's instances in batches. Each batch boots, takes the traffic, proves itself, and sees the old off.
+
+mod failure;
+mod preparation;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Effect, InstanceId, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
+use crate::config::job::JobSpec;
+use crate::config::values::show_duration;
+use crate::event::{EventKind, Name};
+use crate::health::Status;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RolloutKind {
+    Deploy,
+    Rollback,
+    Restart,
+    Scale,
+}
+
+impl RolloutKind {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Deploy => "deploy",
+            Self::Rollback => "rollback",
+            Self::Restart => "restart",
+            Self::Scale => "scale",
+        }
+    }
+
+    /// Whether it brings another definition, which is given up at its first failure.
+    fn redefines(self) -> bool {
+        matches!(self, Self::Deploy | Self::Rollback)
+    }
+}
+
+pub(super) struct Rollout {
+    kind: RolloutKind,
+    /// What the instances ran before.
+    from: Arc<JobSpec>,
+    to: Arc<JobSpec>,
+    stage: RolloutStage,
+    /// The indexes that later batches fill.
+    to_come: VecDeque<u32>,
+    /// Those of the batch under way.
+    batch: Vec<u32>,
+    /// The instances from this one on were made by the rollout.
+    first_new: InstanceId,
+    /// Set once it is given up. Its batches then put the old definition back.
+    failure: Option<RolloutFailure>,
+    /// The job has not started yet, and takes the definition without running it.
+    is_dormant: bool,
+    /// Where a job that was not running goes back to if the new set fails.
+    resume: Option<Phase>,
+}
+
+enum RolloutStage {
+    /// The first of these jobs of `deploy.before` is running. `ticket` tells its answer from an earlier one's.
+    Before {
+        jobs: VecDeque<Arc<JobSpec>>,
+        ticket: u64,
+    },
+    /// Dependencies are being run again. `until` is set while they all run, and only their health is missing.
+    Dependencies {
+        awaited: Vec<Name>,
+        until: Option<Instant>,
+    },
+    /// With no surge, the batch's old instance is stopping to make room.
+    Vacating,
+    Booting,
+    /// The batch has the traffic, and the instances that it replaces stand by.
+    Proving {
+        until: Instant,
+    },
+    /// The instances that have lost are stopping. The next batch begins when they are gone.
+    Clearing,
+}
+
+impl Rollout {
+    /// What its batches start.
+    fn target(&self) -> &Arc<JobSpec> {
+        if self.failure.is_some() { &self.from } else { &self.to }
+    }
+
+    /// Whether the new definition has all the traffic, and only old instances are left to stop.
+    fn is_complete(&self) -> bool {
+        self.failure.is_none() && self.to_come.is_empty() && matches!(self.stage, RolloutStage::Clearing)
+    }
+
+    /// The most instances that may boot together. `None` is for all.
+    fn surge(&self) -> Option<u32> {
+        let of = |spec: &JobSpec| spec.deploy.as_ref().and_then(|deploy| deploy.surge);
+        // The old definition may hold a port or a lock that the new one would not have minded.
+        let surge = if of(&self.from) == Some(0) { Some(0) } else { of(&self.to) };
+        surge.filter(|_| self.kind != RolloutKind::Scale)
+    }
+
+    fn proving(&self) -> Duration {
+        let applies = self.failure.is_none() && self.kind != RolloutKind::Scale;
+        self.to.deploy.as_ref().filter(|_| applies).map_or(Duration::ZERO, |deploy| deploy.proving)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.stage {
+            RolloutStage::Dependencies { until, .. } => until,
+            RolloutStage::Proving { until } => Some(until),
+            RolloutStage::Before { .. } | RolloutStage::Vacating | RolloutStage::Booting | RolloutStage::Clearing => {
+                None
+            }
+        }
+    }
+}
+
+impl Lifecycle {
+    pub fn is_rolling(&self) -> bool {
+        self.rollout.is_some()
+    }
+
+    /// Whether a new set is starting beside the one that has the traffic.
+    pub fn is_booting(&self) -> bool {
+        self.rollout.as_ref().is_some_and(|rollout| matches!(rollout.stage, RolloutStage::Booting))
+    }
+
+    /// Whether an instance has been stopped, or is stopping, for a successor that is not ready yet.
+    pub fn awaits_successor(&self) -> bool {
+        self.current().any(|instance| instance.has_made_room)
+    }
+
+    /// The new definition that a rollout under way brings.
+    pub(super) fn incoming(&self) -> Option<&Arc<JobSpec>> {
+        self.rollout.as_ref().filter(|rollout| rollout.kind.redefines()).map(|rollout| &rollout.to)
+    }
+
+    /// What the rollout waits for, where the state of its instances does not show that.
+    pub fn rollout_wait(&self) -> Option<String> {
+        let rollout = self.rollout.as_deref()?;
+        match &rollout.stage {
+            RolloutStage::Before { jobs, .. } => Some(format!("running `{}` first", jobs.front()?.name)),
+            RolloutStage::Dependencies { awaited, .. } => Some(format!("waiting for `{}`", awaited.join("`, `"))),
+            RolloutStage::Proving { .. } => {
+                Some(format!("the new instances are proving themselves for {}", show_duration(rollout.proving())))
+            }
+            _ if rollout.failure.is_none() || (rollout.batch.is_empty() && rollout.to_come.is_empty()) => None,
+            _ => Some("putting the old definition back".to_owned()),
+        }
+    }
+
+    /// A job that does not run yet only gets its `before` jobs run: it must not start before its time.
+    pub(super) fn begin_rollout(
+        &mut self,
+        kind: RolloutKind,
+        to: Arc<JobSpec>,
+        before: Vec<Arc<JobSpec>>,
+        now: Instant,
+    ) -> Result<(), &'static str> {
+        let first = match (kind, self.phase) {
+            (_, Phase::Waiting) => to.replicas,
+            (RolloutKind::Scale, _) => self.spec.replicas,
+            _ => 0,
+        };
+        if self.maintenance && first < to.replicas && !(to.checks.is_empty() && self.attached.is_empty()) {
+            return Err("checks are paused for maintenance, so no new instance could become ready");
+        }
+        self.note(LogLevel::Notice, format!("{} begins, to {}", kind.name(), count_instances(to.replicas)));
+        let resume = Some(self.phase).filter(|phase| matches!(phase, Phase::Stopped(_)));
+        if resume.is_some() {
+            self.phase = Phase::Active;
+        }
+        self.rollout = Some(Box::new(Rollout {
+            kind,
+            from: self.spec.clone(),
+            to_come: (first..to.replicas).collect(),
+            to,
+            stage: RolloutStage::Clearing,
+            batch: Vec::new(),
+            first_new: InstanceId(self.instances_made),
+            failure: None,
+            resume,
+            is_dormant: self.phase == Phase::Waiting,
+        }));
+        self.run_before(before.into(), now);
+        Ok(())
+    }
+
+    /// Takes every step whose time has come.
+    pub(super) fn advance_rollout(&mut self, now: Instant) {
+        while self.step_rollout(now) {}
+    }
+
+    fn step_rollout(&mut self, now: Instant) -> bool {
+        self.watch_switched_instances(now);
+        let Some(rollout) = &self.rollout else { return false };
+        match rollout.stage {
+            RolloutStage::Before { .. } => return false,
+            RolloutStage::Dependencies { .. } => return self.follow_dependencies(now),
+            RolloutStage::Vacating if self.batch_of_old().all(JobInstance::is_idle) => self.boot_batch(now),
+            RolloutStage::Proving { until } if until <= now => self.dismiss_old(now),
+            RolloutStage::Vacating | RolloutStage::Proving { .. } => return false,
+            RolloutStage::Booting => return self.switch_if_ready(now),
+            RolloutStage::Clearing => {
+                let is_last = rollout.to_come.is_empty();
+                self.instances.retain(|instance| instance.role == Role::Current || !instance.is_idle());
+                let is_leaving = |instance: &JobInstance| instance.has_made_room && !instance.is_idle();
+                if self.instances.iter().any(|instance| instance.role != Role::Current || is_leaving(instance)) {
+                    return false;
+                }
+                self.restart_vacated(now);
+                if is_last { self.end_rollout(now) } else { self.begin_batch(now) }
+            }
+        }
+        true
+    }
+
+    /// The instances whose places the batch under way takes.
+    fn batch_of_old(&self) -> impl Iterator<Item = &JobInstance> {
+        self.current().filter(|instance| self.rollout.iter().any(|rollout| rollout.batch.contains(&instance.index)))
+    }
+
+    fn begin_batch(&mut self, now: Instant) {
+        let Some(rollout) = &mut self.rollout else { return };
+        let (surge, left) = (rollout.surge(), rollout.to_come.len());
+        rollout.batch = rollout.to_come.drain(..surge.map_or(left, |surge| left.min(surge.max(1) as usize))).collect();
+        if surge == Some(0) {
+            rollout.stage = RolloutStage::Vacating;
+            let batch = rollout.batch.clone();
+            for instance in self.instances.iter_mut().filter(|instance| batch.contains(&instance.index)) {
+                instance.has_made_room = !instance.is_idle();
+            }
+            self.stop_instances(|instance| batch.contains(&instance.index), now);
+        } else {
+            self.boot_batch(now);
+        }
+    }
+
+    fn boot_batch(&mut self, now: Instant) {
+        let Some(rollout) = &mut self.rollout else { return };
+        rollout.stage = RolloutStage::Booting;
+        let target = rollout.target().clone();
+        for index in rollout.batch.clone() {
+            self.add_instance(&target, index, Role::Candidate);
+            self.start_instance(self.instances.len() - 1, now);
+        }
+    }
+
+    fn switch_if_ready(&mut self, now: Instant) -> bool {
+        let mut all_ready = true;
+        for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Candidate) {
+            // One that turns unhealthy while it waits for the others is bound by `bootTimeout` again. In
+            // maintenance checks are paused, so the port must do.
+            instance.ready = instance.health() == Some(Status::Passing)
+                || (self.maintenance && instance.is_running() && instance.listening);
+            all_ready &= instance.ready;
+        }
+        if all_ready {
+            self.switch(now);
+        }
+        all_ready
+    }
+
+    /// Gives the traffic to the batch. The last one also displaces the instances that are no longer wanted.
+    fn switch(&mut self, now: Instant) {
+        let Some(rollout) = &mut self.rollout else { return };
+        let (target, proving, is_last) = (rollout.target().clone(), rollout.proving(), rollout.to_come.is_empty());
+        for instance in &mut self.instances {
+            let is_displaced =
+                rollout.batch.contains(&instance.index) || (is_last && instance.index >= target.replicas);
+            match instance.role {
+                Role::Candidate => instance.role = Role::Current,
+                Role::Current if is_displaced && instance.is_running() => instance.role = Role::Standby,
+                Role::Current if is_displaced => instance.role = Role::Retiring,
+                Role::Current if rollout.kind == RolloutKind::Scale => instance.spec = target.clone(),
+                Role::Current | Role::Standby | Role::Retiring => {}
+            }
+        }
+        rollout.stage = RolloutStage::Proving { until: now + proving };
+        let (switched, kind) = (rollout.batch.len() as u32, rollout.kind.name());
+        let which = if rollout.failure.is_some() { "of the old definition" } else { "of the new set" };
+        (self.spec, self.all_were_healthy) = (target, true);
+        self.stop_instances(|instance| instance.role == Role::Retiring, now);
+        if switched > 0 {
+            self.note(LogLevel::Notice, format!("{kind}: traffic switches to {} {which}", count_instances(switched)));
+        }
+    }
+
+    fn dismiss_old(&mut self, now: Instant) {
+        let Some(rollout) = &mut self.rollout else { return };
+        rollout.stage = RolloutStage::Clearing;
+        rollout.batch.clear();
+        let (is_complete, kind) = (rollout.is_complete(), rollout.kind.name());
+        for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Standby) {
+            instance.role = Role::Retiring;
+        }
+        self.stop_instances(|instance| instance.role == Role::Retiring, now);
+        if is_complete {
+            self.emit(EventKind::Deployed, format!("{kind}: {0} of {0} instances ready", self.spec.replicas));
+            if self.health() == Some(Status::Passing) {
+                self.emit(EventKind::Healthy, "");
+            }
+        }
+    }
+
+    fn end_rollout(&mut self, now: Instant) {
+        let Some(rollout) = self.rollout.take() else { return };
+        let Rollout { kind, to, failure, resume, is_dormant, .. } = *rollout;
+        if failure.is_none() {
+            self.note(LogLevel::Notice, format!("{} is done", kind.name()));
+            if is_dormant {
+                self.replace_idle(to, now);
+            } else if kind.redefines() {
+                self.redefine(to);
+            }
+        } else if let Some(phase) = resume
+            && self.phase == Phase::Active
+            && self.instances.iter().all(JobInstance::is_idle)
+        {
+            self.phase = phase;
+        }
+        let achieved = match kind {
+            _ if is_dormant => "it is not running, and will start as it is now defined".to_owned(),
+            RolloutKind::Scale => format!("{} of {0} instances serve", self.spec.replicas),
+            _ => format!("{} of {0} new instances serve", self.spec.replicas),
+        };
+        self.effects.push(Effect::RolloutEnded(failure.map_or(Ok(achieved), Err)));
+    }
+
+    /// Takes another definition, and keeps the one before it for `rollback`.
+    pub(super) fn redefine(&mut self, definition: Arc<JobSpec>) {
+        let earlier = std::mem::replace(&mut self.definition, definition);
+        if earlier != self.definition {
+            self.earlier_definition = Some(earlier);
+        }
+    }
+}
+
+fn count_instances(count: u32) -> String {
+    format!("{count} instance{}", if count == 1 { "" } else { "s" })
+}
