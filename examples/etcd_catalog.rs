@@ -11,9 +11,11 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::process::ExitCode;
 
-use awc::ClientResponse;
 use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
-use futures_util::StreamExt;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper_util::client::legacy::{Client, connect::HttpConnector};
+use hyper_util::rt::TokioExecutor;
 use pilotlight::{Catalog, CatalogError, Instance, Pilotlight, Query, Service, ServiceCheck, Snapshot, async_trait};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -40,7 +42,7 @@ impl TryFrom<String> for Url {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        match text.parse::<awc::http::Uri>() {
+        match text.parse::<http::Uri>() {
             Ok(url) if url.scheme_str() == Some("http") => Ok(Self(text.trim_end_matches('/').to_owned())),
             _ => Err("expected an address such as http://localhost:2379"),
         }
@@ -58,7 +60,7 @@ struct Record {
 
 struct Etcd {
     config: EtcdConfig,
-    client: awc::Client,
+    client: Client<HttpConnector, String>,
     /// Of the services that have a key, by their ids.
     leases: RefCell<HashMap<String, Value>>,
 }
@@ -110,7 +112,11 @@ impl Catalog for Etcd {
 
 impl Etcd {
     fn new(config: &EtcdConfig) -> Self {
-        Self { config: config.clone(), client: awc::Client::new(), leases: RefCell::default() }
+        Self {
+            config: config.clone(),
+            client: Client::builder(TokioExecutor::new()).build_http(),
+            leases: RefCell::default(),
+        }
     }
 
     fn folder(&self, service: &str) -> String {
@@ -121,14 +127,19 @@ impl Etcd {
         BASE64.encode(format!("{}/{}", self.folder(&service.name), service.id))
     }
 
-    async fn send(&self, method: &str, request: Value) -> Result<ClientResponse, CatalogError> {
-        let request = self.client.post(format!("{}/v3/{method}", self.config.url.0)).send_json(&request);
-        let response = request.await.map_err(failed)?;
-        if response.status().is_success() { Ok(response) } else { Err(failed(response.status())) }
+    async fn send(&self, method: &str, request: Value) -> Result<Incoming, CatalogError> {
+        let request = http::Request::post(format!("{}/v3/{method}", self.config.url.0)).body(request.to_string());
+        let response = self
+            .client
+            .request(request.map_err(failed)?)
+            .await
+            .map_err(|error| failed(format!("cannot connect: {error}")))?;
+        if response.status().is_success() { Ok(response.into_body()) } else { Err(failed(response.status())) }
     }
 
     async fn call(&self, method: &str, request: Value) -> Result<Value, CatalogError> {
-        self.send(method, request).await?.json().limit(LONGEST_ANSWER).await.map_err(failed)
+        let body = Limited::new(self.send(method, request).await?, LONGEST_ANSWER).collect().await.map_err(failed)?;
+        serde_json::from_slice(&body.to_bytes()).map_err(failed)
     }
 
     /// A watch's first line confirms it. Whatever follows, an event or its end, calls for a new look.
@@ -136,8 +147,9 @@ impl Etcd {
         let mut answer = self.send("watch", json!({"create_request": watch})).await?;
         let mut lines = 0;
         while lines < 2 {
-            let Some(chunk) = answer.next().await else { break };
-            lines += chunk.map_err(failed)?.iter().filter(|byte| **byte == b'\n').count();
+            let Some(frame) = answer.frame().await else { break };
+            lines +=
+                frame.map_err(failed)?.into_data().unwrap_or_default().iter().filter(|byte| **byte == b'\n').count();
         }
         Ok(())
     }

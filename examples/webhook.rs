@@ -4,13 +4,15 @@
 //! {extensions: {webhook: {url: "http://localhost:9000/hook", events: ["exitFailed", "stopped"]}}}
 //! ```
 //!
-//! Each request's body is a JSON list of `{time, source, event, detail}`. For `https`, switch on one
-//! of awc's TLS features.
+//! Each request's body is a JSON list of `{time, source, event, detail}`. For `https`, give the client
+//! a connector from hyper-rustls.
 
 use std::process::ExitCode;
 use std::time::{Duration, UNIX_EPOCH};
 
-use awc::http::Uri;
+use http::{Request, Uri};
+use hyper_util::client::legacy::{Client, connect::HttpConnector};
+use hyper_util::rt::TokioExecutor;
 use pilotlight::actix::prelude::*;
 use pilotlight::{Event, Extension, Host, Pilotlight};
 use serde_json::{Value, json};
@@ -18,6 +20,7 @@ use tokio::sync::{mpsc, oneshot};
 
 /// Events that may wait while the receiver is slow. Further ones are lost.
 const BACKLOG: usize = 4096;
+const PATIENCE: Duration = Duration::from_secs(5);
 /// The pause before each attempt at one request.
 const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(200), Duration::from_secs(1)];
 
@@ -94,7 +97,7 @@ impl Handler<Event> for Webhook {
 
 /// Posts all that is waiting as one request, again and again.
 async fn deliver(mut queue: mpsc::Receiver<Value>, url: String, host: Host) {
-    let (client, mut batch, mut delivered) = (awc::Client::new(), Vec::new(), 0);
+    let (client, mut batch, mut delivered) = (Client::builder(TokioExecutor::new()).build_http(), Vec::new(), 0);
     while queue.recv_many(&mut batch, BACKLOG).await > 0 {
         match post(&client, &url, &batch).await {
             Ok(()) => {
@@ -111,14 +114,17 @@ async fn deliver(mut queue: mpsc::Receiver<Value>, url: String, host: Host) {
     }
 }
 
-async fn post(client: &awc::Client, url: &str, batch: &[Value]) -> Result<(), String> {
+async fn post(client: &Client<HttpConnector, String>, url: &str, batch: &[Value]) -> Result<(), String> {
     let mut cause = String::new();
     for pause in PAUSES {
         tokio::time::sleep(pause).await;
-        cause = match client.post(url).send_json(&batch).await {
-            Ok(response) if response.status().is_success() => return Ok(()),
-            Ok(response) => response.status().to_string(),
-            Err(error) => error.to_string(),
+        let request = Request::post(url).header("Content-Type", "application/json").body(json!(batch).to_string());
+        let answer = client.request(request.map_err(|error| error.to_string())?);
+        cause = match tokio::time::timeout(PATIENCE, answer).await {
+            Ok(Ok(response)) if response.status().is_success() => return Ok(()),
+            Ok(Ok(response)) => response.status().to_string(),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "no answer came in time".to_owned(),
         };
     }
     Err(cause)

@@ -74,6 +74,7 @@ impl EventKind {
         Self::DeployFailed,
     ];
     pub(crate) const OF_WATCH: [Self; 3] = [Self::Changed, Self::Healthy, Self::Unhealthy];
+    pub(crate) const OF_HEALTH_COMMAND: [Self; 2] = [Self::ExitSuccess, Self::ExitFailed];
     pub(crate) const OF_CHECK: [Self; 2] = [Self::Healthy, Self::Unhealthy];
 
     /// The event's name, as configurations spell it.

@@ -79,7 +79,7 @@ impl Store {
 
     /// An id may hold anything, and be longer than a file's name can.
     fn path<R: Record>(&self, id: &str) -> PathBuf {
-        let digest = ring::digest::digest(&ring::digest::SHA256, id.as_bytes());
+        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, id.as_bytes());
         let name: String = digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
         self.folder.join(R::FOLDER).join(name + ".json")
     }

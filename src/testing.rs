@@ -22,7 +22,13 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Makes one attempt of a check, with a timeout of ten seconds.
 pub fn probe(check: &impl Probe) -> Outcome {
-    let context = ProbeContext { port: None, timeout: PATIENCE, runner: None, last_exec: Default::default() };
+    let context = ProbeContext {
+        port: None,
+        timeout: PATIENCE,
+        output_limit: crate::limits::CHECK_OUTPUT,
+        runner: None,
+        last_exec: Default::default(),
+    };
     actix_rt::System::new().block_on(crate::probe::attempt(check, &context))
 }
 

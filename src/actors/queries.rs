@@ -45,14 +45,15 @@ pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Ve
     join_all(handles.map(describe)).await.into_iter().flatten().collect()
 }
 
-pub(super) async fn watches(inspection: &Inspection) -> Vec<WatchView> {
+/// The values of keys may be secrets, so only the watch `opened` shows them.
+pub(super) async fn watches(inspection: &Inspection, opened: Option<&str>) -> Vec<WatchView> {
     let describe = async |(name, address): &(String, _)| {
         let given_up = |_| WatchView {
             name: name.clone(),
-            instances: None,
             error: Some("the watch has been given up after internal errors".to_owned()),
+            ..WatchView::default()
         };
-        ask(address, DescribeWatch).await.unwrap_or_else(given_up)
+        ask(address, DescribeWatch { with_values: opened == Some(name) }).await.unwrap_or_else(given_up)
     };
     join_all(inspection.directory.watches.iter().map(describe)).await
 }
@@ -107,7 +108,7 @@ pub(super) async fn overview(services: &Services, only: Option<&str>) -> Result<
         maintenance: inspection.maintenance,
         jobs,
         checks: by_job.remove(&None).unwrap_or_default(),
-        watches: watches(&inspection).await,
+        watches: watches(&inspection, None).await,
         extensions: inspection.directory.config.extensions.iter().map(|plugin| plugin.name).map(extension).collect(),
         faults: inspection.faults.clone(),
     })

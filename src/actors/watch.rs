@@ -1,5 +1,6 @@
-//! Follows one service in the catalog, and emits when its passing instances change.
+//! Follows a service's passing instances or some keys, and emits when they change.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -7,10 +8,11 @@ use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message
 
 use super::alarm::{Alarm, Timed};
 use super::links::Links;
+use super::network::Network;
 use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::WatchView;
-use crate::catalog::{Catalog, CatalogError, Instance, LastingFault};
-use crate::config::watch::WatchSpec;
+use crate::catalog::{CatalogError, Instance, LastingFault};
+use crate::config::watch::{WatchSpec, Watched};
 use crate::event::{Event, EventKind};
 use crate::rules::pacing::{QueryPacer, Throttle};
 
@@ -24,23 +26,52 @@ pub(super) struct Watch {
 struct WatchState {
     spec: WatchSpec,
     links: Rc<Links>,
-    catalog: Rc<dyn Catalog>,
-    instances: Option<Vec<Instance>>,
+    network: Network,
+    found: Option<Finding>,
     error: Option<String>,
     throttle: Throttle,
     fault: LastingFault,
 }
 
+#[derive(PartialEq)]
+enum Finding {
+    Instances(Vec<Instance>),
+    Keys(BTreeMap<String, Vec<u8>>),
+}
+
+impl Finding {
+    fn count(&self) -> usize {
+        match self {
+            Self::Instances(instances) => instances.len(),
+            Self::Keys(keys) => keys.len(),
+        }
+    }
+}
+
+/// What there is, with the version after which to ask next.
+async fn look_up(subject: &Watched, network: &Network, after: u64) -> Result<(u64, Finding), CatalogError> {
+    match (subject, &network.consul) {
+        (Watched::Service(query), _) => {
+            let snapshot = network.catalog.instances(query, after).await?;
+            Ok((snapshot.version, Finding::Instances(snapshot.instances)))
+        }
+        (Watched::Keys(query), Some(consul)) => {
+            consul.keys(query, after).await.map(|(version, keys)| (version, Finding::Keys(keys)))
+        }
+        (Watched::Keys(_), None) => Err(CatalogError::Failed("only Consul has keys".to_owned())),
+    }
+}
+
 impl Watch {
     pub fn start(spec: WatchSpec, links: &Rc<Links>) -> (Addr<Self>, Child) {
         let (address, mailbox) = mailbox();
-        let name = format!("watch:{}", spec.query.service);
+        let name = format!("watch:{}", spec.name);
         let throttle = Throttle::new(spec.interval, Instant::now());
         let state = WatchState {
             spec,
             links: links.clone(),
-            catalog: links.network().catalog,
-            instances: None,
+            network: links.network(),
+            found: None,
             error: None,
             throttle,
             fault: LastingFault::default(),
@@ -55,12 +86,12 @@ impl Watch {
     }
 
     fn query(&mut self, mut pacer: QueryPacer, after: u64, pause: Duration, ctx: &mut Context<Self>) {
-        let (catalog, query) = (self.state.catalog.clone(), self.state.spec.query.clone());
+        let (network, subject) = (self.state.network.clone(), self.state.spec.subject.clone());
         let asking = async move {
             if !pause.is_zero() {
                 tokio::time::sleep(pause).await;
             }
-            tokio::time::timeout(QUERY_TIMEOUT, catalog.instances(&query, after)).await
+            tokio::time::timeout(QUERY_TIMEOUT, look_up(&subject, &network, after)).await
         };
         ctx.spawn(fut::wrap_future(asking).map(move |answer, watch: &mut Self, ctx| {
             let answer = match answer {
@@ -74,18 +105,19 @@ impl Watch {
             state.error = answer.as_ref().err().map(CatalogError::to_string);
             let pause = pacer.pause(answer.is_ok(), Instant::now());
             // A failed query is not an empty set.
-            let after = answer.map_or(0, |snapshot| {
-                watch.observe(snapshot.instances, ctx);
-                snapshot.version
+            let after = answer.map_or(0, |(version, found)| {
+                watch.observe(found, ctx);
+                version
             });
             watch.query(pacer, after, pause, ctx);
         }));
     }
 
-    fn observe(&mut self, instances: Vec<Instance>, ctx: &mut Context<Self>) {
-        let is_empty = instances.is_empty();
-        let earlier = self.state.instances.replace(instances).unwrap_or_default();
-        if self.state.instances.as_ref() != Some(&earlier) {
+    fn observe(&mut self, found: Finding, ctx: &mut Context<Self>) {
+        let is_empty = found.count() == 0;
+        let is_news = self.state.found.as_ref().map_or(!is_empty, |earlier| *earlier != found);
+        self.state.found = Some(found);
+        if is_news {
             self.state.throttle.pending = true;
             self.ring(ctx);
             self.emit(if is_empty { EventKind::Unhealthy } else { EventKind::Healthy });
@@ -93,8 +125,9 @@ impl Watch {
     }
 
     fn emit(&self, kind: EventKind) {
-        let count = self.state.instances.as_ref().map_or(0, Vec::len);
-        let detail = format!("{count} passing instance{}", if count == 1 { "" } else { "s" });
+        let count = self.state.found.as_ref().map_or(0, Finding::count);
+        let noun = if matches!(self.state.found, Some(Finding::Keys(_))) { "key" } else { "passing instance" };
+        let detail = format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         self.state.links.publish(Event::new(self.state.spec.source(), kind, detail));
     }
 }
@@ -123,17 +156,26 @@ impl Timed for Watch {
 
 #[derive(Message)]
 #[rtype(result = "WatchView")]
-pub(super) struct DescribeWatch;
+pub(super) struct DescribeWatch {
+    pub with_values: bool,
+}
 
 impl Handler<DescribeWatch> for Watch {
     type Result = MessageResult<DescribeWatch>;
 
-    fn handle(&mut self, _: DescribeWatch, _: &mut Context<Self>) -> Self::Result {
-        let WatchState { spec, instances, error, .. } = &*self.state;
-        MessageResult(WatchView {
-            name: spec.query.service.clone(),
-            instances: instances.clone(),
-            error: error.clone(),
-        })
+    fn handle(&mut self, DescribeWatch { with_values }: DescribeWatch, _: &mut Context<Self>) -> Self::Result {
+        let WatchState { spec, found, error, .. } = &*self.state;
+        let mut view = WatchView { name: spec.name.clone(), error: error.clone(), ..WatchView::default() };
+        match found {
+            Some(Finding::Instances(instances)) => view.instances = Some(instances.clone()),
+            Some(Finding::Keys(keys)) => {
+                let text =
+                    |(key, value): (&String, &Vec<u8>)| (key.clone(), String::from_utf8_lossy(value).into_owned());
+                view.key_count = Some(keys.len());
+                view.keys = with_values.then(|| keys.iter().map(text).collect());
+            }
+            None => {}
+        }
+        MessageResult(view)
     }
 }

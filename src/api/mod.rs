@@ -114,11 +114,18 @@ pub(crate) struct CheckView {
     pub latency_seconds: Option<f64>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(crate) struct WatchView {
     pub name: String,
     /// `None` until the catalog has answered.
     pub instances: Option<Vec<Instance>>,
+    /// For a watch on keys: how many there are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_count: Option<usize>,
+    /// Those with their values, only where this one watch was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keys: Option<BTreeMap<String, String>>,
     /// Why the latest query failed.
     pub error: Option<String>,
 }

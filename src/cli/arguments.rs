@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, ArgAction, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 
-use super::{Failure, print};
+use super::{Failure, complain, print};
 use crate::config::values::parse_duration;
 use crate::limits;
 use crate::process::Signal;
@@ -46,6 +46,8 @@ pub(super) struct Arguments {
     /// No `--` came before `words`.
     #[arg(skip)]
     pub words_are_bare: bool,
+    #[arg(skip)]
+    pub is_containerpilot: bool,
     #[command(flatten)]
     pub legacy: LegacyFlags,
     #[command(subcommand)]
@@ -311,7 +313,7 @@ impl Arguments {
             .map(|word| ContextValue::String(word.to_string_lossy().into_owned()));
         let parsed = parser.try_get_matches_from_mut(words).and_then(|matches| Self::from_arg_matches(&matches));
         match parsed {
-            Ok(arguments) => Ok(Self { words_are_bare, ..arguments }),
+            Ok(arguments) => Ok(Self { words_are_bare, is_containerpilot, ..arguments }),
             Err(ref error)
                 if let Some(typed) =
                     error.get(ContextKind::InvalidSubcommand).or(error.get(ContextKind::InvalidArg))
@@ -331,7 +333,7 @@ impl Arguments {
 /// Gives Go's `-flag` its second dash. Returns the position of the first word that is neither a flag
 /// nor a flag's value.
 fn widen_flags(words: &mut Vec<OsString>, parser: &clap::Command, stop_at_operand: bool) -> usize {
-    let (mut position, mut first_operand) = (1, None);
+    let (mut position, mut first_operand, mut given) = (1, None, Vec::new());
     while let Some(word) = words.get(position).filter(|word| *word != "--") {
         let text = word.to_string_lossy().into_owned();
         let (name, value) = text
@@ -347,7 +349,14 @@ fn widen_flags(words: &mut Vec<OsString>, parser: &clap::Command, stop_at_operan
         if text.starts_with('-') && !text.starts_with("--") && is_long {
             words[position] = [OsString::from("-"), word.clone()].into_iter().collect();
         }
-        match (flag.filter(|_| text.starts_with('-')).map(Arg::get_action), value) {
+        let action = flag.filter(|_| text.starts_with('-')).map(Arg::get_action);
+        if matches!(action, Some(ArgAction::Set)) {
+            if given.contains(&name.to_owned()) {
+                complain(format_args!("warning: `-{name}` is given again, and replaces the one before"));
+            }
+            given.push(name.to_owned());
+        }
+        match (action, value) {
             (Some(ArgAction::SetTrue), Some("true" | "1")) => words[position] = format!("--{name}").into(),
             (Some(ArgAction::SetTrue), Some("false" | "0")) => {
                 words.remove(position);

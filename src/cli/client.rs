@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use http::Method;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -12,7 +11,7 @@ use serde_json::Value;
 use super::{CliResult, Failure};
 use crate::api::{DEFAULT_SOCKET, fallback_socket, fallback_sockets_of_init};
 use crate::config::{Loader, Origin};
-use crate::net::{Endpoint, HttpClient, TlsSettings, describe_send_error};
+use crate::net::{Endpoint, HttpClient, TlsSettings, next_chunk};
 use crate::process::Environment;
 
 /// How long a request that needs no waiting may take. A reload reads files, and gets the most.
@@ -85,10 +84,9 @@ impl Client {
     pub fn lines(&self, ask: Ask, mut each: impl FnMut(&str) -> CliResult) -> CliResult {
         let socket = self.socket.display();
         let exchange = async {
-            let request = HttpClient::new(Endpoint::Unix(self.socket.clone()), TlsSettings::default())
-                .request(ask.method, &ask.path)
-                .force_close();
-            let sent = request.send_body(ask.body.map(|body| body.to_string()).unwrap_or_default());
+            let client = HttpClient::new(Endpoint::Unix(self.socket.clone()), TlsSettings::default());
+            let request = client.request(ask.method, &ask.path).header("Connection", "close");
+            let sent = client.send(request, ask.body.map(|body| body.to_string()).unwrap_or_default());
             let mut response = sent.await.map_err(|error| {
                 let file = self
                     .unreadable
@@ -96,13 +94,12 @@ impl Client {
                     .map(|why| format!("\nand the file cannot say where its socket is:\n{why}"))
                     .unwrap_or_default();
                 Failure::Error(format!(
-                    "no supervisor answers at {socket}: {}; name its socket with --socket{file}",
-                    describe_send_error(&error)
+                    "no supervisor answers at {socket}: {error}; name its socket with --socket{file}"
                 ))
             })?;
             let is_json = response.headers().get("content-type").is_some_and(|kind| kind.as_bytes().ends_with(b"json"));
             let (status, mut pending) = (response.status(), Vec::new());
-            while let Some(Ok(chunk)) = response.next().await {
+            while let Ok(Some(chunk)) = next_chunk(response.body_mut()).await {
                 pending.extend_from_slice(&chunk);
                 if let Some(end) = memchr::memrchr(b'\n', &chunk)
                     .filter(|_| is_json)

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::arguments::{Arguments, Local};
 use super::{CliResult, Failure, complain, graph, print, print_json};
-use crate::config::{APP, Diagnostic, Loader, Origin, schema};
+use crate::config::{APP, ConfigError, Diagnostic, Loader, Origin, Severity, schema};
 use crate::process::Environment;
 use crate::safe_path;
 
@@ -58,7 +58,11 @@ pub(super) fn template(loader: &Loader, out: Option<&str>) -> CliResult {
 }
 
 fn validate(loader: &Loader, environment: &Environment, as_json: bool) -> CliResult {
-    let loaded = loader.load(environment);
+    let loaded = loader.load(environment).and_then(|config| {
+        let hazards = config.warnings.iter().filter(|warning| warning.severity == Severity::Hazard);
+        let errors: Vec<_> = hazards.map(|hazard| Diagnostic { severity: Severity::Error, ..hazard.clone() }).collect();
+        if errors.is_empty() { Ok(config) } else { Err(ConfigError::new(errors)) }
+    });
     if as_json {
         let summaries = |findings: &[Diagnostic]| findings.iter().map(Diagnostic::summary).collect::<Vec<_>>();
         let (errors, warnings) =

@@ -79,9 +79,13 @@ fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
         command: std::mem::take(&mut arguments.words),
         bare_command: if arguments.words_are_bare { BareCommand::RunWithVersion2 } else { BareCommand::Run },
         check_folders: std::mem::take(&mut arguments.config_dir),
+        is_containerpilot: arguments.is_containerpilot,
         socket: arguments.socket.take(),
         ..Loader::new(origin, plugins)
     };
+    if arguments.legacy.out.is_some() && !arguments.legacy.template {
+        complain("warning: `-out` has no effect without `-template`");
+    }
     let connect = || client::Client::find(&loader);
     match arguments.command.take() {
         Some(Command::Local(command)) => files::run(command, loader)?,

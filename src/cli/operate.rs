@@ -103,6 +103,10 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
                     watch.error.map(|why| format!(": {}", printable(&why))).unwrap_or_default()
                 )
             };
+            if watch.key_count.is_some() {
+                let advice = format!("`{name}` follows keys, not a service; use `render`, or --json");
+                return if shape.json { Ok(()) } else { Err(Failure::Error(advice)) };
+            }
             watch.instances.map(drop).ok_or_else(|| Failure::Error(unknown()))
         }
         Remote::Check { verdict, id, note } => {

@@ -167,7 +167,7 @@ fn join(sections: impl IntoIterator<Item = String>) -> String {
 pub(super) fn everything(screen: &Screen, overview: &Overview) -> String {
     let watches = overview.watches.iter().map(|watch| {
         (
-            vec![plain(&watch.name), or_dash(watch.instances.as_ref().map(Vec::len))],
+            vec![plain(&watch.name), or_dash(watch.instances.as_ref().map(Vec::len).or(watch.key_count))],
             note(screen, watch.error.as_deref().unwrap_or_default(), Tone::Bad),
         )
     });

@@ -1,5 +1,6 @@
 //! Checks from outside the configuration: the files of `--config-dir`, and registrations.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,19 +9,30 @@ use serde::Deserialize;
 use super::Authors;
 use super::check::{CheckSpec, RawCheck};
 use super::document::{ConfigError, Diagnostic, Document, Place, Rendering};
+use super::job::JobSpec;
 use super::plugins::Plugins;
+use super::service_files::ServiceBlock;
+use crate::event::Name;
 use crate::limits;
 use crate::safe_path::{Access, Folder};
 use crate::text::Text;
 
-/// Sound checks, and the warnings about them.
-pub(crate) type Loaded = (Vec<Arc<CheckSpec>>, Vec<Diagnostic>);
+/// What the files define, and the warnings about them.
+#[derive(Default)]
+pub(crate) struct CheckFiles {
+    pub checks: Vec<Arc<CheckSpec>>,
+    /// A job for each `service` block.
+    pub services: Vec<JobSpec>,
+    pub warnings: Vec<Diagnostic>,
+}
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct CheckFile {
     check: Vec<RawCheck>,
     checks: Vec<RawCheck>,
+    service: Vec<ServiceBlock>,
+    services: Vec<ServiceBlock>,
 }
 
 /// Lowers the keys `check` and `checks` of `block`, and gives each check with its place.
@@ -35,44 +47,53 @@ pub(super) fn lower_top_level<'a>(
     placed.filter_map(|(check, place)| Some((Arc::new(check.lower_top_level(place, plugins)?), place))).collect()
 }
 
-/// Reads the `.json` and `.hcl` files of each folder, in the order of their names.
-pub(super) fn load_folders(folders: &[PathBuf], plugins: &Plugins, authors: &Authors) -> Result<Loaded, ConfigError> {
-    let (mut checks, mut warnings, mut errors) = (Vec::<Arc<CheckSpec>>::new(), Vec::new(), Vec::new());
-    let mut ids = std::collections::HashSet::new();
-    for folder in folders {
-        let unreadable =
-            |error| Diagnostic::error(folder.display().to_string(), format!("cannot read the folder: {error}"));
-        for path in list(folder).map_err(unreadable)? {
-            let loaded = parse(&path, authors).and_then(|document| {
-                let root = document.root();
-                let file: Option<CheckFile> = root.decode_with(&plugins.check_keys());
-                let found =
-                    file.map(|file| lower_top_level(file.check, file.checks, root, plugins)).unwrap_or_default();
-                for (check, place) in found.iter().filter(|(check, _)| !ids.insert(check.id.clone())) {
-                    place.warn(|| format!("an earlier check also has the id `{}`; the last one counts", check.id));
-                }
-                document.finish(Some(found.into_iter().map(|(check, _)| check).collect::<Vec<_>>()))
-            });
-            match loaded {
-                Ok((found, noticed)) => {
-                    checks.extend(found);
-                    warnings.extend(noticed);
-                }
-                Err(error) => errors.extend_from_slice(error.diagnostics()),
+/// Reads each file, and the `.json` and `.hcl` files of each folder in the order of their names.
+pub(super) fn load(paths: &[PathBuf], plugins: &Plugins, authors: &Authors) -> Result<CheckFiles, ConfigError> {
+    let (mut loaded, mut errors, mut ids) = (CheckFiles::default(), Vec::new(), HashSet::new());
+    for path in paths {
+        let label = path.display().to_string();
+        let files =
+            list(path).map_err(|error| Diagnostic::error(&label, format!("cannot read the folder: {error}")))?;
+        for file in files {
+            if ["json5", "yaml", "yml"].iter().any(|end| ends_in(&file, end)) {
+                let message = "it is passed over, since only .json and .hcl files are read";
+                loaded.warnings.push(Diagnostic::warning(file.display().to_string(), message));
+            } else if (ends_in(&file, "json") || ends_in(&file, "hcl")) && !file.is_dir() {
+                let added = parse(&file, authors).and_then(|document| loaded.add(&document, &mut ids, plugins));
+                errors.extend(added.err().iter().flat_map(ConfigError::diagnostics).cloned());
             }
         }
     }
     errors.truncate(limits::DIAGNOSTICS);
-    if errors.is_empty() { Ok((checks, warnings)) } else { Err(ConfigError::new(errors)) }
+    if errors.is_empty() { Ok(loaded) } else { Err(ConfigError::new(errors)) }
 }
 
-fn ends_in(path: &Path, extension: &str) -> bool {
+impl CheckFiles {
+    fn add(&mut self, document: &Document, ids: &mut HashSet<Name>, plugins: &Plugins) -> Result<(), ConfigError> {
+        let root = document.root();
+        let file: CheckFile = root.decode_with(&plugins.check_keys()).unwrap_or_default();
+        for (check, place) in lower_top_level(file.check, file.checks, root, plugins) {
+            if !ids.insert(check.id.clone()) {
+                place.warn(|| format!("an earlier check also has the id `{}`; the last one counts", check.id));
+            }
+            self.checks.push(check);
+        }
+        let places = root.key("services").items().chain(root.key("service").items());
+        let services = file.services.into_iter().chain(file.service).zip(places);
+        self.services.extend(services.map(|(service, place)| service.lower(place, plugins)));
+        document.finish(Some(())).map(|((), warnings)| self.warnings.extend(warnings))
+    }
+}
+
+pub(super) fn ends_in(path: &Path, extension: &str) -> bool {
     path.extension().is_some_and(|end| end.eq_ignore_ascii_case(extension))
 }
 
-fn list(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
-    let paths = Folder::open(folder, Access::Read)?.list()?.into_iter().map(|name| folder.join(name));
-    Ok(paths.filter(|path| (ends_in(path, "json") || ends_in(path, "hcl")) && !path.is_dir()).collect())
+fn list(path: &Path) -> std::io::Result<Vec<PathBuf>> {
+    if (ends_in(path, "hcl") || ends_in(path, "json")) && !path.is_dir() {
+        return Ok(vec![path.to_owned()]);
+    }
+    Ok(Folder::open(path, Access::Read)?.list()?.into_iter().map(|name| path.join(name)).collect())
 }
 
 fn parse(path: &Path, authors: &Authors) -> Result<Document, ConfigError> {

@@ -29,7 +29,9 @@ impl TryFrom<String> for Interface {
         };
         let parsed = match (typed.rsplit_once(':'), typed.strip_suffix(']').and_then(|rest| rest.split_once('['))) {
             _ if typed == "inet" || typed == "inet6" => Some(Self::Any { v6: typed == "inet6" }),
-            _ if typed.starts_with("static:") => typed["static:".len()..].parse().ok().map(Self::Static),
+            _ if typed.starts_with("static:") => {
+                typed["static:".len()..].parse().ok().map(|address: IpAddr| Self::Static(address.to_canonical()))
+            }
             _ if typed.contains('/') => typed.parse().ok().map(Self::Network),
             (_, Some((name, index))) => {
                 named(name).zip(index.parse().ok()).map(|(name, index)| Self::Indexed { name, index })
@@ -43,6 +45,21 @@ impl TryFrom<String> for Interface {
         parsed.ok_or_else(|| {
             format!("expected an interface such as eth0, eth0:inet6, eth0[1], 10.0.0.0/8, inet or static:IP, found {typed:?}")
         })
+    }
+}
+
+impl Interface {
+    /// Why this is hardly what was meant.
+    pub(super) fn doubt(&self) -> Option<String> {
+        let (Self::Named { name, .. } | Self::Indexed { name, .. }) = self else { return None };
+        let is_usual =
+            name.starts_with(char::is_alphabetic) && name.chars().all(|c| c.is_alphanumeric() || "_-.:@".contains(c));
+        match name.parse::<IpAddr>() {
+            Ok(address) => {
+                Some(format!("this is taken for an interface's name; for the address, write \"static:{address}\""))
+            }
+            Err(_) => (!is_usual).then(|| format!("{name:?} is not like the name of an interface")),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Where a configuration comes from, and the steps from there to a `Config`.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -8,10 +9,12 @@ use serde_json::{Value, json};
 
 use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity};
 use super::interfaces::Addresses;
+use super::job::Legacy;
 use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::values::Argv;
 use super::{Authors, CatalogSpec, Config, Dialect, check_files, procfile, v2};
+use crate::event::{EventKind, Name};
 use crate::logs::Destination;
 use crate::process::{Environment, job_variable};
 use crate::text::Text;
@@ -62,6 +65,8 @@ pub(crate) struct Loader {
     pub command: Vec<OsString>,
     pub bare_command: BareCommand,
     pub check_folders: Vec<PathBuf>,
+    /// Whether we were called by ContainerPilot's name.
+    pub is_containerpilot: bool,
     /// From the command line. It wins over the file's.
     pub socket: Option<PathBuf>,
     pub plugins: Plugins,
@@ -78,6 +83,7 @@ impl Loader {
             command: Vec::new(),
             bare_command: BareCommand::Run,
             check_folders: Vec::new(),
+            is_containerpilot: false,
             socket: None,
             plugins,
             authors: Authors::default(),
@@ -140,6 +146,7 @@ impl Loader {
                 Config { dialect: Dialect::CommandOnly, ..config }
             }),
             Origin::Values(values) => from_values(values),
+            Origin::File(_) if self.check_file().is_some() => from_values(&json!({})),
             Origin::Procfile(path) => from_values(&procfile::lower(path, &self.read(path)?, environment)?),
             Origin::File(_) | Origin::Inline(_) => {
                 let document = Document::parse(self.render(environment)?)?;
@@ -153,17 +160,32 @@ impl Loader {
                 let mut config = self.lower(&document, command.filter(|_| !ignorable), environment)?;
                 if ignorable {
                     let message = "the arguments are ignored, as ContainerPilot 3 ignores them; put `--` before a command to run it";
-                    config
-                        .warnings
-                        .push(Diagnostic { severity: Severity::Warning, ..Diagnostic::error(label, message) });
+                    config.warnings.push(Diagnostic::warning(label, message));
+                }
+                if self.is_containerpilot {
+                    mark_hooked_jobs(&mut config);
                 }
                 Ok(config)
             }
         }
     }
 
-    pub fn load_check_folders(&self) -> Result<check_files::Loaded, ConfigError> {
-        check_files::load_folders(&self.check_folders, &self.plugins, &self.authors)
+    /// The configuration's file, if that is a check file by itself.
+    fn check_file(&self) -> Option<&PathBuf> {
+        if let Origin::File(path) = &self.origin {
+            Some(path).filter(|path| check_files::ends_in(path, "hcl"))
+        } else {
+            None
+        }
+    }
+
+    pub fn has_check_files(&self) -> bool {
+        !self.check_folders.is_empty() || self.check_file().is_some()
+    }
+
+    pub fn load_check_files(&self) -> Result<check_files::CheckFiles, ConfigError> {
+        let paths: Vec<PathBuf> = self.check_file().into_iter().chain(&self.check_folders).cloned().collect();
+        check_files::load(&paths, &self.plugins, &self.authors)
     }
 
     fn load_version_2(&self, document: &Document, environment: &Environment) -> Result<Config, ConfigError> {
@@ -182,6 +204,13 @@ impl Loader {
             Arc::make_mut(job).legacy = v2::legacy_of(job);
         }
         let _ = self.was_version_2.set(config.jobs.iter().any(|job| &*job.name == v2::PRE_START));
+        // The rest are about the lowered values, which have no place in the file.
+        warnings.extend(
+            config
+                .warnings
+                .drain(..)
+                .filter(|warning| warning.file != self.origin.label() || warning.path.starts_with("consul")),
+        );
         Ok(Config { dialect: Dialect::Two, warnings, ..config })
     }
 
@@ -200,12 +229,23 @@ impl Loader {
         command: Option<Argv>,
         environment: &Environment,
     ) -> Result<Config, ConfigError> {
-        let (folder_checks, folder_warnings) = self.load_check_folders()?;
-        let surroundings = Surroundings { plugins: &self.plugins, environment, command, folder_checks };
+        let check_files::CheckFiles { checks: folder_checks, services, warnings: folder_warnings } =
+            self.load_check_files()?;
+        let surroundings = Surroundings { plugins: &self.plugins, environment, command, folder_checks, services };
         let (mut config, mut warnings) = document.finish(root::lower(document.root(), surroundings))?;
         config.control.socket = self.socket.clone().or(config.control.socket);
         warnings.extend(folder_warnings);
         Ok(Config { warnings, ..config })
+    }
+}
+
+/// Has the jobs that others hook stop at a shutdown even if they never started, as ContainerPilot's do.
+fn mark_hooked_jobs(config: &mut Config) {
+    let topics = config.jobs.iter().filter_map(|job| job.trigger.topic());
+    let hooks = topics.filter(|topic| matches!(topic.kind, EventKind::Stopping | EventKind::Stopped));
+    let hooked: HashSet<Name> = hooks.map(|topic| topic.source.clone()).collect();
+    for job in config.jobs.iter_mut().filter(|job| hooked.contains(&job.name)) {
+        Arc::make_mut(job).legacy = Some(Legacy::StopsUnstarted);
     }
 }
 

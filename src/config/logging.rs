@@ -28,7 +28,7 @@ pub(super) struct RawLogging {
 impl RawLogging {
     pub fn lower(self, place: Place<'_>) -> LogSettings {
         let level = match self.level.to_ascii_uppercase().as_str() {
-            "DEBUG" => Ok(Level::Debug),
+            "DEBUG" | "TRACE" => Ok(Level::Debug),
             "INFO" | "" => Ok(Level::Info),
             "WARN" | "WARNING" => Ok(Level::Warn),
             "ERROR" => Ok(Level::Error),

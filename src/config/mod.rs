@@ -7,11 +7,13 @@ mod authors;
 pub(crate) mod check;
 pub(crate) mod check_files;
 pub(crate) mod consul;
+mod consul_limits;
 mod cycles;
 pub(crate) mod deploy;
 mod document;
 pub(crate) mod interfaces;
 pub(crate) mod job;
+mod leniency;
 mod loader;
 mod logging;
 mod plugins;
@@ -20,6 +22,7 @@ mod references;
 pub(crate) mod restart;
 mod root;
 pub(crate) mod schema;
+mod service_files;
 mod settings;
 pub(crate) mod telemetry;
 pub(crate) mod trigger;
@@ -36,7 +39,7 @@ use std::time::Duration;
 
 pub(crate) use authors::Authors;
 pub use document::ConfigError;
-pub(crate) use document::Diagnostic;
+pub(crate) use document::{Diagnostic, Severity};
 pub(crate) use loader::{BareCommand, Loader, Origin, decode_block};
 pub(crate) use plugins::{Plugin, PluginKind, PluginType, Plugins};
 
@@ -54,6 +57,8 @@ pub(crate) struct Config {
     pub checks: Vec<Arc<check::CheckSpec>>,
     /// Checks from `--config-dir`.
     pub folder_checks: Vec<Arc<check::CheckSpec>>,
+    /// Their `service` blocks, which are also among `jobs`.
+    pub folder_services: Vec<job::JobSpec>,
     pub watches: Vec<watch::WatchSpec>,
     pub catalog: CatalogSpec,
     pub logging: logs::LogSettings,

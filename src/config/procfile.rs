@@ -21,7 +21,7 @@ pub(super) fn lower(path: &Path, text: &Text, environment: &Environment) -> Resu
 
     let mut environment = environment.clone();
     if let Some(file) = &env_file {
-        process::dotenv::apply(file, None, &mut environment).map_err(|cause| Diagnostic::error(&label, cause))?;
+        process::dotenv::read(file, None, &mut environment).map_err(|cause| Diagnostic::error(&label, cause))?;
     }
     let first_port = match environment.get("PORT").map(|port| port.to_string_lossy()).filter(|port| !port.is_empty()) {
         Some(port) => port
@@ -34,7 +34,7 @@ pub(super) fn lower(path: &Path, text: &Text, environment: &Environment) -> Resu
     let has_release = processes.iter().any(|(name, _)| name == RELEASE);
     let mut ports = (first_port..).step_by(PORT_STEP as usize);
     let jobs = processes.into_iter().map(|(name, line)| {
-        let mut job = json!({"name": name, "shell": line, "workdir": folder.to_string_lossy(), "envFile": env_file.as_deref().map(Path::to_string_lossy)});
+        let mut job = json!({"name": name, "shell": line, "profile": true, "workdir": folder.to_string_lossy(), "envFile": env_file.as_deref().map(Path::to_string_lossy)});
         if name == RELEASE {
             job["essential"] = "onFailure".into();
             return job;

@@ -8,7 +8,8 @@ use super::document::Place;
 use super::job::JobSpec;
 use super::restart::{Limit, RestartPolicy};
 use super::trigger::{Condition, Topic};
-use super::{Config, cycles};
+use super::watch::Watched;
+use super::{CatalogSpec, Config, consul_limits, cycles};
 use crate::event::{EventKind, GLOBAL, Name};
 use crate::limits;
 use crate::text::suggestion;
@@ -45,8 +46,39 @@ pub(super) fn resolve<'a>(
         }
         names.check_alias(check, place.key("alias_service"));
     }
+    check_against_catalog(config, &jobs, &checks, root);
     cycles::check(config, &jobs);
     config.jobs = jobs.into_iter().map(|(job, _)| Arc::new(job)).collect();
+}
+
+fn check_against_catalog(
+    config: &Config,
+    jobs: &Placed<'_, JobSpec>,
+    checks: &Placed<'_, Arc<CheckSpec>>,
+    root: Place<'_>,
+) {
+    let (is_consul, mut names) = (matches!(config.catalog, CatalogSpec::Consul(_)), HashSet::new());
+    for (watch, place) in config.watches.iter().zip(root.key("watches").items()) {
+        if !names.insert(&watch.name) {
+            place.warn(|| format!("an earlier watch is also named `{}`, so their events will mix", watch.name));
+        }
+        if is_consul {
+            consul_limits::check_name(&watch.name, place);
+        } else if matches!(watch.subject, Watched::Keys(_)) {
+            place.error("only Consul has keys; name its agent in `consul`");
+        }
+    }
+    if is_consul {
+        for (job, place) in jobs {
+            consul_limits::check_job(job, *place);
+        }
+        for (check, place) in checks {
+            consul_limits::check_name(&check.id, *place);
+        }
+        if let Some(telemetry) = &config.telemetry {
+            consul_limits::check_interfaces(&telemetry.interfaces, root.key("telemetry").key("interfaces"));
+        }
+    }
 }
 
 fn within_limits(config: &Config, jobs: &Placed<'_, JobSpec>) -> Result<(), String> {
@@ -130,6 +162,9 @@ impl<'a> Names<'a> {
         others.extend(["SIGHUP", "SIGUSR2"].map(|signal| (signal.into(), vec![EventKind::Signal])));
         others.extend(config.watches.iter().map(|watch| (watch.source(), EventKind::OF_WATCH.into())));
         others.extend(outside().filter_map(|check| Some((check.source()?, EventKind::OF_CHECK.into()))));
+        for (job, _) in jobs.iter().filter(|(job, _)| job.checks.iter().any(|check| check.is_health_command())) {
+            others.entry(format!("check.{}", job.name).into()).or_default().extend(EventKind::OF_HEALTH_COMMAND);
+        }
         for extension in &config.extensions {
             others.insert(extension.name.into(), extension.events.iter().map(|name| EventKind::named(name)).collect());
         }
@@ -166,7 +201,11 @@ impl<'a> Names<'a> {
             && !place.key("health").exists()
             && !place.key("checks").items().any(Place::exists)
         {
-            place.key("port").error("a job with a `port` needs `health` or `checks`");
+            match &*job.name {
+                // ContainerPilot lets this one name through, since it is that of its telemetry.
+                "containerpilot" => place.key("port").warn(|| "without `health` it is never advertised".to_owned()),
+                _ => place.key("port").error("a job with a `port` needs `health` or `checks`"),
+            }
         }
         if job.deploy.is_some() && job.command.is_none() && !place.key("exec").exists() && &*job.name != super::APP {
             place.key("deploy").error("`deploy` needs `exec` or `shell`");

@@ -19,7 +19,7 @@ use super::plugins::{PluginKind, Plugins};
 use super::telemetry::RawTelemetry;
 use super::values::{Argv, Scalar, TextOr, parse_duration};
 use super::watch::RawWatch;
-use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, references};
+use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, leniency, references};
 use crate::process::Environment;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -79,15 +79,18 @@ pub(super) struct Surroundings<'a> {
     pub environment: &'a Environment,
     pub command: Option<Argv>,
     pub folder_checks: Vec<Arc<CheckSpec>>,
+    pub services: Vec<JobSpec>,
 }
 
 pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<Config> {
-    let Surroundings { plugins, environment, command, folder_checks } = surroundings;
+    let Surroundings { plugins, environment, command, folder_checks, services } = surroundings;
+    leniency::amend(root);
     let raw: RawRoot = root.decode_with(&plugins.check_keys())?;
 
     let checks = lower_top_level(raw.check, raw.checks, root, plugins);
     let placed = raw.jobs.into_iter().zip(root.key("jobs").items());
     let mut jobs: Vec<_> = placed.map(|(job, place)| (job.lower(place, plugins), place)).collect();
+    jobs.extend(services.iter().map(|service| (service.clone(), root.key("--config-dir"))));
     if let Some(command) = command {
         add_command(&mut jobs, command, root);
     }
@@ -95,9 +98,7 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     let catalogs =
         raw.catalog.keys().filter_map(|name| plugins.build(PluginKind::Catalog, name, root.key("catalog").entry(name)));
     let mut catalogs: Vec<_> = catalogs.map(CatalogSpec::Custom).collect();
-    catalogs.extend(
-        raw.consul.and_then(|raw| consul::lower(raw, root.key("consul"), environment)).map(CatalogSpec::Consul),
-    );
+    catalogs.extend(raw.consul.map(|raw| consul::lower(raw, root.key("consul"), environment)).map(CatalogSpec::Consul));
     if catalogs.len() > 1 {
         root.key("catalog").error("there can be only one catalog: `consul`, or one entry here");
     }
@@ -109,6 +110,7 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
         jobs: Vec::new(),
         checks: Vec::new(),
         folder_checks,
+        folder_services: services,
         watches: raw
             .watches
             .into_iter()
@@ -127,6 +129,11 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
         extensions: raw.extensions.keys().filter_map(extension).collect(),
         warnings: Vec::new(),
     };
+    let needs_catalog = !config.watches.is_empty() || jobs.iter().any(|(job, _)| job.service.is_some());
+    if config.catalog == CatalogSpec::Embedded && needs_catalog && environment.get("CONSUL_HTTP_ADDR").is_some() {
+        root.key("consul")
+            .warn(|| "CONSUL_HTTP_ADDR is set, but has no effect without this key; add `consul: {}`".to_owned());
+    }
     references::resolve(&mut config, jobs, checks, root);
     let widest_name = |job: &Arc<JobSpec>| {
         let replica = crate::logs::instance_name("", (job.replicas > 1).then(|| job.replicas - 1)).len();

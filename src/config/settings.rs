@@ -40,6 +40,11 @@ impl SettingKeys {
         for name in self.env.keys().filter(|name| !process::is_variable_name(name)) {
             job.key("env").entry(name).error(format!("{name:?} cannot name a variable"));
         }
+        for name in
+            self.env.keys().filter(|name| *name == "PILOTLIGHT_INSTANCE" || name.starts_with("PILOTLIGHT_EVENT"))
+        {
+            job.key("env").entry(name).warn(|| format!("the supervisor sets {name} itself"));
+        }
         if self.user.as_ref().is_some_and(|user| user.split(':').any(str::is_empty) || user.matches(':').count() > 1) {
             job.key("user").error("expected a name, a uid or `user:group`");
         }

@@ -171,7 +171,12 @@ impl RawWhen {
                 let unknown = |_| format!("{name:?} is not a time zone; write one like \"Europe/Berlin\"");
                 place.key("timezone").check(TimeZone::get(name).map_err(unknown))?
             }
-            None => TimeZone::try_system().unwrap_or(TimeZone::UTC),
+            None => TimeZone::try_system().unwrap_or_else(|_| {
+                if std::env::var_os("TZ").is_some_and(|zone| !zone.is_empty()) {
+                    place.key("cron").warn(|| "TZ names no time zone, so the schedule goes by UTC".to_owned());
+                }
+                TimeZone::UTC
+            }),
         };
         place.key("cron").check(CronSchedule::new(pattern, zone)).map(|schedule| Trigger::Cron(schedule.into()))
     }
@@ -182,9 +187,17 @@ impl RawWhen {
         let source = if self.source.is_empty() { GLOBAL } else { &self.source };
         let signal = if source == GLOBAL { typed } else { source };
         if is_signal(signal) {
+            if !typed.is_empty() && typed != signal && EventKind::parse(typed).is_none() {
+                place.key(key).warn(|| format!("`{typed}` is not an event; the job runs at each {signal}"));
+            }
             return Trigger::Each(Topic { source: signal.into(), kind: EventKind::Signal });
         }
         if typed.is_empty() && self.source.is_empty() {
+            if place.exists() {
+                place.warn(|| {
+                    "nothing here says when, so the job starts at once; ContainerPilot never starts it".to_owned()
+                });
+            }
             return Trigger::Startup;
         }
         let custom = plugins.events_of(source);

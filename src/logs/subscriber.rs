@@ -15,7 +15,7 @@ use super::inbox::{LogMessage, OwnLine, Shared};
 pub(crate) const LIFECYCLE: &str = "pilotlight::lifecycle";
 
 /// Libraries whose events are about their internals, and may quote request headers.
-const MUTED: [&str; 4] = ["actix", "awc", "h2", "tokio"];
+const MUTED: [&str; 4] = ["actix", "h2", "hyper", "tokio"];
 
 pub(super) struct ToLog(pub Arc<Shared>);
 

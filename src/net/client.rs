@@ -1,161 +1,159 @@
-//! An awc client whose connections we make ourselves: over TCP, TLS or a Unix socket.
+//! An HTTP/1 client for one endpoint: over TCP, TLS or a Unix socket.
 //!
-//! It follows no redirect, which could carry a token to another host, and has no time limit of its
-//! own, because awc's does not cover the body: callers put a deadline on the whole exchange.
+//! It follows no redirect, which could carry a token to another host, and has no time limit of its own:
+//! callers put a deadline on the whole exchange.
 
-use std::fmt::Debug;
+use std::cell::RefCell;
+use std::error::Error;
 use std::io;
-use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use actix_rt::net::{ActixStream, Ready};
-use actix_tls::connect::{ConnectError, ConnectInfo, Connection};
-use awc::error::{PayloadError, SendRequestError};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
-use http::{Method, Uri};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use http::{HeaderValue, Method, Request, Response, header, request};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::UnixStream;
 
-use super::interim::InterimFilter;
 use super::{Endpoint, TlsSettings, connect, connect_tls, join_host_port};
-use crate::limits;
+use crate::task::detach;
 
-/// A client for one endpoint.
-#[derive(Clone)]
+/// How long after its last request a connection is used again. Consul closes idle ones some time later.
+const KEPT: Duration = Duration::from_secs(30);
+const ANSWER_FIELDS: usize = 1000;
+
+/// Any connection. Boxing it keeps the HTTP libraries from being compiled once for each kind.
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
 pub(crate) struct HttpClient {
-    client: awc::Client,
-    authority: Rc<str>,
+    endpoint: Endpoint,
+    tls: TlsSettings,
+    /// Each with the time of its latest answer, whose body may still be coming.
+    connections: RefCell<Vec<(SendRequest<String>, Instant)>>,
 }
 
 impl HttpClient {
     pub fn new(endpoint: Endpoint, tls: TlsSettings) -> Self {
-        let authority = match &endpoint {
+        Self { endpoint, tls, connections: RefCell::default() }
+    }
+
+    /// `target` includes the query, and is escaped already.
+    pub fn request(&self, method: Method, target: &str) -> request::Builder {
+        let host = match &self.endpoint {
             Endpoint::Tcp { host, port: 80, tls: false } | Endpoint::Tcp { host, port: 443, tls: true }
                 if !host.contains(':') =>
             {
                 host.clone()
             }
             Endpoint::Tcp { host, port, .. } => join_host_port(host, *port),
-            Endpoint::Unix(_) => "localhost".to_owned(),
+            Endpoint::Unix(_) | Endpoint::Unusable(_) => "localhost".to_owned(),
         };
-        let target = Rc::new((endpoint, tls));
-        let dial = actix_service::fn_service(move |request: ConnectInfo<Uri>| {
-            let target = target.clone();
-            async move {
-                let stream = open(&target.0, &target.1).await.map_err(ConnectError::Io)?;
-                Ok(Connection::new(request.request().clone(), Wire(stream, InterimFilter::default())))
-            }
-        });
-        // Consul closes idle connections, and a request on a closed one would be lost.
-        let connector = awc::Connector::new()
-            .connector(dial)
-            .timeout(limits::DURATION)
-            .limit(0)
-            .conn_keep_alive(Duration::from_secs(30));
-        let builder =
-            awc::Client::builder().connector(connector).disable_timeout().disable_redirects().no_default_headers();
-        let client =
-            builder.add_default_header(("User-Agent", concat!("pilotlight/", env!("CARGO_PKG_VERSION")))).finish();
-        Self { client, authority: authority.into() }
+        let request = Request::builder().method(method).uri(target).header(header::HOST, host);
+        request.header(header::USER_AGENT, concat!("pilotlight/", env!("CARGO_PKG_VERSION")))
     }
 
-    /// `path` includes the query, and is escaped already.
-    pub fn request(&self, method: Method, path: &str) -> awc::ClientRequest {
-        // To awc every connection is plain, since `open` has done the TLS.
-        self.client
-            .request(method, format!("http://{}{path}", self.authority))
-            .insert_header(("Host", &*self.authority))
+    pub async fn send_json(
+        &self,
+        request: request::Builder,
+        body: &serde_json::Value,
+    ) -> Result<Response<Incoming>, String> {
+        self.send(request.header(header::CONTENT_TYPE, "application/json"), body.to_string()).await
+    }
+
+    /// Gives the head of the answer. An idempotent request that a kept connection fails is sent once more.
+    pub async fn send(&self, request: request::Builder, body: String) -> Result<Response<Incoming>, String> {
+        let mut request = request.body(body).map_err(|error| format!("the request is not valid: {error}"))?;
+        if !request.method().is_safe() && request.body().is_empty() {
+            request.headers_mut().insert(header::CONTENT_LENGTH, HeaderValue::from(0));
+        }
+        if let Some(kept) = self.take_kept() {
+            match self.send_on(kept, request.clone()).await {
+                Err(_) if request.method().is_idempotent() => {}
+                answer => return answer,
+            }
+        }
+        let stream = open(&self.endpoint, &self.tls, Some(b"http/1.1")).await.map_err(|error| error.to_string())?;
+        let mut builder = Builder::new();
+        builder.max_headers(ANSWER_FIELDS).allow_obsolete_multiline_headers_in_responses(true);
+        builder.allow_spaces_after_header_name_in_responses(true);
+        let (sender, connection) =
+            builder.handshake(TokioIo::new(stream)).await.map_err(|error| describe_error(&error))?;
+        // It ends when the sender and the answer have been dropped.
+        detach(async { _ = connection.with_upgrades().await });
+        self.send_on(sender, request).await
+    }
+
+    fn take_kept(&self) -> Option<SendRequest<String>> {
+        let mut connections = self.connections.borrow_mut();
+        connections.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < KEPT);
+        let free = connections.iter().rposition(|(sender, _)| sender.is_ready())?;
+        Some(connections.remove(free).0)
+    }
+
+    async fn send_on(
+        &self,
+        mut sender: SendRequest<String>,
+        request: Request<String>,
+    ) -> Result<Response<Incoming>, String> {
+        let answer = sender.send_request(request).await.map_err(|error| match error.is_incomplete_message() {
+            true => "the connection was closed without an answer".to_owned(),
+            false => describe_error(&error),
+        })?;
+        self.connections.borrow_mut().push((sender, Instant::now()));
+        Ok(answer)
     }
 }
 
-async fn open(endpoint: &Endpoint, settings: &TlsSettings) -> io::Result<Pin<Box<dyn Duplex>>> {
+/// `protocol` is what TLS offers by ALPN.
+pub(crate) async fn open(
+    endpoint: &Endpoint,
+    settings: &TlsSettings,
+    protocol: Option<&[u8]>,
+) -> io::Result<Box<dyn Duplex>> {
     Ok(match endpoint {
         Endpoint::Unix(path) => {
             crate::safe_path::check_socket(path)?;
-            Box::pin(UnixStream::connect(path).await?)
+            Box::new(UnixStream::connect(path).await?)
         }
-        Endpoint::Tcp { host, port, tls: false } => Box::pin(connect(host, *port).await?),
+        Endpoint::Tcp { host, port, tls: false } => Box::new(connect(host, *port).await?),
         Endpoint::Tcp { host, port, tls: true } => {
-            Box::pin(connect_tls(connect(host, *port).await?, host, settings, b"http/1.1").await?)
+            Box::new(Box::pin(connect_tls(connect(host, *port).await?, host, settings, protocol)).await?)
         }
+        Endpoint::Unusable(why) => return Err(io::Error::other(why.clone())),
     })
 }
 
-/// The cause, without awc's wrapping.
-pub(crate) fn describe_send_error(error: &SendRequestError) -> String {
-    match error {
-        SendRequestError::Connect(awc::error::ConnectError::Io(cause)) | SendRequestError::Send(cause) => {
-            cause.to_string()
-        }
-        SendRequestError::Connect(awc::error::ConnectError::Disconnected) => {
-            "the connection was closed without an answer".to_owned()
-        }
-        other => other.to_string(),
-    }
+/// The value of `Authorization` for `user:password`.
+pub(crate) fn basic_auth(credentials: &[u8]) -> String {
+    let colon = if credentials.contains(&b':') { &b""[..] } else { b":" };
+    format!("Basic {}", BASE64_STANDARD.encode([credentials, colon].concat()))
+}
+
+/// The innermost cause, without hyper's wrapping.
+pub(crate) fn describe_error(error: &hyper::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), ToString::to_string)
+}
+
+pub(crate) async fn next_chunk(body: &mut Incoming) -> Result<Option<Bytes>, String> {
+    let frame = body.frame().await.transpose().map_err(|error| describe_error(&error))?;
+    Ok(frame.and_then(|frame| frame.into_data().ok()))
 }
 
 /// Reads a body until it ends or passes `limit`. What was read comes back in either case, with
 /// whether it is whole.
-pub(crate) async fn read_up_to(
-    body: &mut (impl Stream<Item = Result<Bytes, PayloadError>> + Unpin),
-    limit: usize,
-) -> (Vec<u8>, Result<bool, PayloadError>) {
+pub(crate) async fn read_up_to(body: &mut Incoming, limit: usize) -> (Vec<u8>, Result<bool, String>) {
     let mut bytes = Vec::new();
     while bytes.len() <= limit {
-        match body.next().await {
-            Some(Ok(chunk)) => bytes.extend_from_slice(&chunk),
-            Some(Err(error)) => return (bytes, Err(error)),
-            None => return (bytes, Ok(true)),
+        match next_chunk(body).await {
+            Ok(Some(chunk)) => bytes.extend_from_slice(&chunk),
+            end => return (bytes, end.map(|_| true)),
         }
     }
     bytes.truncate(limit);
     (bytes, Ok(false))
-}
-
-/// Any connection. Boxing it keeps the HTTP libraries from being compiled once for each kind.
-pub(crate) trait Duplex: AsyncRead + AsyncWrite + Debug {}
-
-impl<T: AsyncRead + AsyncWrite + Debug> Duplex for T {}
-
-/// Any connection, in the form that awc's connector must return.
-#[derive(Debug)]
-struct Wire(Pin<Box<dyn Duplex>>, InterimFilter);
-
-impl AsyncRead for Wire {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        // Many servers close without TLS's farewell; HTTP's own framing reveals a cut.
-        let Self(stream, filter) = &mut *self;
-        filter.poll_read(stream.as_mut(), cx, buffer).map(|result| match result {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
-            other => other,
-        })
-    }
-}
-
-impl AsyncWrite for Wire {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.0.as_mut().poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.as_mut().poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.as_mut().poll_shutdown(cx)
-    }
-}
-
-// Only awc's own TLS layers ask for readiness, and they are never used.
-impl ActixStream for Wire {
-    fn poll_read_ready(&self, _: &mut Context<'_>) -> Poll<io::Result<Ready>> {
-        Poll::Ready(Ok(Ready::READABLE))
-    }
-
-    fn poll_write_ready(&self, _: &mut Context<'_>) -> Poll<io::Result<Ready>> {
-        Poll::Ready(Ok(Ready::WRITABLE))
-    }
 }

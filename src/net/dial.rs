@@ -44,7 +44,7 @@ fn without_delay(stream: TcpStream) -> TcpStream {
     stream
 }
 
-async fn resolve(host: &str) -> io::Result<Vec<SocketAddr>> {
+pub(crate) async fn resolve(host: &str) -> io::Result<Vec<SocketAddr>> {
     let host = host.trim_start_matches('[').trim_end_matches(']');
     if let Ok(address) = host.parse::<IpAddr>() {
         return Ok(vec![(address, 0).into()]);

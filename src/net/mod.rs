@@ -2,38 +2,49 @@
 
 mod client;
 mod dial;
-mod interim;
+mod p521;
 pub(crate) mod server;
 mod tls;
 
 use std::fmt;
 use std::path::PathBuf;
 
-pub(crate) use client::{Duplex, HttpClient, describe_send_error, read_up_to};
-pub(crate) use dial::connect;
-pub(crate) use tls::{TlsSettings, connect_tls};
+pub(crate) use client::{Duplex, HttpClient, basic_auth, describe_error, next_chunk, open, read_up_to};
+use dial::connect;
+pub(crate) use dial::resolve;
+pub(crate) use tls::TlsSettings;
+use tls::connect_tls;
+
+pub(crate) const HTTP_PORTS: [u16; 2] = [80, 443];
 
 /// Where an HTTP service listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Endpoint {
-    Tcp { host: String, port: u16, tls: bool },
+    Tcp {
+        host: String,
+        port: u16,
+        tls: bool,
+    },
     Unix(PathBuf),
+    /// An address that makes no sense, for this reason. Every request to it fails.
+    Unusable(String),
 }
 
 impl Endpoint {
-    /// Parses `host:port`, or an address with a scheme. `tls` decides where there is none.
-    pub fn parse(address: &str, tls: bool) -> Result<Self, String> {
+    /// Parses `host:port`, or an address with a scheme. `https://` turns TLS on, and nothing turns it off.
+    /// `usual_ports` are those without and with TLS.
+    pub fn parse(address: &str, tls: bool, usual_ports: [u16; 2]) -> Result<Self, String> {
         let (authority, tls) = match address.trim().split_once("://") {
+            Some((_, "")) => return Err("nothing follows `://`".to_owned()),
             Some(("unix", path)) => return Ok(Self::Unix(path.into())),
             Some(("https", rest)) => (rest, true),
-            Some(("http", rest)) => (rest, false),
-            Some(("tcp", rest)) => (rest, tls),
+            Some(("http" | "tcp", rest)) => (rest, tls),
             Some((scheme, _)) => return Err(format!("expected http://, https:// or unix://, found {scheme}://")),
             None => (address.trim(), tls),
         };
         let authority = authority.trim_end_matches('/');
         let has_port = authority.rsplit(']').next().is_some_and(|end| end.contains(':'));
-        let usual_port = if tls { 443 } else { 80 };
+        let usual_port = usual_ports[usize::from(tls)];
         let (host, port) =
             split_host_port(&if has_port { authority.to_owned() } else { format!("{authority}:{usual_port}") })?;
         Ok(Self::Tcp { host, port, tls })
@@ -47,6 +58,7 @@ impl fmt::Display for Endpoint {
                 write!(f, "http{}://{}", if *tls { "s" } else { "" }, join_host_port(host, *port))
             }
             Self::Unix(path) => write!(f, "unix://{}", path.display()),
+            Self::Unusable(_) => f.write_str("an unusable address"),
         }
     }
 }
@@ -89,8 +101,11 @@ mod tests {
             ("unix:///run/c.sock", "unix:///run/c.sock"),
         ];
         for (typed, expected) in cases {
-            assert_eq!(Endpoint::parse(typed, false).unwrap().to_string(), expected);
+            assert_eq!(Endpoint::parse(typed, false, HTTP_PORTS).unwrap().to_string(), expected);
         }
-        assert!(Endpoint::parse("ftp://c:1", false).is_err() && Endpoint::parse("c:x", false).is_err());
+        assert!(
+            Endpoint::parse("ftp://c:1", false, HTTP_PORTS).is_err()
+                && Endpoint::parse("c:x", false, HTTP_PORTS).is_err()
+        );
     }
 }

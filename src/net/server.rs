@@ -1,24 +1,26 @@
 //! Serves HTTP/1 on connections that the caller accepts.
-//!
-//! Each connection gets a service of its own, because a standing one wakes up to keep a date cache.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use actix_http::body::{BodyStream, BoxBody};
-use actix_http::{ConnectionType, HttpService, KeepAlive, Method, StatusCode, Version, header};
-use actix_service::{Service, ServiceFactory};
 use bytes::Bytes;
 use futures_util::future::{LocalBoxFuture, OptionFuture};
+use futures_util::stream::LocalBoxStream;
 use futures_util::{FutureExt, Stream, StreamExt};
+use http::{Method, StatusCode, header};
+use http_body_util::{Either, StreamBody};
+use hyper::body::{Frame, Incoming};
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
 
-use super::{Duplex, read_up_to};
+use super::{Duplex, next_chunk, read_up_to};
 use crate::limits;
 use crate::process::own::descriptor_limit;
 use crate::task::detach;
@@ -26,7 +28,11 @@ use crate::task::detach;
 /// How long a client may take over a request's head, over its body, and between two requests.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(crate) type Response = actix_http::Response<BoxBody>;
+const HEAD_BYTES: usize = 128 * 1024;
+
+type ResponseBody = Either<String, StreamBody<LocalBoxStream<'static, Result<Frame<Bytes>, Infallible>>>>;
+
+pub(crate) type Response = http::Response<ResponseBody>;
 
 pub(crate) struct Request {
     pub method: Method,
@@ -62,12 +68,13 @@ impl Request {
     }
 }
 
-pub(crate) fn respond(
-    status: StatusCode,
-    content_type: &'static str,
-    body: impl actix_http::body::MessageBody + 'static,
-) -> Response {
-    let mut response = Response::with_body(status, BoxBody::new(body));
+pub(crate) fn respond(status: StatusCode, content_type: &'static str, body: impl Into<String>) -> Response {
+    with_body(status, content_type, Either::Left(body.into()))
+}
+
+fn with_body(status: StatusCode, content_type: &'static str, body: ResponseBody) -> Response {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
     response.headers_mut().insert(header::CONTENT_TYPE, header::HeaderValue::from_static(content_type));
     response
 }
@@ -86,11 +93,8 @@ pub(crate) fn json_line(value: &impl Serialize) -> String {
 
 /// A response of one JSON value a line, sent as they come.
 pub(crate) fn json_lines(lines: impl Stream<Item = String> + 'static) -> Response {
-    respond(
-        StatusCode::OK,
-        "application/x-ndjson",
-        BodyStream::new(lines.map(|lines| Ok::<_, Infallible>(Bytes::from(lines)))),
-    )
+    let frames = lines.map(|lines| Ok(Frame::data(Bytes::from(lines))));
+    with_body(StatusCode::OK, "application/x-ndjson", Either::Right(StreamBody::new(frames.boxed_local())))
 }
 
 /// The open connections of one class of caller. Dropping it closes them.
@@ -112,7 +116,7 @@ impl Connections {
         // All four classes together must leave descriptors for starting jobs.
         let is_full = self.0.len() >= limits::CONNECTIONS.min((descriptor_limit() / 24).max(4) as usize);
         let oldest = self.0.pop_front_if(|_| is_full).inspect(JoinHandle::abort);
-        self.0.push_back(detach(converse(Box::pin(connection), Rc::new(handler))));
+        self.0.push_back(detach(converse(Box::new(connection), Rc::new(handler))));
         OptionFuture::from(oldest).map(drop).boxed_local()
     }
 
@@ -130,45 +134,31 @@ impl Drop for Connections {
     }
 }
 
-async fn converse(connection: Pin<Box<dyn Duplex>>, handler: Rc<dyn Fn(Request) -> LocalBoxFuture<'static, Response>>) {
-    let answer = move |mut request: actix_http::Request| {
+async fn converse(connection: Box<dyn Duplex>, handler: Rc<dyn Fn(Request) -> LocalBoxFuture<'static, Response>>) {
+    let answer = move |request| {
         let handler = handler.clone();
         async move {
-            let body = tokio::time::timeout(PATIENCE, read_up_to(request.payload(), limits::REQUEST_BYTES)).await;
-            Ok::<_, Infallible>(match body {
-                Ok((body, Ok(true))) => {
-                    let query = form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes())
-                        .into_owned()
-                        .collect();
-                    let mut response = handler(Request {
-                        method: request.method().clone(),
-                        path: request.path().to_owned(),
-                        query,
-                        body,
-                    })
-                    .await;
-                    // An HTTP/1.0 client knows no chunks, and takes the close for the end.
-                    if request.version() < Version::HTTP_11 {
-                        response.head_mut().no_chunking(true);
-                        response.head_mut().set_connection_type(ConnectionType::Close);
-                    }
-                    response
-                }
-                Ok((_, Ok(false))) => text(
-                    StatusCode::PAYLOAD_TOO_LARGE,
-                    format!("the body is larger than the limit of {} MiB", limits::REQUEST_BYTES >> 20),
-                ),
-                Ok((_, Err(error))) => text(StatusCode::BAD_REQUEST, format!("cannot read the body: {error}")),
+            Ok::<_, Infallible>(match timeout(PATIENCE, receive(request)).await {
+                Ok(Ok(request)) => handler(request).await,
+                Ok(Err((status, why))) => text(status, why),
                 Err(_) => text(StatusCode::REQUEST_TIMEOUT, "the body took too long to arrive"),
             })
         }
     };
-    let factory = HttpService::build()
-        .keep_alive(KeepAlive::Timeout(PATIENCE))
-        .client_request_timeout(PATIENCE)
-        .client_disconnect_timeout(PATIENCE)
-        .h1(answer);
-    if let Ok(service) = factory.new_service(()).await {
-        let _ = service.call((connection, None)).await;
+    let mut builder = Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).half_close(true).max_buf_size(HEAD_BYTES);
+    let _ = builder.serve_connection(TokioIo::new(connection), service_fn(answer)).await;
+}
+
+async fn receive(request: http::Request<Incoming>) -> Result<Request, (StatusCode, String)> {
+    let (head, mut incoming) = request.into_parts();
+    let (body, is_whole) = read_up_to(&mut incoming, limits::REQUEST_BYTES).await;
+    if !is_whole.map_err(|error| (StatusCode::BAD_REQUEST, format!("cannot read the body: {error}")))? {
+        // Many clients read no answer until they have sent all.
+        let _ = timeout(PATIENCE / 2, async { while let Ok(Some(_)) = next_chunk(&mut incoming).await {} }).await;
+        let why = format!("the body is larger than the limit of {} MiB", limits::REQUEST_BYTES >> 20);
+        return Err((StatusCode::PAYLOAD_TOO_LARGE, why));
     }
+    let query = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
+    Ok(Request { method: head.method, path: head.uri.path().to_owned(), query, body })
 }

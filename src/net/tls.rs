@@ -28,18 +28,15 @@ pub(crate) struct TlsSettings {
 }
 
 impl TlsSettings {
-    pub fn verifying(verify: bool) -> Self {
-        Self { skip_verify: !verify, ..Self::default() }
-    }
-
     fn names_files(&self) -> bool {
         self.ca_file.is_some() || self.ca_folder.is_some() || self.identity.is_some()
     }
 
     /// Reads the files anew, so that a job may write or renew them after we have started.
     fn client_config(&self) -> Result<ClientConfig, String> {
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is small and links statically")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+        provider.kx_groups.push(&super::p521::P521);
+        let provider = Arc::new(provider);
         let verifier = Verifier {
             trust: if self.skip_verify { None } else { Some(self.trust(&provider)?) },
             provider: provider.clone(),
@@ -61,7 +58,8 @@ impl TlsSettings {
 
     fn trust(&self, provider: &Arc<CryptoProvider>) -> Result<Trust, String> {
         let mut certificates = self.ca_file.as_deref().map(read_certificates).transpose()?.unwrap_or_default();
-        if let Some(folder) = &self.ca_folder {
+        // As in Consul's client, the file wins.
+        if let Some(folder) = self.ca_folder.as_ref().filter(|_| self.ca_file.is_none()) {
             let entries = Folder::open(folder, Access::Read)
                 .and_then(|folder| folder.list())
                 .map_err(|error| format!("cannot read the folder {}: {error}", folder.display()))?;
@@ -76,7 +74,12 @@ impl TlsSettings {
         }
         static SYSTEM: OnceLock<Result<Trust, String>> = OnceLock::new();
         let load = || {
-            let certificates = rustls_native_certs::load_native_certs().certs;
+            let found = rustls_native_certs::load_native_certs();
+            let is_named = ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().any(|name| std::env::var_os(name).is_some());
+            if let Some(error) = found.errors.first().filter(|_| is_named) {
+                tracing::warn!("not all of SSL_CERT_FILE and SSL_CERT_DIR can be used: {error}");
+            }
+            let certificates = found.certs;
             // An image from scratch has no store, so Mozilla's is built in.
             let built_in = if certificates.is_empty() { webpki_roots::TLS_SERVER_ROOTS } else { &[] };
             Trust::new(certificates, built_in.iter().cloned().collect(), provider)
@@ -104,7 +107,7 @@ pub(crate) async fn connect_tls(
     stream: TcpStream,
     host: &str,
     settings: &TlsSettings,
-    protocol: &[u8],
+    protocol: Option<&[u8]>,
 ) -> io::Result<TlsStream<TcpStream>> {
     let name = settings.server_name.as_deref().unwrap_or(host).trim_matches(['[', ']']).to_owned();
     let name = ServerName::try_from(name).map_err(io::Error::other)?;
@@ -115,7 +118,7 @@ pub(crate) async fn connect_tls(
         settings.client_config()
     };
     let mut config = config.map_err(io::Error::other)?;
-    config.alpn_protocols = vec![protocol.to_vec()];
+    config.alpn_protocols = protocol.into_iter().map(<[u8]>::to_vec).collect();
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }
 

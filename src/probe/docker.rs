@@ -6,18 +6,22 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use awc::SendClientRequest;
-use futures_util::StreamExt;
-use http::Method;
+use http::{Method, Response, StatusCode};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
+use tokio::io::AsyncReadExt;
 
 use super::{Probe, ProbeContext};
 use crate::config::check::DockerSpec;
 use crate::health::{Outcome, Status};
 use crate::limits;
-use crate::net::{Endpoint, HttpClient, TlsSettings, describe_send_error, escape, read_up_to};
+use crate::net::{Endpoint, HttpClient, TlsSettings, escape, next_chunk, read_up_to};
 
 const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
+const TCP_PORTS: [u16; 2] = [2375, 2376];
+/// Room for the output that is kept, and for its frames.
+const STREAM_BYTES: usize = 2 * limits::CHECK_OUTPUT;
 const POLL: Duration = Duration::from_millis(50);
 
 /// The id of a check's command that was not seen to end. The Engine cannot kill one, so it outlives
@@ -60,7 +64,20 @@ impl Probe for DockerSpec {
             identity: Some((folder.join("cert.pem"), folder.join("key.pem"))).filter(|(file, _)| file.exists()),
             ..TlsSettings::default()
         });
-        let run = async { self.exec(&HttpClient::new(Endpoint::parse(&host, secure)?, tls), context).await };
+        let run = async {
+            self.exec(
+                &HttpClient::new(
+                    Endpoint::parse(
+                        &host,
+                        secure,
+                        if host.starts_with("http") { crate::net::HTTP_PORTS } else { TCP_PORTS },
+                    )?,
+                    tls,
+                ),
+                context,
+            )
+            .await
+        };
         run.await.unwrap_or_else(|cause| Outcome::critical(format!("Docker at {host}: {cause}")))
     }
 }
@@ -71,25 +88,14 @@ impl DockerSpec {
         let api = version_prefix(engine).await?;
         context.last_exec.await_end(engine, &api, context.timeout).await?;
         let create = engine.request(Method::POST, &format!("{api}/containers/{}/exec", escape(&self.container)));
-        let created =
-            answer(create.send_json(&json!({"AttachStdout": true, "AttachStderr": true, "Cmd": command}))).await?;
+        let body = json!({"AttachStdout": true, "AttachStderr": true, "Cmd": command});
+        let created = answer(engine.send_json(create, &body).await?).await?;
         let id = created["Id"].as_str().ok_or("the answer has no exec id")?;
         context.last_exec.0.replace(Some(id.to_owned()));
 
-        // The upgrade makes the Engine say that a stream follows, which has no length.
-        let start = engine
-            .request(Method::POST, &format!("{api}/exec/{}/start", escape(id)))
-            .insert_header(("Connection", "Upgrade"))
-            .insert_header(("Upgrade", "tcp"));
-        let mut stream = start
-            .send_json(&json!({"Detach": false, "Tty": false}))
-            .await
-            .map_err(|error| describe_send_error(&error))?;
-        let (head, _) = read_up_to(&mut stream, 2 * limits::CHECK_OUTPUT).await;
-        if stream.status().is_client_error() || stream.status().is_server_error() {
-            return Err(refusal(stream.status(), &head));
-        }
-        while let Some(Ok(_)) = stream.next().await {}
+        let start = engine.request(Method::POST, &format!("{api}/exec/{}/start", escape(id)));
+        let start = start.header("Connection", "Upgrade").header("Upgrade", "tcp");
+        let head = read_stream(engine.send_json(start, &json!({"Detach": false, "Tty": false})).await?).await?;
 
         loop {
             let state = inspect(engine, &api, id).await?;
@@ -102,28 +108,46 @@ impl DockerSpec {
     }
 }
 
+/// Reads the command's output to its end, and gives the beginning. Docker switches protocols for it, and Podman
+/// may answer 200 instead. A reset is how some end it.
+async fn read_stream(mut response: Response<Incoming>) -> Result<Vec<u8>, String> {
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let mut stream = TokioIo::new(hyper::upgrade::on(response).await.map_err(|error| error.to_string())?);
+        let mut head = Vec::new();
+        let _ = (&mut stream).take(STREAM_BYTES as u64).read_to_end(&mut head).await;
+        let _ = tokio::io::copy(&mut stream, &mut tokio::io::sink()).await;
+        return Ok(head);
+    }
+    let (head, _) = read_up_to(response.body_mut(), STREAM_BYTES).await;
+    if !response.status().is_success() {
+        return Err(refusal(response.status(), &head));
+    }
+    while let Ok(Some(_)) = next_chunk(response.body_mut()).await {}
+    Ok(head)
+}
+
 /// Paths without a version are deprecated, and Engines refuse old versions, so its own is used.
 async fn version_prefix(engine: &HttpClient) -> Result<String, String> {
-    let ping = engine.request(Method::GET, "/_ping").force_close().send();
-    let response = ping.await.map_err(|error| describe_send_error(&error))?;
+    let response =
+        engine.send(engine.request(Method::GET, "/_ping").header("Connection", "close"), String::new()).await?;
     let version = response.headers().get("api-version").and_then(|version| version.to_str().ok());
     Ok(version.map(|version| format!("/v{}", escape(version))).unwrap_or_default())
 }
 
 async fn inspect(engine: &HttpClient, api: &str, id: &str) -> Result<Value, String> {
-    answer(engine.request(Method::GET, &format!("{api}/exec/{}/json", escape(id))).send()).await
+    let request = engine.request(Method::GET, &format!("{api}/exec/{}/json", escape(id)));
+    answer(engine.send(request, String::new()).await?).await
 }
 
-async fn answer(request: SendClientRequest) -> Result<Value, String> {
-    let mut response = request.await.map_err(|error| describe_send_error(&error))?;
-    let (body, _) = read_up_to(&mut response, limits::REQUEST_BYTES).await;
+async fn answer(mut response: Response<Incoming>) -> Result<Value, String> {
+    let (body, _) = read_up_to(response.body_mut(), limits::REQUEST_BYTES).await;
     if !response.status().is_success() {
         return Err(refusal(response.status(), &body));
     }
     serde_json::from_slice(&body).map_err(|_| "the answer is not what the Engine would send".to_owned())
 }
 
-fn refusal(status: http::StatusCode, body: &[u8]) -> String {
+fn refusal(status: StatusCode, body: &[u8]) -> String {
     let said: Value = serde_json::from_slice(body).unwrap_or_default();
     format!("{status}: {}", said["message"].as_str().unwrap_or(&String::from_utf8_lossy(body)).trim())
 }

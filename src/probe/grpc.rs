@@ -3,7 +3,6 @@
 //! Each of the two messages has a single field, so they are coded here and no protobuf library is needed.
 
 use std::error::Error;
-use std::pin::Pin;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -15,7 +14,7 @@ use super::{Probe, ProbeContext};
 use crate::config::check::GrpcSpec;
 use crate::health::Outcome;
 use crate::limits;
-use crate::net::{self, Duplex, TlsSettings};
+use crate::net::{self, Duplex};
 
 type GrpcFailure = Box<dyn Error>;
 
@@ -24,7 +23,7 @@ const SERVING: u64 = 1;
 #[async_trait(?Send)]
 impl Probe for GrpcSpec {
     async fn probe(&self, context: &ProbeContext) -> Outcome {
-        let address = context.expand(&self.address);
+        let address = context.expand(&self.socket.address);
         let subject = format!("gRPC {address}{}{}", if self.service.is_empty() { "" } else { "/" }, self.service);
         match self.ask(&address, context.timeout).await {
             Ok(SERVING) => Outcome::passing(format!("{subject}: SERVING")),
@@ -41,24 +40,19 @@ impl GrpcSpec {
         let (host, port) = net::split_host_port(address)?;
         let uri = format!(
             "http{}://{}/grpc.health.v1.Health/Check",
-            if self.tls { "s" } else { "" },
+            if self.socket.tls.is_some() { "s" } else { "" },
             net::join_host_port(&host, port)
         );
         let request = Request::post(uri).header("content-type", "application/grpc").header("te", "trailers");
         // The deadline lets the server drop a call that we have left. The protocol allows it 8 digits.
         let request =
             request.header("grpc-timeout", format!("{}m", timeout.as_millis().clamp(1, 99_999_999))).body(())?;
-        let stream = net::connect(&host, port).await?;
-        let stream: Pin<Box<dyn Duplex>> = if self.tls {
-            Box::pin(net::connect_tls(stream, &host, &TlsSettings::verifying(self.verify), b"h2").await?)
-        } else {
-            Box::pin(stream)
-        };
+        let stream = super::socket::connect(&self.socket, address, Some(b"h2")).await?;
         call(stream, request, encode(&self.service)).await
     }
 }
 
-async fn call(stream: Pin<Box<dyn Duplex>>, request: Request<()>, message: Bytes) -> Result<u64, GrpcFailure> {
+async fn call(stream: Box<dyn Duplex>, request: Request<()>, message: Bytes) -> Result<u64, GrpcFailure> {
     let (client, connection) = h2::client::handshake(stream).await?;
     let exchange = async {
         let (response, mut body) = client.ready().await?.send_request(request, false)?;

@@ -5,6 +5,7 @@ mod grpc;
 mod http;
 pub(crate) mod notify;
 mod script;
+mod socket;
 
 use std::ffi::OsString;
 use std::rc::Rc;
@@ -15,10 +16,9 @@ use async_trait::async_trait;
 pub(crate) use docker::LastExec;
 pub(crate) use script::{Capture, Runner, capture_pipe};
 
-use crate::config::check::{ProbeSpec, TcpSpec};
+use crate::config::check::ProbeSpec;
 use crate::config::values::{Argv, show_duration, substitute_port};
 use crate::health::Outcome;
-use crate::net;
 
 /// A kind of check. The type is the check's block in the configuration.
 ///
@@ -60,6 +60,7 @@ pub trait Probe: Send + Sync + 'static {
 pub struct ProbeContext {
     pub(crate) port: Option<u16>,
     pub(crate) timeout: Duration,
+    pub(crate) output_limit: usize,
     pub(crate) runner: Option<Rc<dyn Runner>>,
     pub(crate) last_exec: LastExec,
 }
@@ -73,6 +74,11 @@ impl ProbeContext {
     /// How long the attempt may take.
     pub fn timeout(&self) -> Duration {
         self.timeout
+    }
+
+    /// How long a probe may wait for what will not change its verdict, and still give that in time.
+    fn patience(&self) -> Duration {
+        self.timeout.mul_f32(0.9)
     }
 }
 
@@ -98,28 +104,15 @@ impl Probe for ProbeSpec {
             Self::Alive => Outcome::passing(""),
             Self::Script(command) => script::check(command, context).await,
             Self::Http(spec) => spec.probe(context).await,
-            Self::Tcp(spec) => spec.probe(context).await,
+            Self::Tcp(spec) => socket::tcp(spec, context).await,
+            Self::Udp(spec) => socket::udp(spec, context).await,
+            Self::H2Ping(spec) => Box::pin(socket::h2_ping(spec, context)).await,
             Self::Grpc(spec) => spec.probe(context).await,
             Self::Docker(spec) => spec.probe(context).await,
             Self::Custom(plugin) => match plugin.built::<Box<dyn Probe>>() {
                 Some(probe) => probe.probe(context).await,
                 None => Outcome::critical(format!("`{}` is not a kind of check", plugin.name)),
             },
-        }
-    }
-}
-
-#[async_trait(?Send)]
-impl Probe for TcpSpec {
-    async fn probe(&self, context: &ProbeContext) -> Outcome {
-        let address = context.expand(&self.address);
-        let connect = async {
-            let (host, port) = net::split_host_port(&address)?;
-            net::connect(&host, port).await.map_err(|error| error.to_string())
-        };
-        match connect.await {
-            Ok(_) => Outcome::passing(format!("TCP connect {address}: Success")),
-            Err(cause) => Outcome::critical(format!("TCP connect {address}: {cause}")),
         }
     }
 }

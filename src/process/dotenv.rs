@@ -3,7 +3,11 @@
 //! The `dotenvy` crate is not used because it refuses unquoted values with spaces, and expands
 //! names from the process's own environment instead of the job's.
 
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 
 use super::Environment;
 use crate::accounts::Identity;
@@ -13,21 +17,54 @@ use crate::text::{NOT_UTF8, Text};
 /// How many `${` may stand inside another.
 const NESTING: usize = 16;
 
-pub(crate) fn apply(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<(), String> {
+/// Sets the file's variables, and returns the names of those that have lost a part.
+pub(crate) fn read(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<Vec<String>, String> {
+    if path == Path::new("/dev/null") {
+        return Ok(Vec::new());
+    }
     let text = Text::read_regular(path, user)
         .map_err(|error| format!("cannot read the env file {}: {error}", path.display()))?;
     apply_text(&text, environment).map_err(|(line, cause)| format!("{}:{line}: {cause}", path.display()))
 }
 
-fn apply_text(text: &Text, environment: &mut Environment) -> Result<(), (usize, String)> {
+pub(crate) fn apply(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<(), String> {
+    // The file is read for each start and each probe, but a warning is news only once.
+    static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    for name in read(path, user, environment)?.iter().take(crate::limits::DIAGNOSTICS) {
+        let warning = format!(
+            "{}: a part of {name} is lost, since a `$` in it names no variable; write `$$`, or use single quotes",
+            path.display()
+        );
+        if SAID.lock().unwrap_or_else(PoisonError::into_inner).insert(warning.clone()) {
+            tracing::warn!("{warning}");
+        }
+    }
+    Ok(())
+}
+
+/// The variables that a value may name, and whether it has named one that is not set.
+struct Lookup<'a> {
+    environment: &'a Environment,
+    has_missed: Cell<bool>,
+}
+
+impl Lookup<'_> {
+    fn text_of(&self, name: &str) -> Cow<'_, str> {
+        self.has_missed.set(self.has_missed.get() || self.environment.get(name).is_none());
+        self.environment.get(name).unwrap_or_default().to_string_lossy()
+    }
+}
+
+/// Gives the names whose values have lost a part.
+fn apply_text(text: &Text, environment: &mut Environment) -> Result<Vec<String>, (usize, String)> {
     let content = text.with_unix_line_ends();
     let mut rest = content.as_str();
-    let mut total = 0;
+    let (mut total, mut cut) = (0, Vec::new());
     loop {
         rest = rest.trim_start();
         let line = rest.split('\n').next().unwrap_or_default();
         if line.is_empty() {
-            return Ok(());
+            return Ok(cut);
         }
         let start = content.len() - rest.len();
         let fail = |cause: &str| (1 + content[..start].matches('\n').count(), cause.to_owned());
@@ -37,7 +74,9 @@ fn apply_text(text: &Text, environment: &mut Environment) -> Result<(), (usize, 
             // A name alone passes the inherited value on, as in Docker's env files.
             _ if line.starts_with('#') || is_name(bare.trim()) => rest = &rest[line.len()..],
             Some((name, after)) if is_name(name.trim()) => {
-                let (value, after) = parse_value(&rest[line.len() - after.len()..], environment).map_err(fail)?;
+                let lookup = Lookup { environment, has_missed: Cell::new(false) };
+                let (value, after) = parse_value(&rest[line.len() - after.len()..], &lookup).map_err(fail)?;
+                cut.extend(lookup.has_missed.get().then(|| name.trim().to_owned()));
                 total += value.len();
                 if text.is_damaged_in(&value) {
                     return Err(fail(NOT_UTF8));
@@ -54,7 +93,7 @@ fn apply_text(text: &Text, environment: &mut Environment) -> Result<(), (usize, 
 }
 
 /// The value at the start of `text`, and what follows its last line.
-fn parse_value<'a>(text: &'a str, environment: &Environment) -> Result<(String, &'a str), &'static str> {
+fn parse_value<'a>(text: &'a str, lookup: &Lookup<'_>) -> Result<(String, &'a str), &'static str> {
     let end_of_line = |text: &'a str| text.split_at(text.find('\n').unwrap_or(text.len()));
     let trimmed = text.trim_start_matches([' ', '\t', '\u{a0}']);
     let (value, after) = match trimmed.chars().next() {
@@ -70,13 +109,13 @@ fn parse_value<'a>(text: &'a str, environment: &Environment) -> Result<(String, 
                 closing
             };
             let (inner, after) = trimmed[1..].split_once(closes).ok_or("the double quote is never closed")?;
-            (expand(inner, true, environment)?, after)
+            (expand(inner, true, lookup)?, after)
         }
         Some('“' | '”' | '‘' | '’') => return Err("the value begins with a curly quote; type a straight one"),
         _ => {
             let (line, after) = end_of_line(text);
             let comment = [" #", "\t#"].iter().filter_map(|mark| line.find(mark)).min();
-            (expand(line[..comment.unwrap_or(line.len())].trim(), false, environment)?, after)
+            (expand(line[..comment.unwrap_or(line.len())].trim(), false, lookup)?, after)
         }
     };
     let (trailing, after) = end_of_line(after);
@@ -88,24 +127,23 @@ fn parse_value<'a>(text: &'a str, environment: &Environment) -> Result<(String, 
 }
 
 /// Replaces `$NAME`, `${NAME}` and `${NAME:-default}`, and in quotes also backslash escapes.
-fn expand(text: &str, quoted: bool, environment: &Environment) -> Result<String, &'static str> {
-    let lookup = |name: &str| environment.get(name).unwrap_or_default().to_string_lossy();
+fn expand(text: &str, quoted: bool, lookup: &Lookup<'_>) -> Result<String, &'static str> {
     let (mut value, mut rest) = (String::new(), text);
     while let Some(at) = rest.find(['$', '\\']).filter(|_| value.len() <= VARIABLE_BYTES) {
         value.push_str(&rest[..at]);
         let (mark, after) = rest[at..].split_at(1);
         let name_len = after.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(after.len());
         let (replacement, used) = match (mark, after.chars().next()) {
-            ("\\", Some('$')) => ("$".into(), 1),
+            ("\\" | "$", Some('$')) => ("$".into(), 1),
             ("\\", Some('n')) if quoted => ("\n".into(), 1),
             ("\\", Some('r')) if quoted => ("\r".into(), 1),
             ("\\", Some('t')) if quoted => ("\t".into(), 1),
             ("\\", Some('"' | '\\')) if quoted => (after[..1].into(), 1),
             ("$", Some('{')) => {
                 let inner = braced(&after[1..])?;
-                (substitute(inner, quoted, environment)?.into(), inner.len() + 2)
+                (substitute(inner, quoted, lookup)?.into(), inner.len() + 2)
             }
-            ("$", Some('a'..='z' | 'A'..='Z' | '_')) => (lookup(&after[..name_len]), name_len),
+            ("$", Some('a'..='z' | 'A'..='Z' | '_')) => (lookup.text_of(&after[..name_len]), name_len),
             _ => (mark.into(), 0),
         };
         value.push_str(&replacement);
@@ -130,14 +168,14 @@ fn braced(text: &str) -> Result<&str, &'static str> {
 }
 
 /// What stands between `${` and `}`. With a colon, an empty variable counts as unset.
-fn substitute(inner: &str, quoted: bool, environment: &Environment) -> Result<String, &'static str> {
+fn substitute(inner: &str, quoted: bool, lookup: &Lookup<'_>) -> Result<String, &'static str> {
     let (name, rule) = inner.split_at(inner.find([':', '-', '+', '?']).unwrap_or(inner.len()));
-    let found = environment.get(name).filter(|value| !(value.is_empty() && rule.starts_with(':')));
+    let found = lookup.environment.get(name).filter(|value| !(value.is_empty() && rule.starts_with(':')));
     match (rule.strip_prefix(':').unwrap_or(rule).split_at_checked(1), found) {
-        (Some(("-", word)), None) | (Some(("+", word)), Some(_)) => expand(word, quoted, environment),
+        (Some(("-", word)), None) | (Some(("+", word)), Some(_)) => expand(word, quoted, lookup),
         (Some(("?", _)), None) => Err("a variable that `?` requires is not set"),
         (Some(("-" | "+" | "?", _)), _) => Ok(found.unwrap_or_default().to_string_lossy().into_owned()),
-        _ if rule.is_empty() => Ok(found.unwrap_or_default().to_string_lossy().into_owned()),
+        _ if rule.is_empty() => Ok(lookup.text_of(name).into_owned()),
         _ => Err("expected `-`, `+` or `?` after the colon in `${`; single quotes keep text as it is"),
     }
 }
@@ -151,7 +189,7 @@ mod tests {
     fn parse(text: &str) -> Result<Environment, (usize, String)> {
         let mut environment = Environment::default();
         environment.set("HOME", "/root");
-        apply_text(&text.to_owned().into(), &mut environment).map(|()| environment)
+        apply_text(&text.to_owned().into(), &mut environment).map(|_| environment)
     }
 
     #[test]
@@ -169,6 +207,7 @@ mod tests {
             ("# c\n\nHOME\nB=1\nA=${B}2", "12"),
             ("E=\nA=${E-no}${E:-1}${NO-2}${HOME:+3}${NO+no}${HOME:?why}", "123/root"),
             ("A=${NO:-${NEITHER:-$HOME}}/x", "/root/x"),
+            ("A=a$$b$$$HOME", "a$b$/root"),
             ("A=C:\\new", "C:\\new"),
         ];
         for (text, expected) in cases {

@@ -25,7 +25,7 @@ pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
 pub(crate) use signal::{Reach, Refused, Signal};
-pub(crate) use spawn::{ChildPid, Launch, Spawner};
+pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
 
 /// How a job's processes are set up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

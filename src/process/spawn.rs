@@ -26,10 +26,14 @@ use crate::accounts::Identity;
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const STACK_BYTES: usize = 64 * 1024;
 
+/// Stands for `exec` in a shell line that follows a profile, whose functions `exec` could not run.
+pub(crate) const PROFILE_EXEC: &str = "__pilotlight_exec";
+
 /// Sourcing inside a function keeps `set --` and `shift` in a profile away from the command.
 const PROFILE_SCRIPT: &str = r#"__pilotlight() { if [ -r "$1" ]; then . "$1"; fi; }
 for __pilotlight in "$PWD"/.profile.d/*.sh "$PWD"/.profile; do __pilotlight "$__pilotlight"; done
-exec "$@""#;
+__pilotlight_exec() { case $(command -v -- "$1") in "" | */*) exec "$@";; *) "$@";; esac; }
+case $#:$1:${2-} in 3:/bin/sh:-c) __pilotlight=$3; set --; eval "$__pilotlight";; *) exec "$@";; esac"#;
 
 /// One process to start.
 pub(crate) struct Launch<'a> {

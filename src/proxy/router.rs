@@ -62,9 +62,18 @@ pub(crate) struct Routes {
 pub(super) struct Upstream {
     pub backend: Arc<Backend>,
     pub pool: Rc<Pool>,
+    last_report: Cell<Option<Instant>>,
 }
 
 impl Upstream {
+    /// Logs why a request got 502, at most once a second.
+    pub fn report_failure(&self, cause: &str) {
+        if self.last_report.get().is_none_or(|at| at.elapsed() >= Duration::from_secs(1)) {
+            self.last_report.set(Some(Instant::now()));
+            tracing::warn!("a request got 502, since the instance at {} failed it: {cause}", self.backend.address);
+        }
+    }
+
     pub async fn connect(&self) -> io::Result<TcpStream> {
         let server = timeout(CONNECT, TcpStream::connect(self.backend.address)).await??;
         server.set_nodelay(true)?;
@@ -137,10 +146,18 @@ impl Router {
         let (routes, earlier) = (routes.borrow_and_update(), self.upstreams.take());
         let upstream = |backend: &Arc<Backend>| {
             let kept = earlier.iter().find(|upstream| upstream.backend == *backend).cloned();
-            kept.unwrap_or_else(|| Rc::new(Upstream { backend: backend.clone(), pool: Rc::default() }))
+            kept.unwrap_or_else(|| {
+                Rc::new(Upstream { backend: backend.clone(), pool: Rc::default(), last_report: Cell::default() })
+            })
         };
         self.upstreams.replace(routes.backends.iter().map(upstream).collect());
         self.clients.replace(routes.clients.clone());
+    }
+
+    /// Whether no instance takes traffic, and none is expected to.
+    pub fn is_deserted(&self) -> bool {
+        self.refresh();
+        self.upstreams.borrow().is_empty() && !self.routes.borrow().borrow().awaits_successor
     }
 
     pub fn clients(&self) -> Ref<'_, ClientPolicy> {

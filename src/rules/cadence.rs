@@ -27,8 +27,14 @@ pub(crate) struct Cadence {
 
 #[derive(Clone, Copy, Debug)]
 enum ProbePhase {
-    Eager { until: Instant, quiet_until: Instant, gap: Duration },
+    Eager {
+        until: Instant,
+        quiet_until: Instant,
+        gap: Duration,
+    },
     Steady,
+    /// As in Consul: every result counts, and a whole interval lies between two probes.
+    Strict,
 }
 
 /// What comes of a result.
@@ -52,6 +58,10 @@ impl Cadence {
         Self { interval, due: first, phase: ProbePhase::Eager { until, quiet_until, gap: FIRST_GAP }, lead, origin }
     }
 
+    pub fn strict(interval: Duration, first: Instant) -> Self {
+        Self { interval, due: first, phase: ProbePhase::Strict, lead: 0.0, origin: first }
+    }
+
     pub fn due(&self) -> Instant {
         self.due
     }
@@ -59,6 +69,10 @@ impl Cadence {
     /// Takes the result of the probe that was due.
     pub fn finished(&mut self, status: Status, now: Instant) -> Weight {
         let step = match self.phase {
+            ProbePhase::Strict => {
+                self.due = now + self.interval;
+                return Weight::Counted;
+            }
             ProbePhase::Eager { until, quiet_until, gap } if status == Status::Critical && now < until => {
                 // After the quiet time, only the first failure is reported.
                 let weight = if now < quiet_until { Weight::Silent } else { Weight::Reported };

@@ -10,6 +10,7 @@ pub(crate) mod job;
 pub(crate) mod pacing;
 pub(crate) mod reconciler;
 pub(crate) mod supervision;
+pub(crate) mod thresholds;
 pub(crate) mod wait;
 
 #[cfg(test)]

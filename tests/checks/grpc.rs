@@ -42,9 +42,12 @@ fn grpc_follows_the_status_of_the_server_and_of_one_service() {
 fn grpc_over_tls_verifies_the_server_unless_told_not_to() {
     let checks = "checks: [
         {id: 'verified', grpc: 'localhost:SECURE', grpc_use_tls: true, interval: '200ms'},
+        {id: 'ping', h2ping: 'localhost:SECURE', interval: '200ms'},
         {id: 'skipped', grpc: '127.0.0.1:SECURE', grpc_use_tls: true, tls_skip_verify: true, interval: '200ms'}]";
     let (mut trusting, mut wary) = (serve(checks, true), serve(checks, false));
     trusting.await_check("verified", "passing", "SERVING");
+    trusting.await_check("ping", "passing", "Success");
+    wary.await_check("ping", "critical", "certificate");
     wary.await_check("skipped", "passing", "SERVING");
     wary.await_check("verified", "critical", "certificate");
     trusting.stop();

@@ -11,5 +11,7 @@ mod observe;
 mod reported;
 mod restarts;
 mod script;
-mod server;
+pub mod server;
 mod state;
+mod today;
+mod verdicts;

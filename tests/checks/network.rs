@@ -72,7 +72,7 @@ fn http_is_critical_when_the_server_is_silent_absent_or_speaks_something_else() 
     let closing = Server::new(|_, _| {}).port;
     let absent = free_port();
     let mut supervisor = start(&beside_app(&format!(
-        "{{id: 'silent', http: 'http://127.0.0.1:{silent}', interval: '200ms'}},
+        "{{id: 'silent', http: 'http://127.0.0.1:{silent}', interval: '10m', timeout: '200ms'}},
          {{id: 'other', http: 'http://127.0.0.1:{other}', interval: '10m'}},
          {{id: 'closing', http: 'http://127.0.0.1:{closing}', interval: '10m'}},
          {{id: 'absent', http: 'http://127.0.0.1:{absent}', interval: '10m'}}"

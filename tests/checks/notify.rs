@@ -2,7 +2,6 @@
 
 use std::io::{IoSlice, Read};
 use std::os::fd::AsRawFd;
-use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 use std::os::unix::process::CommandExt;
 
@@ -22,7 +21,7 @@ fn start_listening(keys: &str) -> Supervisor {
 /// Speaks for the process of this start, counted from 1.
 fn say(supervisor: &Supervisor, start: usize, message: &str) {
     let name = supervisor.await_lines("sockets", start).remove(start - 1);
-    let address = SocketAddr::from_abstract_name(name.strip_prefix('@').unwrap()).unwrap();
+    let address = SocketAddr::from_pathname(name).unwrap();
     UnixDatagram::unbound().unwrap().send_to_addr(message.as_bytes(), &address).unwrap();
 }
 
@@ -42,7 +41,7 @@ fn notify_passes_on_ready_and_shows_the_status_text() {
 fn a_message_that_carries_a_descriptor_counts_and_the_descriptor_is_closed() {
     let mut supervisor = start_listening("");
     let name = supervisor.await_lines("sockets", 1).remove(0);
-    let address = UnixAddr::new_abstract(&name.as_bytes()[1..]).unwrap();
+    let address = UnixAddr::new(name.as_str()).unwrap();
     let (socket, (mut kept, passed)) = (UnixDatagram::unbound().unwrap(), UnixStream::pair().unwrap());
     let (text, rights) = ([IoSlice::new(b"READY=1\nFDSTORE=1")], [ControlMessage::ScmRights(&[passed.as_raw_fd()])]);
     sendmsg(socket.as_raw_fd(), &text, &rights, MsgFlags::empty(), Some(&address)).unwrap();
@@ -152,5 +151,44 @@ fn systemd_notify_reports_readiness_and_feeds_the_watchdog() {
     supervisor.await_check("n", "passing", "serving");
     supervisor.write("hang", "");
     supervisor.await_check("n", "critical", "no WATCHDOG=1");
+    supervisor.stop();
+}
+
+#[test]
+fn a_process_may_ask_for_more_time_and_set_its_own_watchdog() {
+    let mut supervisor = start_listening("ttl: '1h'");
+    say(&supervisor, 1, "READY=1\nEXTEND_TIMEOUT_USEC=3600000000\nWATCHDOG_USEC=1000\nSTATUS=patient");
+    supervisor.await_check("n", "passing", "patient");
+    say(&supervisor, 1, "STATUS=still");
+    supervisor.await_check("n", "passing", "still");
+    say(&supervisor, 1, "WATCHDOG=1");
+    supervisor.await_check("n", "critical", "no WATCHDOG=1");
+    let socket = supervisor.lines("sockets").remove(0);
+    supervisor.stop();
+    assert!(!std::path::Path::new(&socket).exists());
+}
+
+#[test]
+#[ignore = "needs root and python3"]
+fn a_process_that_has_dropped_its_own_user_is_heard_and_knows_that_the_watchdog_is_its_own() {
+    let program = "import os, socket, time; os.setuid(4001); assert os.environ['WATCHDOG_PID'] == str(os.getpid()); \
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM).sendto(b'READY=1', os.environ['NOTIFY_SOCKET']); time.sleep(600)";
+    let mut supervisor = start(&app_with(&format!(
+        "exec: ['python3', '-c', {program:?}], checks: [{{id: 'n', notify: true, ttl: 600}}]"
+    )));
+    supervisor.await_check("n", "passing", "");
+    supervisor.stop();
+}
+
+#[test]
+#[ignore = "needs puma and ruby-sd-notify"]
+fn stock_puma_becomes_ready_and_feeds_its_watchdog() {
+    let sandbox = crate::support::Sandbox::new();
+    sandbox.write("config.ru", "run ->(_) { [200, {}, ['ok']] }\n");
+    let keys = "exec: 'puma -b unix://puma.sock', checks: [{id: 'n', notify: true, ttl: 4}, {id: 's', tcp: 'unix://puma.sock', interval: 1}]";
+    let mut supervisor = sandbox.start(&app_with(keys));
+    supervisor.await_check("s", "passing", "Success");
+    supervisor.await_check("n", "passing", "");
+    supervisor.await_log("watchdog");
     supervisor.stop();
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use ring::digest::{SHA256, digest};
+use aws_lc_rs::digest::{SHA256, digest};
 use serde_json::Value;
 
 use crate::support::{Ran, Sandbox, under_test};

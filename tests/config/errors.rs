@@ -104,7 +104,7 @@ fn each_rule_of_a_job_is_enforced() {
         ("port: 65536", "from 0 to 65535"),
         ("health: {exec: 'true'}", "needs an `interval`"),
         ("health: {exec: 'true', interval: 1, ttl: 0}", "health.ttl"),
-        ("initial_status: 'fine'", "passing, warning, critical"),
+        ("port: 1, health: {interval: 1}, initial_status: 'fine'", "passing, warning, critical"),
         ("interfaces: 'eth0:inet7'", "expected an interface"),
         ("logging: {raw: 'maybe'}", "true or false"),
     ];

@@ -5,6 +5,7 @@ mod errors;
 mod flags;
 mod leniency;
 mod templates;
+mod unusual;
 
 use crate::support::{Ran, Sandbox, under_test};
 

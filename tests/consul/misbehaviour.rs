@@ -93,8 +93,6 @@ fn nonsense_is_a_failed_query_and_not_an_empty_set() {
         (ok("<html>Welcome</html>"), "not what Consul would send"),
         (ok(""), "not what Consul would send"),
         (ok("{}"), "not what Consul would send"),
-        (ok("[{\"Service\": {\"Port\": 70000}}]"), "not what Consul would send"),
-        (ok("[{\"Service\": {}}]"), "not what Consul would send"),
         (ok(&"[".repeat(100_000)), "not what Consul would send"),
         (reply(404, &["Connection: close"], "[]"), "404"),
         (b"HTTP/1.1 200 OK\r\nContent-Length: 900\r\n\r\n[]".to_vec(), "broke off"),

@@ -22,8 +22,9 @@ macro_rules! contract {
 }
 
 mod access;
-mod agent;
+pub mod agent;
 mod checks;
+mod keys;
 mod misbehaviour;
 mod outages;
 mod protocol;

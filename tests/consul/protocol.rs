@@ -135,7 +135,7 @@ fn blocking_queries_follow_the_rules_on_indexes_and_rate() {
     let queries = &agent.double().await_requests("/health/service/db", 6)[..6];
     let indexes: Vec<_> = queries.iter().map(|query| query.index()).collect();
     assert_eq!(indexes, [None, Some(50), Some(60), None, Some(1), Some(1)]);
-    assert_eq!(queries[1].query["wait"], "55s");
+    assert_eq!(queries[1].query["wait"], "23s");
     assert!(queries[5].at - queries[0].at >= Duration::from_millis(900), "answers that come at once are paced");
     supervisor.stop();
 }

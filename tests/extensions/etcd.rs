@@ -141,7 +141,7 @@ fn services_and_watches_recover_when_etcd_returns_empty() {
 fn jobs_run_and_stop_while_a_catalog_is_unreachable() {
     let mut back = start(&backend(free_port(), HEARTBEAT));
     back.await_job("db", "health", "healthy");
-    back.await_log("etcd: Failed to connect");
+    back.await_log("etcd: cannot connect");
     assert_eq!(back.stop(), 0);
 }
 

@@ -12,6 +12,9 @@ use crate::rules::broker::Notice;
 use crate::rules::pacing::QueryPacer;
 use crate::status::JobStatus;
 
+/// How long Consul holds a query while it has no leader, and so how long its own alias outlasts one.
+const OUTAGE: Duration = Duration::from_secs(7);
+
 pub(super) fn absent(job: &str) -> Outcome {
     Outcome::critical(format!("no job `{job}` is running"))
 }
@@ -44,10 +47,27 @@ impl HealthCheck {
                 return;
             }
             let pause = pacer.pause(answer.is_ok(), Instant::now());
-            let (after, outcome) = answer.unwrap_or_else(|cause| (0, Outcome::critical(cause)));
-            check.conclude(outcome);
+            let after = answer.as_ref().map_or(0, |(after, _)| *after);
+            match answer {
+                Ok((_, outcome)) => {
+                    check.state.tolerated_until = None;
+                    check.conclude(outcome);
+                }
+                Err(cause) => check.note_outage(cause),
+            }
             check.follow_remote(pacer, after, pause, ctx);
         })));
+    }
+
+    /// A failed query changes nothing at first. It then counts once in each `OUTAGE`, however often it is retried.
+    fn note_outage(&mut self, cause: String) {
+        let now = Instant::now();
+        if *self.state.tolerated_until.get_or_insert(now + OUTAGE) <= now {
+            self.state.tolerated_until = Some(now + OUTAGE);
+            self.conclude(Outcome::critical(cause));
+        } else if self.state.outcome.is_none() {
+            self.announce(Outcome::critical(cause), false);
+        }
     }
 }
 

@@ -16,7 +16,7 @@ use super::links::Links;
 use super::messages::{CheckCommand, CheckHandle, CheckNews, DescribeCheck, Placement, Subject, Verdict};
 use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::CheckView;
-use crate::config::check::{CheckKind, CheckSpec};
+use crate::config::check::{CheckKind, CheckSpec, ProbeSpec};
 use crate::event::{Event, EventKind};
 use crate::health::{Outcome, Status};
 use crate::limits;
@@ -24,6 +24,7 @@ use crate::probe::{self, LastExec, ProbeContext};
 use crate::rules::broker::{BusMessage, Channel, Notice, Replay, Subscription};
 use crate::rules::cadence::{Cadence, Weight};
 use crate::rules::pacing::QueryPacer;
+use crate::rules::thresholds::Streak;
 use crate::tokens::serial;
 use runner::ThroughReaper;
 
@@ -45,7 +46,12 @@ struct CheckState {
     cadence: Option<Cadence>,
     /// The latest result, be it one that counts or not.
     outcome: Option<Outcome>,
+    streak: Streak,
     expires: Option<Instant>,
+    /// The period that the process has set with `WATCHDOG_USEC=`, in place of `ttl`.
+    watchdog: Option<Duration>,
+    /// For a remote alias while Consul is out of reach: when that next counts as a failure.
+    tolerated_until: Option<Instant>,
     latency: Option<Duration>,
     last_exec: LastExec,
     /// The latest `STATUS=` text.
@@ -75,6 +81,9 @@ impl HealthCheck {
         links.check_news.do_send(CheckNews::Created(placement.clone(), handle));
         let name = format!("check:{}", placement.id());
         let state = CheckState {
+            streak: Streak::new(placement.spec.thresholds),
+            watchdog: None,
+            tolerated_until: None,
             placement,
             links: links.clone(),
             subject: None,
@@ -106,8 +115,12 @@ impl HealthCheck {
     }
 
     /// Keeps the outcome, and passes it on if the check is active.
-    fn announce(&mut self, outcome: Outcome, counts: bool) {
+    fn announce(&mut self, mut outcome: Outcome, counts: bool) {
         let CheckState { placement, links, subject, .. } = &*self.state;
+        // An HTTP check applies the limit to the body alone.
+        if !matches!(placement.spec.kind, CheckKind::Polled { probe: ProbeSpec::Http(_), .. }) {
+            outcome.output.truncate(outcome.output.floor_char_boundary(placement.spec.output_limit));
+        }
         if let Some(subject) = subject {
             if let Some(source) = placement.spec.source() {
                 let kind = if outcome.status == Status::Passing { EventKind::Healthy } else { EventKind::Unhealthy };
@@ -136,7 +149,7 @@ impl HealthCheck {
             (None, true) => limits::DURATION,
             (None, false) => BOOT_QUIET,
         });
-        self.state.subject = Some(subject);
+        (self.state.subject, self.state.streak) = (Some(subject), Streak::new(spec.thresholds));
         let known = self
             .state
             .outcome
@@ -145,6 +158,9 @@ impl HealthCheck {
         let initial =
             (spec.initial != Status::Critical && self.state.outcome.is_none()).then(|| Outcome::new(spec.initial, ""));
         match &spec.kind {
+            CheckKind::Polled { interval, .. } if !spec.is_eager => {
+                self.state.cadence = Some(Cadence::strict(*interval, first))
+            }
             CheckKind::Polled { interval, .. } => {
                 self.state.cadence =
                     Some(Cadence::new(*interval, first, quiet, TURNS.fetch_add(1, Ordering::Relaxed), *ORIGIN))
@@ -195,6 +211,7 @@ impl HealthCheck {
         let context = ProbeContext {
             port: subject.port,
             timeout,
+            output_limit: spec.output_limit,
             runner: Some(Rc::new(runner)),
             last_exec: self.state.last_exec.clone(),
         };
@@ -219,10 +236,26 @@ impl HealthCheck {
                 Weight::Silent
                     if check.state.outcome.as_ref().is_some_and(|known| known.status != Status::Critical) => {}
                 Weight::Silent => check.state.outcome = Some(outcome),
-                weight => check.announce(outcome, weight == Weight::Counted),
+                Weight::Reported => check.announce(outcome, false),
+                Weight::Counted => check.count(outcome, now - began >= timeout),
             }
             check.advance(ctx);
         })));
+    }
+
+    fn count(&mut self, outcome: Outcome, has_timed_out: bool) {
+        let spec = self.spec();
+        if let Some(job) = self.state.placement.job.as_ref().filter(|_| spec.is_health_command()) {
+            let kind = if outcome.status == Status::Passing { EventKind::ExitSuccess } else { EventKind::ExitFailed };
+            self.state.links.publish(Event::new(format!("check.{job}"), kind, outcome.output()));
+        }
+        // In Consul a script that hangs is critical at once.
+        let is_hung = has_timed_out && matches!(spec.kind, CheckKind::Polled { probe: ProbeSpec::Script(_), .. });
+        let standing = match if is_hung { Some(Status::Critical) } else { self.state.streak.note(outcome.status) } {
+            Some(status) => Outcome { status, ..outcome },
+            None => self.state.outcome.clone().unwrap_or(outcome),
+        };
+        self.conclude(standing);
     }
 }
 
@@ -262,6 +295,7 @@ impl Handler<CheckCommand> for HealthCheck {
                 if self.spec().local_alias().is_none() {
                     (self.state.outcome, self.state.expires, self.state.ready) = (None, None, false);
                     self.state.said.clear();
+                    self.state.watchdog = None;
                 }
             }
             CheckCommand::Report { outcome, lasts, counts } => {

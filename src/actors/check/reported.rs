@@ -14,7 +14,9 @@ pub(super) const SILENCE: Duration = Duration::from_secs(1);
 impl HealthCheck {
     pub(super) fn expire(&mut self, spec: &CheckSpec, now: Instant) {
         let (ttl, output) = match spec.kind {
-            CheckKind::Notify { ttl } if self.state.ready => (ttl, "no WATCHDOG=1 came in time".to_owned()),
+            CheckKind::Notify { ttl } if self.state.ready => {
+                (self.watchdog_period(ttl), "no WATCHDOG=1 came in time".to_owned())
+            }
             CheckKind::Notify { ttl } => (ttl, "no READY=1 has come".to_owned()),
             CheckKind::Ttl(ttl) => (Some(ttl), "TTL expired".to_owned()),
             CheckKind::LocalAlias { ref service } => (None, super::alias::absent(service).output),
@@ -27,9 +29,23 @@ impl HealthCheck {
         self.conclude(Outcome::critical(output));
     }
 
+    fn watchdog_period(&self, ttl: Option<Duration>) -> Option<Duration> {
+        self.state.watchdog.or(ttl).filter(|period| !period.is_zero())
+    }
+
     pub(super) fn notified(&mut self, notification: Notification) {
         let CheckKind::Notify { ttl } = self.spec().kind else { return };
+        let ttl = self.watchdog_period(ttl);
         match notification {
+            Notification::Extend(time) => {
+                self.state.expires = self.state.expires.map(|expires| expires.max(Instant::now() + time));
+            }
+            Notification::WatchdogPeriod(period) => {
+                self.state.watchdog = Some(period);
+                if self.state.ready {
+                    self.state.expires = (!period.is_zero()).then(|| Instant::now() + period);
+                }
+            }
             Notification::Status(text) => {
                 let is_outdated = |known: &Outcome| known.status == Status::Passing && known.output != text;
                 if self.state.outcome.as_ref().is_some_and(is_outdated) {

@@ -21,14 +21,49 @@ fn done(result: Result<(), CheckRefusal>) -> Answer {
     }
 }
 
+/// To pass over one of these would give the caller more, or other, checks than it asked for.
+fn refuse_scoping(call: &Call) -> Result<(), Problem> {
+    let is_set = |name: &&str| call.request.parameters(name).any(|value| !matches!(value, "" | "default"));
+    ["filter", "ns", "partition"].into_iter().find(is_set).map_or(Ok(()), |name| {
+        let advice = if name == "filter" { "ask for all checks, and choose among them" } else { "leave it out" };
+        Err(Problem(StatusCode::BAD_REQUEST, format!("the parameter `{name}` is not supported; {advice}")))
+    })
+}
+
+/// Makes a registration's body mean what it would to Consul.
+fn normalise(definition: &mut Map<String, Value>) {
+    let is = |key: &str, names: &[&str]| names.iter().any(|name| key.replace('_', "").eq_ignore_ascii_case(name));
+    let is_duration = |key: &str| is(key, &["Interval", "Timeout", "TTL", "DeregisterCriticalServiceAfter"]);
+    // Consul's client libraries send every field that they know, with its zero value.
+    definition.retain(|key, value| match value {
+        Value::Bool(false) => is(key, &["H2PingUseTLS", "Eager"]),
+        Value::Object(entries) if entries.is_empty() => !is(key, &["Header"]),
+        _ => {
+            !(value.is_null()
+                || *value == ""
+                || *value == 0
+                || *value == json!([])
+                || (*value == "0s" && is_duration(key)))
+        }
+    });
+    for (_, value) in definition.iter_mut().filter(|(key, _)| is_duration(key)) {
+        if let Some(nanoseconds) = value.as_f64() {
+            *value = format!("{}ns", nanoseconds.trunc()).into();
+        }
+    }
+}
+
 pub(super) async fn list(call: Call) -> Answer {
+    refuse_scoping(&call)?;
     let mut listed = Map::new();
     for check in queries::checks(&call.services, None).await? {
         let service = check.job.unwrap_or_default();
         listed.entry(&check.id).or_insert(json!({
             "Node": call.services.hostname, "CheckID": check.id, "Name": check.name, "Status": check.status,
             "Notes": check.notes, "Output": check.output, "ServiceID": service, "ServiceName": service,
-            "ServiceTags": [], "Type": check.kind, "Definition": {}, "CreateIndex": 0, "ModifyIndex": 0,
+            "ServiceTags": [], "Type": check.kind, "ExposedPort": 0,
+            "Interval": check.interval.map(|interval| format!("{}s", interval.as_secs_f64())).unwrap_or_default(),
+            "Definition": {}, "CreateIndex": 0, "ModifyIndex": 0,
         }));
     }
     Ok(server::json(StatusCode::OK, &listed))
@@ -42,12 +77,13 @@ pub(super) async fn register(call: Call) -> Answer {
         ));
     }
     let mut definition: Map<String, Value> = call.json(StatusCode::BAD_REQUEST)?;
-    // Consul's client libraries send every field that they know, with its zero value.
-    definition.retain(|_, value| !(value.is_null() || *value == "" || *value == false || *value == 0));
+    refuse_scoping(&call)?;
+    normalise(&mut definition);
     done(ask(&call.services.registry, Register(definition.into())).await?)
 }
 
 pub(super) async fn deregister(call: Call) -> Answer {
+    refuse_scoping(&call)?;
     done(ask(&call.services.registry, Deregister(call.subject)).await?)
 }
 
@@ -57,6 +93,7 @@ pub(super) async fn set(call: Call, status: Status) -> Answer {
 }
 
 async fn report(call: Call, outcome: Outcome) -> Answer {
+    refuse_scoping(&call)?;
     let run = match call.group {
         Some(group) => ask(&call.services.reaper, RunOfGroup(group)).await?,
         None => None,

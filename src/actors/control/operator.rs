@@ -85,8 +85,8 @@ pub(super) async fn health(call: Call) -> Answer {
 }
 
 pub(super) async fn watch(call: Call) -> Answer {
-    let watches = queries::watches(&ask(&call.services.inspect, Inspect).await?).await;
     let name = call.subject.strip_prefix("watch.").unwrap_or(&call.subject);
+    let watches = queries::watches(&ask(&call.services.inspect, Inspect).await?, Some(name)).await;
     match watches.iter().find(|watch| watch.name == name) {
         Some(watch) => Ok(server::json(StatusCode::OK, watch)),
         None => Err(not_found(format!(
@@ -168,6 +168,9 @@ async fn events_of(call: &Call, source: &str) -> Result<Vec<EventKind>, Problem>
         ("SIGHUP" | "SIGUSR2", None) => vec![EventKind::Signal],
         _ if config.watches.iter().any(|watch| &*watch.source() == source) => EventKind::OF_WATCH.into(),
         _ if source.starts_with("check.") && is_check(&source["check.".len()..]).await? => EventKind::OF_CHECK.into(),
+        _ if source.strip_prefix("check.").is_some_and(|job| directory.has_job(job)) => {
+            EventKind::OF_HEALTH_COMMAND.into()
+        }
         _ => return Err(not_found(directory.no_such_job(source))),
     })
 }

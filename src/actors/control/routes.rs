@@ -81,11 +81,13 @@ static ROUTES: &[(Method, &str, Caller, Handler)] = &routes! {
     PUT "/v1/agent/check/update/{id}" Job agent::update;
 };
 
-/// The subject, if the path fits the pattern. As in Consul, a check's id may hold slashes.
+/// The subject, if the path fits the pattern. As in Consul, a check's id may hold slashes, and so may
+/// the name of a watch.
 fn fit(pattern: &str, segments: &[String]) -> Option<String> {
     let (mut segments, mut subject) = (segments, String::new());
     for part in pattern.split('/').skip(1) {
-        let taken = segments.split_off(..if part == "{id}" { segments.len().max(1) } else { 1 })?;
+        let takes_rest = part == "{id}" || (part == "{name}" && pattern.starts_with("/v3/watches"));
+        let taken = segments.split_off(..if takes_rest { segments.len().max(1) } else { 1 })?;
         if part.starts_with('{') {
             subject = taken.join("/");
         } else if taken != [part] {

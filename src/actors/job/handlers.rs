@@ -51,7 +51,9 @@ impl Handler<Verdict> for Job {
     type Result = ();
 
     fn handle(&mut self, Verdict { run, check, outcome, counts }: Verdict, ctx: &mut Context<Self>) {
-        self.advance_run(run, |slot| Input::Checked { instance: slot.id, check, outcome, counts }, ctx);
+        if let Some(instance) = self.state.slots.iter().find(|slot| slot.is_checked_in(run)).map(|slot| slot.id) {
+            self.advance(Input::Checked { instance, check, outcome, counts }, ctx);
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use crate::config::check::CheckKind;
 use crate::config::deploy::Traffic;
 use crate::config::job::OutputMode;
 use crate::logs::Speaker;
-use crate::probe::notify::NotifySocket;
+use crate::probe::notify::{Notification, NotifySocket};
 use crate::probe::{capture_pipe, expand_command};
 use crate::process::{self, Exit};
 use crate::rules::job::{Cause, InstanceId, News};
@@ -105,10 +105,18 @@ impl JobState {
             .transpose()?;
         let socket = NotifySocket::bind(user.map(|user| user.uid))
             .map_err(|error| format!("no socket for its notifications: {error}"))?;
-        let mut variables = vec![("NOTIFY_SOCKET", socket.address())];
+        let mut variables = vec![("NOTIFY_SOCKET", socket.address().to_owned())];
         variables.extend(ttls.into_iter().flatten().min().map(|ttl| ("WATCHDOG_USEC", ttl.as_micros().to_string())));
+        let ((tell_pid, pid), job, run) = (tokio::sync::oneshot::channel(), self.address.clone(), slot.run);
+        slot.extras().pid_listener = Some(tell_pid);
         slot.extras().tasks.push(Task::spawn(async move {
-            while let Ok(notifications) = socket.receive().await {
+            let Ok(pid) = pid.await else { return };
+            while let Ok(notifications) = socket.receive(pid).await {
+                for notification in &notifications {
+                    if let Notification::Extend(time) = notification {
+                        let _ = job.send(RunNews(run, News::NeedsTime(*time))).await;
+                    }
+                }
                 for (check, notification) in
                     notifications.iter().flat_map(|notification| checks.iter().map(move |check| (check, notification)))
                 {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use tokio::sync::mpsc;
 
 use super::{JobState, Slot};
@@ -18,6 +19,7 @@ const REFRESH: Duration = Duration::from_secs(1);
 /// A command that waits for its result.
 pub(super) struct PendingCommand {
     goal: Goal,
+    given: Timestamp,
     progress: mpsc::UnboundedSender<Progress>,
     /// What it was last told that the rollout waits for.
     wait: Option<String>,
@@ -34,7 +36,7 @@ impl JobState {
             }
         }
         self.pending.retain(|command| !command.progress.is_closed());
-        self.pending.push(PendingCommand { goal, progress, wait: None, refresh: None });
+        self.pending.push(PendingCommand { goal, given: Timestamp::now(), progress, wait: None, refresh: None });
     }
 
     pub(super) fn refuse_latest(&mut self, why: String) {
@@ -56,14 +58,18 @@ impl JobState {
                         let _ = tokio::time::timeout(LAST_WORDS, logger.catch_up()).await;
                         last = LAST_LINES;
                     }
+                    let since = waiting
+                        .first()
+                        .filter(|_| matches!(culprit, Some(Culprit::Rerun(_))))
+                        .map(|command| command.given);
                     let (name, pid) = match culprit {
-                        Some(Culprit::Job(job)) => (job, None),
+                        Some(Culprit::Job(job) | Culprit::Rerun(job)) => (job, None),
                         Some(Culprit::Process(pid)) => (spec.name.clone(), Some(pid)),
                         None => (spec.name.clone(), None),
                     };
                     let (mut lines, _) = logger.tail(&Selection { names: vec![name], pid, after: None, last });
                     let latest = lines.last().map(|line| line.pid);
-                    lines.retain(|line| Some(line.pid) == latest);
+                    lines.retain(|line| Some(line.pid) == latest && Some(line.time) >= since);
                     Progress::Result {
                         status,
                         message: reason,
@@ -78,7 +84,9 @@ impl JobState {
     }
 
     pub(super) fn report_gone(&self, slot: &Slot) {
-        tell(&self.pending, slot, (Stage::Stopped, None));
+        if slot.stage != Some((Stage::Stopped, None)) {
+            tell(&self.pending, slot, (Stage::Stopped, None));
+        }
     }
 
     /// Tells the waiting commands of each instance that has moved on, and ends those that are done.
@@ -97,7 +105,7 @@ impl JobState {
         for (instance, slot) in new.into_iter().chain(old) {
             let stage = (instance.stage(), slot.open_traffic().filter(|_| instance.stage() == Stage::Draining));
             if slot.stage.replace(stage) != Some(stage) {
-                if instance.role == Role::Retiring {
+                if instance.role == Role::Retiring && !self.member.lifecycle().is_rolling() {
                     slot.release = Release::Old;
                 }
                 tell(&self.pending, slot, stage);

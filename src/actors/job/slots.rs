@@ -5,6 +5,7 @@ use std::os::unix::net::UnixDatagram;
 use std::sync::{Arc, Weak};
 
 use actix::{Addr, Recipient};
+use nix::unistd::Pid;
 
 use super::{JobState, traffic};
 use crate::actors::check::HealthCheck;
@@ -54,12 +55,19 @@ pub(super) struct RunExtras {
     /// The same, for as long as anything is open to it.
     pub watched_backend: Weak<Backend>,
     pub port_search: Option<Task>,
+    /// Is told the pid, once that is known.
+    pub pid_listener: Option<tokio::sync::oneshot::Sender<Pid>>,
     pub sensor: Option<tokio::net::unix::pipe::Receiver>,
 }
 
 impl Slot {
     pub fn extras(&mut self) -> &mut RunExtras {
         self.extras.get_or_insert_default()
+    }
+
+    /// Whether a verdict on this run is for one of its checks.
+    pub fn is_checked_in(&self, run: RunId) -> bool {
+        self.run == run || self.checks.iter().any(|check| check.started.is_some_and(|(begun, _)| begun == run))
     }
 
     pub fn note_listening(&mut self, address: SocketAddr) {
@@ -111,6 +119,11 @@ impl JobState {
                 });
             } else if instance.is_idle() {
                 slot.extras = None;
+            }
+            if let (Some(pid), Some(extras)) = (instance.pid, &mut slot.extras)
+                && let Some(listener) = extras.pid_listener.take()
+            {
+                let _ = listener.send(Pid::from_raw(pid));
             }
             if let (Some(deploy), Some(pid), Some(port)) = (&instance.spec.deploy, instance.pid, slot.port)
                 && !matches!(deploy.traffic, Traffic::Socket(_))
@@ -170,9 +183,15 @@ impl Slot {
     }
 
     fn sync_checks(&mut self, instance: &JobInstance, lifecycle: &Lifecycle) {
-        let wanted = instance.is_running().then_some((self.run, !lifecycle.in_maintenance()));
-        for check in self.checks.iter_mut().filter(|check| check.started != wanted) {
+        for check in &mut self.checks {
+            // One that goes on between runs stays with the run that began it.
+            let lasting = check.started.filter(|_| instance.probes_between_runs(&check.spec)).map(|(run, _)| run);
+            let wanted =
+                instance.is_probed_by(&check.spec).then(|| (lasting.unwrap_or(self.run), !lifecycle.in_maintenance()));
             let earlier = std::mem::replace(&mut check.started, wanted);
+            if earlier == wanted {
+                continue;
+            }
             if earlier.is_some_and(|(run, _)| wanted.is_none_or(|(next, _)| next != run)) {
                 check.address.do_send(CheckCommand::End { closing: lifecycle.is_closing() });
             }

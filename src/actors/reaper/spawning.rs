@@ -128,8 +128,12 @@ impl SpawnRequest {
         let is_wrapped = job.is_some_and(|job| job.is_wrapped) && !self.is_check;
         let mut environment = shared.environment_for(&self, running);
         let has_listeners = self.listener.is_some() || (is_wrapped && shared.pass_on_listeners(&mut environment));
-        let pid_variables: Vec<&str> =
-            own_pid.as_deref().into_iter().chain(has_listeners.then_some("LISTEN_PID")).collect();
+        // A shell's pid there would tell its program that the watchdog is another's.
+        let has_watchdog = self.variables.iter().any(|(name, _)| *name == "WATCHDOG_USEC")
+            && !job.and_then(|job| job.command.as_ref()).is_some_and(|command| command.keeps_shell());
+        let pid_variables =
+            [own_pid.as_deref(), has_listeners.then_some("LISTEN_PID"), has_watchdog.then_some("WATCHDOG_PID")];
+        let pid_variables: Vec<&str> = pid_variables.into_iter().flatten().collect();
         // A profile may be slow and have side effects, so it is not sourced for each probe.
         let settings = match job.map(|job| &job.settings) {
             Some(settings) if !(self.is_check && settings.profile) => settings.clone(),

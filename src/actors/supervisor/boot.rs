@@ -63,7 +63,7 @@ impl Boot {
         let ((control, control_mail), (signals, signals_mail)) = (mailbox(), mailbox());
         let own = supervisor.clone();
         let post = Arc::new(move |input| own.do_send::<SupervisionInput>(input));
-        let rules = Supervision::new(config.clone(), !loader.check_folders.is_empty(), post);
+        let rules = Supervision::new(config.clone(), loader.has_check_files(), post);
         let unclaimed = own::descriptor_limit().saturating_sub(prepared.descriptors);
         let connections = ((unclaimed - SPARE_DESCRIPTORS.min(unclaimed / 4)) / 2).clamp(8, 1 << 24);
         let links = Rc::new(Links {

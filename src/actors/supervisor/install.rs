@@ -95,7 +95,7 @@ impl Core {
         let handle = |(key, spec): (JobKey, &Arc<crate::config::job::JobSpec>)| {
             Some(JobHandle { key, spec: spec.clone(), address: self.jobs.get(&key)?.0.clone() })
         };
-        let watches = self.watches.iter().map(|(spec, address, _)| (spec.query.service.clone(), address.clone()));
+        let watches = self.watches.iter().map(|(spec, address, _)| (spec.name.clone(), address.clone()));
         let (config, jobs) = (self.prepared.config.clone(), self.rules.jobs().filter_map(handle).collect());
         self.directory = Arc::new(Directory::new(config, jobs, watches.collect()));
 
@@ -111,7 +111,7 @@ impl Core {
     fn install_watches(&mut self, anew: bool) {
         let wanted = &self.prepared.config.watches;
         let mut missing: HashSet<&WatchSpec> = wanted.iter().collect();
-        let mut was_given_up = |spec: &WatchSpec| self.faults.replace(&format!("watch:{}", spec.query.service));
+        let mut was_given_up = |spec: &WatchSpec| self.faults.replace(&format!("watch:{}", spec.name));
         let gone = self.watches.extract_if(.., |(spec, ..)| was_given_up(spec) || anew || !missing.remove(spec));
         self.services.bus.do_send(BusMessage::Forget(gone.map(|(spec, ..)| spec.source()).collect(), None));
         for spec in wanted.iter().filter(|spec| missing.remove(spec)) {

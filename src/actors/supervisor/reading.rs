@@ -5,7 +5,8 @@ use std::time::Duration;
 use actix::{ActorFutureExt, AsyncContext, Context, fut};
 
 use super::{Prepared, Supervisor};
-use crate::config::Loader;
+use crate::config::check_files::CheckFiles;
+use crate::config::{Diagnostic, Loader};
 use crate::logs;
 use crate::process::Environment;
 
@@ -46,15 +47,17 @@ impl Supervisor {
     /// A bad file changes nothing. Signals that come during a reading merge into one more.
     pub(super) fn reread_check_folders(&mut self, ctx: &mut Context<Self>) {
         let core = &mut *self.core;
-        if core.loader.check_folders.is_empty() || core.rereading_folders.as_mut().map(|again| *again = true).is_some()
-        {
+        if !core.loader.has_check_files() || core.rereading_folders.as_mut().map(|again| *again = true).is_some() {
             return;
         }
         core.rereading_folders = Some(false);
         let loader = core.loader.clone();
-        let reading = off_thread(move || loader.load_check_folders().map_err(|error| error.to_string()));
+        let reading = off_thread(move || loader.load_check_files().map_err(|error| error.to_string()));
         ctx.spawn(fut::wrap_future(reading).map(|result, supervisor: &mut Self, ctx| {
-            match result.and_then(|(checks, warnings)| {
+            match result.and_then(|CheckFiles { checks, services, mut warnings }| {
+                if services != supervisor.core.prepared.config.folder_services {
+                    warnings.push(Diagnostic::warning("check files", "a changed `service` needs `pilotlight reload`"));
+                }
                 let checks: Vec<_> = checks
                     .iter()
                     .map(|check| check.naming_jobs(|name| supervisor.core.directory.has_job(name)))

@@ -136,6 +136,9 @@ impl Core {
     pub(super) fn deploy_for_reload(&mut self, key: JobKey, name: Name, deploy: Instruction, busy: Busy) {
         let Some((job, _)) = self.jobs.get(&key) else { return };
         let describe = move |result: Progress| match &result {
+            Progress::Result { status: crate::api::Conclusion::Error, message, .. } => {
+                Some(format!("{name}: {message}"))
+            }
             Progress::Result { status, message, .. } if !result.is_success() => {
                 Some(format!("{name}: {status}: {message}"))
             }

@@ -87,7 +87,7 @@ async fn metrics(services: &Services, kept: &Recipient<Families>) -> Result<Stri
     let events = events
         .map(|(source, kind, count)| (vec![("code", event_code(kind)), ("source", source.to_string())], count as f64));
     families.push(family("containerpilot_events", "Events emitted, by kind and source.", COUNTER, events));
-    let watches = queries::watches(&inspection).await.into_iter();
+    let watches = queries::watches(&inspection, None).await.into_iter();
     let watches = watches.filter_map(|watch| Some((vec![("service", watch.name)], watch.instances?.len() as f64)));
     families.push(family(
         "containerpilot_watch_instances",
@@ -173,6 +173,6 @@ async fn status(services: &Services) -> Result<Value, NoAnswer> {
             .iter()
             .map(|telemetry| service(SERVICE, &telemetry.interfaces, Some(telemetry.port), Health::Healthy)),
     );
-    let watches: Vec<&str> = config.watches.iter().map(|watch| &*watch.query.service).collect();
+    let watches: Vec<&str> = config.watches.iter().map(|watch| &*watch.name).collect();
     Ok(json!({"Version": env!("CARGO_PKG_VERSION"), "Jobs": jobs, "Services": listed, "Watches": watches}))
 }

@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
-use super::target::{DockerSpec, GrpcSpec, HttpKeys, HttpSpec, TcpSpec};
-use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart};
+use super::nomad::{NomadKeys, NomadTarget};
+use super::target::{DockerSpec, GrpcSpec, HttpKeys, HttpSpec, ProbeTls, SocketSpec, warn_of_unread_keys};
+use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart, Thresholds};
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
 use crate::config::values::{Argv, Scalar, Secret, Span};
 use crate::health::Status;
+use crate::limits;
 
 const SCRIPT_TIMEOUT: Duration = Duration::from_secs(30);
 const NETWORK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,6 +33,7 @@ pub(crate) struct RawCheck {
     /// The job that a top-level check belongs to. Without it the check is the whole container's.
     service_id: String,
     /// The status before the first result. The default is "critical".
+    #[serde(alias = "initial_status")]
     status: Option<InitialCheckStatus>,
     /// The ACL token for this check's requests to Consul.
     token: String,
@@ -56,9 +60,22 @@ pub(crate) struct RawCheck {
     body: String,
     /// Accepts any certificate.
     tls_skip_verify: bool,
-    /// TCP: `host:port` to connect to. The default host is localhost.
+    /// The name that the certificate must have. The default is the address's host.
+    tls_server_name: String,
+    /// Judges a redirect itself, and so is critical.
+    disable_redirects: bool,
+    /// TCP: `host:port` to connect to, or `unix://PATH`. The default host is localhost.
     #[schemars(with = "Scalar")]
     tcp: String,
+    /// Completes a TLS handshake too.
+    tcp_use_tls: bool,
+    /// UDP: `host:port` that does not refuse a datagram.
+    #[schemars(with = "Scalar")]
+    udp: String,
+    /// HTTP/2: `host:port` that answers a ping.
+    h2ping: String,
+    /// Uses TLS for that. The default is true.
+    h2ping_use_tls: Option<bool>,
     /// TTL: how long a report lasts. With `notify`, how long WATCHDOG=1 lasts.
     ttl: Span,
     /// Docker: the container in which `args` or `script` runs.
@@ -75,7 +92,45 @@ pub(crate) struct RawCheck {
     notify: bool,
     /// Restarts the job when this check keeps failing.
     check_restart: Option<RawCheckRestart>,
+    /// Passes in a row that make it passing.
+    success_before_passing: i32,
+    /// Failures in a row that make it a warning. The default is `failures_before_critical`.
+    failures_before_warning: i32,
+    /// Failures in a row that make it critical.
+    failures_before_critical: i32,
+    /// The most bytes of output that are kept, up to the default of 4096.
+    output_max_size: u32,
+    /// false probes only at each interval, and not sooner after a start.
+    eager: Option<bool>,
+    /// Nomad's spelling: "script", "http", "tcp" or "grpc".
+    r#type: String,
+    /// With `type: "script"`: the program, whose arguments are `args`.
+    command: String,
+    /// With `type: "http"`: the path.
+    path: String,
+    /// With `type: "http"`: "http" (the default) or "https".
+    protocol: String,
+    /// With `type`: the port on localhost. The default is the job's.
+    #[schemars(with = "Scalar")]
+    port: String,
+    /// With `type: "grpc"`: the service to ask for.
+    grpc_service: String,
+    #[schemars(skip)]
+    #[serde(alias = "namespace", alias = "partition", alias = "expose", alias = "task")]
+    #[serde(alias = "address_mode", alias = "on_update")]
+    os_service: Option<IgnoredAny>,
 }
+
+/// Keys of Consul and Nomad that have no meaning here, each with the way forward.
+const REFUSED: [(&str, &str); 7] = [
+    ("os_service", "it asks Windows or systemd; use a script check, or make the service a job"),
+    ("namespace", "set CONSUL_NAMESPACE, which holds for all services"),
+    ("partition", "set CONSUL_PARTITION, which holds for all services"),
+    ("expose", "there is no service mesh here; leave it out"),
+    ("task", "put the check into the job that it is about"),
+    ("address_mode", "a check with `type` goes to localhost; for another address use `http`, `tcp` or `grpc`"),
+    ("on_update", "a rollout waits for every check of the job; leave it out"),
+];
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -94,6 +149,7 @@ impl RawCheck {
     pub(in crate::config) fn lower_in_job(
         mut self,
         generated_id: String,
+        job_port: Option<&str>,
         place: Place<'_>,
         plugins: &Plugins,
     ) -> Option<CheckSpec> {
@@ -103,7 +159,7 @@ impl RawCheck {
         if self.id.is_empty() {
             self.id = generated_id;
         }
-        self.lower(CheckRole::OfJob, place, plugins)
+        self.lower(CheckRole::OfJob, job_port, place, plugins)
     }
 
     pub(in crate::config) fn lower_top_level(mut self, place: Place<'_>, plugins: &Plugins) -> Option<CheckSpec> {
@@ -122,16 +178,30 @@ impl RawCheck {
         if service.is_none() && self.check_restart.is_some() {
             place.key("check_restart").error("there is no job to restart; name one in `service_id`");
         }
-        self.lower(CheckRole::TopLevel { service }, place, plugins)
+        self.lower(CheckRole::TopLevel { service }, None, place, plugins)
     }
 
-    fn lower(mut self, role: CheckRole, place: Place<'_>, plugins: &Plugins) -> Option<CheckSpec> {
+    fn lower(
+        mut self,
+        role: CheckRole,
+        job_port: Option<&str>,
+        place: Place<'_>,
+        plugins: &Plugins,
+    ) -> Option<CheckSpec> {
+        let mut refused = REFUSED.iter().filter(|(key, _)| self.os_service.is_some() && place.key(key).exists());
+        if let Some((key, advice)) = refused.next() {
+            return place.key(key).check(Err(format!("`{key}` is not supported: {advice}")));
+        }
+        self.translate_nomad(job_port, place)?;
+        let kind = self.kind(place, plugins)?;
+        warn_of_unread_keys(kind.name(), place);
+        let spec = CheckSpec::new(&self.id, role, kind);
         Some(CheckSpec {
-            kind: self.kind(place, plugins)?,
-            name: if self.name.is_empty() { self.id.clone() } else { self.name },
-            id: self.id.into(),
+            thresholds: self.thresholds(place),
+            is_eager: self.eager.unwrap_or(true),
+            output_limit: self.output_limit(place),
+            name: if self.name.is_empty() { self.id } else { self.name },
             notes: self.notes,
-            role,
             initial: match self.status {
                 Some(InitialCheckStatus::Passing) => Status::Passing,
                 Some(InitialCheckStatus::Warning) => Status::Warning,
@@ -140,7 +210,54 @@ impl RawCheck {
             token: Secret::new(&self.token),
             deregister_critical_after: self.deregister_critical_service_after.nonzero(),
             restart: self.check_restart.map(RawCheckRestart::lower),
+            ..spec
         })
+    }
+
+    fn translate_nomad(&mut self, job_port: Option<&str>, place: Place<'_>) -> Option<()> {
+        let keys = NomadKeys {
+            kind: &self.r#type,
+            command: &self.command,
+            path: &self.path,
+            protocol: &self.protocol,
+            port: Some(self.port.as_str()).filter(|port| !port.is_empty()).or(job_port),
+            grpc_service: &self.grpc_service,
+        };
+        let (key, address) = match keys.target(place)? {
+            NomadTarget::None => return Some(()),
+            NomadTarget::Program(program) => {
+                self.args.insert(0, program);
+                return Some(());
+            }
+            NomadTarget::Http(address) => (&mut self.http, address),
+            NomadTarget::Tcp(address) => (&mut self.tcp, address),
+            NomadTarget::Grpc(address) => (&mut self.grpc, address),
+        };
+        let earlier = std::mem::replace(key, address);
+        place.key("type").check(earlier.is_empty().then_some(()).ok_or("give the address, or `type`, but not both"))
+    }
+
+    fn thresholds(&self, place: Place<'_>) -> Thresholds {
+        let [passing, warning, critical] =
+            [self.success_before_passing, self.failures_before_warning, self.failures_before_critical]
+                .map(|count| count.max(0).unsigned_abs());
+        if warning > critical {
+            place.key("failures_before_warning").error("this cannot be more than `failures_before_critical`");
+        }
+        Thresholds { passing, warning: if warning == 0 { critical } else { warning }, critical }
+    }
+
+    fn output_limit(&self, place: Place<'_>) -> usize {
+        match self.output_max_size as usize {
+            0 => limits::CHECK_OUTPUT,
+            size if size <= limits::CHECK_OUTPUT => size,
+            _ => {
+                place
+                    .key("output_max_size")
+                    .warn(|| format!("as in Consul, at most {} bytes are kept", limits::CHECK_OUTPUT));
+                limits::CHECK_OUTPUT
+            }
+        }
     }
 
     /// The one key that picks the kind.
@@ -151,6 +268,8 @@ impl RawCheck {
             ("script", !self.script.is_empty() && !in_docker),
             ("http", !self.http.is_empty()),
             ("tcp", !self.tcp.is_empty()),
+            ("udp", !self.udp.is_empty()),
+            ("h2ping", !self.h2ping.is_empty()),
             ("ttl", self.ttl.nonzero().is_some() && !self.notify),
             ("docker_container_id", in_docker),
             ("grpc", !self.grpc.is_empty()),
@@ -174,7 +293,17 @@ impl RawCheck {
     fn kind(&mut self, place: Place<'_>, plugins: &Plugins) -> Option<CheckKind> {
         let take = std::mem::take::<String>;
         let shell = if self.shell.is_empty() { "/bin/sh" } else { &self.shell };
-        let probe = match self.kind_key(place, plugins)? {
+        let (key, tls) = (self.kind_key(place, plugins)?, ProbeTls::new(self.tls_skip_verify, &self.tls_server_name));
+        if matches!(key, "ttl" | "notify" | "alias_service") {
+            for key in ["interval", "timeout"].into_iter().filter(|key| place.key(key).exists()) {
+                place.key(key).warn(|| format!("`{key}` has no effect on a check that does not probe"));
+            }
+        }
+        let probe = match key {
+            // An extension may have taken its name before it was one of ours.
+            custom if plugins.names(PluginKind::Check).any(|name| name == custom) => {
+                plugins.build(PluginKind::Check, custom, place.key(custom)).map(ProbeSpec::Custom)
+            }
             "ttl" => return self.ttl.period(place.key("ttl")).map(CheckKind::Ttl),
             "notify" => return Some(CheckKind::Notify { ttl: self.ttl.period(place.key("ttl")) }),
             "alias_service" if self.alias_node.is_empty() => {
@@ -194,13 +323,19 @@ impl RawCheck {
                     method: take(&mut self.method),
                     header,
                     body: take(&mut self.body),
-                    tls_skip_verify: self.tls_skip_verify,
+                    disable_redirects: self.disable_redirects,
+                    tls,
                 };
                 HttpSpec::new(take(&mut self.http), keys, place).map(ProbeSpec::Http)
             }
-            "tcp" => TcpSpec::new(take(&mut self.tcp), place).map(ProbeSpec::Tcp),
-            "grpc" => GrpcSpec::new(&self.grpc, self.grpc_use_tls, self.tls_skip_verify, place).map(ProbeSpec::Grpc),
-            "docker_container_id" => {
+            "tcp" => SocketSpec::tcp(&self.tcp, self.tcp_use_tls.then_some(tls), place.key(key)).map(ProbeSpec::Tcp),
+            "udp" => SocketSpec::new(&self.udp, None, place.key(key)).map(ProbeSpec::Udp),
+            "h2ping" => {
+                let tls = self.h2ping_use_tls.unwrap_or(true).then_some(tls);
+                SocketSpec::new(&self.h2ping, tls, place.key(key)).map(ProbeSpec::H2Ping)
+            }
+            "grpc" => GrpcSpec::new(&self.grpc, self.grpc_use_tls.then_some(tls), place).map(ProbeSpec::Grpc),
+            _docker => {
                 let command = match (self.args.is_empty(), self.script.is_empty()) {
                     (false, true) => Ok(self.args.clone()),
                     (true, false) => Ok([shell, "-c", &self.script].map(str::to_owned).into()),
@@ -209,14 +344,13 @@ impl RawCheck {
                 let container = self.docker_container_id.clone();
                 place.key("args").check(command).map(|command| ProbeSpec::Docker(DockerSpec { container, command }))
             }
-            custom => plugins.build(PluginKind::Check, custom, place.key(custom)).map(ProbeSpec::Custom),
         };
         let interval = self.interval.required(place.key("interval"), "this kind of check needs an `interval`")?;
         let probe = probe?;
         let usual = match probe {
             ProbeSpec::Script(_) | ProbeSpec::Docker(_) => SCRIPT_TIMEOUT,
-            ProbeSpec::Grpc(_) => NETWORK_TIMEOUT,
-            _ => interval.min(NETWORK_TIMEOUT),
+            ProbeSpec::Custom(_) => interval.min(NETWORK_TIMEOUT),
+            _ => NETWORK_TIMEOUT,
         };
         Some(CheckKind::Polled { probe, interval, timeout: self.timeout.nonzero().unwrap_or(usual) })
     }

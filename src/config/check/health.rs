@@ -5,12 +5,11 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::target::{GrpcSpec, HttpKeys, HttpSpec, TcpSpec};
+use super::target::{GrpcSpec, HttpKeys, HttpSpec, ProbeTls, SocketSpec, warn_of_unread_keys};
 use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart};
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
 use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, Span};
-use crate::health::Status;
 
 /// A check whose passes are heartbeats. Anything but a pass is a failure.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -37,11 +36,17 @@ pub(crate) struct RawHealth {
     grpc_use_tls: bool,
     /// Accepts any certificate.
     tls_skip_verify: bool,
+    /// The name that the certificate must have. The default is the address's host.
+    tls_server_name: String,
+    /// Judges a redirect itself, and so fails.
+    disable_redirects: bool,
+    /// false probes only at each interval, and not sooner after a start.
+    eager: Option<bool>,
     /// The time between probes.
     interval: Span,
     /// How long a heartbeat lasts in the catalog. The default is three intervals.
     ttl: Span,
-    /// How long a probe may take. The default is the interval.
+    /// How long a probe may take. The default is the interval; 0 is no limit.
     timeout: Span,
     /// What becomes of the command's output.
     logging: RawOutput,
@@ -58,6 +63,7 @@ impl RawHealth {
         let interval = self.interval.required(place.key("interval"), "`health` needs an `interval`");
         let ttl = self.ttl.period(place.key("ttl"));
         let custom: Vec<&str> = plugins.names(PluginKind::Check).filter(|kind| place.key(kind).exists()).collect();
+        let tls = ProbeTls::new(self.tls_skip_verify, &self.tls_server_name);
         let probe = match (has_command, self.http, self.tcp, self.grpc) {
             (false, None, None, None) if custom.len() == 1 => {
                 ProbeSpec::Custom(plugins.build(PluginKind::Check, custom[0], place.key(custom[0]))?)
@@ -74,27 +80,27 @@ impl RawHealth {
                     method: self.method,
                     header: self.header,
                     body: self.body,
-                    tls_skip_verify: self.tls_skip_verify,
+                    disable_redirects: self.disable_redirects,
+                    tls,
                 };
                 ProbeSpec::Http(HttpSpec::new(url, keys, place)?)
             }
-            (false, None, Some(address), None) => ProbeSpec::Tcp(TcpSpec::new(address, place)?),
+            (false, None, Some(address), None) => ProbeSpec::Tcp(SocketSpec::tcp(&address, None, place.key("tcp"))?),
             (false, None, None, Some(target)) => {
-                ProbeSpec::Grpc(GrpcSpec::new(&target, self.grpc_use_tls, self.tls_skip_verify, place)?)
+                ProbeSpec::Grpc(GrpcSpec::new(&target, self.grpc_use_tls.then_some(tls), place)?)
             }
             _ => return place.check(Err("give only one of `exec`, `shell`, `http`, `tcp` and `grpc`")),
         };
         let interval = interval?;
+        let timeout = self.timeout.0.map_or(interval, |_| self.timeout.nonzero().unwrap_or(crate::limits::DURATION));
+        let kind = CheckKind::Polled { probe, interval, timeout };
+        warn_of_unread_keys(kind.name(), place);
+        let role = CheckRole::Health { ttl: ttl.unwrap_or(3 * interval) };
         Some(CheckSpec {
-            id: format!("service:{job}").into(),
             name: format!("Service '{job}' check"),
-            notes: String::new(),
-            role: CheckRole::Health { ttl: ttl.unwrap_or(3 * interval) },
-            kind: CheckKind::Polled { probe, interval, timeout: self.timeout.nonzero().unwrap_or(interval) },
-            initial: Status::Critical,
-            token: None,
-            deregister_critical_after: None,
             restart: self.check_restart.map(RawCheckRestart::lower),
+            is_eager: self.eager.unwrap_or(true),
+            ..CheckSpec::new(&format!("service:{job}"), role, kind)
         })
     }
 }

@@ -2,6 +2,7 @@
 
 mod definition;
 mod health;
+mod nomad;
 mod target;
 
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use serde::Deserialize;
 
 pub(super) use definition::RawCheck;
 pub(super) use health::RawHealth;
-pub(crate) use target::{DockerSpec, GrpcSpec, HttpSpec, TcpSpec};
+pub(crate) use target::{DockerSpec, GrpcSpec, HttpSpec, SocketSpec};
 
 use super::plugins::Plugin;
 use super::values::{Argv, Secret, Span};
@@ -31,6 +32,19 @@ pub(crate) struct CheckSpec {
     pub token: Option<Secret>,
     pub deregister_critical_after: Option<Duration>,
     pub restart: Option<CheckRestart>,
+    pub thresholds: Thresholds,
+    /// Whether it probes at doubling gaps after a start.
+    pub is_eager: bool,
+    /// The most bytes of output that it keeps.
+    pub output_limit: usize,
+}
+
+/// How many results in a row change a polled check's status.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Thresholds {
+    pub passing: u32,
+    pub warning: u32,
+    pub critical: u32,
 }
 
 /// Where a check was defined.
@@ -64,7 +78,9 @@ pub(crate) enum ProbeSpec {
     Alive,
     Script(Argv),
     Http(HttpSpec),
-    Tcp(TcpSpec),
+    Tcp(SocketSpec),
+    Udp(SocketSpec),
+    H2Ping(SocketSpec),
     Grpc(GrpcSpec),
     Docker(DockerSpec),
     Custom(Plugin),
@@ -79,6 +95,29 @@ pub(crate) struct CheckRestart {
 }
 
 impl CheckSpec {
+    /// A check with every default.
+    pub(super) fn new(id: &str, role: CheckRole, kind: CheckKind) -> Self {
+        Self {
+            id: id.into(),
+            name: id.to_owned(),
+            notes: String::new(),
+            role,
+            kind,
+            initial: Status::Critical,
+            token: None,
+            deregister_critical_after: None,
+            restart: None,
+            thresholds: Thresholds::default(),
+            is_eager: true,
+            output_limit: crate::limits::CHECK_OUTPUT,
+        }
+    }
+
+    /// Whether it is a `health` command, whose exits are events from `check.JOB`.
+    pub fn is_health_command(&self) -> bool {
+        matches!(self.kind, CheckKind::Polled { probe: ProbeSpec::Exec { .. }, .. })
+    }
+
     pub fn is_health(&self) -> bool {
         matches!(self.role, CheckRole::Health { .. })
     }
@@ -141,6 +180,8 @@ impl CheckKind {
                 ProbeSpec::Alive => "alive",
                 ProbeSpec::Http(_) => "http",
                 ProbeSpec::Tcp(_) => "tcp",
+                ProbeSpec::Udp(_) => "udp",
+                ProbeSpec::H2Ping(_) => "h2ping",
                 ProbeSpec::Grpc(_) => "grpc",
                 ProbeSpec::Docker(_) => "docker",
                 ProbeSpec::Custom(plugin) => plugin.name,

@@ -7,7 +7,7 @@ use http::{Method, Uri};
 
 use crate::config::document::Place;
 use crate::config::values::substitute_port;
-use crate::net::split_host_port;
+use crate::net::{TlsSettings, split_host_port};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct HttpSpec {
@@ -15,20 +15,39 @@ pub(crate) struct HttpSpec {
     pub method: Method,
     pub headers: Vec<(HeaderName, HeaderValue)>,
     pub body: String,
-    pub verify: bool,
+    pub follows_redirects: bool,
+    pub tls: ProbeTls,
 }
 
+/// How a probe judges a server's certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct TcpSpec {
+pub(crate) struct ProbeTls {
+    skip_verify: bool,
+    server_name: Option<Box<str>>,
+}
+
+impl ProbeTls {
+    pub(super) fn new(skip_verify: bool, server_name: &str) -> Self {
+        Self { skip_verify, server_name: Some(server_name).filter(|name| !name.is_empty()).map(Into::into) }
+    }
+
+    pub fn settings(&self) -> TlsSettings {
+        let server_name = self.server_name.as_deref().map(str::to_owned);
+        TlsSettings { skip_verify: self.skip_verify, server_name, ..TlsSettings::default() }
+    }
+}
+
+/// `host:port`, or for a TCP check also `unix://PATH`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct SocketSpec {
     pub address: String,
+    pub tls: Option<ProbeTls>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct GrpcSpec {
-    pub address: String,
+    pub socket: SocketSpec,
     pub service: String,
-    pub tls: bool,
-    pub verify: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,7 +61,8 @@ pub(super) struct HttpKeys {
     pub method: String,
     pub header: BTreeMap<String, Vec<String>>,
     pub body: String,
-    pub tls_skip_verify: bool,
+    pub disable_redirects: bool,
+    pub tls: ProbeTls,
 }
 
 impl HttpSpec {
@@ -76,22 +96,47 @@ impl HttpSpec {
             method: block.key("method").check(method)?,
             headers,
             body: keys.body,
-            verify: !keys.tls_skip_verify,
+            follows_redirects: !keys.disable_redirects,
+            tls: keys.tls,
         })
     }
 }
 
-impl TcpSpec {
-    pub(super) fn new(address: String, block: Place<'_>) -> Option<Self> {
-        block.key("tcp").check(split_host_port(&substitute_port(&address, 1)))?;
-        Some(Self { address })
+impl SocketSpec {
+    pub(super) fn new(address: &str, tls: Option<ProbeTls>, place: Place<'_>) -> Option<Self> {
+        place.check(split_host_port(&substitute_port(address, 1)))?;
+        Some(Self { address: address.to_owned(), tls })
+    }
+
+    pub(super) fn tcp(address: &str, tls: Option<ProbeTls>, place: Place<'_>) -> Option<Self> {
+        match address.strip_prefix("unix://") {
+            None => Self::new(address, tls, place),
+            Some("") => place.check(Err("expected a path after `unix://`")),
+            Some(_) if tls.is_some() => place.check(Err("a Unix socket is checked without TLS")),
+            Some(_) => Some(Self { address: address.to_owned(), tls }),
+        }
     }
 }
 
 impl GrpcSpec {
-    pub(super) fn new(target: &str, tls: bool, tls_skip_verify: bool, block: Place<'_>) -> Option<Self> {
+    pub(super) fn new(target: &str, tls: Option<ProbeTls>, block: Place<'_>) -> Option<Self> {
         let (address, service) = target.split_once('/').unwrap_or((target, ""));
-        block.key("grpc").check(split_host_port(&substitute_port(address, 1)))?;
-        Some(Self { address: address.to_owned(), service: service.to_owned(), tls, verify: !tls_skip_verify })
+        Some(Self { socket: SocketSpec::new(address, tls, block.key("grpc"))?, service: service.to_owned() })
+    }
+}
+
+/// Warns of each key that a check of this kind does not read.
+pub(super) fn warn_of_unread_keys(kind: &str, block: Place<'_>) {
+    let tls = &["http", "tcp", "grpc", "h2ping"][..];
+    let readers = [
+        (&["method", "header", "body", "disable_redirects"][..], &["http"][..]),
+        (&["tls_skip_verify", "tls_server_name"], tls),
+        (&["tcp_use_tls"], &["tcp"]),
+        (&["grpc_use_tls"], &["grpc"]),
+        (&["h2ping_use_tls"], &["h2ping"]),
+    ];
+    let unread = readers.iter().filter(|(_, kinds)| !kinds.contains(&kind)).flat_map(|(keys, _)| *keys);
+    for key in unread.filter(|key| block.key(key).exists()) {
+        block.key(key).warn(|| format!("`{key}` has no effect on a check of this kind"));
     }
 }

@@ -98,6 +98,7 @@ impl<'a> Decoder<'a> {
 
     fn scalar(self) -> Option<Cow<'a, str>> {
         match &self.node.value {
+            _ if let Some(amended) = self.document.amended(self.node) => Some(amended.into()),
             Value::Text(text) => Some(Cow::Borrowed(text)),
             Value::Bool(flag) => Some(flag.to_string().into()),
             Value::Int(n) => Some(n.to_string().into()),
@@ -280,8 +281,10 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
     ) -> Result<V::Value, DecodeError> {
         let extra = || self.extra_keys.iter().filter(|(owner, _)| *owner == name).map(|(_, key)| *key);
         let mut entries = self.entries(|typed, node| {
-            let field = fields.iter().copied().find(|field| same_key(field, typed));
-            if field.is_none() && !extra().any(|key| same_key(key, typed)) {
+            // An extension's key wins, so that a new key of ours cannot take it away.
+            let is_extra = extra().any(|key| same_key(key, typed));
+            let field = fields.iter().copied().find(|field| same_key(field, typed) && !is_extra);
+            if field.is_none() && !is_extra {
                 self.reject_key(typed, node, &fields.iter().copied().chain(extra()).collect::<Vec<_>>());
             }
             field

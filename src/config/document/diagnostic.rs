@@ -10,6 +10,8 @@ use crate::limits;
 pub(crate) enum Severity {
     Error,
     Warning,
+    /// A warning when the supervisor runs, since the jobs can, and an error to `validate`.
+    Hazard,
 }
 
 #[derive(Clone, Debug)]
@@ -61,6 +63,9 @@ fn mask_secrets(line: &str) -> String {
     else {
         return String::new();
     };
+    let Ok(password) = Regex::new(r#"(://[^/@:"'\s]*:)([^/@"'\s]*)@"#) else { return String::new() };
+    let line =
+        &password.replace_all(line, |found: &Captures<'_>| format!("{}{}@", &found[1], "*".repeat(found[2].len())));
     let mask = |found: &Captures<'_>| match &found[2] {
         template if template.starts_with("{{") => found[0].to_owned(),
         secret => format!("{}{}", &found[1], "*".repeat(secret.chars().count())),
@@ -80,6 +85,11 @@ impl Diagnostic {
         }
     }
 
+    /// A warning that concerns a file as a whole.
+    pub fn warning(file: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { severity: Severity::Warning, ..Self::error(file, message) }
+    }
+
     pub(super) fn position(&self) -> Option<(usize, usize)> {
         self.excerpt.as_ref().map(|excerpt| (excerpt.line, excerpt.column))
     }
@@ -96,7 +106,7 @@ impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let severity = match self.severity {
             Severity::Error => "error",
-            Severity::Warning => "warning",
+            Severity::Warning | Severity::Hazard => "warning",
         };
         write!(f, "{severity}: {}", self.summary())?;
         let Some(excerpt) = &self.excerpt else {

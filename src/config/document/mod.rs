@@ -2,6 +2,7 @@
 
 mod decode;
 mod diagnostic;
+mod escapes;
 mod hcl;
 mod node;
 mod place;
@@ -9,11 +10,12 @@ mod rendering;
 mod template;
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 pub(super) use decode::TEXT_OR;
 pub use diagnostic::ConfigError;
 pub(crate) use diagnostic::{Diagnostic, Severity};
-pub(crate) use place::Place;
+pub(crate) use place::{Leaf, Place};
 pub(crate) use rendering::Rendering;
 pub(super) use template::render;
 
@@ -28,12 +30,19 @@ pub(crate) struct Document {
     root: Node,
     errors: RefCell<Vec<Diagnostic>>,
     warnings: RefCell<Vec<Diagnostic>>,
+    /// Texts that are decoded in place of some nodes, by their addresses.
+    amendments: RefCell<BTreeMap<*const Node, String>>,
 }
 
 impl Document {
     /// Parses JSON5, of which JSON is a part.
     pub fn parse(rendering: Rendering) -> Result<Self, ConfigError> {
-        Self::parse_with(rendering, Node::parse)
+        let document = Self::parse_with(rendering, Node::parse)?;
+        let lost = escapes::lost_backslashes(document.rendering.output()).take(limits::DIAGNOSTICS / 2);
+        let message = "JSON5 drops this backslash; write two for one, and pass a variable through `quote`";
+        let warn = |offset| document.rendering.diagnose(Severity::Warning, Some(offset), message.to_owned());
+        document.warnings.borrow_mut().extend(lost.map(warn));
+        Ok(document)
     }
 
     /// The text must have Unix line ends.
@@ -62,7 +71,17 @@ impl Document {
     }
 
     fn new(rendering: Rendering, root: Node) -> Self {
-        Self { rendering, root, errors: RefCell::default(), warnings: RefCell::default() }
+        Self {
+            rendering,
+            root,
+            errors: RefCell::default(),
+            warnings: RefCell::default(),
+            amendments: RefCell::default(),
+        }
+    }
+
+    fn amended(&self, node: &Node) -> Option<String> {
+        self.amendments.borrow().get(&std::ptr::from_ref(node)).cloned()
     }
 
     pub fn root(&self) -> Place<'_> {
@@ -76,7 +95,7 @@ impl Document {
     fn findings(&self, severity: Severity) -> &RefCell<Vec<Diagnostic>> {
         match severity {
             Severity::Error => &self.errors,
-            Severity::Warning => &self.warnings,
+            Severity::Warning | Severity::Hazard => &self.warnings,
         }
     }
 

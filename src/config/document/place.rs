@@ -6,6 +6,13 @@ use super::node::{Node, Value};
 use super::{Document, Severity, decode, same_key};
 use crate::text::nearest;
 
+#[derive(Clone, Copy)]
+pub(crate) enum Leaf<'a> {
+    Bool(bool),
+    Number(f64),
+    Text(&'a str),
+}
+
 /// A value in a document, or the spot where a key is missing.
 #[derive(Clone, Copy)]
 pub(crate) struct Place<'a> {
@@ -25,6 +32,10 @@ impl<'a> Place<'a> {
             Some((_, node)) => Self { node, ..self },
             None => Self { missing: self.missing.or(Some(name)), ..self },
         }
+    }
+
+    pub fn root(self) -> Self {
+        self.document.root()
     }
 
     fn present(self) -> Option<&'a Node> {
@@ -99,6 +110,41 @@ impl<'a> Place<'a> {
         if !self.document.is_full(Severity::Warning) {
             self.document.record(Severity::Warning, self.node, self.missing, message());
         }
+    }
+
+    /// Reports what will run, but never do what it is for.
+    pub fn hazard(self, message: impl Into<String>) {
+        self.document.record(Severity::Hazard, self.node, self.missing, message.into());
+    }
+
+    /// Has decoding pass over the value, as if it were not there.
+    pub fn set_aside(self) {
+        if let Some(node) = self.present() {
+            node.set_aside.set(true);
+        }
+    }
+
+    /// Has decoding read this text in place of the value.
+    pub fn amend(self, text: impl Into<String>) {
+        self.document.amendments.borrow_mut().insert(self.node, text.into());
+    }
+
+    /// The value as it is written, if it is a number that follows a key.
+    pub fn spelling(self) -> Option<&'a str> {
+        let node = self.present().filter(|node| matches!(node.value, Value::Int(_) | Value::Float(_)))?;
+        let (_, value) = self.document.rendering.output().get(node.offset()?..)?.split_once(':')?;
+        value.trim_start().split(|c: char| !c.is_ascii_alphanumeric() && !"+-.".contains(c)).next()
+    }
+
+    /// The value, if it is a string, a number or a boolean.
+    pub fn leaf(self) -> Option<Leaf<'a>> {
+        Some(match &self.present()?.value {
+            Value::Bool(flag) => Leaf::Bool(*flag),
+            Value::Int(number) => Leaf::Number(*number as f64),
+            Value::Float(number) => Leaf::Number(*number),
+            Value::Text(text) => Leaf::Text(text),
+            Value::Null | Value::List(_) | Value::Map(_) => return None,
+        })
     }
 
     /// Gives the value, or reports the error here.

@@ -61,8 +61,8 @@ pub(crate) enum OutputMode {
     Foreground,
 }
 
-/// A part of a version 2 file that behaves unlike any version 3 job. A reload leaves each alone, unless it
-/// is a stop hook that has changed.
+/// A behaviour of ContainerPilot's that no key stands for. A reload leaves the parts of a version 2 file alone,
+/// unless it is a stop hook that has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Legacy {
     /// The application, and `preStart`.
@@ -70,6 +70,8 @@ pub(crate) enum Legacy {
     PostStop,
     /// It does not run when the application has exited by itself.
     PreStop,
+    /// In version 3: a shutdown runs its hooks even if it never started.
+    StopsUnstarted,
 }
 
 /// true: when the job ends for good, shut down and exit with its code. "onFailure": only if it failed.
@@ -176,6 +178,11 @@ impl JobSpec {
     /// Whether its trigger is an event of stopping, so that it is meant to run while others stop.
     pub fn is_hook(&self) -> bool {
         self.trigger.topic().is_some_and(|topic| topic.kind.is_farewell())
+    }
+
+    /// Whether its `health` is probed between its runs too.
+    pub fn keeps_health(&self) -> bool {
+        self.trigger.repeats() && !self.is_hook() && self.checks.iter().any(|check| check.is_health())
     }
 
     pub fn traffic(&self) -> Option<Traffic> {

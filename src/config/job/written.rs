@@ -137,19 +137,35 @@ const DEPLOY_KILL_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl RawJob {
     pub fn lower(self, place: Place<'_>, plugins: &Plugins) -> JobSpec {
-        if self.name.trim().is_empty() {
+        // ContainerPilot takes a name of spaces, and its files have the key `consul`.
+        if self.name.is_empty() || (self.name.trim().is_empty() && !place.root().key("consul").exists()) {
             place.key("name").error("every job needs a name");
         }
         let says_each = self.when.says_each();
         let (trigger, trigger_timeout) = self.when.lower(place.key("when"), plugins);
-        let checks = lower_checks(&self.name, self.health, self.checks, place, plugins);
+        let port = if self.deploy.is_some() {
+            Some("$PORT".to_owned())
+        } else {
+            (self.port != 0).then(|| self.port.to_string())
+        };
+        let checks = lower_checks(&self.name, port.as_deref(), self.health, self.checks, place, plugins);
 
         let restart = RestartKeys { restarts: self.restarts, restart: self.restart, says_each };
         let deploy = self.deploy.map(|deploy| Box::new(deploy.lower(place.key("deploy"))));
         let per_instance = deploy.as_ref().is_some_and(|deploy| deploy.traffic == Traffic::Catalog);
+        if per_instance && self.port != 0 {
+            place
+                .key("port")
+                .warn(|| "without `deploy.listen`, each instance is advertised at its own port instead".to_owned());
+        }
         let service = (self.port != 0 || per_instance).then(|| {
             let chosen = self.consul.name.as_deref().filter(|name| !name.is_empty());
             let name = chosen.unwrap_or(&self.name);
+            for (interface, place) in self.interfaces.iter().zip(place.key("interfaces").items()) {
+                if let Some(doubt) = interface.doubt() {
+                    place.warn(|| doubt);
+                }
+            }
             if chosen.is_none() && !name.is_empty() {
                 place.key("name").check(check_service_name(name));
             }
@@ -200,7 +216,7 @@ impl RawJob {
             replicas: self.replicas.unwrap_or(1),
             deploy,
             sensor: self.sensor,
-            ..JobSpec::new(&self.name, Argv::from_keys(self.exec, self.shell, place))
+            ..JobSpec::new(&self.name, Argv::of_job(self.exec, self.shell, self.profile, place))
         };
         check_combinations(&spec, place);
         spec
@@ -220,6 +236,7 @@ impl InitialStatus {
 
 fn lower_checks(
     job: &str,
+    port: Option<&str>,
     health: Option<RawHealth>,
     checks: Vec<RawCheck>,
     place: Place<'_>,
@@ -231,7 +248,8 @@ fn lower_checks(
         |index: usize| if alone { format!("service:{job}") } else { format!("service:{job}:{}", index + 1) };
     let health = health.and_then(|health| health.lower(job, place.key("health"), plugins));
     let placed = checks.into_iter().zip(place.key("checks").items()).enumerate();
-    let others = placed.filter_map(|(index, (check, place))| check.lower_in_job(generated(index), place, plugins));
+    let others =
+        placed.filter_map(|(index, (check, place))| check.lower_in_job(generated(index), port, place, plugins));
     health.into_iter().chain(others).map(Arc::new).collect()
 }
 
@@ -242,8 +260,7 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
     for signal in spec.forward_signals.iter().filter(|signal| !signal.can_be_caught()) {
         place.key("forwardSignals").error(format!("{signal} cannot be caught and passed on"));
     }
-    let keeps_shell = place.key("shell").exists()
-        && !spec.command.iter().flat_map(Argv::words).any(|word| word.to_string_lossy().contains("exec "));
+    let keeps_shell = place.key("shell").exists() && spec.command.as_ref().is_some_and(Argv::keeps_shell);
     if keeps_shell && !spec.stop.whole_group {
         place
             .key("stopGroup")

@@ -25,17 +25,33 @@ impl Argv {
         &self.0
     }
 
+    /// Whether it is a shell line whose shell stays, so that the program has another pid.
+    pub fn keeps_shell(&self) -> bool {
+        matches!(&*self.0, [program, flag, line] if program == "/bin/sh" && flag == "-c" && !line.to_string_lossy().contains("exec "))
+    }
+
     /// Lowers the pair of keys `exec` and `shell` of the block at `place`.
     pub(in crate::config) fn from_keys(
         exec: Option<RawCommand>,
         shell: Option<String>,
         place: Place<'_>,
     ) -> Option<Self> {
+        Self::of_job(exec, shell, false, place)
+    }
+
+    /// As `from_keys`. After a profile, the first word of a shell line may be one of its functions.
+    pub(in crate::config) fn of_job(
+        exec: Option<RawCommand>,
+        shell: Option<String>,
+        has_profile: bool,
+        place: Place<'_>,
+    ) -> Option<Self> {
+        let exec_word = if has_profile { crate::process::PROFILE_EXEC } else { "exec" };
         match (exec, shell) {
             (None, None) => None,
             (Some(exec), None) => Self::from_exec(exec, place.key("exec")),
             (None, Some(script)) if !script.trim().is_empty() => {
-                Some(Self::shell("/bin/sh", &shell_line::with_exec(&script).unwrap_or(script)))
+                Some(Self::shell("/bin/sh", &shell_line::with_exec(&script, exec_word).unwrap_or(script)))
             }
             (None, Some(_)) => place.key("shell").check(Err("the command is empty")),
             (Some(_), Some(_)) => place.key("shell").check(Err("give `exec` or `shell`, not both")),

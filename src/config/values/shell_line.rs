@@ -10,8 +10,8 @@ const OF_THE_SHELL: &str = "! . : [ [[ { } alias bg break builtin case cd chdir 
 /// It forks if it leads a group, and the job would then end at once.
 const NEEDS_A_PARENT: &str = "setsid";
 
-/// The line with `exec` before its program, if it is one simple command that runs a program.
-pub(super) fn with_exec(line: &str) -> Option<String> {
+/// The line with the word `exec` before its program, if it is one simple command that runs a program.
+pub(super) fn with_exec(line: &str, exec: &str) -> Option<String> {
     let mut scanner = Scanner { line: line.as_bytes(), at: 0 };
     let mut program = None;
     scanner.skip_blank_lines();
@@ -29,13 +29,13 @@ pub(super) fn with_exec(line: &str) -> Option<String> {
     let (before, command) = line.split_at(start);
     if name.contains(['$', '`']) && !name.contains('/') {
         // What the first word is will only be known once the shell has expanded it.
-        let choice = format!(r#"case " {OF_THE_SHELL} {NEEDS_A_PARENT} " in *" $1 "*) "$@";; *) exec "$@";; esac"#);
+        let choice = format!(r#"case " {OF_THE_SHELL} {NEEDS_A_PARENT} " in *" $1 "*) "$@";; *) {exec} "$@";; esac"#);
         return Some(format!("__pilotlight() {{ {choice}; }}; {before}__pilotlight {command}"));
     }
     let keeps_shell = name.starts_with('-')
         || name.rsplit('/').next() == Some(NEEDS_A_PARENT)
         || OF_THE_SHELL.split(' ').any(|word| word == name);
-    (!keeps_shell).then(|| format!("{before}exec {command}"))
+    (!keeps_shell).then(|| format!("{before}{exec} {command}"))
 }
 
 fn is_assignment(word: &str) -> bool {
@@ -128,7 +128,7 @@ mod tests {
             "2>/dev/null ^\"$JAVA_HOME\"/bin/java -Xmx$((2 * (3 + 1)))g `cat a; cat b` a#b \"it's\"",
         ];
         for line in lines {
-            assert_eq!(with_exec(&line.replace('^', "")), Some(line.replace('^', "exec ")));
+            assert_eq!(with_exec(&line.replace('^', ""), "exec"), Some(line.replace('^', "exec ")));
         }
     }
 
@@ -138,14 +138,14 @@ mod tests {
         let no_program =
             ["exec a", "setsid a", "A=1", ">file", "cd /", "'exit' 3", "! a", "echo a", "a 'open", "a $(open", "a >"];
         for line in lists.into_iter().chain(no_program) {
-            assert_eq!(with_exec(line), None, "{line}");
+            assert_eq!(with_exec(line, "exec"), None, "{line}");
         }
     }
 
     proptest! {
         #[test]
         fn only_the_word_exec_is_ever_added(line in "[aé=1 \n\\\\'\"`$(){}<>&|;#]{0,24}") {
-            if let Some(changed) = with_exec(&line).filter(|changed| !changed.starts_with("__")) {
+            if let Some(changed) = with_exec(&line, "exec").filter(|changed| !changed.starts_with("__")) {
                 prop_assert_eq!(changed.replacen("exec ", "", 1), line);
             }
         }

@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout};
 use super::Session;
 use super::body::{AnswerBody, RequestBody};
 use super::fields::{self, Rejection};
-use super::pool::{Link, Upgraded};
+use super::pool::{self, Link, Upgraded};
 use crate::proxy::router::{Lease, Upstream, Use};
 
 /// How long the server has to answer `Expect: 100-continue` before the client is told to go on anyway.
@@ -55,7 +55,9 @@ pub(super) async fn answer(
         answer
     });
     // With no descriptor left for new clients, those who are here do not get to keep theirs.
-    if session.gateway.permits.available_permits() == 0 && answer.status() != StatusCode::SWITCHING_PROTOCOLS {
+    // Nor do they when no instance is left for their next request, as at a shutdown.
+    let is_last = session.gateway.permits.available_permits() == 0 || session.gateway.router.is_deserted();
+    if is_last && answer.status() != StatusCode::SWITCHING_PROTOCOLS {
         answer.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     session.gateway.statistics.count_request(answer.status().as_u16(), began.elapsed());
@@ -105,7 +107,7 @@ async fn forward(session: &Session, request: Request<Incoming>) -> Result<Respon
         session.tunnel.set(Some(tunnel));
         AnswerBody::own(None, watch)
     } else {
-        link.is_kept = !is_last && !upgrades;
+        link.is_kept &= !is_last && !upgrades;
         AnswerBody::relayed(body, link, lease, watch)
     };
     Ok(Response::from_parts(head, body))
@@ -128,17 +130,18 @@ async fn send(session: &Session, mut request: Request<RequestBody>, upgrades: bo
     for attempt in 0..ATTEMPTS {
         let open = async |upstream: Rc<Upstream>| {
             let lease = Lease::new(upstream, Use::Request);
-            let pool = &lease.upstream.pool;
-            if let Some(link) = if upgrades || attempt > 0 { None } else { pool.take(can_repeat).await } {
+            if let Some(link) = (can_repeat && !upgrades && attempt == 0).then(|| lease.upstream.pool.take()).flatten()
+            {
                 return Ok((link, None, lease));
             }
             // Boxed, so that a request on a kept connection does not pay for the size of this.
             let (link, upgraded) =
-                Box::pin(async { pool.open(lease.upstream.connect().await?, upgrades).await }).await?;
+                Box::pin(async { pool::open(lease.upstream.connect().await?, upgrades).await }).await?;
             Ok((link, upgraded, lease))
         };
         let (mut link, upgraded, lease) = session.gateway.router.reach(open).await.ok_or(NO_INSTANCE)?;
-        let copy = (can_repeat && link.is_reused).then(|| copy_of(&request));
+        link.is_kept = can_repeat;
+        let copy = link.is_reused.then(|| copy_of(&request));
         let mut failure = match link.sender.try_send_request(request).await {
             Ok(answer) => return Ok(Relayed { answer, link, lease, upgraded }),
             Err(failure) => failure,
@@ -147,10 +150,10 @@ async fn send(session: &Session, mut request: Request<RequestBody>, upgrades: bo
         if error.is_user() {
             return Err((StatusCode::BAD_REQUEST, "the request's body is malformed or incomplete"));
         }
-        if link.is_reused && !error.is_parse() {
-            lease.upstream.pool.note_close(link.was_idle_for);
-        }
-        request = unsent.or(copy.filter(|_| !error.is_parse())).ok_or(NO_ANSWER)?;
+        request = unsent.or(copy.filter(|_| !error.is_parse())).ok_or_else(|| {
+            lease.upstream.report_failure(&crate::net::describe_error(&error));
+            NO_ANSWER
+        })?;
     }
     Err(NO_ANSWER)
 }

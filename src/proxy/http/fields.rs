@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
+use http::request;
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
-use hyper::http::request;
 use hyper::{Method, StatusCode, Version};
 use tokio::net::TcpStream;
 

@@ -27,12 +27,20 @@ impl JobInstance {
         !self.checks.is_empty() || self.spec.deploy.is_some()
     }
 
-    /// The worst of its checks; `None` while it is not running or a verdict is missing.
+    pub fn probes_between_runs(&self, check: &CheckSpec) -> bool {
+        self.keeps_health && check.is_health()
+    }
+
+    pub fn is_probed_by(&self, check: &CheckSpec) -> bool {
+        self.is_running() || self.probes_between_runs(check)
+    }
+
+    /// The worst of its checks; `None` while it is not probed or a verdict is missing.
     pub fn health(&self) -> Option<Status> {
-        if !self.is_running() || !self.is_checked() {
+        if !(self.is_running() || self.keeps_health) || !self.is_checked() {
             return None;
         }
-        let statuses = || self.checks.iter().map(InstanceCheck::status);
+        let statuses = || self.checks.iter().filter(|check| self.is_probed_by(&check.spec)).map(InstanceCheck::status);
         let complete = statuses().all(|status| status.is_some()) && (self.listening || self.spec.deploy.is_none());
         let worst = statuses().flatten().max().unwrap_or(Status::Passing);
         Some(worst).filter(|worst| complete || *worst != Status::Passing)
@@ -74,7 +82,9 @@ impl Lifecycle {
     pub(super) fn checked(&mut self, id: InstanceId, check: &str, outcome: Outcome, counts: bool, now: Instant) {
         let Some(position) = self.position(id).filter(|_| !self.maintenance) else { return };
         let instance = &mut self.instances[position];
-        let running_since = instance.since.filter(|_| instance.is_running());
+        let is_probed =
+            instance.checks.iter().any(|state| &*state.spec.id == check && instance.is_probed_by(&state.spec));
+        let running_since = instance.since.filter(|_| is_probed);
         let (Some(since), Some(state)) =
             (running_since, instance.checks.iter_mut().find(|state| &*state.spec.id == check))
         else {
@@ -98,6 +108,7 @@ impl Lifecycle {
         self.judge(position);
         if spec.restart.is_some_and(|restart| restart.limit > 0 && failures >= restart.limit)
             && self.spec.command.is_some()
+            && self.instances[position].is_running()
         {
             let text =
                 self.about(position, format!("stopping it, because check {check} has failed {failures} in a row"));

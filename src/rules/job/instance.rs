@@ -100,6 +100,10 @@ pub(crate) struct JobInstance {
     pub(super) gave_up: bool,
     /// It was stopped for a successor that must not run beside it, and starts again if that fails.
     pub(super) has_made_room: bool,
+    /// Its `health` is probed between its runs too, from the first until its job stops.
+    pub(super) keeps_health: bool,
+    /// The time that its process has asked for, in place of `bootTimeout`.
+    pub(super) may_boot_until: Option<Instant>,
     pub(super) listening: bool,
     /// Where its processes were seen to listen while its own port was closed.
     pub(super) other_ports: Box<[u16]>,
@@ -151,6 +155,8 @@ impl JobInstance {
             has_succeeded: false,
             gave_up: false,
             has_made_room: false,
+            keeps_health: false,
+            may_boot_until: None,
             listening: false,
             other_ports: Box::default(),
             was_healthy: false,
@@ -217,6 +223,7 @@ impl JobInstance {
 
     fn boot_deadline(&self) -> Option<Instant> {
         Some(self.since? + self.spec.deploy.as_ref().filter(|_| !self.ready)?.boot_timeout)
+            .max(self.may_boot_until.filter(|_| !self.ready && self.spec.deploy.is_some()))
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -254,8 +261,10 @@ impl JobInstance {
         (self.stop, self.restart_at, self.ready, self.has_connections) = (None, None, false, false);
         (self.awaits_catalog, self.gave_up, self.other_ports) = (false, false, Box::default());
         self.listening = matches!(self.spec.traffic(), Some(Traffic::Socket(_)));
+        self.may_boot_until = None;
         for check in &mut self.checks {
-            (check.outcome, check.failures) = (None, 0);
+            check.failures = 0;
+            check.outcome.take_if(|_| !(self.keeps_health && check.spec.is_health()));
         }
         if self.spec.command.is_some() {
             self.state = InstanceState::Starting;
@@ -277,6 +286,7 @@ impl JobInstance {
     pub(super) fn ask_to_stop(&mut self, stop: Stop, await_catalog: bool, now: Instant, effects: &mut Vec<Effect>) {
         if stop == Stop::Asked {
             self.call_off_restart();
+            self.keeps_health = false;
         }
         self.awaits_catalog |= await_catalog || (self.deserves_listing() && self.role != Role::Candidate);
         self.has_passed = false;
@@ -327,6 +337,13 @@ impl JobInstance {
         match self.state {
             InstanceState::Leaving { .. } => self.drain(now, effects),
             InstanceState::Draining { .. } => {
+                if self.has_connections && self.stop == Some(Stop::Asked) && !self.stages.drain.is_zero() {
+                    let time = crate::config::values::show_duration(self.stages.drain);
+                    effects.push(Effect::Note(
+                        super::LogLevel::Notice,
+                        format!("traffic is still open after the `drain` of {time}, so the stop goes on"),
+                    ));
+                }
                 let signal = self.stop_signal();
                 self.signal(signal, if self.spec.stop.whole_group { Reach::Group } else { Reach::Leader }, now, effects)
             }
@@ -352,6 +369,7 @@ impl JobInstance {
     pub(super) fn kill(&mut self, stop: Stop, now: Instant, effects: &mut Vec<Effect>) {
         if stop == Stop::Asked {
             self.call_off_restart();
+            self.keeps_health = false;
         }
         match self.state {
             // It is killed once its start is reported.

@@ -77,6 +77,8 @@ pub(crate) enum News {
     Suspended(Signal),
     Resumed,
     SignalRefused(Refused),
+    /// It has asked for this much more time to become ready, or to stop.
+    NeedsTime(Duration),
     /// Its port accepts connections.
     Listening,
     /// Its port accepts none, and its processes listen on these.
@@ -180,6 +182,8 @@ pub(crate) struct RolloutFailure {
 /// Whose last lines may tell why a rollout failed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Culprit {
+    /// A job, in the run that the rollout has asked for.
+    Rerun(Name),
     /// One of the job's own.
     Process(i32),
     Job(Name),

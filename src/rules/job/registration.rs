@@ -98,7 +98,7 @@ fn service_check(
     }
     if let check::CheckRole::Health { ttl } = state.spec.role {
         let tells = state.status() == Some(Status::Passing)
-            || (state.outcome.is_some() && !instance.is_running())
+            || (state.outcome.is_some() && !instance.is_probed_by(&state.spec))
             || (state.outcome.is_none() && instance.starts > 1);
         (check.ttl, check.pulse) = (ttl, if tells { Pulse::Beat(state.beats) } else { Pulse::Silent });
         check.notes = format!("TTL for {} set by containerpilot", service.name);

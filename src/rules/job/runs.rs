@@ -37,11 +37,12 @@ impl Lifecycle {
     pub(super) fn start_run(&mut self, cause: Cause, now: Instant) {
         self.cause = Some(cause);
         self.phase = Phase::Active;
-        (self.is_spared, self.blocked, self.all_were_healthy) = (self.is_closing(), None, false);
+        (self.is_spared, self.blocked) = (self.is_closing(), None);
+        self.all_were_healthy &= self.instances.iter().any(|instance| instance.keeps_health);
         self.runs_for_deploy = false;
         self.restore_instances();
         for position in 0..self.instances.len() {
-            self.instances[position].was_healthy = false;
+            self.instances[position].was_healthy &= self.instances[position].keeps_health;
             self.start_instance(position, now);
         }
     }
@@ -102,6 +103,7 @@ impl Lifecycle {
         let instance = &mut self.instances[position];
         match (news, instance.state) {
             (News::Spawned { pid }, InstanceState::Starting) => {
+                instance.keeps_health = instance.spec.keeps_health() && instance.stop.is_none();
                 (instance.pid, instance.since, instance.state) = (Some(pid), Some(now), InstanceState::Running);
                 if self.urgency == Urgency::Killed {
                     instance.kill(Stop::Asked, now, &mut self.effects);
@@ -149,6 +151,11 @@ impl Lifecycle {
                 self.judge_readiness(position);
             }
             (News::Withdrawn, InstanceState::Leaving { .. }) => instance.drain(now, &mut self.effects),
+            (News::NeedsTime(time), InstanceState::Ending { deadline, killed: false, leader_gone }) => {
+                instance.state =
+                    InstanceState::Ending { deadline: deadline.max(now + time), killed: false, leader_gone };
+            }
+            (News::NeedsTime(time), _) => instance.may_boot_until = Some(now + time),
             (News::ListensOn(ports), _) => instance.other_ports = ports.into(),
             // It has been given the traffic back since.
             (News::Drained, InstanceState::Running) => {}
@@ -201,7 +208,7 @@ impl Lifecycle {
             }
             Some(Stop::BootTimeout) => format!("stopped because it was not ready in time ({exit})"),
         };
-        for check in &mut instance.checks {
+        for check in instance.checks.iter_mut().filter(|check| !(instance.keeps_health && check.spec.is_health())) {
             check.outcome = Some(Outcome::critical(format!("the process has ended: {description}")));
             check.beats += 1;
         }

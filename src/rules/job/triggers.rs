@@ -95,7 +95,11 @@ impl Lifecycle {
             self.stop(Reason::Finished, now);
         } else if self.is_closing() {
             self.gate.drop_pending();
-            if has_run && !self.spec.is_hook() {
+            // The exit code of an essential job that is blocked rests on that.
+            let stops_unstarted = self.spec.legacy == Some(Legacy::StopsUnstarted)
+                && self.is_shutting_down()
+                && (self.blocked.is_none() || self.spec.essential == Essential::No);
+            if (has_run || stops_unstarted) && !self.spec.is_hook() {
                 self.stop(Reason::Closed, now);
             } else if self.is_spared && self.spec.essential != Essential::No {
                 // A hook that could run again may have had its last turn, and its code may be ours.

@@ -64,7 +64,7 @@ impl Plan {
         );
         plan.compare(
             "watch",
-            [before, next].map(|config| config.watches.iter().map(|watch| (&*watch.query.service, watch)).collect()),
+            [before, next].map(|config| config.watches.iter().map(|watch| (&*watch.name, watch)).collect()),
         );
         plan.compare(
             "extension",

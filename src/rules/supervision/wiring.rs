@@ -12,6 +12,10 @@ use crate::rules::job::Wiring;
 /// The wiring of each job, in their order.
 pub(crate) fn wirings(jobs: &[Arc<JobSpec>], stop_timeout: Duration) -> Vec<Wiring> {
     let names: HashSet<&Name> = jobs.iter().map(|job| &job.name).collect();
+    let has_command = |job: &&Arc<JobSpec>| job.checks.iter().any(|check| check.is_health_command());
+    let probed: HashSet<&str> = jobs.iter().filter(has_command).map(|job| &*job.name).collect();
+    let is_inside =
+        |source: &Name| names.contains(source) || source.strip_prefix("check.").is_some_and(|job| probed.contains(job));
     let topics = jobs.iter().filter_map(|job| job.trigger.topic());
     let observed: HashSet<&Name> = topics
         .filter(|topic| matches!(topic.kind, EventKind::TimerExpired | EventKind::Stopping | EventKind::Stopped))
@@ -28,7 +32,7 @@ pub(crate) fn wirings(jobs: &[Arc<JobSpec>], stop_timeout: Duration) -> Vec<Wiri
         let waits_for_exit = job.trigger.topic().is_some_and(|topic| {
             &*topic.source == GLOBAL && matches!(topic.kind, EventKind::Shutdown | EventKind::Quit)
         });
-        let waits_on_outside = !waits_for_exit && job.sources().any(|source| !names.contains(source));
+        let waits_on_outside = !waits_for_exit && job.sources().any(|source| !is_inside(source));
         Wiring {
             stop_timeout,
             waits_on_outside,

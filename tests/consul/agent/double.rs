@@ -181,8 +181,7 @@ fn tls(folder: &Sandbox) -> Arc<ServerConfig> {
     let certificate = |name| CertificateDer::from_pem_file(folder.path(name)).unwrap();
     let mut roots = RootCertStore::empty();
     roots.add(certificate("ca/ca.pem")).unwrap();
-    #[allow(deprecated, reason = "it is the provider that the supervisor uses")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let clients = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build().unwrap();
     let key = PrivateKeyDer::from_pem_file(folder.path("agent.key")).unwrap();
     let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();

@@ -52,7 +52,17 @@ impl Agent {
     }
 
     pub fn with_acl(kind: Kind, acl: bool) -> Self {
+        Self::start(kind, acl, "")
+    }
+
+    /// Its checks trust these certificates.
+    pub fn trusting(kind: Kind, certificates: &str) -> Self {
+        Self::start(kind, false, certificates)
+    }
+
+    fn start(kind: Kind, acl: bool, trusted: &str) -> Self {
         let site = Site { folder: Sandbox::new(), http: free_port(), https: free_port(), acl };
+        site.folder.write("trusted.pem", trusted);
         pki::issue(&site.folder);
         let mut agent = Self { kind, running: None, site };
         agent.boot();

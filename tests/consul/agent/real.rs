@@ -30,6 +30,7 @@ impl Real {
         site.folder.write("agent.json", config.to_string());
         let mut command = site.folder.command("consul");
         command.args(["agent", "-dev", "-config-file", "agent.json"]).env("CHECKPOINT_DISABLE", "1");
+        command.env("SSL_CERT_FILE", "trusted.pem");
         command.stdout(File::create(site.folder.path("agent.log")).unwrap());
         Self(command.spawn().expect("consul is not on PATH"))
     }

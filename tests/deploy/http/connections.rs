@@ -15,14 +15,15 @@ fn acquainted(gateway: &Gateway) -> (Peer, Peer) {
 }
 
 #[test]
-fn pipelined_requests_share_one_connection_to_the_server() {
+fn pipelined_gets_share_a_connection_to_the_server_and_a_post_has_its_own() {
     let gateway = Gateway::start("");
     let mut client = gateway.send(&[GET, POST, GET].concat());
     let (mut server, _) = gateway.accept();
     server.say(OK);
-    assert!(server.head().starts_with("POST"));
-    server.expect("hi");
-    server.say(OK);
+    let (mut second, head) = gateway.accept();
+    assert!(head.starts_with("POST"));
+    second.expect("hi");
+    second.say(OK);
     assert!(server.head().starts_with("GET"));
     server.say(OK);
     for _ in 0..3 {

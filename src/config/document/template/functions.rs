@@ -157,7 +157,7 @@ fn regex_replace_all(arguments: &[Value]) -> FunctionResult {
     if pattern.len().saturating_mul(whole.len()) > limits::FILE_BYTES {
         return Err(format!("the pattern's length times the text's exceeds the limit of {}", limits::FILE_BYTES));
     }
-    let pattern = Regex::new(pattern).map_err(|error| format!("{pattern:?}: {error}"))?;
+    let pattern = Regex::new(&super::pattern::from_go(pattern)).map_err(|error| format!("{pattern:?}: {error}"))?;
     let (mut result, mut copied) = (String::new(), 0);
     for captures in pattern.captures_iter(whole) {
         let Some(found) = captures.get(0) else { continue };

@@ -3,6 +3,7 @@
 mod blocks;
 mod functions;
 mod meter;
+mod pattern;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -30,7 +31,7 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
     let text = |bytes: &std::ffi::OsStr| Arc::<str>::from(bytes.to_string_lossy());
     let mut variables: BTreeMap<_, _> =
         environment.iter().map(|(name, value)| (text(name), Value::String(text(value)))).collect();
-    let template = functions::install(Template::new("config"), variables.clone())
+    let template = functions::install(Template::new("the configuration"), variables.clone())
         .max_range_iters(limits::TEMPLATE_ITERATIONS as u64)
         .parse(&rendering.source.content);
     // An imbalance is the likelier cause of a parser's complaint, but not of a lexer's.

@@ -11,7 +11,7 @@ use crate::config::trigger::Condition;
 use crate::config::values::show_duration;
 use crate::event::Name;
 use crate::rules::job::dependencies::Renewal;
-use crate::rules::job::{Effect, Lifecycle, RolloutFailure};
+use crate::rules::job::{Culprit, Effect, Lifecycle, RolloutFailure};
 use crate::tokens::serial;
 
 impl Lifecycle {
@@ -41,7 +41,8 @@ impl Lifecycle {
             Ok(()) => self.run_before(jobs, now),
             Err(why) => {
                 let reason = format!("`{}` of `deploy.before` did not succeed: {why}", job.name);
-                self.give_up_rollout(RolloutFailure::of_job(job.name.clone(), reason), now);
+                let culprit = Some(Culprit::Rerun(job.name.clone()));
+                self.give_up_rollout(RolloutFailure { status: Conclusion::Error, reason, culprit }, now);
             }
         }
     }

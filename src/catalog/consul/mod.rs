@@ -1,26 +1,27 @@
 //! The client for a Consul agent's HTTP API.
 
+mod reading;
+
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use http::{Method, StatusCode};
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::{Catalog, CatalogError, Instance, Query, Service, ServiceCheck, Snapshot};
+use super::{Catalog, CatalogError, Query, Service, ServiceCheck, Snapshot};
 use crate::config::consul::{ConsulSpec, Token};
 use crate::config::values::Secret;
-use crate::health::{Outcome, Status};
 use crate::limits;
-use crate::net::{HttpClient, describe_send_error, escape, read_up_to};
+use crate::net::{HttpClient, basic_auth, escape, read_up_to};
 use crate::text::Text;
 
-/// How long the agent may hold a blocking query. It adds up to a sixteenth.
-const WAIT: Duration = Duration::from_secs(55);
+/// How long the agent may hold a blocking query. It adds up to a sixteenth, and some agents end any request
+/// after 30 s.
+const WAIT: Duration = Duration::from_secs(23);
 /// How much longer than that an answer may take.
 const MARGIN: Duration = Duration::from_secs(10);
 /// An answer of more bytes is parsed on another thread, where it delays no restart.
@@ -35,8 +36,8 @@ pub(crate) struct Consul {
     registered: RefCell<HashMap<String, Vec<String>>>,
     blocking: Semaphore,
     immediate: Semaphore,
-    /// The services of which the ACL has hidden instances. Each is worth one warning.
-    hidden: RefCell<HashSet<String>>,
+    /// The warnings about answers that have been given, since each is worth one.
+    warned: RefCell<HashSet<String>>,
 }
 
 struct ConsulResponse {
@@ -55,32 +56,6 @@ struct Found<T> {
     value: T,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct HealthEntry {
-    node: Located,
-    service: Located,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
-struct Located {
-    address: Option<String>,
-    port: u16,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct NodeCheck {
-    #[serde(default)]
-    name: String,
-    status: String,
-    #[serde(default)]
-    output: String,
-    #[serde(default, rename = "ServiceID")]
-    service_id: String,
-}
-
 impl Consul {
     pub fn new(spec: ConsulSpec) -> Self {
         Self {
@@ -89,7 +64,7 @@ impl Consul {
             registered: RefCell::default(),
             blocking: Semaphore::new(limits::BLOCKING_QUERIES),
             immediate: Semaphore::new(limits::CATALOG_CALLS),
-            hidden: RefCell::default(),
+            warned: RefCell::default(),
         }
     }
 
@@ -136,22 +111,29 @@ impl Consul {
         token: Option<&Secret>,
     ) -> Result<ConsulResponse, CatalogError> {
         let token = if token.is_some() { token.cloned() } else { self.own_token().await? };
-        let mut request = self.client.request(method, path);
+        let mut target = format!("{}{path}", self.spec.prefix);
+        for (key, value) in &self.spec.scope {
+            target += &format!("{}{key}={}", if target.contains('?') { '&' } else { '?' }, escape(value));
+        }
+        let mut request = self.client.request(method, &target);
         if let Some(token) = &token {
-            request = request.insert_header(("X-Consul-Token", token.reveal()));
+            request = request.header("X-Consul-Token", token.reveal());
+        }
+        if let Some(credentials) = &self.spec.credentials {
+            request = request.header("Authorization", basic_auth(credentials.reveal().as_bytes()));
         }
         let sent = match &body {
-            Some(body) => request.send_json(body),
-            None => request.send_body(""),
+            Some(body) => self.client.send_json(request, body).await,
+            None => self.client.send(request, String::new()).await,
         };
-        let mut response = sent.await.map_err(|error| self.failure(describe_send_error(&error)))?;
+        let mut response = sent.map_err(|error| self.failure(error))?;
         let status = response.status();
         let index =
             response.headers().get("X-Consul-Index").and_then(|index| index.to_str().ok()?.parse().ok()).unwrap_or(0);
         let filtered = response.headers().get("X-Consul-Results-Filtered-By-ACLs").is_some_and(|said| said == "true");
         let limit =
             if status.is_success() && body.is_none() { limits::CATALOG_ANSWER_BYTES } else { limits::CHECK_OUTPUT };
-        let answer = match read_up_to(&mut response, limit).await {
+        let answer = match read_up_to(response.body_mut(), limit).await {
             (_, Err(error)) => return Err(self.failure(format!("the answer broke off: {error}"))),
             (_, Ok(false)) if limit == limits::CATALOG_ANSWER_BYTES => {
                 return Err(self.failure(format!("the answer is larger than the limit of {} MiB", limit >> 20)));
@@ -192,7 +174,10 @@ impl Consul {
         let answer = tokio::time::timeout(patience, self.call(Method::GET, &path, None, token)).await;
         let ConsulResponse { status, index, filtered, body } =
             answer.map_err(|_| self.failure(format!("no answer in {} s", patience.as_secs())))??;
-        if !status.is_success() {
+        // That is how the store says that a key does not exist yet.
+        let is_absent = status == StatusCode::NOT_FOUND && index > 0 && path.starts_with("/v1/kv/");
+        let body = if is_absent { b"null".to_vec() } else { body };
+        if !status.is_success() && !is_absent {
             return Err(self.failure(status.to_string()));
         }
         let parsed = if body.len() <= PARSED_IN_PLACE {
@@ -204,49 +189,6 @@ impl Consul {
             .and_then(Result::ok)
             .ok_or_else(|| self.failure("the answer is not what Consul would send".to_owned()))?;
         Ok(Found { index: if index.max(1) < after { 0 } else { index.max(1) }, filtered, value })
-    }
-
-    /// The health of a node, and of one service on it, for an alias check.
-    pub async fn node_health(
-        &self,
-        node: &str,
-        service: Option<&str>,
-        token: Option<&Secret>,
-        after: u64,
-    ) -> Result<(u64, Outcome), CatalogError> {
-        let path = format!("/v1/health/node/{}?stale=", escape(node));
-        let Found { index, value, .. } = self.query::<Option<Vec<NodeCheck>>>(path, after, token).await?;
-        let checks = value.unwrap_or_default();
-        let status =
-            |check: &NodeCheck| serde_json::from_value(check.status.as_str().into()).unwrap_or(Status::Critical);
-        let relevant = checks.iter().filter(|check| check.service_id.is_empty() || Some(&*check.service_id) == service);
-        let outcome = match relevant.max_by_key(|check| status(check)) {
-            Some(worst) if status(worst) != Status::Passing => {
-                Outcome::new(status(worst), format!("{} is {}: {}", worst.name, worst.status, worst.output))
-            }
-            _ if checks.iter().any(|check| service.is_none_or(|id| check.service_id == id)) => {
-                Outcome::passing("all checks pass")
-            }
-            _ => self.presence(node, service, token).await?,
-        };
-        Ok((index, outcome))
-    }
-
-    /// A node or a service with no checks of its own passes by being in the catalog.
-    async fn presence(
-        &self,
-        node: &str,
-        service: Option<&str>,
-        token: Option<&Secret>,
-    ) -> Result<Outcome, CatalogError> {
-        let listing: Value = self.query(format!("/v1/catalog/node/{}?stale=", escape(node)), 0, token).await?.value;
-        Ok(match service {
-            _ if listing.is_null() => Outcome::critical(format!("Consul knows no node `{node}`")),
-            Some(id) if listing["Services"].get(id).is_none() => {
-                Outcome::critical(format!("the node `{node}` has no service `{id}`"))
-            }
-            Some(_) | None => Outcome::passing("no check fails"),
-        })
     }
 
     /// A service is registered under our own token, or failing that under one of its checks'.
@@ -269,7 +211,7 @@ fn go_duration(duration: Duration) -> String {
     if duration.subsec_nanos() == 0 {
         format!("{}s", duration.as_secs())
     } else {
-        format!("{}ms", duration.as_millis())
+        format!("{}ms", duration.as_millis().max(1))
     }
 }
 
@@ -350,23 +292,6 @@ impl Catalog for Consul {
     }
 
     async fn instances(&self, query: &Query, after: u64) -> Result<Snapshot, CatalogError> {
-        let mut path = format!("/v1/health/service/{}?passing=1", escape(&query.service));
-        for (key, value) in [("tag", &query.tag), ("dc", &query.datacenter)] {
-            path.extend(value.iter().map(|value| format!("&{key}={}", escape(value))));
-        }
-        let Found { index, filtered, value: entries } = self.query::<Vec<HealthEntry>>(path, after, None).await?;
-        if filtered && self.hidden.borrow_mut().insert(query.service.clone()) {
-            tracing::warn!(
-                "the ACL token hides instances of `{}`: a watch needs `service:read` and `node:read`",
-                query.service
-            );
-        }
-        let instance = |HealthEntry { node, service }| {
-            Instance::new(
-                service.address.filter(|address| !address.is_empty()).or(node.address).unwrap_or_default(),
-                service.port,
-            )
-        };
-        Ok(Snapshot::new(index, entries.into_iter().map(instance)))
+        self.passing_instances(query, after).await
     }
 }
