@@ -38,6 +38,10 @@ pub(crate) const DURATION: Duration = Duration::from_secs(300 * 365 * 24 * 3600)
 pub(crate) const CHECK_OUTPUT: usize = 4096;
 /// Bytes after which a log line is split.
 pub(crate) const LINE_BYTES: usize = 64 * 1024;
+/// How much of a line that is passed on unchanged waits for its end, so that no other comes between.
+pub(crate) const UNSTAMPED_LINE_BYTES: usize = MIB;
+/// Files that one configuration includes.
+pub(crate) const INCLUDES: usize = 10_000;
 /// Bytes of our own log lines that wait for a stalled output.
 pub(crate) const OWN_LOG_BYTES: usize = MIB;
 /// Bytes of recent lines kept for one job.

@@ -18,6 +18,7 @@ mod layers;
 mod logs;
 mod manual;
 mod privileges;
+mod scriptless;
 mod soak;
 mod support;
 mod telemetry;

@@ -126,11 +126,11 @@ fn last_lines(services: &Services, job: &str) -> Vec<LogLine> {
     lines.into_iter().map(Into::into).collect()
 }
 
-pub(super) async fn health(services: &Services) -> Result<HealthReport, NoAnswer> {
+pub(super) async fn health(services: &Services, is_strict: bool) -> Result<HealthReport, NoAnswer> {
     let (inspection, checks) = (ask(&services.inspect, Inspect).await?, checks(services, None).await?);
     let jobs = jobs(inspection.directory.jobs.iter()).await.into_iter();
     let jobs: Vec<_> = jobs.map(|(handle, view)| (&*handle.spec, view)).collect();
-    let problems = health::problems(&jobs, &checks, inspection.maintenance);
+    let problems = health::problems(&jobs, &checks, inspection.maintenance, is_strict);
     Ok(HealthReport { healthy: problems.is_empty(), problems, checks })
 }
 

@@ -17,6 +17,9 @@ use crate::event::Event;
 use crate::health::Status;
 use crate::logs::TailLine;
 
+/// The header of `/v3/logs` that lists the raw jobs among those asked for, percent-encoded.
+pub(crate) const UNKEPT_JOBS: &str = "pilotlight-raw-jobs";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Overview {
     pub version: String,
@@ -47,6 +50,12 @@ pub(crate) struct JobView {
     pub exit_code: Option<u8>,
     /// Why it is not running, or not healthy.
     pub reason: String,
+    /// Every instance is down after a failure, or keeps failing soon after its start.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub crash_loop: bool,
+    /// What it waits for can no longer come.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub blocked: bool,
     pub instances: Vec<InstanceView>,
     pub checks: Vec<CheckView>,
     /// Only where one job was asked for, as is `logs`.

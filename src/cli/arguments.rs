@@ -10,7 +10,6 @@ use clap::{Arg, ArgAction, Args, CommandFactory, FromArgMatches, Parser, Subcomm
 use super::{Failure, complain, print};
 use crate::config::values::parse_duration;
 use crate::limits;
-use crate::process::Signal;
 use crate::text::suggestion;
 
 const SHARED: &str = "Options of every command";
@@ -146,11 +145,11 @@ pub(super) enum Remote {
         shape: Shape,
     },
     /// Start a job now, whatever it waits for
-    Start(Target),
+    Start(Targets),
     /// Stop a job until it is started again
-    Stop(Target),
+    Stop(Targets),
     /// Stop and start a job, or roll a `deploy` job
-    Restart(Target),
+    Restart(Targets),
     /// Replace a job by the file's current one, with no downtime
     Deploy {
         #[command(flatten)]
@@ -169,12 +168,25 @@ pub(super) enum Remote {
         #[arg(value_name = "N", value_parser = parse_replicas)]
         replicas: u32,
     },
-    /// Send a signal to a job's main process
+    /// Send a signal to jobs' main processes
+    #[command(override_usage = "pilotlight signal JOB... SIGNAL\n       pilotlight signal --all SIGNAL")]
     Signal {
+        /// The jobs' names, and last a signal such as HUP, or its number
+        #[arg(required = true, value_name = "JOB")]
+        words: Vec<String>,
+        /// Every job that runs
+        #[arg(long)]
+        all: bool,
         #[command(flatten)]
-        target: Target,
-        /// A name such as HUP, or a number
-        signal: Signal,
+        shape: Shape,
+    },
+    /// Fill a template from the environment and the watches
+    Render {
+        /// The template, or - for stdin
+        source: PathBuf,
+        /// The file to replace. Without it, the result is printed
+        #[arg(value_name = "DEST")]
+        destination: Option<PathBuf>,
     },
     /// Read the file again and apply only the difference
     Reload {
@@ -196,8 +208,11 @@ pub(super) enum Remote {
         #[command(flatten)]
         shape: Shape,
     },
-    /// Exit 0 only if all checks pass
+    /// Exit 0 only if all checks pass and no service is dead
     Health {
+        /// Also count any job that has failed or can never start
+        #[arg(long)]
+        strict: bool,
         #[command(flatten)]
         shape: Shape,
     },
@@ -223,6 +238,18 @@ pub(super) enum Remote {
 pub(super) struct Target {
     /// The job's name
     pub job: String,
+    #[command(flatten)]
+    pub shape: Shape,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Targets {
+    /// The jobs' names
+    #[arg(value_name = "JOB", required_unless_present = "all")]
+    pub jobs: Vec<String>,
+    /// Every job that the command makes sense for
+    #[arg(long, conflicts_with = "jobs")]
+    pub all: bool,
     #[command(flatten)]
     pub shape: Shape,
 }

@@ -17,6 +17,7 @@ use crate::process::Environment;
 /// How long a request that needs no waiting may take. A reload reads files, and gets the most.
 const PATIENCE: Duration = Duration::from_secs(40);
 
+#[derive(Clone)]
 pub(super) struct Client {
     socket: PathBuf,
     /// Why the file could not say where the socket is.
@@ -28,11 +29,12 @@ pub(super) struct Ask {
     path: String,
     body: Option<Value>,
     patience: Duration,
+    shows_notes: bool,
 }
 
 impl Ask {
     pub fn new(method: Method, path: impl Into<String>) -> Self {
-        Self { method, path: path.into(), body: None, patience: PATIENCE }
+        Self { method, path: path.into(), body: None, patience: PATIENCE, shows_notes: false }
     }
 
     pub fn get(path: impl Into<String>) -> Self {
@@ -45,6 +47,11 @@ impl Ask {
 
     pub fn with(self, body: Value) -> Self {
         Self { body: Some(body), ..self }
+    }
+
+    /// Has what the supervisor remarks on its answer printed on stderr.
+    pub fn with_notes(self) -> Self {
+        Self { shows_notes: true, ..self }
     }
 
     /// For an answer whose time the supervisor bounds, or that follows without end.
@@ -97,6 +104,19 @@ impl Client {
                     "no supervisor answers at {socket}: {error}; name its socket with --socket{file}"
                 ))
             })?;
+            for job in response
+                .headers()
+                .get(crate::api::UNKEPT_JOBS)
+                .iter()
+                .flat_map(|jobs| jobs.as_bytes().split(|byte| *byte == b','))
+                .filter(|_| ask.shows_notes)
+            {
+                let job = percent_encoding::percent_decode(job).decode_utf8_lossy();
+                super::complain(format_args!(
+                    "note: `{}` has raw output, of which nothing is kept; give it `logging: {{raw: false}}`",
+                    crate::logs::printable(&job)
+                ));
+            }
             let is_json = response.headers().get("content-type").is_some_and(|kind| kind.as_bytes().ends_with(b"json"));
             let (status, mut pending) = (response.status(), Vec::new());
             while let Ok(Some(chunk)) = next_chunk(response.body_mut()).await {

@@ -7,6 +7,7 @@ mod graph;
 mod legacy;
 mod operate;
 mod progress;
+mod render;
 mod screen;
 mod status;
 

@@ -4,13 +4,15 @@ use http::Method;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::arguments::{Remote, ReportedStatus, Shape, Target};
+use super::arguments::{Remote, ReportedStatus, Shape, Target, Targets};
 use super::client::{Ask, Client, parse};
 use super::screen::{Screen, Tone};
-use super::{CliResult, Failure, complain, print, print_json, progress, status};
-use crate::api::{Action, Difference, EventView, HealthReport, LogLine, Progress, WatchView};
+use super::{CliResult, Failure, complain, print, print_json, progress, render, status};
+use crate::api::JobState::{Backoff, Failed, Finished, Running, Starting, Stopped};
+use crate::api::{Action, Difference, EventView, HealthReport, JobState, LogLine, Overview, Progress, WatchView};
 use crate::logs::printable;
 use crate::net::{escape, join_host_port};
+use crate::process::Signal;
 
 pub(super) fn run(command: Remote, client: &Client) -> CliResult {
     let screen = Screen::of_stdout();
@@ -49,14 +51,27 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
         Remote::Events { follow, shape } => {
             stream(client, format!("/v3/events?follow={follow}"), shape, |event| event_line(&screen, &event))
         }
-        Remote::Start(target) => steer(client, &target, "start", screen),
-        Remote::Stop(target) => steer(client, &target, "stop", screen),
-        Remote::Restart(target) => steer(client, &target, "restart", screen),
+        Remote::Start(targets) => {
+            steer_each(client, targets, "start", |state| matches!(state, Stopped | Failed), screen)
+        }
+        Remote::Stop(targets) => {
+            steer_each(client, targets, "stop", |state| !matches!(state, Stopped | Failed | Finished), screen)
+        }
+        Remote::Restart(targets) => {
+            steer_each(client, targets, "restart", |state| matches!(state, Starting | Running | Backoff), screen)
+        }
+        Remote::Render { source, destination } => render::run(&source, destination.as_deref(), client),
         Remote::Deploy { target, cancel } => steer(client, &target, if cancel { "cancel" } else { "deploy" }, screen),
         Remote::Rollback(target) => steer(client, &target, "rollback", screen),
         Remote::Scale { target, replicas } => steer(client, &target, &format!("scale?replicas={replicas}"), screen),
-        Remote::Signal { target, signal } => {
-            steer(client, &target, &format!("signal?signal={}", signal.number()), screen)
+        Remote::Signal { mut words, all, shape } => {
+            let signal = words
+                .pop()
+                .filter(|_| all == words.is_empty())
+                .ok_or("give jobs or --all, and then a signal".to_owned());
+            let signal = signal.and_then(|typed| typed.parse::<Signal>()).map_err(Failure::Usage)?;
+            let verb = format!("signal?signal={}", signal.number());
+            steer_each(client, Targets { jobs: words, all, shape }, &verb, |state| state == Running, screen)
         }
         Remote::Reload { dry_run, shape } => {
             let ask = Ask::post(format!("/v3/apply?dryRun={dry_run}")).unhurried();
@@ -77,13 +92,18 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
                 Ask::get(format!("/v3/wait?source={}&event={}{timeout}", escape(&job), escape(&event))).unhurried();
             show(client, ask, shape, |_: &EventView| String::new()).map(drop)
         }
-        Remote::Health { shape } => {
-            let report = show(client, Ask::get("/v3/health"), shape, |report: &HealthReport| match report.healthy {
-                true => screen.paint("healthy", Tone::Good) + "\n",
-                false => report.problems.iter().fold(screen.paint("unhealthy", Tone::Bad) + "\n", |text, problem| {
-                    text + &screen.wrap(problem, "  ", Tone::Plain)
-                }),
-            })?;
+        Remote::Health { strict, shape } => {
+            let report =
+                show(client, Ask::get(format!("/v3/health?strict={strict}")), shape, |report: &HealthReport| {
+                    match report.healthy {
+                        true => screen.paint("healthy", Tone::Good) + "\n",
+                        false => {
+                            report.problems.iter().fold(screen.paint("unhealthy", Tone::Bad) + "\n", |text, problem| {
+                                text + &screen.wrap(problem, "  ", Tone::Plain)
+                            })
+                        }
+                    }
+                })?;
             if report.healthy { Ok(()) } else { Err(Failure::Reported) }
         }
         Remote::Instances { name, shape } => {
@@ -141,9 +161,42 @@ fn stream<T: DeserializeOwned>(
     shape: Shape,
     describe: impl Fn(T) -> String,
 ) -> CliResult {
-    client.lines(Ask::get(path).unhurried(), |line| {
+    client.lines(Ask::get(path).unhurried().with_notes(), |line| {
         print(if shape.json { format!("{line}\n") } else { describe(parse(line)?) })
     })
+}
+
+/// Takes the jobs in turn, and goes on after a failure. With `--all`, they are those whose state `suits`.
+fn steer_each(
+    client: &Client,
+    Targets { mut jobs, all, shape }: Targets,
+    verb: &str,
+    suits: fn(JobState) -> bool,
+    screen: Screen,
+) -> CliResult {
+    if all {
+        let (overview, mut seen): (Overview, _) =
+            (client.json(Ask::get("/v3/status"))?, std::collections::HashSet::new());
+        jobs = overview
+            .jobs
+            .into_iter()
+            .filter(|job| suits(job.state) && seen.insert(job.name.clone()))
+            .map(|job| job.name)
+            .collect();
+        // Files tend to name a job after those that it needs.
+        if verb == "stop" {
+            jobs.reverse();
+        }
+    }
+    let mut result = Ok(());
+    for job in jobs {
+        let Err(failure) = steer(client, &Target { job, shape }, verb, screen) else { continue };
+        if let Failure::Error(why) = failure {
+            complain(format_args!("error: {}", why.trim_end()));
+        }
+        result = Err(Failure::Reported);
+    }
+    result
 }
 
 fn steer(client: &Client, Target { job, shape }: &Target, verb: &str, screen: Screen) -> CliResult {

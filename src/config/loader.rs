@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 use serde_json::{Value, json};
 
 use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity};
+use super::include::Includer;
 use super::interfaces::Addresses;
 use super::job::Legacy;
 use super::plugins::Plugins;
@@ -110,9 +111,16 @@ impl Loader {
         Ok(document::render(&label, text, environment)?)
     }
 
+    /// The file with all that it includes.
+    fn parse(&self, environment: &Environment) -> Result<Document, ConfigError> {
+        let read = |path: &Path| Text::read_regular(path, None).and_then(|text| self.authors.admit(path, text));
+        let path = if let Origin::File(path) = &self.origin { Some(&**path) } else { None };
+        Includer::new(&read, environment).complete(Document::parse(self.render(environment)?)?, path)
+    }
+
     /// The file's `control.socket`, even where the rest of the file is invalid.
     pub fn control_socket(&self, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
-        let document = Document::parse(self.render(environment)?)?;
+        let document = self.parse(environment)?;
         Ok(document
             .root()
             .key("control")
@@ -125,7 +133,7 @@ impl Loader {
 
     /// The values of the version 3 file that is equivalent to a version 2 file.
     pub fn migrate(&self, environment: &Environment) -> Result<Value, ConfigError> {
-        let document = Document::parse(self.render(environment)?)?;
+        let document = self.parse(environment)?;
         if v2::has_version_3_key(document.root()) {
             return Err(Diagnostic::error(self.origin.label(), "this is a version 3 file already").into());
         }
@@ -149,7 +157,7 @@ impl Loader {
             Origin::File(_) if self.check_file().is_some() => from_values(&json!({})),
             Origin::Procfile(path) => from_values(&procfile::lower(path, &self.read(path)?, environment)?),
             Origin::File(_) | Origin::Inline(_) => {
-                let document = Document::parse(self.render(environment)?)?;
+                let document = self.parse(environment)?;
                 let root = document.root();
                 let ignorable = command.is_some() && self.bare_command == BareCommand::RunWithVersion2;
                 // A file of only `consul` and `logging` is valid in both versions.

@@ -14,7 +14,7 @@ use crate::logs::{Destination, Format, Level, LogSettings, Rotation};
 pub(super) struct RawLogging {
     /// DEBUG, INFO (the default), WARN, ERROR, FATAL or PANIC. Jobs' lines are at INFO.
     level: String,
-    /// "default", "text", "json" or "pretty".
+    /// "default", "text", "json", "pretty" or "plain".
     format: String,
     /// "stdout" (the default), "stderr", or a file, which SIGUSR1 reopens.
     output: String,
@@ -23,6 +23,10 @@ pub(super) struct RawLogging {
     max_size: Option<String>,
     /// How many rotated files are kept. The default is 3.
     max_files: Option<u8>,
+    /// With "json", a job's line that is a JSON object is merged into the record.
+    merge_json: bool,
+    /// Listens at /dev/log, and logs each message under the job that sent it.
+    syslog: bool,
 }
 
 impl RawLogging {
@@ -40,7 +44,8 @@ impl RawLogging {
             "text" => Ok(Format::Text),
             "json" => Ok(Format::Json),
             "pretty" => Ok(Format::Pretty),
-            _ => Err(format!("`{}` is not one of default, text, json, pretty", self.format)),
+            "plain" => Ok(Format::Plain),
+            _ => Err(format!("`{}` is not one of default, text, json, pretty, plain", self.format)),
         };
         let size = self.max_size.as_deref().and_then(|typed| place.key("maxSize").check(parse_size(typed)));
         let rotation = size.map(|size| Rotation { size, files: self.max_files.unwrap_or(3) });
@@ -55,7 +60,13 @@ impl RawLogging {
         if self.max_files.is_some() && !place.key("maxSize").exists() {
             place.key("maxFiles").warn(|| "`maxFiles` has no effect without `maxSize`".to_owned());
         }
+        let merges_json = self.merge_json && format == Ok(Format::Json);
+        if self.merge_json && !merges_json {
+            place.key("mergeJson").warn(|| "`mergeJson` has no effect without `format: \"json\"`".to_owned());
+        }
         LogSettings {
+            merges_json,
+            has_syslog: self.syslog,
             level: place.key("level").check(level).unwrap_or_default(),
             format: place.key("format").check(format).unwrap_or_default(),
             destination,
@@ -64,7 +75,7 @@ impl RawLogging {
     }
 }
 
-fn parse_size(typed: &str) -> Result<u64, String> {
+pub(super) fn parse_size(typed: &str) -> Result<u64, String> {
     let (number, unit) = typed.split_at(typed.find(|c: char| c.is_alphabetic()).unwrap_or(typed.len()));
     let scale = match unit.trim().to_ascii_lowercase().as_str() {
         "" | "b" => 1.0,

@@ -11,6 +11,7 @@ mod consul_limits;
 mod cycles;
 pub(crate) mod deploy;
 mod document;
+mod include;
 pub(crate) mod interfaces;
 pub(crate) mod job;
 mod leniency;
@@ -22,6 +23,7 @@ mod references;
 pub(crate) mod restart;
 mod root;
 pub(crate) mod schema;
+mod selection;
 mod service_files;
 mod settings;
 pub(crate) mod telemetry;
@@ -39,7 +41,7 @@ use std::time::Duration;
 
 pub(crate) use authors::Authors;
 pub use document::ConfigError;
-pub(crate) use document::{Diagnostic, Severity};
+pub(crate) use document::{Diagnostic, Lookups, Severity, render_with};
 pub(crate) use loader::{BareCommand, Loader, Origin, decode_block};
 pub(crate) use plugins::{Plugin, PluginKind, PluginType, Plugins};
 

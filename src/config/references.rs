@@ -241,6 +241,9 @@ impl<'a> Names<'a> {
                         "`{source}` has no check, so it is never healthy; give it one, or depend on \"started\""
                     ));
                 }
+                (Some(needed), _) if dependency.condition == Condition::ExitSuccess => {
+                    warn_if_commandless(needed, place)
+                }
                 (Some(_), _) => {}
                 (None, Some(events)) if wants_health && events.contains(&EventKind::Healthy) => {}
                 (None, Some(_)) => {
@@ -295,6 +298,7 @@ impl<'a> Names<'a> {
             (Some(job), _) if EventKind::OF_CHECK.contains(kind) && !self.has_health(job) => {
                 when.warn(|| format!("`{source}` has no check, so it never emits `{kind}` and this job will wait"));
             }
+            (Some(job), _) if *kind == EventKind::ExitSuccess => warn_if_commandless(job, when),
             (Some(_), _) if emits(&EventKind::OF_JOB) => {}
             // It stands for a missing or unknown event, which has been reported.
             _ if *kind == EventKind::Signal => {}
@@ -303,6 +307,15 @@ impl<'a> Names<'a> {
             }
             _ => when.warn(|| format!("`{source}` never emits `{kind}`, so this job will wait")),
         }
+    }
+}
+
+fn warn_if_commandless(awaited: &JobSpec, place: Place<'_>) {
+    // `app` gets its command only when the supervisor runs.
+    if awaited.command.is_none() && &*awaited.name != super::APP {
+        place.warn(|| {
+            format!("`{}` has no command, so it never emits `exitSuccess`; wait for \"started\"", awaited.name)
+        });
     }
 }
 

@@ -50,7 +50,7 @@ impl TryFrom<String> for Limit {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Pacing {
-    pub attempts: u32,
+    pub attempts: Limit,
     pub interval: Duration,
     pub delay: Duration,
     pub max_delay: Option<Duration>,
@@ -85,8 +85,8 @@ pub(crate) enum RestartOn {
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 #[schemars(rename = "Restart")]
 pub(super) struct RawRestart {
-    /// Restarts allowed in one interval. The default is 2.
-    attempts: Option<u32>,
+    /// Restarts allowed in one interval, or "unlimited". The default is 2.
+    attempts: Option<Limit>,
     /// The period over which attempts are counted. The default is "30m".
     interval: Span,
     /// The wait before each restart, plus up to 25% of jitter. The default is "15s".
@@ -138,7 +138,7 @@ impl RestartPolicy {
 impl Pacing {
     fn default_for(trigger: &Trigger) -> Self {
         Self {
-            attempts: 2,
+            attempts: Limit::AtMost(2),
             interval: Duration::from_secs(30 * 60),
             delay: Duration::from_secs(15),
             max_delay: None,

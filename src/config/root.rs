@@ -19,7 +19,7 @@ use super::plugins::{PluginKind, Plugins};
 use super::telemetry::RawTelemetry;
 use super::values::{Argv, Scalar, TextOr, parse_duration};
 use super::watch::RawWatch;
-use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, leniency, references};
+use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, leniency, references, selection};
 use crate::process::Environment;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -33,6 +33,9 @@ pub(super) struct RawRoot {
     /// The schema of this file, for editors. It has no effect.
     #[serde(rename = "$schema")]
     _schema: String,
+    /// More files, relative to this one, which are merged into it. A name may have `*`, `?` and `[…]`.
+    #[serde(rename = "include")]
+    _include: Vec<String>,
     /// The Consul agent. Without it, services and watches meet in an embedded catalog.
     consul: Option<TextOr<RawConsul>>,
     /// A catalog that an extension provides, in place of `consul`.
@@ -85,6 +88,7 @@ pub(super) struct Surroundings<'a> {
 pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<Config> {
     let Surroundings { plugins, environment, command, folder_checks, services } = surroundings;
     leniency::amend(root);
+    selection::leave_out_jobs(root, command.is_some());
     let raw: RawRoot = root.decode_with(&plugins.check_keys())?;
 
     let checks = lower_top_level(raw.check, raw.checks, root, plugins);
@@ -151,9 +155,14 @@ fn add_command<'a>(jobs: &mut Vec<(JobSpec, Place<'a>)>, command: Argv, root: Pl
     if !jobs.iter().any(|(job, _)| awaits_command(job)) {
         jobs.push((JobSpec::new(APP, None), root.key("jobs")));
     }
-    if let Some((app, _)) = jobs.iter_mut().find(|(job, _)| awaits_command(job)) {
+    if let Some((app, place)) = jobs.iter_mut().find(|(job, _)| awaits_command(job)) {
         (app.command, app.is_wrapped) = (Some(command), true);
-        app.output = if app.replicas == 1 && app.deploy.is_none() { OutputMode::Foreground } else { OutputMode::Raw };
+        app.is_foreground = app.replicas == 1 && app.deploy.is_none();
+        if app.output == OutputMode::Logged
+            && !["raw", "output"].iter().any(|key| place.key("logging").key(key).exists())
+        {
+            app.output = OutputMode::Raw;
+        }
         app.essential = Essential::Always;
     }
 }

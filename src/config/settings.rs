@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::document::Place;
 use super::values::{Scalar, TextOr};
-use crate::process::{self, RESOURCES, Rlimit};
+use crate::process::{self, EnvFile, JobFolder, RESOURCES, Rlimit};
 use crate::text::suggestion;
 
 /// A soft and a hard limit, each a number or "unlimited".
@@ -24,9 +24,35 @@ pub(super) struct RawRlimit {
     hard: String,
 }
 
+/// A dotenv file that may be absent.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "EnvFile")]
+pub(super) struct RawEnvFile {
+    /// The file.
+    path: PathBuf,
+    /// false passes over a file that does not exist.
+    required: Option<bool>,
+}
+
+/// A folder with a mode.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Dir")]
+pub(super) struct RawDir {
+    /// The folder.
+    path: PathBuf,
+    /// Octal digits, such as "0700".
+    #[schemars(with = "Option<Scalar>")]
+    mode: Option<String>,
+}
+
 pub(super) struct SettingKeys {
+    pub env_from_file: BTreeMap<String, PathBuf>,
+    pub dirs: Vec<TextOr<RawDir>>,
+    pub user_if_root: Option<String>,
     pub env: BTreeMap<String, String>,
-    pub env_file: Vec<PathBuf>,
+    pub env_file: Vec<TextOr<RawEnvFile>>,
     pub user: Option<String>,
     pub keep_groups: bool,
     pub workdir: Option<PathBuf>,
@@ -45,25 +71,54 @@ impl SettingKeys {
         {
             job.key("env").entry(name).warn(|| format!("the supervisor sets {name} itself"));
         }
-        if self.user.as_ref().is_some_and(|user| user.split(':').any(str::is_empty) || user.matches(':').count() > 1) {
-            job.key("user").error("expected a name, a uid or `user:group`");
+        for name in self.env_from_file.keys().filter(|name| !process::is_variable_name(name)) {
+            job.key("envFromFile").entry(name).error(format!("{name:?} cannot name a variable"));
         }
+        for (name, _) in self.env.iter().filter(|(_, value)| value.contains("$PATH") || value.contains("${PATH}")) {
+            job.key("env").entry(name).warn(|| "`$PATH` is not expanded here; write `{{ .PATH }}`".to_owned());
+        }
+        for (key, user) in [("user", &self.user), ("userIfRoot", &self.user_if_root)] {
+            if user.as_ref().is_some_and(|user| user.split(':').any(str::is_empty) || user.matches(':').count() > 1) {
+                job.key(key).error("expected a name, a uid or `user:group`");
+            }
+        }
+        if self.user.is_some() && self.user_if_root.is_some() {
+            job.key("userIfRoot").error("give `user` or `userIfRoot`, not both");
+        }
+        let env_file = |file| match file {
+            TextOr::Text(path) => EnvFile { path: path.into(), is_required: true },
+            TextOr::Full(RawEnvFile { path, required }) => EnvFile { path, is_required: required.unwrap_or(true) },
+        };
+        let folder = |(dir, place): (_, Place<'_>)| {
+            let (path, mode) = match dir {
+                TextOr::Text(path) => (PathBuf::from(path), None),
+                TextOr::Full(RawDir { path, mode }) => (path, mode),
+            };
+            let mode = mode.and_then(|typed| place.key("mode").check(parse_mode(&typed, 0o7777)));
+            place.check(if path.as_os_str().is_empty() {
+                Err("the path is empty")
+            } else {
+                Ok(JobFolder { path, mode })
+            })
+        };
         let rlimit = |(name, value): (String, _)| job.key("rlimits").entry(&name).check(parse_rlimit(&name, value));
         process::Settings {
             env: self.env.into_iter().collect(),
-            env_files: self.env_file,
-            user: self.user,
+            env_files: self.env_file.into_iter().map(env_file).collect(),
+            env_from_files: self.env_from_file.into_iter().filter(|(_, path)| !path.as_os_str().is_empty()).collect(),
+            folders: self.dirs.into_iter().zip(job.key("dirs").items()).filter_map(folder).collect(),
+            user: self.user.or(self.user_if_root.filter(|_| nix::unistd::geteuid().is_root())),
             keep_groups: self.keep_groups,
             workdir: self.workdir.filter(|folder| !folder.as_os_str().is_empty()),
-            umask: self.umask.and_then(|typed| job.key("umask").check(parse_umask(&typed))),
+            umask: self.umask.and_then(|typed| job.key("umask").check(parse_mode(&typed, 0o777))),
             rlimits: self.rlimits.into_iter().filter_map(rlimit).collect(),
             profile: self.profile,
         }
     }
 }
 
-fn parse_umask(typed: &str) -> Result<u32, String> {
-    let mask = u32::from_str_radix(typed.trim().trim_start_matches("0o"), 8).ok().filter(|mask| *mask <= 0o777);
+pub(super) fn parse_mode(typed: &str, highest: u32) -> Result<u32, String> {
+    let mask = u32::from_str_radix(typed.trim().trim_start_matches("0o"), 8).ok().filter(|mask| *mask <= highest);
     mask.ok_or_else(|| format!("expected octal digits such as \"027\", found {typed:?}"))
 }
 

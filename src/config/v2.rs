@@ -31,7 +31,7 @@ pub(super) fn recognises(root: Place<'_>) -> bool {
 }
 
 pub(super) fn has_version_3_key(root: Place<'_>) -> bool {
-    let new = ["jobs", "watches", "control", "check", "checks", "extensions", "catalog", "stateDir"];
+    let new = ["jobs", "include", "watches", "control", "check", "checks", "extensions", "catalog", "stateDir"];
     new.iter().any(|key| root.key(key).exists()) || root.key("telemetry").key("metrics").exists()
 }
 

@@ -1,4 +1,4 @@
-//! The four formats of a log line.
+//! The formats of a log line.
 
 use std::borrow::Cow;
 use std::io::Write;
@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use wide::i8x16;
 
 use super::inbox::OwnLine;
-use super::{Format, Level, LogSettings, Speaker};
+use super::{Format, Level, LogSettings, Voice, merge};
 
 const OWN_NAME: &str = "pilotlight";
 const WIDEST_NAME: usize = 24;
@@ -39,6 +39,7 @@ pub(super) struct Formatter {
     format: Format,
     name_width: usize,
     colour: bool,
+    merges_json: bool,
 }
 
 /// What stands before and after each line's text.
@@ -49,34 +50,54 @@ struct Frame {
 
 impl Formatter {
     pub fn new(settings: &LogSettings, colour: bool) -> Self {
-        Self { format: settings.format, name_width: settings.name_width.clamp(OWN_NAME.len(), WIDEST_NAME), colour }
+        Self {
+            format: settings.format,
+            name_width: settings.name_width.clamp(OWN_NAME.len(), WIDEST_NAME),
+            colour,
+            merges_json: settings.merges_json,
+        }
     }
 
     /// Formats lines that were read together. They share a frame, so the cost for each is two copies.
-    pub fn job_lines(&self, out: &mut Vec<u8>, lines: &[u8], time: Timestamp, speaker: &Speaker, pid: i32) {
-        let key = if matches!(speaker, Speaker::Job(..)) { "job" } else { "check" };
-        let (name, instance) = (speaker.name(), speaker.instance());
-        let shown = instance_name(name, instance);
+    pub fn job_lines(&self, out: &mut Vec<u8>, lines: &[u8], time: Timestamp, level: Level, voice: &Voice) {
+        let (key, pid, stream) = (voice.speaker.key(), voice.pid, voice.stream.name());
+        let (name, instance) = (voice.speaker.name(), voice.speaker.instance());
+        let (shown, (label, _)) = (instance_name(name, instance), label_and_style(level));
         let field = |label: &str| instance.map(|index| format!("{label}{index}")).unwrap_or_default();
         let frame = match self.format {
-            Format::Default => Frame { prefix: format!("{time:.9} {} {pid} ", printable(&shown)), suffix: "\n".into() },
+            Format::Default | Format::Plain => {
+                Frame { prefix: format!("{time:.9} {} {pid} {label}", printable(&shown)), suffix: "\n".into() }
+            }
             Format::Text => {
                 let is_word = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._/@^+".contains(&byte));
                 let name = if is_word { name.to_string() } else { json_string(name) };
                 Frame {
-                    prefix: text_prefix(time, Level::Info),
-                    suffix: format!("\" {key}={name} pid={pid}{}\n", field(" instance=")),
+                    prefix: text_prefix(time, level),
+                    suffix: format!("\" {key}={name} pid={pid} stream={stream}{}\n", field(" instance=")),
                 }
             }
             Format::Json => Frame {
-                prefix: json_prefix(time, Level::Info),
-                suffix: format!("\",\"{key}\":{},\"pid\":{pid}{}}}\n", json_string(name), field(",\"instance\":")),
+                prefix: json_prefix(time, level),
+                suffix: format!(
+                    "\",\"{key}\":{},\"pid\":{pid},\"stream\":\"{stream}\"{}}}\n",
+                    json_string(name),
+                    field(",\"instance\":")
+                ),
             },
-            Format::Pretty => {
-                Frame { prefix: self.pretty_prefix(time, &shown, "│"), suffix: self.reset().to_owned() + "\n" }
-            }
+            Format::Pretty => Frame {
+                prefix: self.pretty_prefix(time, &shown, "│") + label,
+                suffix: self.reset().to_owned() + "\n",
+            },
         };
-        self.write_lines(out, lines.strip_suffix(b"\n").unwrap_or(lines), &frame);
+        let lines = lines.strip_suffix(b"\n").unwrap_or(lines);
+        if !self.merges_json {
+            return self.write_lines(out, lines, &frame);
+        }
+        for line in lines.split(|byte| *byte == b'\n') {
+            if !merge::write_merged(out, line, time, level_name(level), voice, &frame.suffix[1..]) {
+                self.write_lines(out, line, &frame);
+            }
+        }
     }
 
     /// One pass finds both the ends of lines and what needs an escape, sixteen bytes at a time.
@@ -117,15 +138,11 @@ impl Formatter {
     }
 
     pub fn own_line(&self, out: &mut Vec<u8>, line: &OwnLine) {
-        let OwnLine { time, level, job, message } = line;
+        let OwnLine { time, level, job, message, .. } = line;
         let about_job = job.as_ref().map_or_else(|| message.clone(), |job| format!("{job}: {message}"));
-        let (label, style) = match level {
-            Level::Debug | Level::Info => ("", "1"),
-            Level::Warn => ("warning: ", "1;33"),
-            Level::Error | Level::Fatal => ("error: ", "1;31"),
-        };
+        let (label, style) = label_and_style(*level);
         let (prefix, text, suffix) = match self.format {
-            Format::Default => {
+            Format::Default | Format::Plain => {
                 (format!("{time:.9} {OWN_NAME} {} {label}", std::process::id()), printable(&about_job), "")
             }
             Format::Text => (text_prefix(*time, *level), about_job.as_str().into(), "\""),
@@ -190,6 +207,14 @@ impl Formatter {
     }
 }
 
+fn label_and_style(level: Level) -> (&'static str, &'static str) {
+    match level {
+        Level::Debug | Level::Info => ("", "1"),
+        Level::Warn => ("warning: ", "1;33"),
+        Level::Error | Level::Fatal => ("error: ", "1;31"),
+    }
+}
+
 fn level_name(level: Level) -> &'static str {
     match level {
         Level::Debug => "debug",
@@ -217,12 +242,18 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::logs::{Speaker, StreamKind};
 
     fn format(format: Format, speaker: Speaker, lines: &[u8]) -> String {
         let mut out = Vec::new();
         let time = "2026-01-02T03:04:05.123456789Z".parse().unwrap();
-        Formatter::new(&LogSettings { format, ..LogSettings::default() }, false)
-            .job_lines(&mut out, lines, time, &speaker, 28);
+        Formatter::new(&LogSettings { format, ..LogSettings::default() }, false).job_lines(
+            &mut out,
+            lines,
+            time,
+            Level::Info,
+            &Voice { speaker, pid: 28, stream: StreamKind::Stdout },
+        );
         String::from_utf8(out).expect("the log is always UTF-8")
     }
 
@@ -230,13 +261,19 @@ mod tests {
     fn each_format_has_its_shape() {
         let line = |kind| format(kind, Speaker::Job("web".into(), None), b"hi there\r\n");
         assert_eq!(line(Format::Default), "2026-01-02T03:04:05.123456789Z web 28 hi there\n");
-        assert_eq!(line(Format::Text), "time=\"2026-01-02T03:04:05Z\" level=info msg=\"hi there\" job=web pid=28\n");
+        assert_eq!(
+            line(Format::Text),
+            "time=\"2026-01-02T03:04:05Z\" level=info msg=\"hi there\" job=web pid=28 stream=stdout\n"
+        );
         assert_eq!(
             line(Format::Json),
-            "{\"time\":\"2026-01-02T03:04:05.123456789Z\",\"level\":\"info\",\"msg\":\"hi there\",\"job\":\"web\",\"pid\":28}\n"
+            "{\"time\":\"2026-01-02T03:04:05.123456789Z\",\"level\":\"info\",\"msg\":\"hi there\",\"job\":\"web\",\"pid\":28,\"stream\":\"stdout\"}\n"
         );
         assert_eq!(line(Format::Pretty), "03:04:05.123        web │ hi there\n");
-        assert!(format(Format::Text, Speaker::Check("check.web".into()), b"x").ends_with(" check=check.web pid=28\n"));
+        assert!(
+            format(Format::Text, Speaker::Check("check.web".into()), b"x")
+                .ends_with(" check=check.web pid=28 stream=stdout\n")
+        );
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use jiff::Timestamp;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -13,9 +14,11 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
+use super::files::JobFiles;
 use super::pump::Pump;
+use super::syslog::Syslog;
 use super::tail::Tails;
-use super::{Format, Level, LogSettings, Output, Speaker};
+use super::{Format, Level, LogSettings, Output, Sink, Voice};
 use crate::{limits, process};
 
 /// The epoll token of the wake-up descriptor. A pipe's token is its descriptor.
@@ -23,27 +26,44 @@ pub(super) const WAKE_UP: u64 = u64::MAX;
 
 pub(super) struct Stream {
     pub pipe: OwnedFd,
-    pub speaker: Speaker,
-    pub pid: i32,
+    pub voice: Voice,
+    pub sink: Sink,
     pub attached: Timestamp,
     /// The inbox that was being filled then, and so has the line about its start.
     round: u64,
     pub widened: bool,
     /// The start of a line whose end has not come yet.
     pub partial: Vec<u8>,
+    pub partial_since: Instant,
+    /// The thread will come back to look at that.
+    pub is_timed: bool,
+    /// What was last passed on did not end in a newline.
+    pub follows_part: bool,
+}
+
+/// Whole lines of a process that come by another way than its pipes.
+pub(super) struct Speech {
+    pub voice: Voice,
+    pub level: Level,
+    pub lines: Vec<u8>,
 }
 
 pub(super) struct OwnLine {
     pub time: Timestamp,
     pub level: Level,
     pub job: Option<String>,
+    /// It goes to stderr in place of stdout.
+    pub is_aside: bool,
     pub message: String,
 }
 
 pub(super) enum LogMessage {
     Line(OwnLine),
     Reconfigure(LogSettings, Output),
+    Speech(Speech),
     Reopen,
+    /// These pipes have room in their files again.
+    Resume(Vec<u64>),
     /// Dropped once what is in the pipes has been read.
     CatchUp(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
@@ -71,6 +91,8 @@ struct Backlog {
 pub(super) struct Shared {
     pub epoll: Epoll,
     pub wake_up: EventFd,
+    pub files: JobFiles,
+    pub syslog: Syslog,
     inbox: Mutex<Inbox>,
     backlog: Mutex<Backlog>,
     tails: Mutex<Tails>,
@@ -81,13 +103,15 @@ pub(super) struct Shared {
     backlog_limit: usize,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Shared {
-    pub fn new(settings: LogSettings, output: Output) -> io::Result<Self> {
-        let shared = Self {
+    pub fn new(settings: LogSettings, output: Output) -> io::Result<Arc<Self>> {
+        let shared = Arc::new(Self {
+            files: JobFiles::default(),
+            syslog: Syslog::default(),
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             wake_up: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             inbox: Mutex::default(),
@@ -97,17 +121,23 @@ impl Shared {
             level: AtomicU8::default(),
             pretty: AtomicBool::default(),
             backlog_limit: (process::own::descriptor_limit() / 4).min(8192) as usize,
-        };
+        });
         shared.epoll.add(&shared.wake_up, EpollEvent::new(EpollFlags::EPOLLIN, WAKE_UP))?;
+        lock(&shared.inbox).messages.push(LogMessage::Reconfigure(settings.clone(), output));
         shared.apply(&settings);
-        lock(&shared.inbox).messages.push(LogMessage::Reconfigure(settings, output));
         Ok(shared)
     }
 
-    pub fn apply(&self, settings: &LogSettings) {
+    pub fn apply(self: &Arc<Self>, settings: &LogSettings) {
         self.level.store(settings.level as u8, Ordering::Relaxed);
         self.pretty.store(settings.format == Format::Pretty, Ordering::Relaxed);
         self.tails().share_among(settings.jobs);
+        if !settings.has_syslog {
+            self.syslog.stop();
+        } else if let Err(error) = self.syslog.start(self) {
+            let message = format!("logging.syslog: cannot listen at /dev/log: {error}");
+            self.post(LogMessage::Line(OwnLine { time: Timestamp::now(), level: Level::Warn, job: None, is_aside: false, message }));
+        }
     }
 
     pub fn shows(&self, level: Level) -> bool {
@@ -152,20 +182,24 @@ impl Shared {
         if self.started.swap(true, Ordering::Relaxed) {
             return Ok(());
         }
-        let shared = self.clone();
-        crate::thread::start("log", Box::new(|| Pump::new(shared).run()))
-            .inspect_err(|_| self.started.store(false, Ordering::Relaxed))
+        let (shared, log) = (self.clone(), super::Logger(self.clone()).dispatch());
+        crate::thread::start(
+            "log",
+            Box::new(move || tracing::dispatcher::with_default(&log, || Pump::new(shared).run())),
+        )
+        .inspect_err(|_| self.started.store(false, Ordering::Relaxed))
     }
 
     pub fn post(self: &Arc<Self>, message: LogMessage) {
         {
             let mut inbox = lock(&self.inbox);
             match &message {
-                LogMessage::Line(_) if inbox.bytes > limits::OWN_LOG_BYTES => {
+                LogMessage::Line(_) | LogMessage::Speech(_) if inbox.bytes > limits::OWN_LOG_BYTES => {
                     inbox.lost_lines += 1;
                     return;
                 }
                 LogMessage::Line(line) => inbox.bytes += line.message.len() + size_of::<LogMessage>(),
+                LogMessage::Speech(speech) => inbox.bytes += speech.lines.len() + size_of::<LogMessage>(),
                 LogMessage::Reopen => inbox.messages.retain(|earlier| !matches!(earlier, LogMessage::Reopen)),
                 LogMessage::Reconfigure(..) => {
                     inbox.messages.retain(|earlier| !matches!(earlier, LogMessage::Reconfigure(..)))
@@ -173,7 +207,7 @@ impl Shared {
                 LogMessage::CatchUp(_) => {
                     inbox.messages.retain(|earlier| !matches!(earlier, LogMessage::CatchUp(asker) if asker.is_closed()))
                 }
-                LogMessage::Close(_) => {}
+                LogMessage::Close(_) | LogMessage::Resume(_) => {}
             }
             inbox.messages.push(message);
         }
@@ -182,7 +216,7 @@ impl Shared {
     }
 
     /// The thread is not woken: it finds the stream here once the pipe has something to read.
-    pub fn attach(self: &Arc<Self>, pipe: OwnedFd, speaker: Speaker, pid: i32) {
+    pub fn attach(self: &Arc<Self>, pipe: OwnedFd, voice: Voice, sink: Sink) {
         let _ = self.start();
         let _ = fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
         let mut backlog = lock(&self.backlog);
@@ -192,7 +226,18 @@ impl Shared {
             return;
         }
         let (attached, round) = (Timestamp::now(), lock(&self.inbox).round);
-        let stream = Stream { pipe, speaker, pid, attached, round, widened: false, partial: Vec::new() };
+        let stream = Stream {
+            pipe,
+            voice,
+            sink,
+            attached,
+            round,
+            widened: false,
+            partial: Vec::new(),
+            partial_since: Instant::now(),
+            is_timed: false,
+            follows_part: false,
+        };
         backlog.streams.insert(token, stream);
         if backlog.streams.len() > backlog.low_mark + self.backlog_limit / 2 {
             self.sweep(&mut backlog);

@@ -3,12 +3,18 @@
 //! That thread is the only one that can block on the output. It then stops reading, so jobs block
 //! on their pipes, while supervision carries on.
 
+mod files;
 mod format;
 mod inbox;
+mod lines;
+mod merge;
 mod output;
 mod pump;
+mod route;
 mod subscriber;
+mod syslog;
 mod tail;
+mod writer;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -19,10 +25,12 @@ use tokio::sync::oneshot;
 
 pub(crate) use format::{instance_name, printable, use_colour};
 pub(crate) use output::Output;
-pub(crate) use subscriber::LIFECYCLE;
+pub(crate) use route::{Route, Routing, Sink, StreamKind, Withheld};
+pub(crate) use subscriber::{ASIDE, LIFECYCLE};
 pub(crate) use tail::{Selection, TailLine};
 
 use crate::event::Name;
+use crate::process::ChildPid;
 use inbox::{LogMessage, Shared};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -30,6 +38,8 @@ pub(crate) struct LogSettings {
     pub level: Level,
     pub format: Format,
     pub destination: Destination,
+    pub merges_json: bool,
+    pub has_syslog: bool,
     /// The longest name of a job, for the pretty format's column.
     pub name_width: usize,
     /// How many jobs share the memory for recent lines.
@@ -53,6 +63,7 @@ pub(crate) enum Format {
     Text,
     Json,
     Pretty,
+    Plain,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -88,18 +99,31 @@ impl Speaker {
         }
     }
 
+    /// The field that names it in a record.
+    fn key(&self) -> &'static str {
+        if matches!(self, Self::Job(..)) { "job" } else { "check" }
+    }
+
     fn instance(&self) -> Option<u32> {
         if let Self::Job(_, instance) = self { *instance } else { None }
     }
 }
 
-/// A handle to the log. None of its methods blocks.
+/// One stream of one process.
+#[derive(Clone, Debug)]
+pub(crate) struct Voice {
+    pub speaker: Speaker,
+    pub pid: i32,
+    pub stream: StreamKind,
+}
+
+/// A handle to the log. None of its methods blocks, but for `open`.
 #[derive(Clone)]
 pub(crate) struct Logger(Arc<Shared>);
 
 impl Logger {
     pub fn new(settings: LogSettings, output: Output) -> io::Result<Self> {
-        Shared::new(settings, output).map(|shared| Self(Arc::new(shared)))
+        Shared::new(settings, output).map(Self)
     }
 
     /// Sends `tracing` events to this log.
@@ -113,8 +137,23 @@ impl Logger {
     }
 
     /// Logs the lines that arrive on the read end of a pipe, until it closes.
-    pub fn attach(&self, pipe: OwnedFd, speaker: Speaker, pid: i32) {
-        self.0.attach(pipe, speaker, pid);
+    pub fn attach(&self, pipe: OwnedFd, voice: Voice, sink: Sink) {
+        self.0.attach(pipe, voice, sink);
+    }
+
+    /// Opens the route's file, if it has one that is not open yet.
+    pub fn open(&self, route: &Route) -> Result<Sink, String> {
+        Sink::open(route, &self.0)
+    }
+
+    /// A place for lines that are logged only if they turn out to matter.
+    pub fn withhold(&self) -> Arc<Withheld> {
+        Withheld::new(self.0.clone())
+    }
+
+    /// Says whose process is about to start, so that its messages to syslog can be told from others.
+    pub fn introduce(&self, child: &Arc<ChildPid>, speaker: impl FnOnce() -> Speaker) {
+        self.0.syslog.introduce(child, speaker);
     }
 
     pub fn reconfigure(&self, settings: LogSettings, output: Output) {
@@ -123,6 +162,7 @@ impl Logger {
     }
 
     pub fn reopen(&self) {
+        self.0.files.reopen();
         self.0.post(LogMessage::Reopen);
     }
 
@@ -136,6 +176,7 @@ impl Logger {
     /// Writes out all that is pending and ends the thread. The future is done when that is.
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
+        self.0.syslog.stop();
         if self.0.is_started() {
             self.0.post(LogMessage::Close(done));
         }

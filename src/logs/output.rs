@@ -12,12 +12,12 @@ use crate::process::own::write_all;
 use crate::safe_path::{self, Folder};
 
 pub(crate) struct Output {
-    sink: Sink,
+    sink: OutputKind,
     /// Whether the last write failed, so that a lasting fault is reported once.
     failing: bool,
 }
 
-enum Sink {
+enum OutputKind {
     Stdout(io::Stdout),
     Stderr(io::Stderr),
     File(LogFile),
@@ -32,16 +32,20 @@ struct LogFile {
 
 impl Output {
     pub(super) fn stdout() -> Self {
-        Self { sink: Sink::Stdout(io::stdout()), failing: false }
+        Self { sink: OutputKind::Stdout(io::stdout()), failing: false }
+    }
+
+    pub(super) fn stderr() -> Self {
+        Self { sink: OutputKind::Stderr(io::stderr()), failing: false }
     }
 
     pub fn open(destination: &Destination) -> Result<Self, String> {
         let sink = match destination {
-            Destination::Stdout => Sink::Stdout(io::stdout()),
-            Destination::Stderr => Sink::Stderr(io::stderr()),
+            Destination::Stdout => OutputKind::Stdout(io::stdout()),
+            Destination::Stderr => OutputKind::Stderr(io::stderr()),
             Destination::File { path, rotation } => {
                 let explain = |error| format!("logging.output: cannot open {}: {error}", path.display());
-                Sink::File(LogFile::open(path, *rotation).map_err(explain)?)
+                OutputKind::File(LogFile::open(path, *rotation).map_err(explain)?)
             }
         };
         Ok(Self { sink, failing: false })
@@ -49,9 +53,9 @@ impl Output {
 
     fn descriptor(&self) -> BorrowedFd<'_> {
         match &self.sink {
-            Sink::Stdout(stream) => stream.as_fd(),
-            Sink::Stderr(stream) => stream.as_fd(),
-            Sink::File(log) => log.file.as_fd(),
+            OutputKind::Stdout(stream) => stream.as_fd(),
+            OutputKind::Stderr(stream) => stream.as_fd(),
+            OutputKind::File(log) => log.file.as_fd(),
         }
     }
 
@@ -60,7 +64,7 @@ impl Output {
     }
 
     pub(super) fn reopen(&mut self) {
-        if let Sink::File(log) = &mut self.sink
+        if let OutputKind::File(log) = &mut self.sink
             && let Err(error) = log.reopen()
         {
             complain(&format!("cannot reopen {}, so the old file stays in use: {error}", log.path.display()));
@@ -73,8 +77,8 @@ impl Output {
             return;
         }
         let result = match &mut self.sink {
-            Sink::File(log) => log.write(lines),
-            Sink::Stdout(_) | Sink::Stderr(_) => write_all(self.descriptor(), lines),
+            OutputKind::File(log) => log.write(lines),
+            OutputKind::Stdout(_) | OutputKind::Stderr(_) => write_all(self.descriptor(), lines),
         };
         if let (Err(errno), false) = (result, self.failing) {
             complain(&format!("cannot write the log, so lines are being dropped: {}", errno.desc()));

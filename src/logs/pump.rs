@@ -1,8 +1,10 @@
 //! The log's thread: reads the pipes, cuts their bytes into lines, and writes them out.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
 use std::collections::hash_map::Entry;
+use std::collections::{BinaryHeap, HashMap};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use nix::errno::Errno;
@@ -11,13 +13,16 @@ use nix::poll::PollTimeout;
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tokio::sync::oneshot;
 
-use super::format::Formatter;
 use super::inbox::{Inbox, LogMessage, OwnLine, Shared, Stream, WAKE_UP};
-use super::{Level, LogSettings, Output, Speaker};
+use super::lines::cut;
+use super::writer::{BATCH_BYTES, Writer};
+use super::{Level, Sink};
 use crate::limits;
 
-/// Formatted bytes that are worth a write of their own.
-const BATCH_BYTES: usize = 48 * 1024;
+/// How long a line may stay unfinished before it is shown as it is.
+const UNFINISHED: Duration = Duration::from_secs(1);
+/// How long the jobs' own files get at the end.
+const LAST_WRITES: Duration = Duration::from_secs(5);
 /// A pipe that comes nearly full is widened to this, so that its writer need not wait for each read.
 const WIDE_PIPE_BYTES: i32 = 256 * 1024;
 /// Reads that empty the fullest pipe. More would only follow a writer that is still alive.
@@ -30,17 +35,12 @@ pub(super) struct Pump {
     /// The pipes that it has begun to read.
     streams: HashMap<u64, Stream>,
     /// One buffer serves every pipe.
-    buffer: Box<[u8]>,
+    buffer: Vec<u8>,
+    /// When to look at each stream that has an unfinished line.
+    unfinished: BinaryHeap<Reverse<(Instant, u64)>>,
     writer: Writer,
     /// Those who wait for the end of this round.
     askers: Vec<oneshot::Sender<()>>,
-}
-
-struct Writer {
-    shared: Arc<Shared>,
-    formatter: Formatter,
-    output: Output,
-    batch: Vec<u8>,
 }
 
 #[derive(PartialEq)]
@@ -52,19 +52,14 @@ enum ReadResult {
 
 impl Pump {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let output = Output::stdout();
-        let writer = Writer {
-            shared: shared.clone(),
-            formatter: Formatter::new(&LogSettings::default(), false),
-            output,
-            batch: Vec::new(),
-        };
-        Self { shared, streams: HashMap::new(), buffer: vec![0; limits::LINE_BYTES].into(), writer, askers: Vec::new() }
+        let (writer, buffer) = (Writer::new(shared.clone()), vec![0; limits::LINE_BYTES]);
+        Self { shared, streams: HashMap::new(), buffer, unfinished: BinaryHeap::new(), writer, askers: Vec::new() }
     }
 
     pub fn run(mut self) {
         loop {
-            let mut ready = self.ready(EVENTS, PollTimeout::NONE);
+            let wait = self.unfinished.peek().map(|Reverse((due, _))| due.saturating_duration_since(Instant::now()));
+            let mut ready = self.ready(EVENTS, wait.map(|wait| wait.as_millis() as u16 + 1).into());
             if ready.iter().any(|event| event.data() == WAKE_UP) {
                 let _ = self.shared.wake_up.read();
             }
@@ -89,11 +84,17 @@ impl Pump {
                 while let Some(line) = own_lines.next_if(|line| line.time <= attached) {
                     self.writer.own(line);
                 }
-                if has_writer { _ = self.read(token) } else { self.read_rest(token) }
+                if has_writer {
+                    self.read(token);
+                    self.pause_if_ahead(token);
+                } else {
+                    self.read_rest(token);
+                }
             }
             for line in own_lines {
                 self.writer.own(line);
             }
+            self.show_unfinished_lines();
             self.askers.clear();
             if let Some(done) = closing {
                 self.drain();
@@ -127,11 +128,12 @@ impl Pump {
         for message in inbox.messages {
             match message {
                 LogMessage::Line(line) => lines.push(line),
-                LogMessage::Reconfigure(settings, output) => {
-                    self.writer.formatter = Formatter::new(&settings, super::use_colour(output.is_terminal()));
-                    self.writer.output = output;
+                LogMessage::Speech(speech) => self.writer.speech(&speech),
+                LogMessage::Reconfigure(settings, output) => self.writer.configure(&settings, output),
+                LogMessage::Reopen => self.writer.reopen(),
+                LogMessage::Resume(tokens) => {
+                    tokens.into_iter().for_each(|token| self.listen(token, EpollFlags::EPOLLIN))
                 }
-                LogMessage::Reopen => self.writer.output.reopen(),
                 LogMessage::CatchUp(asker) => self.askers.push(asker),
                 LogMessage::Close(done) => closing = Some(done),
             }
@@ -141,7 +143,7 @@ impl Pump {
                 "the log was not being read: {} of the supervisor's lines and the output of {} finished streams were dropped",
                 inbox.lost_lines, inbox.lost_runs
             );
-            lines.push(OwnLine { time: Timestamp::now(), level: Level::Warn, job: None, message });
+            lines.push(OwnLine { time: Timestamp::now(), level: Level::Warn, job: None, is_aside: false, message });
         }
         (lines, closing)
     }
@@ -156,7 +158,11 @@ impl Pump {
             },
         };
         let kept = stream.partial.len();
-        let filled = match nix::unistd::read(&stream.pipe, &mut self.buffer[kept..]) {
+        let limit = if self.writer.stamps(&stream.sink) { limits::LINE_BYTES } else { limits::UNSTAMPED_LINE_BYTES };
+        // A reload may have lowered the limit below what is kept.
+        let end = (kept + limits::LINE_BYTES).min(limit.max(kept + 1));
+        self.buffer.resize(end.max(limits::LINE_BYTES), 0);
+        let filled = match nix::unistd::read(&stream.pipe, &mut self.buffer[kept..end]) {
             Ok(count @ 1..) => kept + count,
             Err(Errno::EAGAIN | Errno::EINTR) => return ReadResult::Empty,
             Ok(0) | Err(_) => {
@@ -168,10 +174,52 @@ impl Pump {
             let _ = fcntl(&stream.pipe, FcntlArg::F_SETPIPE_SZ(WIDE_PIPE_BYTES));
         }
         self.buffer[..kept].copy_from_slice(&stream.partial);
-        let (lines, partial) = cut(&self.buffer[..filled], filled == self.buffer.len());
-        self.writer.lines(lines, &stream.speaker, stream.pid);
+        let (lines, partial) = cut(&self.buffer[..filled], filled >= limit);
+        stream.pass_on(lines, &mut self.writer);
+        if kept == 0 || !lines.is_empty() {
+            stream.partial_since = Instant::now();
+        }
         stream.partial = partial.to_vec();
+        if !partial.is_empty() && !std::mem::replace(&mut stream.is_timed, true) {
+            self.unfinished.push(Reverse((stream.partial_since + UNFINISHED, token)));
+        }
         ReadResult::Read
+    }
+
+    fn show_unfinished_lines(&mut self) {
+        let now = Instant::now();
+        while let Some(&Reverse((_, token))) = self.unfinished.peek().filter(|Reverse((due, _))| *due <= now) {
+            self.unfinished.pop();
+            let Some(stream) = self.streams.get(&token).filter(|stream| stream.is_timed) else { continue };
+            // It may be the output that has kept the rest of the line waiting.
+            let is_held_up = matches!(&stream.sink, Sink::File { file, .. } if file.makes_wait(token));
+            if !is_held_up {
+                self.read(token);
+            }
+            let Some(stream) = self.streams.get_mut(&token) else { continue };
+            let due = if is_held_up { now } else { stream.partial_since } + UNFINISHED;
+            if due <= now {
+                let partial = std::mem::take(&mut stream.partial);
+                stream.pass_on(&partial, &mut self.writer);
+            }
+            stream.is_timed = !stream.partial.is_empty();
+            self.unfinished.extend(stream.is_timed.then_some(Reverse((due, token))));
+        }
+    }
+
+    /// Stops reading a pipe whose file lags. The end of its writer is still reported.
+    fn pause_if_ahead(&self, token: u64) {
+        if let Some(Stream { sink: Sink::File { file, .. }, .. }) = self.streams.get(&token)
+            && file.makes_wait(token)
+        {
+            self.listen(token, EpollFlags::empty());
+        }
+    }
+
+    fn listen(&self, token: u64, flags: EpollFlags) {
+        if let Some(stream) = self.streams.get(&token) {
+            let _ = self.shared.epoll.modify(&stream.pipe, &mut EpollEvent::new(flags, token));
+        }
     }
 
     fn read_rest(&mut self, token: u64) {
@@ -179,73 +227,33 @@ impl Pump {
     }
 
     fn close(&mut self, token: u64) {
-        if let Some(stream) = self.streams.remove(&token) {
+        if let Some(mut stream) = self.streams.remove(&token) {
             // A child between clone and exec may hold a copy, which would keep it in the set.
             let _ = self.shared.epoll.delete(&stream.pipe);
-            self.writer.lines(&stream.partial, &stream.speaker, stream.pid);
+            let partial = std::mem::take(&mut stream.partial);
+            stream.pass_on(&partial, &mut self.writer);
         }
     }
 
     fn drain(&mut self) {
         self.streams.extend(self.shared.take_streams());
-        let mut tokens: Vec<(i32, u64)> = self.streams.iter().map(|(token, stream)| (stream.pid, *token)).collect();
+        let mut tokens: Vec<(i32, u64)> =
+            self.streams.iter().map(|(token, stream)| (stream.voice.pid, *token)).collect();
         tokens.sort_unstable();
         for (_, token) in tokens {
             self.read_rest(token);
             self.close(token);
         }
+        // A check that was withheld may have spoken just now.
+        self.open(self.shared.take());
         self.writer.flush();
+        self.shared.files.flush(LAST_WRITES);
     }
 }
 
-/// Parts bytes into whole lines and the start of the next. A line that fills the buffer ends there,
-/// though not inside a character.
-fn cut(bytes: &[u8], buffer_is_full: bool) -> (&[u8], &[u8]) {
-    let end = match memchr::memrchr(b'\n', bytes) {
-        Some(newline) => newline + 1,
-        None if buffer_is_full => {
-            let last_start = bytes.iter().rposition(|byte| byte & 0xc0 != 0x80);
-            last_start.filter(|start| *start > 0 && bytes.len() - start <= 4).unwrap_or(bytes.len())
-        }
-        None => 0,
-    };
-    bytes.split_at(end)
-}
-
-impl Writer {
-    fn lines(&mut self, lines: &[u8], speaker: &Speaker, pid: i32) {
-        if lines.is_empty() {
-            return;
-        }
-        let time = Timestamp::now();
-        self.shared.tails().record(&speaker, time, pid, lines);
-        if self.shared.shows(Level::Info) {
-            self.formatter.job_lines(&mut self.batch, lines, time, speaker, pid);
-        }
-        if self.batch.len() >= BATCH_BYTES {
-            self.flush();
-        }
-    }
-
-    fn own(&mut self, line: &OwnLine) {
-        self.formatter.own_line(&mut self.batch, line);
-    }
-
-    fn flush(&mut self) {
-        self.output.write(&self.batch);
-        self.batch.clear();
-        self.batch.shrink_to(8 * BATCH_BYTES);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::cut;
-
-    #[test]
-    fn an_unfinished_line_waits_unless_it_fills_the_buffer() {
-        assert_eq!(cut(b"a\nb", false), (&b"a\n"[..], &b"b"[..]));
-        assert_eq!(cut(b"ab", false), (&b""[..], &b"ab"[..]));
-        assert_eq!(cut(b"ab\xe2\x82", true), (&b"ab"[..], &b"\xe2\x82"[..]));
+impl Stream {
+    fn pass_on(&mut self, lines: &[u8], writer: &mut Writer) {
+        writer.lines(lines, &self.voice, &self.sink, self.follows_part);
+        self.follows_part = lines.last().map_or(self.follows_part, |last| *last != b'\n');
     }
 }

@@ -14,6 +14,9 @@ use super::inbox::{LogMessage, OwnLine, Shared};
 /// The target of lines about a job's normal life. They are at DEBUG, except in the pretty format.
 pub(crate) const LIFECYCLE: &str = "pilotlight::lifecycle";
 
+/// The target of lines that must stay out of stdout, because that is a job's own.
+pub(crate) const ASIDE: &str = "pilotlight::aside";
+
 /// Libraries whose events are about their internals, and may quote request headers.
 const MUTED: [&str; 4] = ["actix", "h2", "hyper", "tokio"];
 
@@ -42,9 +45,10 @@ impl Subscriber for ToLog {
 
     fn event(&self, event: &Event<'_>) {
         let mut line =
-            OwnLine { time: Timestamp::now(), level: self.level(event.metadata()), job: None, message: String::new() };
+            OwnLine { time: Timestamp::now(), level: self.level(event.metadata()), job: None, is_aside: false, message: String::new() };
         event.record(&mut line);
-        self.0.post(LogMessage::Line(line));
+        let is_aside = event.metadata().target() == ASIDE;
+self.0.post(LogMessage::Line(OwnLine { is_aside, ..line }));
     }
 
     // Spans are never enabled.

@@ -2,6 +2,7 @@
 
 mod client;
 mod dial;
+mod first_word;
 mod p521;
 pub(crate) mod server;
 mod tls;

@@ -100,7 +100,7 @@ pub(crate) async fn attempt(probe: &dyn Probe, context: &ProbeContext) -> Outcom
 impl Probe for ProbeSpec {
     async fn probe(&self, context: &ProbeContext) -> Outcome {
         match self {
-            Self::Exec { command, raw } => script::health(command, *raw, context).await,
+            Self::Exec { command, output } => script::health(command, *output, context).await,
             Self::Alive => Outcome::passing(""),
             Self::Script(command) => script::check(command, context).await,
             Self::Http(spec) => spec.probe(context).await,

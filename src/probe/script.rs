@@ -11,6 +11,7 @@ use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe;
 
 use super::{ProbeContext, expand_command};
+use crate::config::check::HealthOutput;
 use crate::config::values::Argv;
 use crate::health::{Outcome, Status};
 use crate::limits;
@@ -18,8 +19,7 @@ use crate::process::Exit;
 
 /// Where a command's two streams go.
 pub(crate) enum Capture {
-    Log,
-    Raw,
+    Health(HealthOutput),
     Pipe(Arc<OwnedFd>),
 }
 
@@ -37,8 +37,8 @@ fn run(command: &Argv, capture: Capture, context: &ProbeContext) -> LocalBoxFutu
 }
 
 /// The command of a `health` block: any failure is critical, and its output goes to the log.
-pub(super) async fn health(command: &Argv, raw: bool, context: &ProbeContext) -> Outcome {
-    match run(command, if raw { Capture::Raw } else { Capture::Log }, context).await {
+pub(super) async fn health(command: &Argv, output: HealthOutput, context: &ProbeContext) -> Outcome {
+    match run(command, Capture::Health(output), context).await {
         Exit::Code(0) => Outcome::passing("ok"),
         exit => Outcome::critical(exit.to_string()),
     }

@@ -13,6 +13,14 @@ pub(super) fn processes() -> impl Iterator<Item = Pid> {
     entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok().map(Pid::from_raw))
 }
 
+/// `None` if that is this process, or cannot be known.
+pub(crate) fn parent_of(pid: Pid) -> Option<Pid> {
+    let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
+    let parent =
+        String::from_utf8_lossy(&status).lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok());
+    parent.filter(|parent| *parent > 0).map(Pid::from_raw).filter(|parent| *parent != Pid::this())
+}
+
 /// Our children. Their pids stay ours until we reap them, so they are safe to signal.
 pub(crate) fn children() -> Vec<Pid> {
     let candidates = has_children().then(processes).into_iter().flatten();

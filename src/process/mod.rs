@@ -12,6 +12,7 @@ mod explain;
 pub(crate) mod fatal;
 pub(crate) mod listeners;
 pub(crate) mod own;
+mod preparation;
 mod signal;
 mod spawn;
 pub(crate) mod streams;
@@ -31,13 +32,27 @@ pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Settings {
     pub env: Vec<(String, String)>,
-    pub env_files: Vec<PathBuf>,
+    pub env_files: Vec<EnvFile>,
+    pub env_from_files: Vec<(String, PathBuf)>,
+    pub folders: Vec<JobFolder>,
     pub user: Option<String>,
     pub keep_groups: bool,
     pub workdir: Option<PathBuf>,
     pub umask: Option<u32>,
     pub rlimits: Vec<Rlimit>,
     pub profile: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct EnvFile {
+    pub path: PathBuf,
+    pub is_required: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct JobFolder {
+    pub path: PathBuf,
+    pub mode: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@
 //! entries, where a few reserved slots hold its standard streams.
 
 use std::ffi::{CString, OsStr, OsString, c_char};
-use std::io;
+use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -20,7 +20,7 @@ use nix::unistd::Pid;
 
 use super::child::{self, ExecPlan, PID_ROOM, SpawnStep};
 use super::credentials::{self, UserChange};
-use super::{Environment, Exit, Rlimit, Settings, dotenv, explain, own, streams, terminal};
+use super::{Environment, Exit, Rlimit, Settings, explain, own, preparation, streams, terminal};
 use crate::accounts::Identity;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -137,6 +137,7 @@ impl Spawner {
     pub fn spawn(&mut self, mut launch: Launch<'_>) -> Result<Pid, Exit> {
         let settings = launch.settings;
         let identity = identity_of(settings).map_err(Exit::not_started)?;
+        preparation::make_folders(settings, identity.as_ref()).map_err(Exit::not_started)?;
         let environment = complete_environment(&mut launch, identity.as_ref()).map_err(Exit::not_started)?;
         let user = identity.as_ref().map(UserChange::to).unwrap_or_default();
         let [stdout, stderr] = match identity.filter(|_| user.uid.is_some()) {
@@ -286,6 +287,10 @@ fn identity_of(settings: &Settings) -> Result<Option<Identity>, String> {
 /// Lets the user open /dev/stdout and /dev/stderr, and gives what must stand in for ours to that end.
 fn share_streams(launch: &Launch<'_>, user: &Identity) -> io::Result<[Option<Arc<OwnedFd>>; 2]> {
     let share = |pipe: Option<BorrowedFd<'_>>, ours: BorrowedFd<'_>| match pipe {
+        // Others can reach a pseudo-terminal by its name, so it is given to this user alone.
+        Some(terminal) if terminal.is_terminal() => {
+            std::os::unix::fs::fchown(terminal, Some(user.uid), None).map(|()| None)
+        }
         Some(pipe) => streams::share_pipe(pipe).map(|()| None),
         None => streams::share(ours, user),
     };
@@ -306,14 +311,7 @@ fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) ->
     if let Some(folder) = &launch.settings.workdir {
         environment.set("PWD", std::path::absolute(folder).unwrap_or_else(|_| folder.clone()));
     }
-    for file in &launch.settings.env_files {
-        dotenv::apply(
-            &launch.settings.workdir.as_deref().unwrap_or(Path::new("")).join(file),
-            identity,
-            &mut environment,
-        )?;
-    }
-    environment.extend(launch.settings.env.iter().map(|(name, value)| (name, value)));
+    preparation::add_variables(launch.settings, identity, &mut environment)?;
     environment.extend(launch.variables.iter().map(|(name, value)| (name, value.replace('\0', ""))));
     for name in launch.pid_variables.iter() {
         environment.remove(name);

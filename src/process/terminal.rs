@@ -49,3 +49,24 @@ pub(crate) fn size() -> Option<(usize, usize)> {
     unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut size) };
     (size.ws_col > 0).then_some((size.ws_col.into(), size.ws_row.into()))
 }
+
+/// A new pseudo-terminal of 80 by 24 that changes no byte: the end to read from, and the end for a job's output.
+pub(crate) fn open_pair() -> std::io::Result<(std::os::fd::OwnedFd, std::os::fd::OwnedFd)> {
+    use std::os::fd::AsRawFd;
+
+    use nix::fcntl::OFlag;
+    use nix::pty::{grantpt, posix_openpt, ptsname_r, unlockpt};
+    use nix::sys::termios::{OutputFlags, SetArg, tcgetattr, tcsetattr};
+
+    let flags = OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+    let master = posix_openpt(flags)?;
+    grantpt(&master).and_then(|()| unlockpt(&master))?;
+    let slave = nix::fcntl::open(ptsname_r(&master)?.as_str(), flags, nix::sys::stat::Mode::empty())?;
+    let mut settings = tcgetattr(&slave)?;
+    settings.output_flags.remove(OutputFlags::OPOST);
+    tcsetattr(&slave, SetArg::TCSANOW, &settings)?;
+    let size = libc::winsize { ws_row: 24, ws_col: 80, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: this request reads one `winsize` from a valid pointer.
+    unsafe { libc::ioctl(slave.as_raw_fd(), libc::TIOCSWINSZ, &raw const size) };
+    Ok((master.into(), slave))
+}

@@ -6,8 +6,14 @@ use crate::api::{CheckView, Health, JobState, JobView, Release};
 use crate::config::job::JobSpec;
 use crate::health::{Outcome, Status};
 
-/// What is wrong, a line for each. The checks of a job that is done, or between two runs, are not expected to pass.
-pub(crate) fn problems(jobs: &[(&JobSpec, JobView)], checks: &[CheckView], in_maintenance: bool) -> Vec<String> {
+/// What is wrong, a line for each. The checks of a job that is between two runs, or was never asked for, are not
+/// expected to pass.
+pub(crate) fn problems(
+    jobs: &[(&JobSpec, JobView)],
+    checks: &[CheckView],
+    in_maintenance: bool,
+    is_strict: bool,
+) -> Vec<String> {
     let names: HashSet<&str> = jobs.iter().map(|(spec, _)| &*spec.name).collect();
     let mut failing = HashMap::<Option<&str>, Vec<String>>::new();
     for check in checks.iter().filter(|check| check.status != Status::Passing) {
@@ -22,9 +28,20 @@ pub(crate) fn problems(jobs: &[(&JobSpec, JobView)], checks: &[CheckView], in_ma
     for (spec, job) in jobs {
         let details = failing.get(&Some(job.name.as_str()));
         let is_checked = details.is_some() || !spec.checks.is_empty() || spec.deploy.is_some();
-        let is_resting = job.state == JobState::Finished || (job.state == JobState::Waiting && spec.trigger.repeats());
+        let is_dormant = !spec.autostart && job.state == JobState::Stopped;
+        let is_resting = is_dormant || (job.state == JobState::Waiting && spec.trigger.repeats());
         let mut serving = job.instances.iter().filter(|instance| instance.release == Release::Current);
-        if is_checked && !is_resting && !serving.all(|instance| instance.health == Health::Healthy) {
+        let is_sick = is_checked && !is_resting && !serving.all(|instance| instance.health == Health::Healthy);
+        let has_failed = job.state == JobState::Failed;
+        let is_dead = !spec.trigger.repeats() && (job.crash_loop || (has_failed && job.restarts > 0));
+        if is_dead && job.crash_loop {
+            problems.push(format!(
+                "{}: it keeps failing{}{}",
+                job.name,
+                if job.reason.is_empty() { "" } else { ": " },
+                job.reason
+            ));
+        } else if is_sick || is_dead || (is_strict && (has_failed || job.blocked || job.crash_loop)) {
             problems.push(match details.filter(|_| job.state == JobState::Running) {
                 Some(details) => format!("{}: {}", job.name, details.join("; ")),
                 None if job.reason.is_empty() => format!("{}: not ready", job.name),

@@ -14,8 +14,15 @@ use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat, mk
 use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::walk::{Access, Walk, is_foreign};
+use crate::accounts::Identity;
 
 pub(crate) struct Folder(OwnedFd);
+
+impl From<OwnedFd> for Folder {
+    fn from(folder: OwnedFd) -> Self {
+        Self(folder)
+    }
+}
 
 impl Folder {
     pub fn open(path: &Path, access: Access) -> io::Result<Self> {
@@ -40,6 +47,30 @@ impl Folder {
             }
             (result, _) => result,
         }
+    }
+
+    /// Makes the folder if it is missing, and gives it this owner and mode.
+    pub fn provide(path: &Path, owner: Option<&Identity>, mode: Option<u32>) -> io::Result<()> {
+        Self::create(path, 0o755)?;
+        let walk = Walk::along(path, None)?;
+        let steering = walk.steering();
+        let folder = Self(walk.into_folder(Access::Write)?);
+        let stat = fstat(&folder.0)?;
+        let new_owner =
+            owner.filter(|owner| (owner.uid, owner.gid) != (stat.st_uid, stat.st_gid) && geteuid().is_root());
+        let new_mode = mode.filter(|mode| *mode != stat.st_mode & 0o7777);
+        if new_owner.is_none() && new_mode.is_none() {
+            return Ok(());
+        }
+        // That a user may write to a folder, as to /tmp, is no reason to give it to them.
+        if let Some(refusal) = steering.filter(|_| owner.is_none_or(|owner| owner.uid != stat.st_uid)) {
+            return Err(refusal);
+        }
+        let opened = folder.open_entry(".".as_ref(), OFlag::O_RDONLY, 0)?;
+        if let Some(owner) = new_owner {
+            std::os::unix::fs::fchown(&opened, Some(owner.uid), Some(owner.gid))?;
+        }
+        Ok(new_mode.map_or(Ok(()), |mode| nix::sys::stat::fchmod(&opened, Mode::from_bits_truncate(mode)))?)
     }
 
     fn open_entry(&self, name: &OsStr, flags: OFlag, mode: u32) -> io::Result<OwnedFd> {

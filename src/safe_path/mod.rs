@@ -50,3 +50,32 @@ pub(crate) fn create(path: &Path) -> io::Result<File> {
 pub(crate) fn check_socket(path: &Path) -> io::Result<()> {
     Walk::along(path, None)?.check(Access::Write)
 }
+
+/// Gives the file this content in one step, and keeps its mode and, where that is allowed, its owner. Where it
+/// cannot be replaced, as when it is mounted by itself, it is written in place.
+pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
+    use std::io::Write;
+    use std::os::unix::fs::{MetadataExt, fchown};
+
+    let in_place = || create(path)?.write_all(content);
+    let earlier = path.metadata().ok();
+    if earlier.as_ref().is_some_and(|earlier| !earlier.is_file()) {
+        return in_place();
+    }
+    let (folder, name) = Walk::along(path, None)?.into_parent()?;
+    let (folder, draft) =
+        (Folder::from(folder), std::ffi::OsString::from(format!(".pilotlight-{:016x}", fastrand::u64(..))));
+    let mut file = match folder.create_file(&draft, if earlier.is_some() { 0o600 } else { 0o666 }) {
+        Err(_) if earlier.is_some() => return in_place(),
+        file => file?,
+    };
+    let written = file.write_all(content).and_then(|()| {
+        let Some(earlier) = &earlier else { return Ok(()) };
+        let _ = fchown(&file, Some(earlier.uid()), Some(earlier.gid()));
+        file.set_permissions(earlier.permissions())
+    });
+    match written.and_then(|()| folder.rename(&draft, &name)).inspect_err(|_| _ = folder.remove(&draft)) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => in_place(),
+        result => result,
+    }
+}

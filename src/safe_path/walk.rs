@@ -165,6 +165,11 @@ impl<'a> Walk<'a> {
         self.overreached = self.overreached.or_else(|| self.links.iter().position(|link| !link.permits(&file, access)));
     }
 
+    /// A refusal, if another user may have made any link on the way.
+    pub fn steering(&self) -> Option<io::Error> {
+        self.links.first().map(ForeignLink::refusal)
+    }
+
     pub fn ends_at_fifo(&self) -> bool {
         self.found.as_ref().is_some_and(|(_, stat)| is_kind(stat, libc::S_IFIFO))
     }
@@ -197,6 +202,11 @@ impl<'a> Walk<'a> {
             self.check(access)?;
         }
         Ok(file.into())
+    }
+
+    /// The folder that holds the file at the end of the path, which is to be written, and its name there.
+    pub fn into_parent(mut self) -> io::Result<(OwnedFd, OsString)> {
+        self.check(Access::Write).map(|()| (self.folder.0, self.name))
     }
 
     /// The folder at the end of the path.

@@ -105,7 +105,7 @@ fn each_rule_of_a_job_is_enforced() {
         ("health: {exec: 'true'}", "needs an `interval`"),
         ("health: {exec: 'true', interval: 1, ttl: 0}", "health.ttl"),
         ("port: 1, health: {interval: 1}, initial_status: 'fine'", "passing, warning, critical"),
-        ("interfaces: 'eth0:inet7'", "expected an interface"),
+        ("port: 1, health: {interval: 1}, interfaces: 'eth0:inet7'", "expected an interface"),
         ("logging: {raw: 'maybe'}", "true or false"),
     ];
     for (keys, complaint) in cases {

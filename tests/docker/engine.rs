@@ -96,6 +96,24 @@ impl Image {
         Self::build(&context, Some(source)).unwrap()
     }
 
+    /// One of examples/, on a base of Debian's packages as they are installed here.
+    pub fn of_example(name: &str) -> Self {
+        let (context, folder) = (Sandbox::new(), format!("{PROJECT}/examples/{name}/."));
+        Ran::of(context.command("cp").args(["-R", &folder, "."])).ok();
+        Ran::of(context.command("chmod").args(["-R", "a+rX,go-w", "."])).ok();
+        let recipe = context.read("Dockerfile");
+        let packages = recipe.lines().find_map(|line| line.split_once("--no-install-recommends ")).unwrap().1;
+        let base = Self { name: unique_name(), _source: Some(Box::new(Self::of_project(&static_binary()).unwrap())) };
+        let import = format!("sh {PROJECT}/tests/docker/debian.sh {packages} | docker import - {}", base.name);
+        Ran::of(Command::new("sh").args(["-c", &import])).ok();
+        let ours = format!("ARG PILOTLIGHT={}", base._source.as_ref().unwrap().name);
+        context.write(
+            "Dockerfile",
+            recipe.replace("debian:12-slim", &base.name).replace("ARG PILOTLIGHT=pilotlight", &ours),
+        );
+        Self::build(&context, Some(base)).unwrap()
+    }
+
     /// A container that has no network unless `flags` gives it one.
     pub fn create(&self, flags: &[&str], arguments: &[&str]) -> Container<'_> {
         let container = Container { name: unique_name(), _image: self };

@@ -3,6 +3,7 @@
 //! The binary is `$PILOTLIGHT_STATIC`, or else the one that `cargo static` leaves.
 
 mod engine;
+mod examples;
 mod image;
 mod network;
 mod programs;

@@ -34,7 +34,7 @@ fn sigusr1_reopens_the_file_and_loses_no_line() {
     run.await_lines("log", 3);
     assert_eq!(run.stop(), 0);
     let both = run.read("old") + &run.read("log");
-    assert_eq!(said("web", &both), numbers(both.lines().count()));
+    assert_eq!(said("web", &both), numbers(both.lines().count() - 1));
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn rotation_keeps_the_newest_lines_whole_in_files_within_the_size() {
         assert!(files.iter().rev().skip(1).all(|file| file.len() > 4000), "{max_files}");
         assert!(!run.exists(&format!("log.{}", names.len())));
         let all = files.concat();
-        assert_eq!(said("web", &all), numbers(5000)[5000 - all.lines().count()..]);
+        assert_eq!(said("web", &all), numbers(5000)[5001 - all.lines().count()..]);
     }
 }
 
@@ -89,8 +89,8 @@ fn a_line_longer_than_the_size_gets_a_file_to_itself_and_is_kept() {
     let files = ["log.2", "log.1", "log"].map(|name| run.read(name));
     assert_eq!(files.each_ref().map(|file| said("web", file)), [["before"], [&long], ["after"]]);
 
-    let run = logged("output: 'log', maxSize: 200, maxFiles: 0", "printf '%0500d\\n' 0");
-    assert_eq!(said("web", &run.read("log")), [&long]);
+    let run = logged("output: 'log', maxSize: 200, maxFiles: 1", "printf '%0500d\\n' 0");
+    assert_eq!(said("web", &run.read("log.1")), [&long]);
 }
 
 #[test]

@@ -19,7 +19,7 @@ fn the_default_format_is_time_job_pid_and_text() {
     let before = jiff::Timestamp::now();
     let run = logged("", GREET);
     let log = run.read("stdout");
-    let (time, rest) = log.split_once(' ').unwrap();
+    let (time, rest) = log.split_inclusive('\n').next().unwrap().split_once(' ').unwrap();
     assert_eq!(shape(time), "9999-99-99T99:99:99.999999999Z");
     assert!((before..jiff::Timestamp::now()).contains(&time.parse().unwrap()));
     assert_eq!(rest, format!("web {} hi there\n", run.read("pid")));
@@ -30,20 +30,20 @@ fn the_default_format_is_time_job_pid_and_text() {
 fn the_text_format_is_keys_and_values() {
     let run = logged("format: 'text'", GREET);
     let log = run.log();
-    let (time, rest) = log.split_once(' ').unwrap();
+    let (time, rest) = log.split_inclusive('\n').next().unwrap().split_once(' ').unwrap();
     assert_eq!(shape(time), "time=\"9999-99-99T99:99:99Z\"");
-    assert_eq!(rest, format!("level=info msg=\"hi there\" job=web pid={}\n", run.read("pid")));
+    assert_eq!(rest, format!("level=info msg=\"hi there\" job=web pid={} stream=stdout\n", run.read("pid")));
 }
 
 #[test]
-fn the_json_format_has_five_keys() {
+fn the_json_format_has_six_keys() {
     let run = logged("format: 'JSON'", GREET);
-    let line: Value = serde_json::from_str(&run.log()).unwrap();
+    let line: Value = serde_json::from_str(&run.lines("stdout")[0]).unwrap();
     let time: jiff::Timestamp = line["time"].as_str().unwrap().parse().unwrap();
     let pid: u32 = run.read("pid").parse().unwrap();
     assert_eq!(
         line,
-        json!({"time": format!("{time:.9}"), "level": "info", "msg": "hi there", "job": "web", "pid": pid})
+        json!({"time": format!("{time:.9}"), "level": "info", "msg": "hi there", "job": "web", "pid": pid, "stream": "stdout"})
     );
 }
 

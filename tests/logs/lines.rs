@@ -19,10 +19,10 @@ fn any_bytes_stay_valid_text() {
     for (format, expected) in [("default", r#" a\xff\x00"\ é\rb"#), ("text", r#"msg="a\xff\x00\"\\ é\rb""#)] {
         let run = logged(&format!("format: '{format}'"), script);
         let log = std::fs::read_to_string(run.path("stdout")).unwrap();
-        assert!(log.contains(expected) && log.lines().count() == 1, "{log}");
+        assert!(log.contains(expected) && log.lines().count() == 2, "{log}");
     }
     let line: Value =
-        serde_json::from_slice(&std::fs::read(logged("format: 'json'", script).path("stdout")).unwrap()).unwrap();
+        serde_json::from_str(&logged("format: 'json'", script).lines("stdout")[0]).unwrap();
     assert_eq!(line["msg"], "a\u{fffd}\0\"\\ é\rb");
 }
 

@@ -3,7 +3,9 @@
 mod files;
 mod formats;
 mod lines;
+mod routes;
 mod streams;
+mod syslog;
 
 use crate::support::{Sandbox, Supervisor};
 

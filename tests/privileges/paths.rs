@@ -115,7 +115,7 @@ fn a_log_may_be_a_link_to_dev_stdout_whoever_owns_that() {
         let sandbox = with_secret();
         link(&sandbox, "app/log", "/dev/stdout", owner);
         sandbox.configure("{logging: {output: 'app/log'}, jobs: [{name: 'a', exec: 'echo said'}]}");
-        assert!(sandbox.cli(&["-config", "config.json5"]).ok().ends_with(" said\n"));
+        assert!(sandbox.cli(&["-config", "config.json5"]).ok().contains(" said\n"));
     }
 }
 

@@ -23,7 +23,7 @@ fn raw_job_and_wrapped_command() -> [(Sandbox, Vec<&'static str>); 2] {
 fn pipes_can_be_opened() {
     for (sandbox, arguments) in raw_job_and_wrapped_command() {
         let ran = Ran::of(sandbox.command(under_test()).args(arguments));
-        assert_eq!((ran.code, &*ran.stdout, &*ran.stderr), (0, "one\ntwo\nfour\n", "three\n"));
+        assert_eq!((ran.code, &*ran.stdout, ran.stderr.lines().next()), (0, "one\ntwo\nfour\n", Some("three")));
     }
 }
 
@@ -33,7 +33,7 @@ fn files_can_be_opened_and_keep_their_mode_and_content() {
     for (sandbox, arguments) in raw_job_and_wrapped_command() {
         let mode = sandbox.write("stdout", "earlier\n").metadata().unwrap().mode();
         assert_eq!(sandbox.launch(sandbox.command(under_test()).args(arguments), |_| {}).wait(), 0);
-        assert_eq!([sandbox.read("stdout"), sandbox.read("stderr")], ["earlier\none\ntwo\nfour\n", "three\n"]);
+        assert_eq!([&sandbox.read("stdout"), &sandbox.lines("stderr")[0]], ["earlier\none\ntwo\nfour\n", "three"]);
         assert_eq!(sandbox.path("stdout").metadata().unwrap().mode(), mode);
     }
 }

@@ -207,7 +207,7 @@ impl HealthCheck {
 
     fn probe(&mut self, subject: &Subject, timeout: Duration, ctx: &mut Context<Self>) {
         let (spec, began) = (self.spec(), Instant::now());
-        let runner = ThroughReaper::new(self.state.links.reaper.clone(), subject);
+        let runner = ThroughReaper::new(self.state.links.reaper.clone(), self.state.links.logger.clone(), subject);
         let context = ProbeContext {
             port: subject.port,
             timeout,

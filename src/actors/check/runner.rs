@@ -9,22 +9,24 @@ use tokio::sync::oneshot;
 
 use super::Subject;
 use crate::actors::reaper::{OutputTarget, Owner, Reaper, ReaperRequest, RunId, SpawnRequest};
+use crate::config::check::HealthOutput;
 use crate::config::job::JobSpec;
-use crate::logs::Speaker;
+use crate::logs::{Logger, Route, Speaker};
 use crate::probe::{Capture, Runner};
 use crate::process::{Exit, Reach, Signal};
 
 pub(super) struct ThroughReaper {
     reaper: Addr<Reaper>,
+    logger: Logger,
     job: Option<Arc<JobSpec>>,
     variables: Vec<(&'static str, String)>,
 }
 
 impl ThroughReaper {
-    pub fn new(reaper: Addr<Reaper>, subject: &Subject) -> Self {
+    pub fn new(reaper: Addr<Reaper>, logger: Logger, subject: &Subject) -> Self {
         let instance = subject.job.as_ref().map(|_| ("PILOTLIGHT_INSTANCE", subject.index.to_string()));
         let port = subject.port.map(|port| ("PORT", port.to_string()));
-        Self { reaper, job: subject.job.clone(), variables: instance.into_iter().chain(port).collect() }
+        Self { reaper, logger, job: subject.job.clone(), variables: instance.into_iter().chain(port).collect() }
     }
 }
 
@@ -42,11 +44,14 @@ impl Drop for KillOnDrop {
 
 impl Runner for ThroughReaper {
     fn run(&self, argv: Vec<OsString>, capture: Capture) -> LocalBoxFuture<'static, Exit> {
+        let speaker = || Speaker::Check(format!("check.{}", self.job.as_ref().map_or("", |job| &job.name)).into());
+        let mut withheld = None;
         let sink = match capture {
-            Capture::Log => OutputTarget::Log(Speaker::Check(
-                format!("check.{}", self.job.as_ref().map_or("", |job| &job.name)).into(),
-            )),
-            Capture::Raw => OutputTarget::Inherit,
+            Capture::Health(HealthOutput::Logged) => OutputTarget::Log(speaker(), Route::Log),
+            Capture::Health(HealthOutput::Quiet) => {
+                OutputTarget::Withheld(speaker(), withheld.insert(self.logger.withhold()).clone())
+            }
+            Capture::Health(HealthOutput::Raw) => OutputTarget::Inherit,
             Capture::Pipe(end) => OutputTarget::Pipe(end),
         };
         let (job, variables) = (self.job.clone(), self.variables.clone());
@@ -56,7 +61,8 @@ impl Runner for ThroughReaper {
             is_check: true,
             variables,
             stdout: sink.clone(),
-            stderr: sink,
+            stderr: Some(sink),
+            is_terminal: false,
             listener: None,
             foreground: false,
         };
@@ -67,6 +73,9 @@ impl Runner for ThroughReaper {
             let exit = exit.await.unwrap_or(Exit::Cancelled);
             guard.0 = None;
             drop(guard);
+            if let (Some(withheld), Exit::Code(0)) = (withheld, &exit) {
+                withheld.dismiss();
+            }
             exit
         })
     }

@@ -15,6 +15,7 @@ use crate::actors::directory::Directory;
 use crate::actors::queries;
 use crate::actors::services::{Inspect, Reload};
 use crate::api::{EventView, LogLine, Progress};
+use crate::config::job::OutputMode;
 use crate::config::values::{parse_duration, show_duration};
 use crate::event::{EventKind, GLOBAL, Name};
 use crate::logs::Selection;
@@ -80,7 +81,7 @@ pub(super) async fn job(call: Call) -> Answer {
 }
 
 pub(super) async fn health(call: Call) -> Answer {
-    let report = queries::health(&call.services).await?;
+    let report = queries::health(&call.services, call.request.flag("strict")).await?;
     Ok(server::json(if report.healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, &report))
 }
 
@@ -135,14 +136,25 @@ pub(super) async fn logs(call: Call) -> Answer {
         }
     }
     let last = if call.request.parameter("lines").is_some() { call.number("lines")? } else { usize::MAX };
+    let directory = call.directory().await?;
+    let raw = directory.jobs.iter().map(|job| &job.spec).filter(|job| job.output == OutputMode::Raw);
+    let unkept: Vec<String> = raw
+        .filter(|job| names.is_empty() || names.contains(&job.name))
+        .map(|job| crate::net::escape(&job.name).to_string())
+        .take(20)
+        .collect();
     let logger = call.services.logger.clone();
     let read = move |after, last| {
         let (lines, position) = logger.tail(&Selection { names: names.clone(), pid: None, after, last });
         (lines.into_iter().map(|line| json_line(&LogLine::from(line))).collect(), position)
     };
-    Ok(server::json_lines(follow(read(None, last), call.request.flag("follow"), async move |after| {
-        Some(read(Some(after), usize::MAX))
-    })))
+    let lines =
+        follow(read(None, last), call.request.flag("follow"), async move |after| Some(read(Some(after), usize::MAX)));
+    let mut answer = server::json_lines(lines);
+    if let (false, Ok(unkept)) = (unkept.is_empty(), unkept.join(",").parse()) {
+        answer.headers_mut().insert(crate::api::UNKEPT_JOBS, unkept);
+    }
+    Ok(answer)
 }
 
 pub(super) async fn events(call: Call) -> Answer {

@@ -9,7 +9,7 @@ use crate::actors::reaper::{OutputTarget, Owner, ReaperRequest, RunId, RunNews, 
 use crate::config::check::CheckKind;
 use crate::config::deploy::Traffic;
 use crate::config::job::OutputMode;
-use crate::logs::Speaker;
+use crate::logs::{Route, Speaker};
 use crate::probe::notify::{Notification, NotifySocket};
 use crate::probe::{capture_pipe, expand_command};
 use crate::process::{self, Exit};
@@ -63,20 +63,25 @@ impl JobState {
         }
         variables.extend(self.listen_for_notifications(position)?);
 
-        let stderr = if spec.output == OutputMode::Logged {
-            OutputTarget::Log(Speaker::Job(spec.name.clone(), (spec.replicas > 1).then_some(index)))
-        } else {
-            OutputTarget::Inherit
+        let to_log = |route: &Route| {
+            OutputTarget::Log(Speaker::Job(spec.name.clone(), (spec.replicas > 1).then_some(index)), route.clone())
         };
-        let mut stdout = stderr.clone();
+        let (mut stdout, mut stderr, is_terminal) = match &spec.output {
+            OutputMode::Logged => (to_log(&Route::Log), Some(to_log(&Route::Log)), false),
+            OutputMode::Routed(routing) => {
+                (to_log(&routing.stdout), routing.stderr.as_ref().map(to_log), routing.is_terminal)
+            }
+            OutputMode::Raw => (OutputTarget::Inherit, Some(OutputTarget::Inherit), false),
+        };
         if spec.sensor.is_some() {
             let (write_end, read_end) = capture_pipe().map_err(|error| format!("no pipe for its output: {error}"))?;
             self.slots[position].extras().sensor = Some(read_end);
-            stdout = OutputTarget::Pipe(write_end);
+            stderr.get_or_insert(std::mem::replace(&mut stdout, OutputTarget::Pipe(write_end)));
         }
         Ok(SpawnRequest {
             argv: spec.command.as_ref().map(|command| expand_command(command, port)).unwrap_or_default(),
-            foreground: spec.output == OutputMode::Foreground,
+            foreground: spec.is_foreground,
+            is_terminal,
             job: Some(spec),
             is_check: false,
             variables,

@@ -188,7 +188,7 @@ impl Processes {
         if run.foreground {
             terminal::reclaim_from(pid);
         }
-        if let Some(job) = run.job.take()
+        if let Some(job) = run.job.clone()
             && let Some(pids) = self.running_jobs.get_mut(&job)
         {
             pids.retain(|other| *other != pid);

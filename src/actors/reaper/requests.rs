@@ -53,7 +53,10 @@ impl Processes {
             ReaperRequest::CallOff(id) => self.starts.call_off(id),
             ReaperRequest::Stop(id, signal, reach) => {
                 let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
-                run.was_signalled = true;
+                let was_signalled = std::mem::replace(&mut run.was_signalled, true);
+                if let (Some(job), false, true) = (&run.job, was_signalled, run.exit.is_some() && !run.foreground) {
+                    tracing::info!(%job, "it has ended and left processes behind, which are terminated");
+                }
                 let sent = match reach {
                     Reach::Group => descendants::send_to_group(run.pid, signal),
                     Reach::Leader if run.exit.is_none() => descendants::send(run.pid, signal),

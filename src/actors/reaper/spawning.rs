@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 
 use crate::config::job::JobSpec;
 use crate::event::Name;
-use crate::logs::{LIFECYCLE, Logger, Speaker};
+use crate::logs::{LIFECYCLE, Logger, Route, Sink, Speaker, StreamKind, Voice, Withheld};
 use crate::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_variable};
 
 /// With more jobs than this, a process learns only of its own job and of those that it names.
@@ -35,14 +35,18 @@ pub(crate) struct SpawnRequest {
     pub is_check: bool,
     pub variables: Vec<(&'static str, String)>,
     pub stdout: OutputTarget,
-    pub stderr: OutputTarget,
+    /// `None` makes it the same stream as stdout.
+    pub stderr: Option<OutputTarget>,
+    /// Whether a stream to the log is a pseudo-terminal, and not a pipe.
+    pub is_terminal: bool,
     pub listener: Option<Arc<OwnedFd>>,
     pub foreground: bool,
 }
 
 #[derive(Clone)]
 pub(crate) enum OutputTarget {
-    Log(Speaker),
+    Log(Speaker, Route),
+    Withheld(Speaker, Arc<Withheld>),
     /// Our own stream.
     Inherit,
     Pipe(Arc<OwnedFd>),
@@ -98,18 +102,30 @@ impl SharedEnvironment {
     }
 }
 
+/// One stream of a process that is about to start.
+#[derive(Default)]
+struct OpenStream {
+    /// `None` leaves it our own.
+    write_end: Option<Arc<OwnedFd>>,
+    to_log: Option<(OwnedFd, Speaker, Sink)>,
+}
+
 impl OutputTarget {
-    /// The end to write to, and for the log the end to read from.
-    fn open(&self) -> Result<(Option<Arc<OwnedFd>>, Option<OwnedFd>), Exit> {
-        Ok(match self {
-            Self::Inherit => (None, None),
-            Self::Pipe(end) => (Some(end.clone()), None),
-            Self::Log(_) => {
-                let (reader, writer) =
-                    std::io::pipe().map_err(|error| Exit::not_started(format!("no pipe for its output: {error}")))?;
-                (Some(Arc::new(writer.into())), Some(reader.into()))
-            }
-        })
+    fn open(&self, is_terminal: bool, logger: &Logger) -> Result<OpenStream, Exit> {
+        let (speaker, sink) = match self {
+            Self::Inherit => return Ok(OpenStream::default()),
+            Self::Pipe(end) => return Ok(OpenStream { write_end: Some(end.clone()), to_log: None }),
+            Self::Log(speaker, route) => (speaker, logger.open(route).map_err(Exit::not_started)?),
+            Self::Withheld(speaker, withheld) => (speaker, Sink::Withheld(withheld.clone())),
+        };
+        let (reader, writer) = if is_terminal {
+            process::terminal::open_pair().map_err(|error| format!("no pseudo-terminal for its output: {error}"))
+        } else {
+            let pipe = std::io::pipe().map(|(reader, writer)| (reader.into(), writer.into()));
+            pipe.map_err(|error| format!("no pipe for its output: {error}"))
+        }
+        .map_err(Exit::not_started)?;
+        Ok(OpenStream { write_end: Some(Arc::new(writer)), to_log: Some((reader, speaker.clone(), sink)) })
     }
 }
 
@@ -118,12 +134,21 @@ impl SpawnRequest {
         self,
         shared: &SharedEnvironment,
         running: &[(Name, Pid)],
-        child: &ChildPid,
+        child: &Arc<ChildPid>,
         spawner: &mut Spawner,
         logger: &Logger,
     ) -> Result<Pid, Exit> {
         let job = self.job.as_deref();
-        let ((stdout, stdout_reader), (stderr, stderr_reader)) = (self.stdout.open()?, self.stderr.open()?);
+        let stdout = self.stdout.open(self.is_terminal, logger)?;
+        let stderr = match &self.stderr {
+            Some(target) => target.open(self.is_terminal, logger)?,
+            None => OpenStream { write_end: stdout.write_end.clone(), to_log: None },
+        };
+        if let Some(job) = job.filter(|_| !self.is_check) {
+            logger.introduce(child, || {
+                stdout.to_log.as_ref().map_or(Speaker::Job(job.name.clone(), None), |(_, speaker, _)| speaker.clone())
+            });
+        }
         let own_pid = job.filter(|_| !self.is_check).map(|job| job_variable(&job.name, "PID"));
         let is_wrapped = job.is_some_and(|job| job.is_wrapped) && !self.is_check;
         let mut environment = shared.environment_for(&self, running);
@@ -134,11 +159,12 @@ impl SpawnRequest {
         let pid_variables =
             [own_pid.as_deref(), has_listeners.then_some("LISTEN_PID"), has_watchdog.then_some("WATCHDOG_PID")];
         let pid_variables: Vec<&str> = pid_variables.into_iter().flatten().collect();
-        // A profile may be slow and have side effects, so it is not sourced for each probe.
+        // A profile may be slow and have side effects, so it is not sourced for each probe. Nor are folders made.
         let settings = match job.map(|job| &job.settings) {
-            Some(settings) if !(self.is_check && settings.profile) => settings.clone(),
+            Some(settings) if !self.is_check || (!settings.profile && settings.folders.is_empty()) => settings.clone(),
             settings => Arc::new(process::Settings {
                 profile: false,
+                folders: Vec::new(),
                 ..settings.map(|settings| (**settings).clone()).unwrap_or_default()
             }),
         };
@@ -148,8 +174,8 @@ impl SpawnRequest {
             environment,
             variables: &self.variables,
             pid_variables: &pid_variables,
-            stdout: stdout.as_deref().map(AsFd::as_fd),
-            stderr: stderr.as_deref().map(AsFd::as_fd),
+            stdout: stdout.write_end.as_deref().map(AsFd::as_fd),
+            stderr: stderr.write_end.as_deref().map(AsFd::as_fd),
             listener: self.listener.as_deref().map(AsFd::as_fd),
             inherited: if is_wrapped { process::own::inherited_descriptors() } else { &[] },
             foreground: self.foreground,
@@ -159,9 +185,9 @@ impl SpawnRequest {
             // Here, so that it comes before the process's own first line.
             tracing::debug!(target: LIFECYCLE, job = %job.name, "started: pid {pid}");
         }
-        for (sink, reader) in [(self.stdout, stdout_reader), (self.stderr, stderr_reader)] {
-            if let (OutputTarget::Log(speaker), Some(reader)) = (sink, reader) {
-                logger.attach(reader, speaker, pid.as_raw());
+        for (stream, to_log) in [(StreamKind::Stdout, stdout.to_log), (StreamKind::Stderr, stderr.to_log)] {
+            if let Some((reader, speaker, sink)) = to_log {
+                logger.attach(reader, Voice { speaker, pid: pid.as_raw(), stream }, sink);
             }
         }
         Ok(pid)

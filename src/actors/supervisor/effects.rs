@@ -6,6 +6,8 @@ use crate::actors::discovery::DiscoveryRequest;
 use crate::actors::reaper::ReaperRequest;
 use crate::actors::registry::RegistryRequest;
 use crate::actors::telemetry::TelemetryRequest;
+use crate::config::Dialect;
+use crate::config::job::OutputMode;
 use crate::process::streams;
 use crate::rules::supervision::{SupervisionEffect, SupervisionInput};
 use crate::task::Task;
@@ -30,8 +32,14 @@ impl Core {
             SupervisionEffect::RetireExtensions(busy) => self.retire_extensions(&busy),
             SupervisionEffect::DropExtensions => self.finishing.clear(),
             SupervisionEffect::Reloaded(difference) => self.answer_reload(difference),
-            SupervisionEffect::ShutdownBegun => {
-                self.reloads.refuse_all();
+            SupervisionEffect::ShutdownBegun(why) => {
+                match &*self.prepared.config {
+// A command that is only wrapped has its streams to itself, and the output of any raw job may be piped on.
+config if config.dialect == Dialect::CommandOnly => {}
+config if config.jobs.iter().any(|job| job.output == OutputMode::Raw) => tracing::info!(target: crate::logs::ASIDE, "shutting down: {why}"),
+_ => tracing::info!("shutting down: {why}"),
+}
+self.reloads.refuse_all();
                 self.watches.clear();
                 self.set_in_service(false);
             }

@@ -84,7 +84,7 @@ impl Prepared {
 
 /// Two pipes for the output, and about one for each check and for `deploy`.
 fn descriptors(job: &JobSpec) -> u64 {
-    let pipes = if job.output == OutputMode::Logged && job.command.is_some() { 2 } else { 0 };
+    let pipes = if job.output != OutputMode::Raw && job.command.is_some() { 2 } else { 0 };
     u64::from(job.replicas) * (pipes + job.checks.len() as u64 + u64::from(job.deploy.is_some()))
 }
 

@@ -12,7 +12,7 @@ use crate::actors::job::SendSignal;
 use crate::actors::services::Reload;
 use crate::actors::signals::Signalled;
 use crate::config::Dialect;
-use crate::config::job::JobSpec;
+use crate::config::job::{JobSpec, OutputMode};
 use crate::event::{Event, EventKind};
 use crate::logs::Destination;
 use crate::process::Signal;
@@ -62,7 +62,10 @@ impl Core {
         match signal {
             Signal::SIGHUP | Signal::SIGUSR1 if config.dialect == Dialect::Two => true,
             Signal::SIGHUP => is_awaited() || !self.loader.check_folders.is_empty(),
-            Signal::SIGUSR1 => matches!(config.logging.destination, Destination::File { .. }),
+            Signal::SIGUSR1 => {
+                matches!(config.logging.destination, Destination::File { .. })
+                    || config.jobs.iter().any(|job| matches!(job.output, OutputMode::Routed(_)))
+            }
             Signal::SIGUSR2 => is_awaited(),
             _ => false,
         }

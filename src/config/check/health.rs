@@ -6,10 +6,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::target::{GrpcSpec, HttpKeys, HttpSpec, ProbeTls, SocketSpec, warn_of_unread_keys};
-use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart};
+use super::{CheckKind, CheckRole, CheckSpec, HealthOutput, ProbeSpec, RawCheckRestart};
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
-use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, Span};
+use crate::config::values::{Argv, RawCommand, Scalar, Span};
 
 /// A check whose passes are heartbeats. Anything but a pass is a failure.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -49,9 +49,20 @@ pub(crate) struct RawHealth {
     /// How long a probe may take. The default is the interval; 0 is no limit.
     timeout: Span,
     /// What becomes of the command's output.
-    logging: RawOutput,
+    logging: RawHealthLogging,
     /// Restarts the job when this check keeps failing.
     check_restart: Option<RawCheckRestart>,
+}
+
+/// What becomes of the output of a `health` command.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "OutputLogging")]
+struct RawHealthLogging {
+    /// Hands the process the supervisor's own stdout and stderr instead of logging its lines.
+    raw: bool,
+    /// Logs its lines only when it fails.
+    quiet: bool,
 }
 
 impl RawHealth {
@@ -73,7 +84,13 @@ impl RawHealth {
             }
             (false, None, None, None) => ProbeSpec::Alive,
             (true, None, None, None) => {
-                ProbeSpec::Exec { command: Argv::from_keys(self.exec, self.shell, place)?, raw: self.logging.raw }
+                let output = match (self.logging.raw, self.logging.quiet) {
+                    (false, false) => HealthOutput::Logged,
+                    (false, true) => HealthOutput::Quiet,
+                    (true, false) => HealthOutput::Raw,
+                    (true, true) => return place.key("logging").check(Err("give `raw` or `quiet`, not both")),
+                };
+                ProbeSpec::Exec { command: Argv::from_keys(self.exec, self.shell, place)?, output }
             }
             (false, Some(url), None, None) => {
                 let keys = HttpKeys {

@@ -72,7 +72,7 @@ pub(crate) enum ProbeSpec {
     /// The command of a `health` block, whose output is logged.
     Exec {
         command: Argv,
-        raw: bool,
+        output: HealthOutput,
     },
     /// A `health` block with nothing to run: it passes while the job runs.
     Alive,
@@ -92,6 +92,15 @@ pub(crate) struct CheckRestart {
     pub limit: u32,
     pub grace: Duration,
     pub ignore_warnings: bool,
+}
+
+/// What becomes of the output of a `health` command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum HealthOutput {
+    Logged,
+    /// Logged only if it fails.
+    Quiet,
+    Raw,
 }
 
 impl CheckSpec {

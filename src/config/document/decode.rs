@@ -18,6 +18,34 @@ use crate::text::nearest;
 /// The name of a newtype that receives a scalar as text and a list or object as itself.
 pub(crate) const TEXT_OR: &str = "$TextOr";
 
+/// Keys of supervisord, Compose and systemd, each with ours for the same thing.
+const FOREIGN_KEYS: [(&str, &str); 24] = [
+    ("command", "exec"),
+    ("cmd", "exec"),
+    ("entrypoint", "exec"),
+    ("ExecStart", "exec"),
+    ("autorestart", "restarts"),
+    ("RestartSec", "restart"),
+    ("directory", "workdir"),
+    ("working_dir", "workdir"),
+    ("WorkingDirectory", "workdir"),
+    ("After", "dependsOn"),
+    ("Requires", "dependsOn"),
+    ("numprocs", "replicas"),
+    ("scale", "replicas"),
+    ("environment", "env"),
+    ("EnvironmentFile", "envFile"),
+    ("healthcheck", "health"),
+    ("stopwaitsecs", "killTimeout"),
+    ("stop_grace_period", "killTimeout"),
+    ("TimeoutStopSec", "killTimeout"),
+    ("KillSignal", "stopSignal"),
+    ("stopasgroup", "stopGroup"),
+    ("exitcodes", "successCodes"),
+    ("stdout_logfile", "logging"),
+    ("RuntimeDirectory", "dirs"),
+];
+
 pub(super) fn decode<T: DeserializeOwned>(
     document: &Document,
     node: &Node,
@@ -133,7 +161,14 @@ impl<'a> Decoder<'a> {
     /// The entries to decode, under the keys that `rename` gives; of a repeated key, the last.
     fn entries(self, mut rename: impl FnMut(&'a str, &'a Node) -> Option<&'a str>) -> Result<Entries<'a>, DecodeError> {
         let Value::Map(all) = &self.node.value else {
-            return Err(self.mismatch("an object"));
+            let mut keys = Vec::new();
+            self.document.root.visit(&mut |key, node| keys.extend(key.filter(|_| std::ptr::eq(node, self.node))));
+            let is_dependencies = keys.iter().any(|key| same_key(key, "dependsOn"));
+            return Err(self.mismatch(if is_dependencies {
+                "an object, as in `dependsOn: {db: \"healthy\"}`"
+            } else {
+                "an object"
+            }));
         };
         let mut seen = HashSet::new();
         let mut remaining = Vec::with_capacity(all.len());
@@ -151,7 +186,8 @@ impl<'a> Decoder<'a> {
     }
 
     fn reject_key(self, typed: &str, node: &Node, known: &[&'static str]) {
-        let hint = match nearest(typed, known.iter().copied()) {
+        let ours = FOREIGN_KEYS.iter().find(|(theirs, ours)| same_key(theirs, typed) && known.contains(ours));
+        let hint = match ours.map(|(_, ours)| *ours).or_else(|| nearest(typed, known.iter().copied())) {
             Some(key) => format!("did you mean `{key}`?"),
             None if known.is_empty() => "this block takes no keys".to_owned(),
             None => format!("the keys here are {}", known.join(", ")),

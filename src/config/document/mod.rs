@@ -4,6 +4,7 @@ mod decode;
 mod diagnostic;
 mod escapes;
 mod hcl;
+mod merge;
 mod node;
 mod place;
 mod rendering;
@@ -18,6 +19,7 @@ pub(crate) use diagnostic::{Diagnostic, Severity};
 pub(crate) use place::{Leaf, Place};
 pub(crate) use rendering::Rendering;
 pub(super) use template::render;
+pub(crate) use template::{Lookups, render_with};
 
 use node::{Node, SyntaxError};
 
@@ -27,6 +29,8 @@ use crate::text::NOT_UTF8;
 /// A tree of values, the text it came from, and the findings so far.
 pub(crate) struct Document {
     rendering: Rendering,
+    /// Those of the files that were merged into it, each with the offset at which it counts as beginning.
+    included: Vec<(usize, Rendering)>,
     root: Node,
     errors: RefCell<Vec<Diagnostic>>,
     warnings: RefCell<Vec<Diagnostic>>,
@@ -38,10 +42,14 @@ impl Document {
     /// Parses JSON5, of which JSON is a part.
     pub fn parse(rendering: Rendering) -> Result<Self, ConfigError> {
         let document = Self::parse_with(rendering, Node::parse)?;
-        let lost = escapes::lost_backslashes(document.rendering.output()).take(limits::DIAGNOSTICS / 2);
+        let lost =
+            escapes::lost_backslashes(document.rendering.output()).chain(document.rendering.inserted_backslashes());
+        let (mut lost, mut lines) =
+            (lost.take(limits::DIAGNOSTICS / 2).collect::<Vec<_>>(), std::collections::HashSet::new());
+        lost.retain(|offset| lines.insert(document.rendering.output()[..*offset].rfind('\n')));
         let message = "JSON5 drops this backslash; write two for one, and pass a variable through `quote`";
         let warn = |offset| document.rendering.diagnose(Severity::Warning, Some(offset), message.to_owned());
-        document.warnings.borrow_mut().extend(lost.map(warn));
+        document.warnings.borrow_mut().extend(lost.into_iter().map(warn));
         Ok(document)
     }
 
@@ -73,11 +81,20 @@ impl Document {
     fn new(rendering: Rendering, root: Node) -> Self {
         Self {
             rendering,
+            included: Vec::new(),
             root,
             errors: RefCell::default(),
             warnings: RefCell::default(),
             amendments: RefCell::default(),
         }
+    }
+
+    /// The text that a node is from, and its offset there.
+    fn locate(&self, node: &Node) -> (&Rendering, Option<usize>) {
+        let later = self.included.partition_point(|(start, _)| Some(*start) <= node.offset());
+        let (start, rendering) =
+            self.included[..later].last().map_or((0, &self.rendering), |(start, text)| (*start, text));
+        (rendering, node.offset().map(|offset| offset - start))
     }
 
     fn amended(&self, node: &Node) -> Option<String> {
@@ -111,7 +128,8 @@ impl Document {
         if self.is_full(severity) {
             return;
         }
-        let mut diagnostic = self.rendering.diagnose(severity, node.offset(), message);
+        let (rendering, offset) = self.locate(node);
+        let mut diagnostic = rendering.diagnose(severity, offset, message);
         diagnostic.path = self.root.path_to(node, missing);
         self.findings(severity).borrow_mut().push(diagnostic);
     }

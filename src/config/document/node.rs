@@ -78,6 +78,16 @@ impl Node {
         self.offset.map(|offset| offset as usize)
     }
 
+    /// Moves it and all below it further back, as when another text is put before its own.
+    pub fn shift(&mut self, by: usize) {
+        self.offset = (self.offset().unwrap_or(0) + by).try_into().ok();
+        match &mut self.value {
+            Value::List(items) => items.iter_mut().for_each(|node| node.shift(by)),
+            Value::Map(entries) => entries.iter_mut().for_each(|(_, node)| node.shift(by)),
+            _ => {}
+        }
+    }
+
     pub fn text(&self) -> Option<&str> {
         match &self.value {
             Value::Text(text) => Some(text),

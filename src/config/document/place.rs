@@ -132,7 +132,8 @@ impl<'a> Place<'a> {
     /// The value as it is written, if it is a number that follows a key.
     pub fn spelling(self) -> Option<&'a str> {
         let node = self.present().filter(|node| matches!(node.value, Value::Int(_) | Value::Float(_)))?;
-        let (_, value) = self.document.rendering.output().get(node.offset()?..)?.split_once(':')?;
+        let (rendering, offset) = self.document.locate(node);
+        let (_, value) = rendering.output().get(offset?..)?.split_once(':')?;
         value.trim_start().split(|c: char| !c.is_ascii_alphanumeric() && !"+-.".contains(c)).next()
     }
 

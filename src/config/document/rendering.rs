@@ -10,6 +10,8 @@ pub(crate) struct Rendering {
     pub(super) output: Option<String>,
     pub(super) literals: Vec<Literal>,
     pub(super) holes: Vec<Hole>,
+    /// The values with a backslash of the variables that it names.
+    pub(super) with_backslash: Vec<String>,
 }
 
 /// A run of the source that went into the output unchanged.
@@ -28,11 +30,28 @@ pub(super) struct Hole {
 
 impl Rendering {
     pub fn plain(file: &str, source: Text) -> Self {
-        Self { file: file.to_owned(), source, output: None, literals: Vec::new(), holes: Vec::new() }
+        Self {
+            file: file.to_owned(),
+            source,
+            output: None,
+            literals: Vec::new(),
+            holes: Vec::new(),
+            with_backslash: Vec::new(),
+        }
     }
 
     pub fn output(&self) -> &str {
         self.output.as_deref().unwrap_or(&self.source.content)
+    }
+
+    /// Where a variable's value with a backslash stands in the output as it is, so that JSON5 would change it.
+    pub(super) fn inserted_backslashes(&self) -> impl Iterator<Item = usize> {
+        let ends = self.literals.iter().map(|literal| literal.output + literal.len);
+        ends.filter(|end| self.with_backslash.iter().any(|value| self.output()[*end..].starts_with(value))).filter(
+            |end| {
+                self.output()[..*end].rsplit('\n').next().is_some_and(|line| line.matches(['"', '\'']).count() % 2 == 1)
+            },
+        )
     }
 
     pub(super) fn is_damaged(&self) -> bool {

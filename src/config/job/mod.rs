@@ -1,5 +1,6 @@
 //! One entry of `jobs`, as the supervisor uses it.
 
+mod output;
 mod written;
 
 use std::collections::BTreeMap;
@@ -20,6 +21,7 @@ use super::values::{Argv, Scalar};
 use crate::catalog::Weights;
 use crate::event::Name;
 use crate::health::Status;
+use crate::logs::Routing;
 use crate::process::{self, Signal};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -32,6 +34,10 @@ pub(crate) struct JobSpec {
     pub output: OutputMode,
     /// Its command is the one after `--`.
     pub is_wrapped: bool,
+    /// It has our stdin and the terminal.
+    pub is_foreground: bool,
+    /// False holds it until it is started by hand.
+    pub autostart: bool,
     pub trigger: Trigger,
     pub trigger_timeout: Option<Duration>,
     pub depends_on: Vec<Dependency>,
@@ -52,13 +58,12 @@ pub(crate) struct JobSpec {
 }
 
 /// Where a job's stdout and stderr go.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum OutputMode {
     Logged,
+    Routed(Arc<Routing>),
     /// To our own streams.
     Raw,
-    /// To our own streams; it also has our stdin and the terminal.
-    Foreground,
 }
 
 /// A behaviour of ContainerPilot's that no key stands for. A reload leaves the parts of a version 2 file alone,
@@ -134,6 +139,8 @@ impl JobSpec {
             settings: Arc::default(),
             output: OutputMode::Logged,
             is_wrapped: false,
+            is_foreground: false,
+            autostart: true,
             trigger: Trigger::Startup,
             trigger_timeout: None,
             depends_on: Vec::new(),

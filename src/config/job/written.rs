@@ -8,7 +8,8 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Essential, JobSpec, OutputMode, ServiceSpec, StopSpec};
+use super::output::RawJobLogging;
+use super::{Essential, JobSpec, ServiceSpec, StopSpec};
 use crate::catalog::Weights;
 use crate::config::check::{CheckKind, CheckSpec, ProbeSpec, RawCheck, RawHealth};
 use crate::config::deploy::{RawDeploy, Traffic};
@@ -16,9 +17,9 @@ use crate::config::document::Place;
 use crate::config::interfaces::Interface;
 use crate::config::plugins::Plugins;
 use crate::config::restart::{Limit, RawRestart, RestartKeys};
-use crate::config::settings::{RawRlimit, SettingKeys};
+use crate::config::settings::{RawDir, RawEnvFile, RawRlimit, SettingKeys};
 use crate::config::trigger::{Condition, Dependency, RawWhen, Trigger};
-use crate::config::values::{Argv, RawCommand, RawOutput, Scalar, SignalName, Span, TextOr, check_service_name};
+use crate::config::values::{Argv, RawCommand, Scalar, SignalName, Span, Switch, TextOr, check_service_name};
 use crate::health::Status;
 use crate::limits;
 
@@ -34,7 +35,19 @@ pub(in crate::config) struct RawJob {
     /// A command line for `/bin/sh -c`, in place of `exec`.
     shell: Option<String>,
     /// What becomes of the job's output.
-    logging: RawOutput,
+    logging: RawJobLogging,
+    /// Gives its output a pseudo-terminal, so that the program does not buffer it.
+    tty: bool,
+    /// A folder whose executables run in order, up to the first failure, in place of `exec`.
+    run_parts: Option<String>,
+    /// false leaves the job out, and what depends on it does not wait. Empty is true.
+    #[serde(rename = "enabled")]
+    _enabled: Switch,
+    /// false runs the job only after `pilotlight start`.
+    autostart: Switch,
+    /// On `app`: with a command after `--` only it and what it depends on run, and with none only the others.
+    #[serde(rename = "exclusive")]
+    _exclusive: bool,
     /// What starts the job. The default is startup.
     when: RawWhen,
     /// Jobs that must reach a state before this one starts. They stop after it.
@@ -66,7 +79,14 @@ pub(in crate::config) struct RawJob {
     #[schemars(with = "BTreeMap<String, Scalar>")]
     env: BTreeMap<String, String>,
     /// Dotenv files, read at each start. Later files, and `env`, win.
-    env_file: Vec<PathBuf>,
+    env_file: Vec<TextOr<RawEnvFile>>,
+    /// Variables whose values are read from files at each start. They win over `env`.
+    env_from_file: BTreeMap<String, PathBuf>,
+    /// Folders that are made before each start, and given to the job's user.
+    dirs: Vec<TextOr<RawDir>>,
+    /// As `user`, but passed over when the supervisor is not root.
+    #[schemars(with = "Option<Scalar>")]
+    user_if_root: Option<String>,
     /// A name, a uid or `user:group` to run as.
     #[schemars(with = "Option<Scalar>")]
     user: Option<String>,
@@ -184,6 +204,9 @@ impl RawJob {
         let settings = SettingKeys {
             env: self.env,
             env_file: self.env_file,
+            env_from_file: self.env_from_file,
+            dirs: self.dirs,
+            user_if_root: self.user_if_root,
             user: self.user,
             keep_groups: self.keep_groups,
             workdir: self.workdir,
@@ -193,9 +216,16 @@ impl RawJob {
         };
         let interval = if let Trigger::Interval { period, .. } = trigger { Some(period) } else { None };
         let dependency = |(source, condition): (String, _)| Dependency { source: source.into(), condition };
+        let command = match (Argv::of_job(self.exec, self.shell, self.profile, place), self.run_parts) {
+            (command, None) => command,
+            (None, Some(folder)) if !folder.is_empty() => Some(Argv::run_parts(&folder)),
+            (None, Some(_)) => place.key("runParts").check(Err("the folder's name is empty")),
+            (Some(_), Some(_)) => place.key("runParts").check(Err("give only one of `exec`, `shell` and `runParts`")),
+        };
         let spec = JobSpec {
             settings: Arc::new(settings.lower(place)),
-            output: if self.logging.raw { OutputMode::Raw } else { OutputMode::Logged },
+            output: self.logging.lower(self.tty, place),
+            autostart: self.autostart.0,
             restart: restart.lower(&trigger, place),
             trigger,
             trigger_timeout,
@@ -216,7 +246,7 @@ impl RawJob {
             replicas: self.replicas.unwrap_or(1),
             deploy,
             sensor: self.sensor,
-            ..JobSpec::new(&self.name, Argv::of_job(self.exec, self.shell, self.profile, place))
+            ..JobSpec::new(&self.name, command)
         };
         check_combinations(&spec, place);
         spec
@@ -266,7 +296,7 @@ fn check_combinations(spec: &JobSpec, place: Place<'_>) {
             .key("stopGroup")
             .warn(|| "only the shell will get the stop signal; put `exec` before the line's last program".to_owned());
     }
-    if spec.settings.keep_groups && spec.settings.user.is_none() {
+    if spec.settings.keep_groups && spec.settings.user.is_none() && !place.key("userIfRoot").exists() {
         place.key("keepGroups").warn(|| "`keepGroups` has no effect without `user`".to_owned());
     }
     let Some(deploy) = &spec.deploy else { return };

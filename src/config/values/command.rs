@@ -5,6 +5,15 @@ use std::ffi::OsString;
 use super::{TextOr, shell_line};
 use crate::config::document::Place;
 
+const RUN_PARTS: &str = r#"[ -e "$1" ] || exit 0
+[ -d "$1" ] && [ -r "$1" ] || { echo "$1 is not a folder that can be read" >&2; exit 1; }
+for part in "$1"/*; do
+  if [ ! -f "$part" ]; then :
+  elif [ -x "$part" ]; then "$part" || { set -- $?; echo "$part failed with exit code $1" >&2; exit "$1"; }
+  else echo "$part is not executable, so it is passed over" >&2
+  fi
+done"#;
+
 /// A program and its arguments. It is never empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Argv(Box<[OsString]>);
@@ -19,6 +28,10 @@ impl Argv {
 
     pub fn shell(shell: &str, script: &str) -> Self {
         Self([shell, "-c", script].map(OsString::from).into())
+    }
+
+    pub(in crate::config) fn run_parts(folder: &str) -> Self {
+        Self(["/bin/sh", "-c", RUN_PARTS, "runParts", folder].map(OsString::from).into())
     }
 
     pub fn words(&self) -> &[OsString] {

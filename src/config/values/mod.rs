@@ -116,11 +116,26 @@ pub(super) fn check_service_name(name: &str) -> Result<(), String> {
     Ok(())
 }
 
-/// The `logging` block of a job or of its `health`.
-#[derive(Debug, Default, serde::Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-#[schemars(rename = "OutputLogging")]
-pub(super) struct RawOutput {
-    /// Hands the process our own stdout and stderr instead of logging its lines.
-    pub raw: bool,
+/// true, false, or a word for either. Empty is true, so that an unset variable changes nothing.
+#[derive(Clone, Copy, Debug, serde::Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "Scalar", !try_from)]
+pub(super) struct Switch(pub bool);
+
+impl Default for Switch {
+    fn default() -> Self {
+        Self(true)
+    }
+}
+
+impl TryFrom<String> for Switch {
+    type Error = String;
+
+    fn try_from(typed: String) -> Result<Self, String> {
+        match typed.trim().to_ascii_lowercase().as_str() {
+            "" | "true" | "1" | "yes" | "on" => Ok(Self(true)),
+            "false" | "0" | "no" | "off" => Ok(Self(false)),
+            _ => Err(format!("expected true, 1, yes or on, or else false, 0, no or off; found {typed:?}")),
+        }
+    }
 }

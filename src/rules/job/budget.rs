@@ -3,11 +3,13 @@
 use std::time::{Duration, Instant};
 
 use crate::config::job::JobSpec;
-use crate::config::restart::{Pacing, RestartMode, RestartOn, RestartPolicy};
+use crate::config::restart::{Limit, Pacing, RestartMode, RestartOn, RestartPolicy};
 use crate::rules::pacing::doubled;
 
 /// A run that fails sooner than this is part of a crash loop, and one that leaves a daemon has detached.
 pub(crate) const QUICK_RUN: Duration = Duration::from_secs(1);
+/// A job that keeps failing sooner than this is not serving.
+const SHORT_RUN: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Each start of a program that detaches may add a copy of it.
@@ -29,6 +31,8 @@ pub(super) struct Budget {
     /// Restarts since the last stable run.
     streak: u32,
     quick_failures: u32,
+    /// Failures in a row that came within `SHORT_RUN`, and how long the last of those runs took.
+    crashes: (u32, Duration),
     /// The runs that have left a daemon behind, since the last that lasted.
     daemons: u32,
 }
@@ -44,6 +48,7 @@ impl Budget {
         jitter: &mut fastrand::Rng,
     ) -> Decision {
         self.quick_failures = if !success && ran_for < QUICK_RUN { self.quick_failures.saturating_add(1) } else { 0 };
+        self.crashes = (if !success && ran_for < SHORT_RUN { self.crashes.0.saturating_add(1) } else { 0 }, ran_for);
         if ran_for >= QUICK_RUN {
             self.daemons = 0;
         }
@@ -64,9 +69,18 @@ impl Budget {
             RestartPolicy::Paced(pacing) => match self.pace(pacing, ran_for, now, jitter) {
                 // A policy that only `check_restart` has brought must not end a job that runs again and again.
                 Decision::GiveUp if spec.restart.is_none() && spec.trigger.repeats() => Decision::Done,
+                // With no limit on the attempts, nothing else would slow a crash loop.
+                Decision::RestartAfter(delay) if pacing.attempts == Limit::Unlimited => {
+                    Decision::RestartAfter(delay.max(pause))
+                }
                 decision => decision,
             },
         }
+    }
+
+    /// Whether it has failed twice running, and the process of this age has not clearly outlived the last.
+    pub fn is_crash_loop(&self, age: Duration) -> bool {
+        self.crashes.0 >= 2 && age < (2 * self.crashes.1).max(QUICK_RUN)
     }
 
     /// Counts a run that has left a daemon, and gives the least pause before the next.
@@ -94,7 +108,7 @@ impl Budget {
         let delay = delay.mul_f64(1.0 + jitter.f64() / 4.0);
         self.streak = self.streak.saturating_add(1);
 
-        if self.used < pacing.attempts.into() {
+        if pacing.attempts.allows_more_than(self.used) {
             self.used += 1;
             return Decision::RestartAfter(delay);
         }

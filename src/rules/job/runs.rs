@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::budget::Decision;
+use super::budget::{Decision, QUICK_RUN};
 use super::instance::Stop;
 use super::{
     Cause, Effect, InstanceId, InstanceState, JobInstance, LastExit, Lifecycle, LogLevel, News, Phase, Role, Urgency,
@@ -11,7 +11,7 @@ use super::{
 };
 use crate::api::Conclusion;
 use crate::config::deploy::Traffic;
-use crate::config::job::{JobSpec, OutputMode};
+use crate::config::job::JobSpec;
 use crate::config::values::show_duration;
 use crate::event::EventKind;
 use crate::health::Outcome;
@@ -265,6 +265,7 @@ impl Lifecycle {
         } else {
             Decision::Done
         };
+        let was_service = !instance.spec.trigger.repeats() && (ran_for >= QUICK_RUN || !instance.checks.is_empty());
         let sequel = match decision {
             Decision::RestartAfter(delay) if delay.is_zero() => "; restarting".to_owned(),
             Decision::RestartAfter(delay) => format!("; restarting in {}", show_wait(now + delay, now)),
@@ -277,14 +278,14 @@ impl Lifecycle {
         if !last.exit.ran() {
             self.note(LogLevel::Error, format!("{description}{sequel}"));
             self.emit(EventKind::Error, description.clone());
-        } else if (!success || decision == Decision::GiveUp)
-            && (self.spec.output != OutputMode::Foreground || !sequel.is_empty())
-        {
+        } else if (!success || decision == Decision::GiveUp) && (!self.spec.is_foreground || !sequel.is_empty()) {
             // A wrapped command's exit code speaks for itself.
             self.note(
                 if decision == Decision::GiveUp { LogLevel::Error } else { LogLevel::Warning },
                 format!("{description}{sequel}"),
             );
+        } else if success && was_service && !self.spec.is_foreground && self.closing.is_none() {
+            self.note(LogLevel::Notice, format!("exited: {description}{sequel}"));
         }
         self.emit(if success { EventKind::ExitSuccess } else { EventKind::ExitFailed }, description);
         self.instances[position].last_exit = Some(last.into());

@@ -52,6 +52,8 @@ impl Lifecycle {
             memory_bytes: None,
             exit_code: self.last_exit().map(|last| last.exit.code()),
             reason,
+            crash_loop: self.phase == Phase::Active && self.current().all(|instance| is_crashing(instance, now)),
+            blocked: self.phase == Phase::Waiting && self.blocked.is_some(),
             instances,
             checks: Vec::new(),
             events: Vec::new(),
@@ -116,6 +118,9 @@ impl Lifecycle {
                 (Stopping, "waiting for the jobs that `stopping` triggered".to_owned())
             }
             Phase::Stopping(StopStep::Instances, _) => ending(),
+            Phase::Stopped(Reason::ByHand) if !self.spec.autostart && self.cause.is_none() => {
+                (Stopped, "`autostart` is false, so it waits for `start`".to_owned())
+            }
             Phase::Stopped(Reason::ByHand | Reason::Restart) => (Stopped, "stopped by hand".to_owned()),
             Phase::Stopped(Reason::Closed) => (Stopped, last),
             Phase::Stopped(Reason::NeverTriggered) => (Failed, format!("timed out {}", self.describe_wait(now, clock))),
@@ -123,6 +128,14 @@ impl Lifecycle {
             Phase::Stopped(Reason::Finished | Reason::GaveUp) => (Failed, last),
         }
     }
+}
+
+/// Whether it is down after a failure, or keeps failing.
+fn is_crashing(instance: &JobInstance, now: Instant) -> bool {
+    let has_failed = instance.last_exit.as_ref().is_some_and(|last| last.grade == Grade::Failure);
+    let age = instance.since.filter(|_| instance.pid.is_some()).map(|since| now.saturating_duration_since(since));
+    let is_down = instance.gave_up || matches!(instance.state, InstanceState::BackingOff { .. });
+    has_failed && (is_down || instance.budget.is_crash_loop(age.unwrap_or_default()))
 }
 
 fn instance_state(instance: &JobInstance) -> api::JobState {

@@ -344,7 +344,7 @@ impl World {
         assert!(!(job.is_listed() && (has_stopped || in_maintenance)), "{name} is {} and in the catalog", view.state);
 
         let is_checked = !lifecycle.spec().checks.is_empty() || lifecycle.spec().deploy.is_some();
-        let passes = health::problems(&[(lifecycle.spec(), view.clone())], &[], in_maintenance).is_empty();
+        let passes = health::problems(&[(lifecycle.spec(), view.clone())], &[], in_maintenance, false).is_empty();
         let is_resting = matches!(view.state, JobState::Finished | JobState::Waiting);
         assert!(!passes || !is_checked || is_resting || is_up, "`health` passes without {name}");
         assert!(view.health != Health::Healthy || is_up, "{name} is healthy without a process");

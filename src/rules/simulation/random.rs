@@ -214,7 +214,8 @@ fn assert_within_budget(job: &ModelJob) {
         }
         // A span of one interval touches at most two of the policy's own.
         RestartPolicy::Paced(pacing) if pacing.mode == RestartMode::Fail && !spec.trigger.repeats() => {
-            let most = replicas * (2 * pacing.attempts as usize + 1);
+            let Limit::AtMost(attempts) = pacing.attempts else { return };
+            let most = replicas * (2 * attempts as usize + 1);
             let is_paced = spawns.windows(most + 1).all(|span| span[most] - span[0] >= pacing.interval.as_millis());
             assert!(is_paced, "{} restarts too often", spec.name);
         }

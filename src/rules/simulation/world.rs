@@ -270,7 +270,7 @@ impl World {
                     let deploy = JobMessage::Input(Input::Command(deploy), Some(busy));
                     self.queue.push(Envelope::Job(position(key), deploy));
                 }
-                SupervisionEffect::ShutdownBegun => {
+                SupervisionEffect::ShutdownBegun(_) => {
                     self.observe_shutdown(!self.reloads.is_empty());
                     self.reloads.clear();
                 }

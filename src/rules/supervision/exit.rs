@@ -52,6 +52,21 @@ pub(super) fn when_nothing_is_left(roster: &Roster) -> ExitCause {
     ExitCause::NothingLeft { is_failure: roster.iter().any(is_let_down) }
 }
 
+pub(super) fn explain(cause: ExitCause, roster: &Roster) -> String {
+    match cause {
+        ExitCause::Asked(Some(signal)) => format!("received {signal}"),
+        ExitCause::Asked(None) => "asked to stop".to_owned(),
+        ExitCause::NothingLeft { .. } => "no job is running, and nothing can start one".to_owned(),
+        ExitCause::Broken => "an internal error keeps recurring".to_owned(),
+        ExitCause::Essential(key, _) => {
+            let job = roster.iter().find(|job| job.key == key);
+            let end = job.and_then(|job| job.summary.outlook.ending()?.code);
+            let end = end.map_or("can never start".to_owned(), |code| format!("has ended with code {code}"));
+            format!("the essential job `{}` {end}", job.map_or("", |job| &job.spec().name))
+        }
+    }
+}
+
 /// Whose code becomes ours, from the weakest claim to the strongest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Claim {

@@ -72,7 +72,8 @@ pub(crate) enum SupervisionEffect {
     /// Wait for no extension any longer.
     DropExtensions,
     Reloaded(Difference),
-    ShutdownBegun,
+    /// With its cause, for the log.
+    ShutdownBegun(String),
     /// Let all extensions finish within this time, and wait for the deregistrations.
     FinishExtensions(Duration, Busy),
     /// Signal the processes that belong to no job, and wait until they are gone.

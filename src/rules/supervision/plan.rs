@@ -8,6 +8,7 @@ use crate::api::{Action, Change, Difference};
 use crate::config::job::{JobSpec, Legacy};
 use crate::config::{CatalogSpec, Config, Dialect};
 use crate::rules::job::JobKey;
+use crate::status::Outlook;
 
 /// How much of what is unchanged stays as it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,12 +23,16 @@ pub(crate) enum Scope {
 pub(super) struct Plan {
     pub stop: HashSet<JobKey>,
     pub roll: BTreeMap<JobKey, Arc<JobSpec>>,
+    /// Those without `autostart` that had been started, and had not ended.
+    pub were_running: HashSet<JobKey>,
     pub difference: Difference,
 }
 
 impl Plan {
     pub fn new(running: &Roster, before: &Config, next: &Config, scope: Scope) -> Self {
         let mut plan = Self { stop: running.iter().map(|job| job.key).collect(), ..Self::default() };
+        let by_hand = running.iter().filter(|job| !job.spec().autostart && job.summary.outlook == Outlook::MayRun);
+        plan.were_running = by_hand.map(|job| job.key).collect();
         let (earlier, mut replaced) = (running.by_identity(), HashSet::new());
         for spec in &next.jobs {
             let Some(job) = earlier.get(&(&*spec.name, spec.ordinal)) else {
@@ -71,8 +76,10 @@ impl Plan {
             [before, next]
                 .map(|config| config.extensions.iter().map(|extension| (extension.name, extension)).collect()),
         );
-        let logging =
-            |config: &Config| (config.logging.level, config.logging.format, config.logging.destination.clone());
+        let logging = |config: &Config| {
+            let log = &config.logging;
+            (log.level, log.format, log.destination.clone(), log.merges_json, log.has_syslog)
+        };
         let settings = [
             (
                 if matches!(next.catalog, CatalogSpec::Custom(_)) { "catalog" } else { "consul" },

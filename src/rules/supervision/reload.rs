@@ -137,7 +137,17 @@ impl Supervision {
             }
             let job = JobRecord::new(spec.clone(), predecessor);
             let is_held =
-                scope == Scope::Changes && predecessor.is_some_and(|job| job.summary.outlook == Outlook::Held);
+                match predecessor.filter(|job| scope == Scope::Changes && job.spec().autostart == spec.autostart) {
+                    Some(job) if spec.autostart => job.summary.outlook == Outlook::Held,
+                    // One that was started by hand, and still runs, goes on with its new definition.
+                    Some(job) => job.summary.outlook == Outlook::Held || !plan.were_running.contains(&job.key),
+                    None => {
+                        !spec.autostart
+                            || (scope == Scope::Changes
+                                && predecessor
+                                    .is_some_and(|job| job.spec().autostart && job.summary.outlook == Outlook::Held))
+                    }
+                };
             waiting.push((job.key, Input::Begin { is_held }));
             new_jobs.push(NewJob { key: job.key, spec: spec.clone(), wiring, answered_at: job.answered_at });
             records.push(job);

@@ -78,7 +78,7 @@ impl Supervision {
             ExitCause::Asked(signal) => (None, signal),
             ExitCause::NothingLeft { .. } | ExitCause::Broken => (None, None),
         };
-        self.effects.push(SupervisionEffect::ShutdownBegun);
+        self.effects.push(SupervisionEffect::ShutdownBegun(exit::explain(cause, &self.roster)));
         let closing = Closing { is_shutdown: true, since, signal, ..Closing::for_reload(now, now + window.jobs) };
         self.close(|_| true, closing, &self.work.clone());
         self.announce(EventKind::Shutdown, now);

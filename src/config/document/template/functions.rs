@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use gotmpl::{Template, TemplateError, Value};
 use regex_lite::Regex;
 
+use super::Lookups;
 use crate::limits;
 
 type FunctionResult = Result<Value, String>;
@@ -17,7 +18,11 @@ const GROWING: [&str; 6] = ["print", "println", "printf", "html", "js", "urlquer
 /// The widest field that the engine's `printf` pads.
 const WIDEST_FIELD: usize = u16::MAX as usize;
 
-pub(super) fn install(template: Template, variables: BTreeMap<Arc<str>, Value>) -> Template {
+pub(super) fn install(
+    template: Template,
+    variables: BTreeMap<Arc<str>, Value>,
+    lookups: Option<Arc<dyn Lookups>>,
+) -> Template {
     let spent = Arc::new(AtomicUsize::new(0));
     let add = |template: Template, name: &'static str, function: Function| {
         let spent = spent.clone();
@@ -32,7 +37,8 @@ pub(super) fn install(template: Template, variables: BTreeMap<Arc<str>, Value>) 
         let [name] = texts(arguments)?;
         Ok(variables.get(name).cloned().unwrap_or_else(|| text("")))
     };
-    let functions: [(_, Function); 7] = [
+    let functions: [(_, Function); 8] = [
+        ("quote", Box::new(quote)),
         ("env", Box::new(env)),
         ("default", Box::new(default)),
         ("split", Box::new(split)),
@@ -44,7 +50,27 @@ pub(super) fn install(template: Template, variables: BTreeMap<Arc<str>, Value>) 
     let template = template.func("index", index);
     let growing =
         GROWING.map(|name| (name, Box::new(move |arguments: &[Value]| built_in(name, arguments)) as Function));
-    functions.into_iter().chain(growing).fold(template, |template, (name, function)| add(template, name, function))
+    functions
+        .into_iter()
+        .chain(growing)
+        .chain(lookups.into_iter().flat_map(of_watches))
+        .fold(template, |template, (name, function)| add(template, name, function))
+}
+
+fn of_watches(lookups: Arc<dyn Lookups>) -> [(&'static str, Function); 2] {
+    let of_keys = lookups.clone();
+    let instance = |(address, port): (String, u16)| {
+        Value::Map(Arc::new([("Address".into(), text(address)), ("Port".into(), Value::Int(port.into()))].into()))
+    };
+    let instances =
+        move |arguments: &[Value]| list(lookups.instances(texts::<1>(arguments)?[0])?.into_iter().map(instance));
+    let key = move |arguments: &[Value]| of_keys.key(texts::<1>(arguments)?[0]).map(text);
+    [("instances", Box::new(instances)), ("key", Box::new(key))]
+}
+
+fn quote(arguments: &[Value]) -> FunctionResult {
+    let [value] = exactly(arguments)?;
+    Ok(text(serde_json::Value::from(value.to_string()).to_string()))
 }
 
 /// As the engine's own, except that a name which is computed, and not set, is the empty string.

@@ -19,7 +19,23 @@ use crate::limits;
 use crate::process::Environment;
 use crate::text::Text;
 
+/// What the template of `pilotlight render` can ask a running supervisor.
+pub(crate) trait Lookups: Send + Sync {
+    /// The addresses and ports of a watched service.
+    fn instances(&self, watch: &str) -> Result<Vec<(String, u16)>, String>;
+    fn key(&self, name: &str) -> Result<String, String>;
+}
+
 pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Result<Rendering, Diagnostic> {
+    render_with(file, source, environment, None)
+}
+
+pub(crate) fn render_with(
+    file: &str,
+    source: Text,
+    environment: &Environment,
+    lookups: Option<Arc<dyn Lookups>>,
+) -> Result<Rendering, Diagnostic> {
     let rendering = Rendering::plain(file, source);
     if !rendering.source.content.contains("{{") {
         return Ok(rendering);
@@ -31,7 +47,7 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
     let text = |bytes: &std::ffi::OsStr| Arc::<str>::from(bytes.to_string_lossy());
     let mut variables: BTreeMap<_, _> =
         environment.iter().map(|(name, value)| (text(name), Value::String(text(value)))).collect();
-    let template = functions::install(Template::new("the configuration"), variables.clone())
+    let template = functions::install(Template::new("the configuration"), variables.clone(), lookups)
         .max_range_iters(limits::TEMPLATE_ITERATIONS as u64)
         .parse(&rendering.source.content);
     // An imbalance is the likelier cause of a parser's complaint, but not of a lexer's.
@@ -47,6 +63,9 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
         queries.list(tree);
     }
     let Findings { texts, names, holes } = queries.found;
+    let values = names.iter().filter_map(|name| environment.get(name)?.to_str());
+    let with_backslash =
+        values.filter(|value| value.contains('\\')).map(str::to_owned).take(limits::DIAGNOSTICS).collect();
     // By itself the engine prints `<no value>` for an unset name.
     for name in names {
         variables.entry(name.into()).or_insert_with(|| Value::String("".into()));
@@ -64,7 +83,7 @@ pub(crate) fn render(file: &str, source: Text, environment: &Environment) -> Res
     }
     let reached = recorder.literals.last().map_or(0, |literal| literal.source + literal.len);
     result.map_err(|error| explain(&rendering, &error, reached))?;
-    Ok(Rendering { output: Some(recorder.output), literals: recorder.literals, holes, ..rendering })
+    Ok(Rendering { output: Some(recorder.output), literals: recorder.literals, holes, with_backslash, ..rendering })
 }
 
 /// Errors of execution carry no position: `reached`, the end of the last text written, stands in.

@@ -1,0 +1,2 @@
+<?php
+echo "hello from uid ", posix_geteuid(), "\n";

@@ -1,0 +1,2 @@
+<?php
+echo "tidied up\n";

@@ -1,0 +1,82 @@
+//! `pilotlight render`: fills a template from the environment and from a running supervisor's watches.
+
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::client::{Ask, Client};
+use super::{CliResult, Failure, print};
+use crate::api::{Overview, WatchView};
+use crate::config::{ConfigError, Lookups, render_with};
+use crate::net::escape;
+use crate::process::Environment;
+use crate::text::{NOT_UTF8, Text};
+use crate::{limits, safe_path};
+
+pub(super) fn run(source: &Path, destination: Option<&Path>, client: &Client) -> CliResult {
+    let (label, mut piped) = (source.display().to_string(), Vec::new());
+    let text = if label == "-" {
+        std::io::stdin().take(limits::FILE_BYTES as u64).read_to_end(&mut piped).and_then(|_| Text::decode(&piped))
+    } else {
+        Text::read(source)
+    };
+    let text = text.map_err(|error| Failure::Error(format!("cannot read {label}: {error}")))?;
+    if text.damaged {
+        return Err(Failure::Error(format!("{label}: {NOT_UTF8}")));
+    }
+    let rendering = render_with(&label, text, &Environment::inherited(), Some(Arc::new(client.clone())))
+        .map_err(ConfigError::from)?;
+    match destination.filter(|path| *path != "-") {
+        Some(path) => safe_path::replace(path, rendering.output().as_bytes())
+            .map_err(|error| Failure::Error(format!("cannot write {}: {error}", path.display()))),
+        None => print(rendering.output()),
+    }
+}
+
+impl Client {
+    fn look_up<T: serde::de::DeserializeOwned>(&self, path: String) -> Result<T, String> {
+        self.json(Ask::get(path)).map_err(|failure| match failure {
+            Failure::Error(why) | Failure::Usage(why) => why,
+            Failure::Reported | Failure::OutputClosed => "the supervisor gave no answer".to_owned(),
+        })
+    }
+
+    /// An answer that has not come yet is an error, since an empty one would drop every upstream.
+    fn answered_watch(&self, name: &str) -> Result<WatchView, String> {
+        let watch: WatchView = self.look_up(format!("/v3/watches/{}", escape(name)))?;
+        if watch.instances.is_none() && watch.keys.is_none() {
+            let why = watch.error.map(|why| format!(": {why}")).unwrap_or_default();
+            return Err(format!("the catalog has not answered for `{name}` yet{why}"));
+        }
+        Ok(watch)
+    }
+}
+
+impl Lookups for Client {
+    fn instances(&self, name: &str) -> Result<Vec<(String, u16)>, String> {
+        let instances =
+            Some(self.answered_watch(name)?).filter(|watch| watch.keys.is_none()).and_then(|watch| watch.instances);
+        let instances = instances.ok_or_else(|| format!("`{name}` follows keys, not a service"))?;
+        Ok(instances.into_iter().map(|instance| (instance.address, instance.port)).collect())
+    }
+
+    /// By the key's own name, or by that of a watch on one key. A key that does not exist is empty.
+    fn key(&self, name: &str) -> Result<String, String> {
+        let overview: Overview = self.look_up("/v3/status".to_owned())?;
+        let mut result = Err(format!("no watch follows the key `{name}`; add one to `watches`"));
+        for watch in overview.watches.iter().filter(|watch| watch.key_count.is_some() || watch.instances.is_none()) {
+            let keys = match self.answered_watch(&watch.name) {
+                Ok(watch) => watch.keys.unwrap_or_default(),
+                Err(why) if name.starts_with(&watch.name) => return Err(why),
+                Err(_) => continue,
+            };
+            let only = keys.values().next().filter(|_| watch.name == name && keys.len() == 1);
+            if let Some(value) = keys.get(name).or(only) {
+                return Ok(value.clone());
+            } else if name.starts_with(&watch.name) {
+                result = Ok(String::new());
+            }
+        }
+        result
+    }
+}

@@ -1,0 +1,96 @@
+//! Merges included documents into the one that includes them.
+
+use std::collections::HashMap;
+
+use super::node::{Node, Value};
+use super::{Document, same_key};
+
+/// Their keys are names, which count as typed.
+const FREE_MAPS: [&str; 6] = ["env", "envFromFile", "dependsOn", "meta", "header", "extensions"];
+/// Keys of which a block may have only one, so that a later one takes the place of the others.
+const RIVALS: [&[&str]; 3] = [&["exec", "shell", "runParts"], &["restarts", "restart"], &["user", "userIfRoot"]];
+const TOP_LEVEL_LISTS: [&str; 3] = ["checks", "check", "watches"];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Block {
+    Root,
+    /// Outside a job, where lists are appended.
+    Setting,
+    OfJob,
+    Free,
+}
+
+impl Document {
+    /// Later documents win.
+    pub fn absorb(&mut self, documents: Vec<Self>) {
+        for mut later in documents {
+            let (start, last) = self.included.last().map_or((0, &self.rendering), |(start, text)| (*start, text));
+            let start = start + last.output().len() + 1;
+            later.root.shift(start);
+            self.included.push((start, later.rendering));
+            self.included.extend(later.included.into_iter().map(|(inner, text)| (start + inner, text)));
+            self.errors.get_mut().extend(later.errors.into_inner());
+            self.warnings.get_mut().extend(later.warnings.into_inner());
+            if matches!(later.root.value, Value::Map(_)) {
+                merge(&mut self.root, later.root, Block::Root);
+            }
+        }
+    }
+}
+
+fn take_items(node: &mut Node) -> Vec<Node> {
+    let is_empty = node.items().is_empty();
+    match std::mem::replace(&mut node.value, Value::Null) {
+        _ if is_empty => Vec::new(),
+        Value::List(items) => items.into(),
+        value => vec![Node::new(node.offset(), value)],
+    }
+}
+
+fn merge(earlier: &mut Node, later: Node, block: Block) {
+    let (entries, additions) = match (&mut earlier.value, later) {
+        (Value::Map(entries), Node { value: Value::Map(additions), .. }) => (entries, additions),
+        (Value::List(_), later @ Node { value: Value::List(_), .. }) if block == Block::Setting => {
+            return append(earlier, later);
+        }
+        (_, later) => return *earlier = later,
+    };
+    let mut merged = Vec::from(std::mem::take(entries));
+    for rivals in RIVALS.iter().filter(|_| block == Block::OfJob) {
+        let is_rival = |key: &str| rivals.iter().any(|rival| same_key(rival, key));
+        if let Some((new, _)) = additions.iter().find(|(key, _)| is_rival(key)) {
+            merged.retain(|(key, _)| !is_rival(key) || same_key(key, new));
+        }
+    }
+    for (key, node) in additions {
+        let is_one_of = |keys: &[&str]| keys.iter().any(|known| same_key(known, &key));
+        let is_same = |other: &str| if block == Block::Free { *other == *key } else { same_key(other, &key) };
+        match (merged.iter_mut().rfind(|(other, _)| is_same(other)), block) {
+            (None, _) => merged.push((key, node)),
+            (Some((_, known)), Block::Root) if is_one_of(&["jobs"]) => merge_jobs(known, node),
+            (Some((_, known)), Block::Root) if is_one_of(&TOP_LEVEL_LISTS) => append(known, node),
+            (Some((_, known)), _) if is_one_of(&FREE_MAPS) => merge(known, node, Block::Free),
+            (Some((_, known)), Block::OfJob) => merge(known, node, Block::OfJob),
+            (Some((_, known)), Block::Root | Block::Setting | Block::Free) => merge(known, node, Block::Setting),
+        }
+    }
+    *entries = merged.into();
+}
+
+fn append(earlier: &mut Node, mut later: Node) {
+    earlier.value = Value::List(take_items(earlier).into_iter().chain(take_items(&mut later)).collect());
+}
+
+fn merge_jobs(earlier: &mut Node, mut later: Node) {
+    let name_of = |job: &Node| Some(job.entries().iter().rfind(|(key, _)| same_key(key, "name"))?.1.text()?.to_owned());
+    let mut jobs = take_items(earlier);
+    let positions: HashMap<String, usize> =
+        jobs.iter().enumerate().filter_map(|(at, job)| Some((name_of(job)?, at))).collect();
+    for job in take_items(&mut later) {
+        match name_of(&job).and_then(|name| positions.get(&name)) {
+            Some(position) => merge(&mut jobs[*position], job, Block::OfJob),
+            None => jobs.push(job),
+        }
+    }
+    earlier.value = Value::List(jobs.into());
+}

@@ -1,0 +1,111 @@
+//! Cuts a stream's bytes into lines, and keeps the lines of several streams apart.
+
+use std::borrow::Cow;
+
+use super::{StreamKind, Voice};
+
+/// Parts bytes into whole lines and the start of the next. A line that has reached the limit ends there,
+/// though not inside a character.
+pub(super) fn cut(bytes: &[u8], is_at_limit: bool) -> (&[u8], &[u8]) {
+    let end = match memchr::memrchr2(b'\n', b'\r', bytes) {
+        Some(line_end) => line_end + 1,
+        None if is_at_limit => {
+            let last_start = bytes.iter().rposition(|byte| byte & 0xc0 != 0x80);
+            last_start.filter(|start| *start > 0 && bytes.len() - start <= 4).unwrap_or(bytes.len())
+        }
+        None => 0,
+    };
+    bytes.split_at(end)
+}
+
+/// The bytes less the line end of a line that has been shown without it.
+fn after_line_end(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix(b"\n").or(bytes.strip_prefix(b"\r\n")).unwrap_or(bytes)
+}
+
+/// The lines as records: each state of a progress bar is one. `follows_part` says that the stream's last record
+/// did not end in a newline.
+pub(super) fn as_records(lines: &[u8], follows_part: bool) -> Cow<'_, [u8]> {
+    let lines = if follows_part { after_line_end(lines) } else { lines };
+    if memchr::memchr(b'\r', lines).is_none() {
+        return lines.into();
+    }
+    let mut records = Vec::with_capacity(lines.len());
+    for line in lines.split_inclusive(|byte| *byte == b'\n') {
+        // Within a line that has come whole, a carriage return is only a character.
+        if line.ends_with(b"\n") && !(follows_part && records.is_empty()) {
+            records.extend_from_slice(line);
+            continue;
+        }
+        let before = records.len();
+        for state in line.split(|byte| b"\r\n".contains(byte)).filter(|state| !state.is_empty()) {
+            records.extend_from_slice(state);
+            records.push(b'\n');
+        }
+        if records.len() == before && line.ends_with(b"\n") {
+            records.push(b'\n');
+        }
+    }
+    records.into()
+}
+
+/// Bytes on their way to one output.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub bytes: Vec<u8>,
+    /// The stream whose line stands unfinished there.
+    unfinished: Option<(i32, StreamKind)>,
+}
+
+impl Batch {
+    /// Ends any unfinished line, so that whole ones can be added.
+    pub fn at_line_start(&mut self) -> &mut Vec<u8> {
+        if self.unfinished.take().is_some() {
+            self.bytes.push(b'\n');
+        }
+        &mut self.bytes
+    }
+
+    /// Adds the bytes as they are, on a line of their own unless they continue one.
+    pub fn add_unchanged(&mut self, voice: &Voice, mut lines: &[u8], follows_part: bool) {
+        let source = Some((voice.pid, voice.stream));
+        if self.unfinished != source {
+            lines = if follows_part { after_line_end(lines) } else { lines };
+            if lines.is_empty() {
+                return;
+            }
+            self.at_line_start();
+        }
+        self.bytes.extend_from_slice(lines);
+        self.unfinished = source.filter(|_| !lines.ends_with(b"\n"));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::logs::Speaker;
+
+    #[test]
+    fn an_unfinished_line_waits_unless_it_has_reached_the_limit() {
+        assert_eq!(cut(b"a\nb", false), (&b"a\n"[..], &b"b"[..]));
+        assert_eq!(cut(b"ab", false), (&b""[..], &b"ab"[..]));
+        assert_eq!(cut(b"ab\xe2\x82", true), (&b"ab"[..], &b"\xe2\x82"[..]));
+    }
+
+    #[test]
+    fn a_carriage_return_ends_a_record_and_makes_no_empty_one() {
+        assert_eq!(*as_records(b"a\rb\n\r1%\r2%\r", false), *b"a\rb\n1%\n2%\n");
+        assert_eq!(*as_records(b"\nnext\n", true), *b"next\n");
+    }
+
+    #[test]
+    fn a_line_is_continued_only_if_no_other_came_between() {
+        let voice = |pid| Voice { speaker: Speaker::Job("a".into(), None), pid, stream: StreamKind::Stdout };
+        let mut batch = Batch::default();
+        for (pid, bytes, follows_part) in [(1, "a", false), (1, "b", true), (2, "x\n", false), (1, "\nc\n", true)] {
+            batch.add_unchanged(&voice(pid), bytes.as_bytes(), follows_part);
+        }
+        assert_eq!(batch.bytes, b"ab\nx\nc\n");
+    }
+}

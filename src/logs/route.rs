@@ -1,0 +1,110 @@
+//! Where one stream of a process goes.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use super::files::JobFile;
+use super::inbox::{LogMessage, Shared, Speech, lock};
+use super::{Destination, Level, Voice};
+use crate::limits;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StreamKind {
+    Stdout,
+    Stderr,
+    Syslog,
+}
+
+impl StreamKind {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Stdout => "stdout",
+            Self::Stderr => "stderr",
+            Self::Syslog => "syslog",
+        }
+    }
+}
+
+/// As a configuration says it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Route {
+    #[default]
+    Log,
+    Nowhere,
+    /// Unstamped.
+    Direct(Destination),
+    /// Both unstamped to a place, and to the log.
+    Copied(Destination),
+}
+
+/// Where a job's two streams go.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Routing {
+    pub stdout: Route,
+    /// `None` makes it one stream with stdout, which keeps their order.
+    pub stderr: Option<Route>,
+    pub is_terminal: bool,
+}
+
+/// A route that is open.
+#[derive(Clone)]
+pub(crate) enum Sink {
+    Log,
+    Nowhere,
+    Console { stream: StreamKind, is_logged: bool },
+    File { file: Arc<JobFile>, is_logged: bool },
+    Withheld(Arc<Withheld>),
+}
+
+impl Sink {
+    pub(super) fn open(route: &Route, shared: &Arc<Shared>) -> Result<Self, String> {
+        let (destination, is_logged) = match route {
+            Route::Log => return Ok(Self::Log),
+            Route::Nowhere => return Ok(Self::Nowhere),
+            Route::Direct(destination) => (destination, false),
+            Route::Copied(destination) => (destination, true),
+        };
+        Ok(match destination {
+            Destination::Stdout => Self::Console { stream: StreamKind::Stdout, is_logged },
+            Destination::Stderr => Self::Console { stream: StreamKind::Stderr, is_logged },
+            Destination::File { path, .. } => {
+                Self::File { file: shared.files.open(path, destination, shared)?, is_logged }
+            }
+        })
+    }
+}
+
+/// The lines of a quiet check. They are logged when its last holder lets go, unless they were dismissed.
+pub(crate) struct Withheld {
+    shared: Arc<Shared>,
+    lines: Mutex<(Vec<Speech>, usize)>,
+    is_dismissed: AtomicBool,
+}
+
+impl Withheld {
+    pub(super) fn new(shared: Arc<Shared>) -> Arc<Self> {
+        Arc::new(Self { shared, lines: Mutex::default(), is_dismissed: AtomicBool::new(false) })
+    }
+
+    pub(super) fn keep(&self, voice: &Voice, lines: &[u8]) {
+        let (kept, bytes) = &mut *lock(&self.lines);
+        if *bytes < limits::LINE_BYTES {
+            *bytes += lines.len() + size_of::<Speech>();
+            kept.push(Speech { voice: voice.clone(), level: Level::Info, lines: lines.to_vec() });
+        }
+    }
+
+    pub fn dismiss(&self) {
+        self.is_dismissed.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Withheld {
+    fn drop(&mut self) {
+        if !*self.is_dismissed.get_mut() {
+            for speech in lock(&self.lines).0.drain(..) {
+                self.shared.post(LogMessage::Speech(speech));
+            }
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Which jobs run: `enabled`, `autostart` and `exclusive`.
+
+use crate::support::{Sandbox, start};
+
+#[test]
+fn what_depends_on_a_disabled_job_does_not_wait_and_its_hooks_do_not_run() {
+    for (word, runs) in
+        [("false", false), ("0", false), ("'no'", false), ("'Off'", false), ("''", true), ("'yes'", true)]
+    {
+        let mut supervisor = start(&format!(
+            "{{jobs: [{{name: 'setup', exec: 'touch setup', enabled: {word}}},
+                      {{name: 'a', exec: 'touch a', dependsOn: {{setup: 'exitSuccess'}}}},
+                      {{name: 'b', exec: 'touch b', when: {{source: 'setup', once: 'exitSuccess'}}}},
+                      {{name: 'hook', exec: 'touch hook', when: {{source: 'setup', once: 'stopped'}}}}]}}"
+        ));
+        assert_eq!(supervisor.wait(), 0);
+        assert_eq!(["setup", "a", "b", "hook"].map(|name| supervisor.exists(name)), [runs, true, true, runs], "{word}");
+    }
+    Sandbox::new()
+        .cli(&["validate", "{jobs: [{name: 'a', enabled: 'maybe'}]}"])
+        .fails(1, &["jobs[0].enabled", "maybe"]);
+}
+
+#[test]
+fn a_job_without_autostart_waits_for_start_and_then_outlives_a_reload() {
+    let config = |word: u8| {
+        format!("{{jobs: [{{name: 'a', exec: 'sleep 60{word}', autostart: false, health: {{interval: 1}}}}]}}")
+    };
+    let mut supervisor = start(&config(0));
+    assert!(supervisor.await_job("a", "state", "stopped")["reason"].as_str().unwrap().contains("autostart"));
+    supervisor.cli(&["health"]).ok();
+    supervisor.cli(&["start", "a"]).ok();
+    let first = supervisor.await_pid("a");
+    supervisor.configure(&config(1));
+    supervisor.cli(&["reload"]).ok();
+    supervisor.await_new_pid("a", first);
+    supervisor.stop();
+}
+
+#[test]
+fn an_exclusive_command_runs_with_only_what_it_depends_on() {
+    let config = "{jobs: [{name: 'setup', exec: 'touch setup'}, {name: 'web', exec: 'touch web'},
+                          {name: 'app', exclusive: true, dependsOn: {setup: 'exitSuccess'}}]}";
+    for (command, expected) in [(&["--", "touch", "app"][..], [true, false, true]), (&[], [true, true, false])] {
+        let mut supervisor = Sandbox::new().start_with(config, |line| _ = line.args(command));
+        assert_eq!(supervisor.wait(), 0);
+        assert_eq!(["setup", "web", "app"].map(|name| supervisor.exists(name)), expected);
+    }
+}
