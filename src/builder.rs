@@ -11,7 +11,9 @@ use serde::de::DeserializeOwned;
 
 use crate::actors::extension::Starter;
 use crate::actors::supervisor::CatalogMaker;
+use crate::config::supervisord::EVENT_LISTENERS;
 use crate::config::{Loader, Origin, PluginKind, PluginType, Plugins};
+use crate::listeners::EventListeners;
 use crate::process::Environment;
 use crate::{
     Catalog, CatalogError, ConfigError, Extension, Probe, Query, Running, Service, ServiceCheck, Snapshot, StartError,
@@ -22,13 +24,19 @@ use crate::{
 /// A registered name becomes a key of the configuration. Its block is decoded, validated, reported
 /// on and described by `pilotlight schema` like the built-in ones. An actor's name must not be that
 /// of a built-in source such as `global`, nor a check's that of a built-in key such as `http`.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Pilotlight {
     plugins: Plugins,
 }
 
+impl Default for Pilotlight {
+    fn default() -> Self {
+        Self { plugins: Plugins::default() }.actor::<EventListeners>(EVENT_LISTENERS)
+    }
+}
+
 impl Pilotlight {
-    /// A supervisor with no extensions.
+    /// A supervisor with only the built-in extension, `eventListeners`.
     pub fn new() -> Self {
         Self::default()
     }

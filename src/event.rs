@@ -159,6 +159,11 @@ impl Event {
         &self.detail
     }
 
+    /// For `started`: the pid of the process, if the job has a command.
+    pub fn pid(&self) -> Option<u32> {
+        self.detail.rsplit_once("pid ").filter(|_| self.kind == EventKind::Started)?.1.parse().ok()
+    }
+
     /// When it happened, by the wall clock.
     pub fn time(&self) -> SystemTime {
         self.time

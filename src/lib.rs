@@ -21,6 +21,7 @@ mod embed;
 mod event;
 mod health;
 mod limits;
+mod listeners;
 mod logs;
 mod net;
 mod probe;
@@ -42,8 +43,9 @@ pub use actix;
 /// The attribute that implementations of [`Probe`] and [`Catalog`] need, as `#[async_trait(?Send)]`.
 pub use async_trait::async_trait;
 
+pub use actors::attachments::Attachment;
 pub use actors::commands::{CommandError, JobCommand};
-pub use actors::extension::{Extension, Host};
+pub use actors::extension::{Extension, Host, JobInfo};
 pub use builder::Pilotlight;
 pub use catalog::{Catalog, CatalogError, Instance, Query, Service, ServiceCheck, Snapshot, Weights};
 pub use config::ConfigError;

@@ -1,15 +1,21 @@
 //! From a loader to a running tree, and on to its exit code.
 
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::PathBuf;
 use std::rc::Rc;
 
 use crate::actors::LANES;
 use crate::actors::services::Services;
 use crate::actors::supervisor::{Boot, Prepared};
+use crate::config::supervisord::ProcessSetup;
 use crate::config::{Dialect, Loader};
 use crate::embed::StartError;
 use crate::logs::{Logger, Output};
+use crate::process::daemon::{self, Detaching};
 use crate::process::{Environment, Spawner, fatal, own};
 use crate::rules::supervision::INTERNAL_ERROR;
+use crate::safe_path::{self, Access, Folder};
 
 /// Who the process belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +38,10 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
         .map_err(|error| system("reserve descriptors", error))?;
     let environment = Environment::inherited();
     let config = loader.load(&environment)?;
+    let setup = config.setup.clone().filter(|_| tenancy == Tenancy::Whole);
+    let detaching = setup.as_ref().map(set_up).transpose().map_err(StartError::Machine)?.flatten();
+    // That may have changed our pid.
+    let environment = if detaching.is_some() { Environment::inherited() } else { environment };
     let only_command = config.dialect == Dialect::CommandOnly;
 
     let prepared = Prepared::new(config).map_err(StartError::Machine)?;
@@ -71,7 +81,15 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
     let result = runner.block_on(async {
         let mut root = boot.start().inspect_err(|_| drop(logger.close())).map_err(StartError::Machine)?;
         prepared.log_warnings();
+        let _pid_file = prepared.config.pid_file.clone().and_then(PidFile::write);
         drop(prepared);
+        match detaching {
+            Some(detaching) => detaching.finish(),
+            None if setup.is_some_and(|setup| setup.detaches) => {
+                tracing::info!("staying in the foreground, since the container would end without its PID 1")
+            }
+            None => {}
+        }
         started(root.services.clone());
         Ok(((&mut root.exited).await.unwrap_or(INTERNAL_ERROR), root))
     });
@@ -82,4 +100,47 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
         }
         code
     })
+}
+
+/// Does to our process what supervisord does to its own.
+fn set_up(setup: &ProcessSetup) -> Result<Option<Detaching>, String> {
+    daemon::require_descriptors(setup.descriptors).map_err(|why| format!("minfds: {why}"))?;
+    setup.user.as_deref().map(daemon::become_user).transpose().map_err(|why| format!("user: {why}"))?;
+    if let Some(folder) = setup.cleans_up.then(|| Folder::open(&setup.log_folder, Access::Write).ok()).flatten() {
+        let mark = format!("---{}-", setup.identifier);
+        let is_old_log =
+            |name: &&OsString| name.to_string_lossy().split_once(&mark).is_some_and(|(_, rest)| rest.contains(".log"));
+        folder.list().iter().flatten().filter(is_old_log).for_each(|name| _ = folder.remove(name));
+    }
+    if !setup.detaches {
+        return Ok(None);
+    }
+    if let Some(folder) = &setup.folder {
+        std::env::set_current_dir(folder)
+            .map_err(|error| format!("directory: cannot enter {}: {error}", folder.display()))?;
+    }
+    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(setup.umask));
+    (!own::is_init()).then(Detaching::begin).transpose().map_err(|error| format!("cannot detach: {error}"))
+}
+
+/// Dropping it removes the file.
+struct PidFile(PathBuf);
+
+impl PidFile {
+    fn write(path: PathBuf) -> Option<Self> {
+        let written = safe_path::create(&path).and_then(|mut file| {
+            file.write_all(format!("{}\n", std::process::id()).as_bytes())?;
+            file.metadata()
+        });
+        let written =
+            written.inspect_err(|error| tracing::error!("cannot write the pid file {}: {error}", path.display()));
+        // Many files name /dev/null, which is not ours to remove.
+        written.is_ok_and(|file| file.is_file()).then(|| Self(path))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        let _ = Folder::holding(&self.0).and_then(|(folder, name)| folder.remove(name));
+    }
 }

@@ -76,6 +76,13 @@ impl Port for Recorder {
         Box::pin(async { Ok(()) })
     }
 
+    // A harness has no jobs.
+    fn job(&self, _: &str) -> Option<crate::JobInfo> {
+        None
+    }
+
+    fn attach(&self, _: &str, _: Rc<crate::actors::attachments::Attacher>) {}
+
     fn report(&self, news: ExtensionNews) {
         match news {
             ExtensionNews::Status(_, text) => _ = self.status.replace(text),

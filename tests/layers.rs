@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// Each actor module may import only from the groups before its own.
 const ACTOR_GROUPS: [&[&str]; 12] = [
-    &["alarm", "ask", "network", "tree"],
+    &["alarm", "ask", "attachments", "network", "tree"],
     &["bus", "discovery", "reaper", "signals"],
     &["messages"],
     &["links"],

@@ -20,5 +20,6 @@ mod manual;
 mod privileges;
 mod scriptless;
 mod soak;
+mod supervisord;
 mod support;
 mod telemetry;

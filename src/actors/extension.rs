@@ -1,5 +1,7 @@
 //! Actors from other crates, and what they may ask of the supervisor.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
@@ -7,6 +9,7 @@ use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::watch;
 
+use super::attachments::{Attacher, Attachment};
 use super::commands::{self, CommandError, JobCommand};
 use super::messages::ExtensionNews;
 use super::services::Services;
@@ -103,6 +106,14 @@ pub struct Host {
     port: Rc<dyn Port>,
 }
 
+/// What an extension can know of a job's definition.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct JobInfo {
+    /// Its `minUptime`, which is zero if it has none.
+    pub min_uptime: std::time::Duration,
+}
+
 /// What stands behind a host: the supervisor, or a test's harness.
 pub(crate) trait Port {
     /// `None` is every event of every source.
@@ -110,6 +121,8 @@ pub(crate) trait Port {
     fn emit(&self, event: Event);
     fn command(&self, job: &str, command: JobCommand) -> LocalBoxFuture<'static, Result<(), CommandError>>;
     fn report(&self, news: ExtensionNews);
+    fn job(&self, name: &str) -> Option<JobInfo>;
+    fn attach(&self, job: &str, attacher: Rc<Attacher>);
 }
 
 impl Host {
@@ -147,6 +160,17 @@ impl Host {
         self.port.command(job, command)
     }
 
+    /// The job of this name, as the configuration in force defines it.
+    pub fn job(&self, name: &str) -> Option<JobInfo> {
+        self.port.job(name)
+    }
+
+    /// Takes over the stdin and stdout of the job's processes, and calls `each` as each is started. Call it when the
+    /// actor has started. A job that was attached to an earlier actor is restarted, since its pipes have gone with that.
+    pub fn attach(&self, job: &str, each: impl Fn(Attachment) + 'static) {
+        self.port.attach(job, Rc::new(each));
+    }
+
     /// Sets the line that `pilotlight status` shows for the extension.
     pub fn set_status(&self, text: impl Into<String>) {
         self.port.report(ExtensionNews::Status(self.name.clone(), text.into()));
@@ -162,6 +186,7 @@ struct Wired {
     services: Rc<Services>,
     id: u64,
     inbox: Arc<ExtensionInbox>,
+    attachers: RefCell<HashMap<Name, Rc<Attacher>>>,
 }
 
 /// Delivers an event once, however many of the extension's subscriptions it fits.
@@ -202,6 +227,18 @@ impl Port for Wired {
     fn report(&self, news: ExtensionNews) {
         self.services.extension_news.do_send(news);
     }
+
+    fn job(&self, name: &str) -> Option<JobInfo> {
+        let config = self.services.config.borrow();
+        config.jobs.iter().find(|job| *job.name == *name).map(|job| JobInfo { min_uptime: job.min_uptime() })
+    }
+
+    fn attach(&self, job: &str, attacher: Rc<Attacher>) {
+        if self.services.attachments.add(job, &attacher) {
+            drop(self.command(job, JobCommand::Restart));
+        }
+        self.attachers.borrow_mut().insert(job.into(), attacher);
+    }
 }
 
 /// What a validated block of an extension becomes: a way to start its actor.
@@ -232,7 +269,10 @@ impl Starter {
 fn start<E: Extension>(name: &'static str, config: Arc<E::Config>, services: &Rc<Services>) -> RunningExtension {
     let (address, mailbox): (Addr<E>, _) = mailbox();
     let inbox = Arc::new(ExtensionInbox { actor: address.recipient(), latest: Mutex::default() });
-    let host = Host::new(name.into(), Rc::new(Wired { services: services.clone(), id: serial(), inbox }));
+    let host = Host::new(
+        name.into(),
+        Rc::new(Wired { services: services.clone(), id: serial(), inbox, attachers: RefCell::default() }),
+    );
     let ((asked_to_finish, asked), (done, finished)) = (watch::channel(false), watch::channel(false));
     let unread = mailbox.clone();
     let build = move |_, ctx: &mut Context<E>| {

@@ -1,5 +1,6 @@
 //! The addresses and handles that every actor may use.
 
+use std::cell::RefCell;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -7,12 +8,14 @@ use std::time::Instant;
 use actix::{Addr, Recipient};
 use tokio::sync::Semaphore;
 
+use super::attachments::Attachments;
 use super::bus::Bus;
 use super::discovery::Discovery;
 use super::messages::{CheckNews, RecordValues};
 use super::network::{Network, SharedNetwork};
 use super::reaper::Reaper;
 use super::tree::Tree;
+use crate::config::Config;
 use crate::config::interfaces::Interface;
 use crate::event::Event;
 use crate::logs::Logger;
@@ -35,6 +38,9 @@ pub(crate) struct Links {
     /// One for each connection that the proxies may have open.
     pub(super) proxy_permits: Arc<Semaphore>,
     pub(super) network: SharedNetwork,
+    pub(super) attachments: Attachments,
+    /// The configuration in force.
+    pub(super) config: RefCell<Arc<Config>>,
 }
 
 impl Links {

@@ -9,6 +9,7 @@ mod network;
 pub(crate) mod tree;
 
 // The actors that know no other.
+pub(crate) mod attachments;
 mod bus;
 mod discovery;
 mod reaper;

@@ -16,10 +16,11 @@ use super::messages::{CheckHandle, DescribeCheck, ListExtensions, Placement};
 use super::registry::ListChecks;
 use super::services::{Inspect, Inspection, Services};
 use super::watch::DescribeWatch;
-use crate::api::{CheckView, HealthReport, JobView, LogLine, Overview, WatchView};
+use crate::api::{CheckView, DefinitionView, HealthReport, JobView, LogLine, Overview, WatchView};
+use crate::config::job::{JobSpec, OutputMode};
 use crate::event::EventKind;
 use crate::health::{GIVEN_UP, Outcome};
-use crate::logs::Selection;
+use crate::logs::{Destination, Route, Selection};
 use crate::process::descendants::memory_of;
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;
@@ -43,6 +44,30 @@ pub(super) async fn checks(services: &Services, job: Option<&str>) -> Result<Vec
 pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Vec<(&'a JobHandle, JobView)> {
     let describe = async |handle: &'a JobHandle| Some((handle, ask(&handle.address, DescribeJob).await.ok()?));
     join_all(handles.map(describe)).await.into_iter().flatten().collect()
+}
+
+pub(super) fn definition(job: &JobSpec) -> DefinitionView {
+    let name_of = |route: &Route| match route {
+        Route::Log => "log".to_owned(),
+        Route::Nowhere => "none".to_owned(),
+        Route::Direct(destination) | Route::Copied(destination) => match destination {
+            Destination::Stdout => "stdout".to_owned(),
+            Destination::Stderr => "stderr".to_owned(),
+            Destination::File { path, .. } => std::path::absolute(path).as_ref().unwrap_or(path).display().to_string(),
+        },
+    };
+    let (output, error_output) = match &job.output {
+        OutputMode::Logged => (name_of(&Route::Log), Some(name_of(&Route::Log))),
+        OutputMode::Routed(routing) => (name_of(&routing.stdout), routing.stderr.as_ref().map(name_of)),
+        OutputMode::Raw => ("stdout".to_owned(), Some("stderr".to_owned())),
+    };
+    DefinitionView {
+        name: job.name.to_string(),
+        autostart: job.autostart,
+        priority: job.priority.to_vec(),
+        output,
+        error_output,
+    }
 }
 
 /// The values of keys may be secrets, so only the watch `opened` shows them.

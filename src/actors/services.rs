@@ -1,6 +1,7 @@
 //! What those who serve an operator may use besides the links: the control socket, the telemetry port,
 //! extensions and an embedding program. With it, the questions that the supervisor answers.
 
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -65,9 +66,17 @@ pub(super) enum Reload {
     /// Every job starts anew. It is answered before that, since the caller may be one of them.
     Restart(ReloadAnswer<()>),
     /// Only the difference, answered once that is done.
-    Apply { dry_run: bool, answer: ReloadAnswer<Difference> },
+    Apply { dry_run: bool, part: Option<Part>, answer: ReloadAnswer<Difference> },
     /// Only reading, for a rollout. The token keeps the supervisor until that has begun.
     Read(ReloadAnswer<(Arc<Config>, Busy)>),
+}
+
+/// The jobs that a partial reload is about. All else stays as it is.
+pub(super) struct Part {
+    /// These become what the file says.
+    pub only: HashSet<String>,
+    /// These are removed, whatever it says.
+    pub dropped: HashSet<String>,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -50,6 +50,15 @@ pub(crate) struct JobView {
     pub exit_code: Option<u8>,
     /// Why it is not running, or not healthy.
     pub reason: String,
+    /// When that process ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ended_at: Option<Timestamp>,
+    /// Why it could not be started, if it could not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub start_error: Option<String>,
+    /// Starts in a row that have failed by `minUptime`.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub failed_starts: u32,
     /// Every instance is down after a failure, or keeps failing soon after its start.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub crash_loop: bool,
@@ -63,6 +72,23 @@ pub(crate) struct JobView {
     pub events: Vec<EventView>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub logs: Vec<LogLine>,
+}
+
+fn is_zero(count: &u32) -> bool {
+    *count == 0
+}
+
+/// What clients need to know of a job's definition.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct DefinitionView {
+    pub name: String,
+    pub autostart: bool,
+    pub priority: Vec<i64>,
+    /// `log`, `none`, `stdout`, `stderr` or an absolute path.
+    pub output: String,
+    /// `None` where it is one stream with stdout.
+    pub error_output: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

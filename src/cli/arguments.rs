@@ -271,7 +271,7 @@ pub(super) enum Local {
         #[command(flatten)]
         shape: Shape,
     },
-    /// Print the version 3 equivalent of a version 2 file
+    /// Print a version 2 or supervisord file as version 3
     Migrate {
         /// The configuration, in place of --config
         file: Option<OsString>,

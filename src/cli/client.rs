@@ -78,12 +78,16 @@ impl Client {
             let mut candidates =
                 [DEFAULT_SOCKET.into(), fallback_socket()].into_iter().chain(fallback_sockets_of_init());
             let listening = candidates.find(|path: &PathBuf| std::os::unix::net::UnixStream::connect(path).is_ok());
-            listening.or_else(socket_of_init).unwrap_or_else(|| DEFAULT_SOCKET.into())
+            listening.or_else(socket_of_init).or_else(socket_of_supervisord).unwrap_or_else(|| DEFAULT_SOCKET.into())
         };
         Self {
             socket: from_file.clone().ok().flatten().unwrap_or_else(usual),
             unreadable: from_file.err().map(|error| error.to_string()),
         }
+    }
+
+    pub fn socket(&self) -> &Path {
+        &self.socket
     }
 
     /// Calls `each` for every line of the answer as it comes. An answer that is plain text and no
@@ -165,7 +169,8 @@ pub(super) fn nonsense(error: serde_json::Error) -> Failure {
 /// Where PID 1 listens, if it is this program. `docker exec` passes on neither the entrypoint's flags
 /// nor the variables that it sets.
 fn socket_of_init() -> Option<PathBuf> {
-    if std::fs::read_link("/proc/1/exe").ok()? != std::env::current_exe().ok()? {
+    let program = std::fs::read_link("/proc/1/exe").ok()?;
+    if program != std::env::current_exe().ok()? && !program.ends_with("supervisord") {
         return None;
     }
     let open: HashSet<PathBuf> =
@@ -176,4 +181,11 @@ fn socket_of_init() -> Option<PathBuf> {
         open.contains(Path::new(&format!("socket:[{}]", columns.split_whitespace().last()?)))
             .then(|| path.trim_start().into())
     })
+}
+
+/// The socket of supervisord's default file, if something listens there.
+fn socket_of_supervisord() -> Option<PathBuf> {
+    let file = super::supervisord::default_file("supervisord".as_ref()).ok()?;
+    let socket = Loader::new(Origin::File(file), Default::default()).control_socket(&Environment::inherited()).ok()?;
+    socket.filter(|socket| std::os::unix::net::UnixStream::connect(socket).is_ok())
 }

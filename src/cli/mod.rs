@@ -3,6 +3,7 @@
 mod arguments;
 mod client;
 mod files;
+mod getopt;
 mod graph;
 mod legacy;
 mod operate;
@@ -10,6 +11,8 @@ mod progress;
 mod render;
 mod screen;
 mod status;
+mod supervisorctl;
+mod supervisord;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -59,7 +62,13 @@ fn print_json(value: &impl serde::Serialize) -> CliResult {
 
 pub(crate) fn main(words: Vec<OsString>, plugins: Plugins) -> u8 {
     own::tune_c_library();
-    let (code, message) = match Arguments::read(words).and_then(|arguments| dispatch(arguments, plugins)) {
+    let name = words.first().and_then(|path| std::path::Path::new(path).file_name()?.to_str());
+    let result = match name {
+        Some("supervisord") => supervisord::main(&words, plugins),
+        Some("supervisorctl") => supervisorctl::main(&words),
+        _ => Arguments::read(words).and_then(|arguments| dispatch(arguments, plugins)),
+    };
+    let (code, message) = match result {
         Ok(code) => return code,
         Err(Failure::OutputClosed) => return 0,
         Err(Failure::Reported) => return 1,

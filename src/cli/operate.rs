@@ -71,7 +71,13 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
                 .ok_or("give jobs or --all, and then a signal".to_owned());
             let signal = signal.and_then(|typed| typed.parse::<Signal>()).map_err(Failure::Usage)?;
             let verb = format!("signal?signal={}", signal.number());
-            steer_each(client, Targets { jobs: words, all, shape }, &verb, |state| state == Running, screen)
+            steer_each(
+                client,
+                Targets { jobs: words, all, shape },
+                &verb,
+                |state| matches!(state, Starting | Running),
+                screen,
+            )
         }
         Remote::Reload { dry_run, shape } => {
             let ask = Ask::post(format!("/v3/apply?dryRun={dry_run}")).unhurried();

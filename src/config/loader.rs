@@ -14,7 +14,7 @@ use super::job::Legacy;
 use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::values::Argv;
-use super::{Authors, CatalogSpec, Config, Dialect, check_files, procfile, v2};
+use super::{Authors, CatalogSpec, Config, Dialect, check_files, procfile, supervisord, v2};
 use crate::event::{EventKind, Name};
 use crate::logs::Destination;
 use crate::process::{Environment, job_variable};
@@ -75,6 +75,7 @@ pub(crate) struct Loader {
     /// Set once a version 2 file has loaded, so that an edit which removes its last telling key
     /// does not change what signals and reloads do. It holds whether that file had a `preStart`.
     pub was_version_2: Arc<OnceLock<bool>>,
+    pub invocation: supervisord::Invocation,
 }
 
 impl Loader {
@@ -89,6 +90,7 @@ impl Loader {
             plugins,
             authors: Authors::default(),
             was_version_2: Arc::default(),
+            invocation: Default::default(),
         }
     }
 
@@ -98,48 +100,71 @@ impl Loader {
             .map_err(|error| Diagnostic::error(self.origin.label(), format!("cannot read the file: {error}")))
     }
 
+    fn source(&self) -> Result<Text, Diagnostic> {
+        match &self.origin {
+            Origin::File(path) => self.read(path),
+            Origin::Inline(text) => Ok(text.clone().into()),
+            Origin::Procfile(_) | Origin::Values(_) | Origin::Nothing => {
+                Err(Diagnostic::error(self.origin.label(), "this needs a configuration file"))
+            }
+        }
+    }
+
+    fn read_included(&self, path: &Path) -> std::io::Result<Text> {
+        Text::read_regular(path, None).and_then(|text| self.authors.admit(path, text))
+    }
+
+    fn is_supervisords(&self, text: &Text) -> bool {
+        self.invocation.is_by_name || supervisord::recognises(text)
+    }
+
     /// The text after the template has been applied.
     pub fn render(&self, environment: &Environment) -> Result<Rendering, ConfigError> {
-        let label = self.origin.label();
-        let text = match &self.origin {
-            Origin::File(path) => self.read(path)?,
-            Origin::Inline(text) => text.clone().into(),
-            Origin::Procfile(_) | Origin::Values(_) | Origin::Nothing => {
-                return Err(Diagnostic::error(label, "this needs a configuration file").into());
-            }
-        };
-        Ok(document::render(&label, text, environment)?)
+        match self.source()? {
+            text if self.is_supervisords(&text) => Ok(Rendering::plain(&self.origin.label(), text)),
+            text => Ok(document::render(&self.origin.label(), text, environment)?),
+        }
     }
 
     /// The file with all that it includes.
-    fn parse(&self, environment: &Environment) -> Result<Document, ConfigError> {
-        let read = |path: &Path| Text::read_regular(path, None).and_then(|text| self.authors.admit(path, text));
+    fn parse(&self, text: Text, environment: &Environment) -> Result<Document, ConfigError> {
         let path = if let Origin::File(path) = &self.origin { Some(&**path) } else { None };
-        Includer::new(&read, environment).complete(Document::parse(self.render(environment)?)?, path)
+        let document = Document::parse(document::render(&self.origin.label(), text, environment)?)?;
+        Includer::new(&|path| self.read_included(path), environment).complete(document, path)
     }
 
     /// The file's `control.socket`, even where the rest of the file is invalid.
     pub fn control_socket(&self, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
-        let document = self.parse(environment)?;
-        Ok(document
-            .root()
-            .key("control")
-            .key("socket")
-            .to_json()
-            .as_str()
-            .filter(|path| !path.is_empty())
-            .map(Into::into))
+        let text = self.source()?;
+        if self.is_supervisords(&text) {
+            return supervisord::socket_of(self.origin.label().as_ref(), &text, environment);
+        }
+        let socket = self.parse(text, environment)?.root().key("control").key("socket").to_json();
+        Ok(socket.as_str().filter(|path| !path.is_empty()).map(Into::into))
     }
 
-    /// The values of the version 3 file that is equivalent to a version 2 file.
-    pub fn migrate(&self, environment: &Environment) -> Result<Value, ConfigError> {
-        let document = self.parse(environment)?;
+    /// The configuration, and the values that it was lowered to.
+    fn load_supervisords(&self, text: &Text, environment: &Environment) -> Result<(Config, Value), ConfigError> {
+        let label = self.origin.label();
+        let supervisord::Lowered { values, setup, warnings } =
+            supervisord::lower(label.as_ref(), text, &|path| self.read_included(path), environment, &self.invocation)?;
+        let config = self.lower(&Document::from_json(&label, &values), Argv::new(&self.command), environment)?;
+        Ok((Config { dialect: Dialect::Supervisord, setup: Some(setup), warnings, ..config }, values))
+    }
+
+    /// The values of the equivalent version 3 file, and for a file of supervisord what it gives.
+    pub fn migrate(&self, environment: &Environment) -> Result<(Value, Option<Config>), ConfigError> {
+        let text = self.source()?;
+        if self.is_supervisords(&text) {
+            return self.load_supervisords(&text, environment).map(|(config, values)| (values, Some(config)));
+        }
+        let document = self.parse(text, environment)?;
         if v2::has_version_3_key(document.root()) {
             return Err(Diagnostic::error(self.origin.label(), "this is a version 3 file already").into());
         }
         let (values, _) = document.finish(v2::lower(document.root(), true))?;
         self.lower(&Document::from_json(&self.origin.label(), &values), None, environment)?;
-        Ok(values)
+        Ok((values, None))
     }
 
     pub fn load(&self, environment: &Environment) -> Result<Config, ConfigError> {
@@ -157,7 +182,11 @@ impl Loader {
             Origin::File(_) if self.check_file().is_some() => from_values(&json!({})),
             Origin::Procfile(path) => from_values(&procfile::lower(path, &self.read(path)?, environment)?),
             Origin::File(_) | Origin::Inline(_) => {
-                let document = self.parse(environment)?;
+                let text = self.source()?;
+                if self.is_supervisords(&text) {
+                    return self.load_supervisords(&text, environment).map(|(config, _)| config);
+                }
+                let document = self.parse(text, environment)?;
                 let root = document.root();
                 let ignorable = command.is_some() && self.bare_command == BareCommand::RunWithVersion2;
                 // A file of only `consul` and `logging` is valid in both versions.

@@ -7,6 +7,8 @@ use super::document::Place;
 use super::values::Scalar;
 use crate::logs::{Destination, Format, Level, LogSettings, Rotation};
 
+pub(super) const FILE_MODE: u32 = 0o644;
+
 /// The supervisor's log, which holds the jobs' lines.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
@@ -27,6 +29,8 @@ pub(super) struct RawLogging {
     merge_json: bool,
     /// Listens at /dev/log, and logs each message under the job that sent it.
     syslog: bool,
+    /// With a file in `output`, also writes the log to stdout.
+    copy_to_stdout: bool,
 }
 
 impl RawLogging {
@@ -52,7 +56,7 @@ impl RawLogging {
         let destination = match self.output.to_ascii_lowercase().as_str() {
             "stdout" | "/dev/stdout" | "" => Destination::Stdout,
             "stderr" | "/dev/stderr" => Destination::Stderr,
-            _ => Destination::File { path: self.output.into(), rotation },
+            _ => Destination::File { path: self.output.into(), rotation, mode: FILE_MODE },
         };
         if rotation.is_some() && !matches!(destination, Destination::File { .. }) {
             place.key("maxSize").error("only a file can be rotated; name one in `output`");
@@ -67,6 +71,7 @@ impl RawLogging {
         LogSettings {
             merges_json,
             has_syslog: self.syslog,
+            is_copied: self.copy_to_stdout,
             level: place.key("level").check(level).unwrap_or_default(),
             format: place.key("format").check(format).unwrap_or_default(),
             destination,

@@ -26,6 +26,7 @@ pub(crate) mod schema;
 mod selection;
 mod service_files;
 mod settings;
+pub(crate) mod supervisord;
 pub(crate) mod telemetry;
 pub(crate) mod trigger;
 mod v2;
@@ -51,8 +52,13 @@ use crate::logs;
 pub(crate) const APP: &str = "app";
 
 /// A configuration that has passed validation.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Config {
+    /// What supervisord would do to its own process.
+    pub setup: Option<supervisord::ProcessSetup>,
+    pub pid_file: Option<PathBuf>,
+    /// It does not exit when nothing is left to run.
+    pub stays_up: bool,
     pub dialect: Dialect,
     pub jobs: Vec<Arc<job::JobSpec>>,
     /// Checks from the top level of the file.
@@ -80,6 +86,8 @@ pub(crate) enum Dialect {
     Three,
     /// A version 2 file: SIGHUP reloads and SIGUSR1 toggles maintenance.
     Two,
+    /// A file of supervisord: SIGHUP restarts everything and SIGUSR2 reopens the logs.
+    Supervisord,
     /// A command and no file: every signal is passed on to it.
     CommandOnly,
 }
@@ -95,4 +103,12 @@ pub(crate) enum CatalogSpec {
 pub(crate) struct ControlSpec {
     pub socket: Option<PathBuf>,
     pub enable_script_checks: bool,
+    /// With it, the file's permissions alone say who may use the socket.
+    pub access: Option<SocketAccess>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct SocketAccess {
+    pub mode: u32,
+    pub owner: Option<String>,
 }

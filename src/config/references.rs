@@ -241,6 +241,9 @@ impl<'a> Names<'a> {
                         "`{source}` has no check, so it is never healthy; give it one, or depend on \"started\""
                     ));
                 }
+                (Some(needed), _) if !job.priority.is_empty() && needed.priority > job.priority => {
+                    place.error(format!("`{source}` has a higher `priority`, so it would start later and stop sooner"))
+                }
                 (Some(needed), _) if dependency.condition == Condition::ExitSuccess => {
                     warn_if_commandless(needed, place)
                 }

@@ -16,10 +16,11 @@ use super::document::Place;
 use super::job::{Essential, JobSpec, OutputMode, RawJob};
 use super::logging::RawLogging;
 use super::plugins::{PluginKind, Plugins};
+use super::settings::parse_mode;
 use super::telemetry::RawTelemetry;
 use super::values::{Argv, Scalar, TextOr, parse_duration};
 use super::watch::RawWatch;
-use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, leniency, references, selection};
+use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, SocketAccess, leniency, references, selection};
 use crate::process::Environment;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -50,6 +51,10 @@ pub(super) struct RawRoot {
     control: RawControl,
     /// Where registered checks and TTL statuses persist. The default is /var/lib/pilotlight.
     state_dir: String,
+    /// A file that has the supervisor's pid while it runs.
+    pid_file: String,
+    /// Keeps the supervisor running when no job is.
+    stay_up: bool,
     /// The processes to run.
     jobs: Vec<RawJob>,
     /// One check outside any job.
@@ -74,6 +79,12 @@ struct RawControl {
     socket: String,
     /// Allows script and Docker checks to be registered through the socket.
     enable_script_checks: bool,
+    /// The socket's mode in octal digits. With it, all who can connect may use every route.
+    #[schemars(with = "Option<Scalar>")]
+    mode: Option<String>,
+    /// The socket's `user` or `user:group`. The default mode is then "0700".
+    #[schemars(with = "Option<Scalar>")]
+    owner: Option<String>,
 }
 
 /// What a file is validated together with.
@@ -109,8 +120,19 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     let extension = |name: &String| plugins.build(PluginKind::Actor, name, root.key("extensions").entry(name));
     let path = |typed: String| Some(PathBuf::from(typed)).filter(|path| !path.as_os_str().is_empty());
 
+    let control = root.key("control");
+    let mode = raw.control.mode.and_then(|typed| control.key("mode").check(parse_mode(&typed, 0o7777)));
+    let access = (mode.is_some() || raw.control.owner.is_some())
+        .then(|| SocketAccess { mode: mode.unwrap_or(0o700), owner: raw.control.owner });
+    if access.is_some() && raw.control.socket.is_empty() {
+        control.key("socket").error("`mode` and `owner` need a `socket`");
+    }
+
     let mut config = Config {
         dialect: Dialect::Three,
+        setup: None,
+        pid_file: path(raw.pid_file),
+        stays_up: raw.stay_up,
         jobs: Vec::new(),
         checks: Vec::new(),
         folder_checks,
@@ -125,6 +147,7 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
         logging: raw.logging.lower(root.key("logging")),
         control: ControlSpec {
             socket: path(raw.control.socket),
+            access,
             enable_script_checks: raw.control.enable_script_checks,
         },
         telemetry: raw.telemetry.map(|telemetry| telemetry.lower(root.key("telemetry"))),

@@ -49,6 +49,9 @@ pub(super) struct RawDir {
 
 pub(super) struct SettingKeys {
     pub env_from_file: BTreeMap<String, PathBuf>,
+    pub env_defaults: BTreeMap<String, String>,
+    pub user_env: Option<bool>,
+    pub stdin_open: bool,
     pub dirs: Vec<TextOr<RawDir>>,
     pub user_if_root: Option<String>,
     pub env: BTreeMap<String, String>,
@@ -108,6 +111,9 @@ impl SettingKeys {
             env_from_files: self.env_from_file.into_iter().filter(|(_, path)| !path.as_os_str().is_empty()).collect(),
             folders: self.dirs.into_iter().zip(job.key("dirs").items()).filter_map(folder).collect(),
             user: self.user.or(self.user_if_root.filter(|_| nix::unistd::geteuid().is_root())),
+            env_defaults: self.env_defaults.into_iter().filter(|(name, _)| process::is_variable_name(name)).collect(),
+            keeps_user_variables: self.user_env == Some(false),
+            keeps_stdin_open: self.stdin_open,
             keep_groups: self.keep_groups,
             workdir: self.workdir.filter(|folder| !folder.as_os_str().is_empty()),
             umask: self.umask.and_then(|typed| job.key("umask").check(parse_mode(&typed, 0o777))),

@@ -136,7 +136,13 @@ impl Shared {
             self.syslog.stop();
         } else if let Err(error) = self.syslog.start(self) {
             let message = format!("logging.syslog: cannot listen at /dev/log: {error}");
-            self.post(LogMessage::Line(OwnLine { time: Timestamp::now(), level: Level::Warn, job: None, is_aside: false, message }));
+            self.post(LogMessage::Line(OwnLine {
+                time: Timestamp::now(),
+                level: Level::Warn,
+                job: None,
+                is_aside: false,
+                message,
+            }));
         }
     }
 

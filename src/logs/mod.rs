@@ -38,6 +38,8 @@ pub(crate) struct LogSettings {
     pub level: Level,
     pub format: Format,
     pub destination: Destination,
+    /// A log file is also copied to stdout.
+    pub is_copied: bool,
     pub merges_json: bool,
     pub has_syslog: bool,
     /// The longest name of a job, for the pretty format's column.
@@ -74,6 +76,8 @@ pub(crate) enum Destination {
     File {
         path: PathBuf,
         rotation: Option<Rotation>,
+        /// For a file that has to be made.
+        mode: u32,
     },
 }
 

@@ -27,6 +27,7 @@ struct LogFile {
     path: PathBuf,
     file: File,
     size: u64,
+    mode: u32,
     rotation: Option<Rotation>,
 }
 
@@ -43,9 +44,9 @@ impl Output {
         let sink = match destination {
             Destination::Stdout => OutputKind::Stdout(io::stdout()),
             Destination::Stderr => OutputKind::Stderr(io::stderr()),
-            Destination::File { path, rotation } => {
+            Destination::File { path, rotation, mode } => {
                 let explain = |error| format!("logging.output: cannot open {}: {error}", path.display());
-                OutputKind::File(LogFile::open(path, *rotation).map_err(explain)?)
+                OutputKind::File(LogFile::open(path, *rotation, *mode).map_err(explain)?)
             }
         };
         Ok(Self { sink, failing: false })
@@ -92,19 +93,20 @@ fn complain(message: &str) {
 }
 
 impl LogFile {
-    fn open(path: &Path, rotation: Option<Rotation>) -> io::Result<Self> {
-        let file = safe_path::append(path)?;
+    fn open(path: &Path, rotation: Option<Rotation>, mode: u32) -> io::Result<Self> {
+        let file = safe_path::append(path, mode)?;
         let metadata = file.metadata()?;
         Ok(Self {
             path: path.to_owned(),
             file,
             size: metadata.len(),
+            mode,
             rotation: rotation.filter(|_| metadata.is_file()),
         })
     }
 
     fn reopen(&mut self) -> io::Result<()> {
-        Self::open(&self.path, self.rotation).map(|fresh| *self = fresh)
+        Self::open(&self.path, self.rotation, self.mode).map(|fresh| *self = fresh)
     }
 
     fn write(&mut self, mut lines: &[u8]) -> Result<(), Errno> {

@@ -44,11 +44,16 @@ impl Subscriber for ToLog {
     }
 
     fn event(&self, event: &Event<'_>) {
-        let mut line =
-            OwnLine { time: Timestamp::now(), level: self.level(event.metadata()), job: None, is_aside: false, message: String::new() };
+        let mut line = OwnLine {
+            time: Timestamp::now(),
+            level: self.level(event.metadata()),
+            job: None,
+            is_aside: false,
+            message: String::new(),
+        };
         event.record(&mut line);
         let is_aside = event.metadata().target() == ASIDE;
-self.0.post(LogMessage::Line(OwnLine { is_aside, ..line }));
+        self.0.post(LogMessage::Line(OwnLine { is_aside, ..line }));
     }
 
     // Spans are never enabled.

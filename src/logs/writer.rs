@@ -18,6 +18,7 @@ pub(super) struct Writer {
     shared: Arc<Shared>,
     formatter: Formatter,
     is_plain: bool,
+    is_copied: bool,
     /// Indexed by `OutletName`.
     outlets: [(Output, Batch); 3],
     log: OutletName,
@@ -40,6 +41,7 @@ impl Writer {
             shared,
             formatter: Formatter::new(&LogSettings::default(), false),
             is_plain: false,
+            is_copied: false,
             outlets: [Output::stdout(), Output::stderr(), Output::stdout()].map(|output| (output, Batch::default())),
             log: OutletName::Stdout,
             stderr: if stdout == stderr { OutletName::Stdout } else { OutletName::Stderr },
@@ -49,6 +51,7 @@ impl Writer {
     pub fn configure(&mut self, settings: &LogSettings, output: Output) {
         self.flush();
         self.formatter = Formatter::new(settings, super::use_colour(output.is_terminal()));
+        self.is_copied = settings.is_copied;
         self.is_plain = settings.format == Format::Plain;
         self.outlets[OutletName::File as usize].0 = output;
         self.log = match settings.destination {
@@ -116,12 +119,21 @@ impl Writer {
     }
 
     pub fn own(&mut self, line: &OwnLine) {
-        let outlet = if line.is_aside && self.log == OutletName::Stdout { self.stderr as usize } else { self.log_of(StreamKind::Stderr) };
-let batch = &mut self.outlets[outlet].1;
+        let outlet = if line.is_aside && self.log == OutletName::Stdout {
+            self.stderr as usize
+        } else {
+            self.log_of(StreamKind::Stderr)
+        };
+        let batch = &mut self.outlets[outlet].1;
         self.formatter.own_line(batch.at_line_start(), line);
     }
 
     pub fn flush(&mut self) {
+        if let (true, [(_, stdout), _, (_, file)]) = (self.is_copied, &mut self.outlets)
+            && !file.bytes.is_empty()
+        {
+            stdout.at_line_start().extend_from_slice(&file.bytes);
+        }
         for (output, batch) in &mut self.outlets {
             output.write(&batch.bytes);
             batch.bytes.clear();

@@ -81,8 +81,10 @@ impl HttpClient {
         let mut builder = Builder::new();
         builder.max_headers(ANSWER_FIELDS).allow_obsolete_multiline_headers_in_responses(true);
         builder.allow_spaces_after_header_name_in_responses(true);
-        let (sender, connection) =
-            builder.handshake(TokioIo::new(super::first_word::FirstWord::new(stream))).await.map_err(|error| describe_error(&error))?;
+        let (sender, connection) = builder
+            .handshake(TokioIo::new(super::first_word::FirstWord::new(stream)))
+            .await
+            .map_err(|error| describe_error(&error))?;
         // It ends when the sender and the answer have been dropped.
         detach(async { _ = connection.with_upgrades().await });
         self.send_on(sender, request).await

@@ -3,6 +3,7 @@
 
 mod child;
 mod credentials;
+pub(crate) mod daemon;
 pub(crate) mod descendants;
 pub(crate) mod detached;
 pub(crate) mod dotenv;
@@ -32,6 +33,9 @@ pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Settings {
     pub env: Vec<(String, String)>,
+    pub env_defaults: Vec<(String, String)>,
+    pub keeps_user_variables: bool,
+    pub keeps_stdin_open: bool,
     pub env_files: Vec<EnvFile>,
     pub env_from_files: Vec<(String, PathBuf)>,
     pub folders: Vec<JobFolder>,

@@ -31,6 +31,7 @@ pub(super) fn add_variables(
     user: Option<&Identity>,
     environment: &mut Environment,
 ) -> Result<(), String> {
+    environment.extend(settings.env_defaults.iter().map(|(name, value)| (name, value)));
     for file in &settings.env_files {
         let path = settings.within_workdir(&file.path);
         if file.is_required || !matches!(path.try_exists(), Ok(false)) {

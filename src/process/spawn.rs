@@ -45,6 +45,8 @@ pub(crate) struct Launch<'a> {
     pub variables: &'a [(&'static str, String)],
     /// Variables that receive the new process's own pid.
     pub pid_variables: &'a [&'a str],
+    /// `None` is an empty file, or ours in the foreground.
+    pub stdin: Option<BorrowedFd<'a>>,
     /// `None` leaves our own stream in place.
     pub stdout: Option<BorrowedFd<'a>>,
     pub stderr: Option<BorrowedFd<'a>>,
@@ -98,7 +100,7 @@ impl Drop for DumpableGuard {
 pub(crate) struct Spawner {
     /// Reads as an empty file. It is the jobs' stdin, and fills the slots between starts.
     empty: OwnedFd,
-    slots: [OwnedFd; 3],
+    slots: [OwnedFd; 4],
     stack: Box<[u8]>,
     descriptor_limit: Rlimit,
     shares_table: bool,
@@ -126,7 +128,7 @@ impl Spawner {
         let low = || duplicate_low(source.as_fd());
         Ok(Self {
             empty: low()?,
-            slots: [low()?, low()?, low()?],
+            slots: [low()?, low()?, low()?, low()?],
             stack: vec![0; STACK_BYTES].into(),
             descriptor_limit: own::raise_descriptor_limit(),
             shares_table: true,
@@ -195,14 +197,14 @@ impl Spawner {
 
         let workdir = settings.workdir.as_ref().and_then(|folder| CString::new(folder.as_os_str().as_bytes()).ok());
         let rlimits = [&[self.descriptor_limit][..], &settings.rlimits].concat();
-        let handed = [launch.stdout, launch.stderr, launch.listener];
+        let handed = [launch.stdout, launch.stderr, launch.listener, launch.stdin];
         let slot = |index: usize| handed[index].map(|_| self.slots[index].as_raw_fd());
         let mut plan = ExecPlan {
             programs,
             argv: &argv,
             envp: &envp,
             pid_slots: &pid_slots,
-            descriptors: [(!launch.foreground).then(|| self.empty.as_raw_fd()), slot(0), slot(1), slot(2)],
+            descriptors: [slot(3).or((!launch.foreground).then(|| self.empty.as_raw_fd())), slot(0), slot(1), slot(2)],
             unshare_from: None,
             kept: launch.inherited,
             stays_in_session: launch.foreground,
@@ -299,7 +301,7 @@ fn share_streams(launch: &Launch<'_>, user: &Identity) -> io::Result<[Option<Arc
 
 fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) -> Result<Environment, String> {
     let mut environment = std::mem::take(&mut launch.environment);
-    if let Some(identity) = identity {
+    if let Some(identity) = identity.filter(|_| !launch.settings.keeps_user_variables) {
         environment.set("HOME", &identity.home);
         for variable in ["USER", "LOGNAME"] {
             match &identity.name {

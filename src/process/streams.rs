@@ -38,6 +38,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// The read end of a pipe that nobody writes to, and that never ends.
+pub(crate) fn silent_input() -> io::Result<Arc<OwnedFd>> {
+    static PIPE: Mutex<Option<(Arc<OwnedFd>, io::PipeWriter)>> = Mutex::new(None);
+    Ok(match &mut *lock(&PIPE) {
+        Some((reader, _)) => reader.clone(),
+        empty => empty.insert(io::pipe().map(|(reader, writer)| (Arc::new(reader.into()), writer))?).0.clone(),
+    })
+}
+
 /// Opens a pipe of our own making to any process that has it already. Nothing else has a path to it.
 pub(super) fn share_pipe(pipe: BorrowedFd<'_>) -> io::Result<()> {
     Ok(fchmod(pipe, Mode::from_bits_truncate(0o666))?)

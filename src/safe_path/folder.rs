@@ -109,6 +109,15 @@ impl Folder {
         File::from(self.open_entry(".".as_ref(), OFlag::O_RDONLY, 0)?).sync_all()
     }
 
+    /// Changes the owner of the socket that has this inode.
+    pub fn give_socket(&self, name: &OsStr, inode: libc::ino_t, uid: u32, gid: Option<u32>) -> io::Result<()> {
+        let socket = self.open_entry(name, OFlag::O_PATH, 0)?;
+        if fstat(&socket)?.st_ino != inode {
+            return Err(io::Error::other("another file has taken the socket's place"));
+        }
+        Ok(nix::unistd::fchownat(&socket, "", Some(uid.into()), gid.map(Into::into), AtFlags::AT_EMPTY_PATH)?)
+    }
+
     /// Sets the mode of a socket that we have just bound here, and gives its inode.
     pub fn set_socket_mode(&self, name: &OsStr, mode: u32) -> io::Result<libc::ino_t> {
         let socket = self.open_entry(name, OFlag::O_PATH, 0)?;

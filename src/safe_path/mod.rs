@@ -19,8 +19,6 @@ pub(crate) use walk::{Access, is_foreign};
 use crate::accounts::Identity;
 use walk::Walk;
 
-const FILE_MODE: Mode = Mode::from_bits_truncate(0o644);
-
 /// Opens a file of any kind for reading. `user` is the job's that it is read for, whose groups may be
 /// more than /etc/group tells.
 pub(crate) fn read(path: &Path, flags: OFlag, user: Option<&Identity>) -> io::Result<File> {
@@ -28,11 +26,11 @@ pub(crate) fn read(path: &Path, flags: OFlag, user: Option<&Identity>) -> io::Re
 }
 
 /// Opens a file for appending, and creates it if need be.
-pub(crate) fn append(path: &Path) -> io::Result<File> {
+pub(crate) fn append(path: &Path, mode: u32) -> io::Result<File> {
     let walk = Walk::along(path, None)?;
     // Opened for writing alone, a FIFO with no reader yet would keep us waiting.
     let direction = if walk.ends_at_fifo() { OFlag::O_RDWR } else { OFlag::O_WRONLY };
-    walk.open(Access::Write, direction | OFlag::O_APPEND | OFlag::O_CREAT, FILE_MODE)
+    walk.open(Access::Write, direction | OFlag::O_APPEND | OFlag::O_CREAT, Mode::from_bits_truncate(mode))
 }
 
 /// Opens a file for writing, and creates or empties it.

@@ -102,16 +102,17 @@ impl Image {
         Ran::of(context.command("cp").args(["-R", &folder, "."])).ok();
         Ran::of(context.command("chmod").args(["-R", "a+rX,go-w", "."])).ok();
         let recipe = context.read("Dockerfile");
-        let packages = recipe.lines().find_map(|line| line.split_once("--no-install-recommends ")).unwrap().1;
-        let base = Self { name: unique_name(), _source: Some(Box::new(Self::of_project(&static_binary()).unwrap())) };
-        let import = format!("sh {PROJECT}/tests/docker/debian.sh {packages} | docker import - {}", base.name);
-        Ran::of(Command::new("sh").args(["-c", &import])).ok();
-        let ours = format!("ARG PILOTLIGHT={}", base._source.as_ref().unwrap().name);
-        context.write(
-            "Dockerfile",
-            recipe.replace("debian:12-slim", &base.name).replace("ARG PILOTLIGHT=pilotlight", &ours),
-        );
-        Self::build(&context, Some(base)).unwrap()
+        let mut source = Self::of_project(&static_binary()).unwrap();
+        let mut recipe = recipe.replace("ARG PILOTLIGHT=pilotlight", &format!("ARG PILOTLIGHT={}", source.name));
+        // Each stage gets a base that has the packages which it installs, since the build has no network.
+        for (_, packages) in recipe.clone().lines().filter_map(|line| line.split_once("--no-install-recommends ")) {
+            source = Self { name: unique_name(), _source: Some(Box::new(source)) };
+            let import = format!("sh {PROJECT}/tests/docker/debian.sh {packages} | docker import - {}", source.name);
+            Ran::of(Command::new("sh").args(["-c", &import])).ok();
+            recipe = recipe.replacen("FROM $BASE", &format!("FROM {}", source.name), 1);
+        }
+        context.write("Dockerfile", recipe);
+        Self::build(&context, Some(source)).unwrap()
     }
 
     /// A container that has no network unless `flags` gives it one.

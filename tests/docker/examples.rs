@@ -58,3 +58,20 @@ fn postgres_is_set_up_at_its_first_run_only() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs Docker, supervisor, nginx, php-fpm and the static binary"]
+fn debians_supervisord_configuration_runs_with_no_python() {
+    let image = Image::of_example("supervisord");
+    // Without `-n` it would detach, were it not PID 1.
+    for command in [&[][..], &["supervisord"]] {
+        let container = image.start(&[], command);
+        eventually("both run", || container.exec(&["supervisorctl", "status"]).stdout.matches("RUNNING").count() == 2);
+        assert_eq!(container.exec(&["supervisorctl", "restart", "php"]).ok(), "php: stopped\nphp: started\n");
+        assert!(get(&container, 80).ends_with("hello from php"));
+        container.await_log("\"GET / HTTP/1.0\" 200");
+        container.exec(&["pilotlight", "health"]).ok();
+        assert_eq!(container.exec(&["sh", "-c", "python3 -V"]).code, 127);
+        assert_eq!((container.log().contains("staying in the foreground"), container.stop()), (!command.is_empty(), 0));
+    }
+}

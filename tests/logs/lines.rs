@@ -21,8 +21,7 @@ fn any_bytes_stay_valid_text() {
         let log = std::fs::read_to_string(run.path("stdout")).unwrap();
         assert!(log.contains(expected) && log.lines().count() == 2, "{log}");
     }
-    let line: Value =
-        serde_json::from_str(&logged("format: 'json'", script).lines("stdout")[0]).unwrap();
+    let line: Value = serde_json::from_str(&logged("format: 'json'", script).lines("stdout")[0]).unwrap();
     assert_eq!(line["msg"], "a\u{fffd}\0\"\\ é\rb");
 }
 

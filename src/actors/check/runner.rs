@@ -60,6 +60,7 @@ impl Runner for ThroughReaper {
             job,
             is_check: true,
             variables,
+            stdin: None,
             stdout: sink.clone(),
             stderr: Some(sink),
             is_terminal: false,

@@ -60,6 +60,7 @@ impl ControlState {
 
     fn classify(&self, peer: Option<UCred>) -> Caller {
         match peer.map(|peer| peer.uid()) {
+            _ if self.socket.as_ref().is_some_and(|socket| socket.is_guarded) => Caller::Operator,
             Some(uid) if uid == 0 || uid == nix::unistd::geteuid().as_raw() => Caller::Operator,
             Some(uid)
                 if self.users.iter().any(|user| Identity::resolve(user).is_ok_and(|identity| identity.uid == uid)) =>

@@ -13,7 +13,7 @@ use crate::actors::bus::History;
 use crate::actors::commands::{self, JobCommand};
 use crate::actors::directory::Directory;
 use crate::actors::queries;
-use crate::actors::services::{Inspect, Reload};
+use crate::actors::services::{Inspect, Part, Reload};
 use crate::api::{EventView, LogLine, Progress};
 use crate::config::job::OutputMode;
 use crate::config::values::{parse_duration, show_duration};
@@ -98,10 +98,30 @@ pub(super) async fn watch(call: Call) -> Answer {
 }
 
 pub(super) async fn apply(call: Call) -> Answer {
-    call.allow_only(&["dryRun"])?;
+    call.allow_only(&["dryRun", "only", "drop"])?;
+    let [only, dropped] = ["only", "drop"]
+        .map(|name| call.request.parameters(name).map(str::to_owned).collect::<std::collections::HashSet<_>>());
+    let part = (!only.is_empty() || !dropped.is_empty()).then_some(Part { only, dropped });
     let (answer, applied) = oneshot::channel();
-    call.services.reload.do_send(Reload::Apply { dry_run: call.request.flag("dryRun"), answer });
+    call.services.reload.do_send(Reload::Apply { dry_run: call.request.flag("dryRun"), part, answer });
     Ok(server::json(StatusCode::OK, &applied.await.map_err(|_| NoAnswer)??))
+}
+
+pub(super) async fn shut_down(call: Call) -> Answer {
+    call.services.supervisor.do_send(crate::rules::supervision::SupervisionInput::ShutDown(None));
+    Ok(server::text(StatusCode::OK, "shutting down"))
+}
+
+pub(super) async fn definitions(call: Call) -> Answer {
+    call.allow_only(&["fromFile"])?;
+    let jobs = if call.request.flag("fromFile") {
+        let (answer, read) = oneshot::channel();
+        call.services.reload.do_send(Reload::Read(answer));
+        read.await.map_err(|_| NoAnswer)??.0.jobs.clone()
+    } else {
+        call.directory().await?.jobs.iter().map(|job| job.spec.clone()).collect()
+    };
+    Ok(server::json(StatusCode::OK, &jobs.iter().map(|job| queries::definition(job)).collect::<Vec<_>>()))
 }
 
 /// `first`, and then, if `follows`, whatever `read` finds after each position that it reaches.

@@ -57,6 +57,8 @@ static ROUTES: &[(Method, &str, Caller, Handler)] = &routes! {
     POST "/v3/maintenance/disable" Operator |call| v3::maintenance(call, false);
     POST "/v3/reload" Operator v3::reload;
     POST "/v3/apply" Operator operator::apply;
+    POST "/v3/shutdown" Operator operator::shut_down;
+    GET "/v3/definitions" Operator operator::definitions;
     GET "/v3/status" Job operator::status;
     GET "/v3/health" Job operator::health;
     GET "/v3/logs" Operator operator::logs;

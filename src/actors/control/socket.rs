@@ -11,7 +11,9 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
 
+use crate::accounts::Identity;
 use crate::api::{DEFAULT_SOCKET, fallback_socket, scratch_folder};
+use crate::config::SocketAccess;
 use crate::safe_path::Folder;
 
 /// A bound socket. Dropping it removes the file.
@@ -20,6 +22,8 @@ pub(crate) struct Socket {
     pub path: PathBuf,
     /// Another supervisor has the default path, which commands try first.
     pub is_second: bool,
+    /// The file's permissions keep out all who may not steer.
+    pub is_guarded: bool,
     folder: Folder,
     inode: libc::ino_t,
     /// Whether its folder is one that we made for it.
@@ -28,9 +32,9 @@ pub(crate) struct Socket {
 
 impl Socket {
     /// Binds the path that the configuration names.
-    pub fn configured(path: &Path) -> Result<Self, String> {
+    pub fn configured(path: &Path, access: Option<&SocketAccess>) -> Result<Self, String> {
         std::path::absolute(path)
-            .and_then(Self::bind)
+            .and_then(|path| Self::bind(path, access))
             .map_err(|error| format!("control.socket: cannot listen at {}: {error}", path.display()))
     }
 
@@ -40,19 +44,19 @@ impl Socket {
         let in_own_folder = |path: PathBuf| {
             let folder = path.parent().unwrap_or(&path).to_owned();
             claim_folder(&folder, if shared { 0o711 } else { 0o700 })?;
-            let mut socket = Self::bind(path).inspect_err(|_| _ = fs::remove_dir(&folder))?;
+            let mut socket = Self::bind(path, None).inspect_err(|_| _ = fs::remove_dir(&folder))?;
             socket.temporary = true;
             Ok(socket)
         };
         let unique = || scratch_folder().join(format!("pilotlight-{:016x}/control.socket", fastrand::u64(..)));
-        Self::bind(DEFAULT_SOCKET.into()).or_else(|cause| {
+        Self::bind(DEFAULT_SOCKET.into(), None).or_else(|cause| {
             let mut socket = in_own_folder(fallback_socket()).or_else(|_: io::Error| in_own_folder(unique()))?;
             socket.is_second = cause.kind() == io::ErrorKind::AddrInUse;
             Ok(socket)
         })
     }
 
-    fn bind(path: PathBuf) -> io::Result<Self> {
+    fn bind(path: PathBuf, access: Option<&SocketAccess>) -> io::Result<Self> {
         let (folder, name) = Folder::holding(&path)?;
         let listener = match UnixListener::bind(&path) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
@@ -62,9 +66,24 @@ impl Socket {
             bound => bound?,
         };
         listener.set_nonblocking(true)?;
-        // Anyone may connect, and what they may then do goes by their credentials.
-        let inode = folder.set_socket_mode(name, 0o666)?;
-        Ok(Self { listener, folder, inode, path, is_second: false, temporary: false })
+        // Without `access` anyone may connect, and what they may then do goes by their credentials.
+        let inode = folder.set_socket_mode(name, access.map_or(0o666, |access| access.mode))?;
+        let socket = Self {
+            listener,
+            folder,
+            inode,
+            path: path.clone(),
+            is_second: false,
+            is_guarded: access.is_some(),
+            temporary: false,
+        };
+        if let Some(owner) = access.and_then(|access| access.owner.as_deref()) {
+            let owner = Identity::resolve(owner).map_err(io::Error::other)?;
+            socket.folder.give_socket(name, inode, owner.uid, owner.names_group.then_some(owner.gid))?;
+        }
+        // These came before the mode was in force.
+        while socket.is_guarded && socket.listener.accept().is_ok() {}
+        Ok(socket)
     }
 }
 

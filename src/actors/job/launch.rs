@@ -1,6 +1,7 @@
 //! Turns the decision to start an instance into a request for the reaper.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use super::{JobState, traffic};
 use crate::accounts::Identity;
@@ -78,7 +79,15 @@ impl JobState {
             self.slots[position].extras().sensor = Some(read_end);
             stderr.get_or_insert(std::mem::replace(&mut stdout, OutputTarget::Pipe(write_end)));
         }
+        let no_pipe = |error| format!("no pipe for its input: {error}");
+        let mut stdin =
+            spec.settings.keeps_stdin_open.then(process::streams::silent_input).transpose().map_err(no_pipe)?;
+        if let Some((input, output)) = self.links.attachments.connect(&spec.name).map_err(no_pipe)? {
+            stdin = Some(Arc::new(input));
+            stderr.get_or_insert(std::mem::replace(&mut stdout, OutputTarget::Pipe(Arc::new(output))));
+        }
         Ok(SpawnRequest {
+            stdin,
             argv: spec.command.as_ref().map(|command| expand_command(command, port)).unwrap_or_default(),
             foreground: spec.is_foreground,
             is_terminal,

@@ -68,6 +68,8 @@ struct Run {
     /// The job whose main process it is.
     job: Option<Name>,
     foreground: bool,
+    /// Only its leader is killed, and waited for.
+    spares_group: bool,
     since: Instant,
     suspended: bool,
     was_signalled: bool,
@@ -118,7 +120,7 @@ impl Processes {
 
     fn record(&mut self, start: Start, result: Result<Pid, Exit>) {
         let has_ended = result.as_ref().is_ok_and(|pid| start.has_reaped(*pid));
-        let Start { id, owner, job, foreground, since, reaped, signals, .. } = start;
+        let Start { id, owner, job, foreground, spares_group, since, reaped, signals, .. } = start;
         match (result, owner) {
             (Ok(pid), Some(owner)) => {
                 if let Owner::Job(job) = &owner {
@@ -135,6 +137,7 @@ impl Processes {
                         owner: Some(owner),
                         job,
                         foreground,
+                        spares_group,
                         since,
                         suspended: false,
                         was_signalled: false,
@@ -198,7 +201,8 @@ impl Processes {
         }
         match run.owner.take() {
             Some(Owner::Job(job)) => {
-                let (has_members, may_have_detached) = (has_members(pid), run.may_have_detached(&exit));
+                let (has_members, may_have_detached) =
+                    (!run.spares_group && has_members(pid), !run.spares_group && run.may_have_detached(&exit));
                 let suspects = if may_have_detached && !has_members { self.suspects(pid) } else { Vec::new() };
                 let group_remains = has_members || !suspects.is_empty();
                 job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains }));

@@ -57,7 +57,7 @@ impl Processes {
                 if let (Some(job), false, true) = (&run.job, was_signalled, run.exit.is_some() && !run.foreground) {
                     tracing::info!(%job, "it has ended and left processes behind, which are terminated");
                 }
-                let sent = match reach {
+                let sent = match if run.spares_group && signal == Signal::SIGKILL { Reach::Leader } else { reach } {
                     Reach::Group => descendants::send_to_group(run.pid, signal),
                     Reach::Leader if run.exit.is_none() => descendants::send(run.pid, signal),
                     Reach::Leader => Ok(()),

@@ -34,6 +34,7 @@ pub(crate) struct SpawnRequest {
     pub job: Option<Arc<JobSpec>>,
     pub is_check: bool,
     pub variables: Vec<(&'static str, String)>,
+    pub stdin: Option<Arc<OwnedFd>>,
     pub stdout: OutputTarget,
     /// `None` makes it the same stream as stdout.
     pub stderr: Option<OutputTarget>,
@@ -174,6 +175,7 @@ impl SpawnRequest {
             environment,
             variables: &self.variables,
             pid_variables: &pid_variables,
+            stdin: self.stdin.as_deref().map(AsFd::as_fd),
             stdout: stdout.write_end.as_deref().map(AsFd::as_fd),
             stderr: stderr.write_end.as_deref().map(AsFd::as_fd),
             listener: self.listener.as_deref().map(AsFd::as_fd),

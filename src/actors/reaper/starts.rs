@@ -42,6 +42,7 @@ pub(super) struct Start {
     /// The job whose main process it is.
     pub job: Option<Name>,
     pub foreground: bool,
+    pub spares_group: bool,
     /// Exits and signals that came before the start was reported. They are dealt with afterwards.
     pub reaped: Vec<Reaped>,
     pub signals: Vec<ReaperRequest>,
@@ -163,6 +164,7 @@ impl Starts {
         while let Some((id, request, owner)) = self.next(now) {
             let (program, foreground, child) = (Program::of(&request), request.foreground, Arc::<ChildPid>::default());
             let job = request.job.as_ref().filter(|_| !request.is_check).map(|job| job.name.clone());
+            let spares_group = request.job.as_ref().is_some_and(|job| !job.stop.kills_group && !request.is_check);
             let (running, shared) = (self.shared.running_for(&request, running), self.shared.clone());
             match self.pool.assign(SpawnTask { id, request, shared, running, child: child.clone() }) {
                 Err(exit) => owner.never_ran(id, exit),
@@ -171,6 +173,7 @@ impl Starts {
                     owner: Some(owner),
                     job,
                     foreground,
+                    spares_group,
                     reaped: Vec::new(),
                     signals: Vec::new(),
                     program,

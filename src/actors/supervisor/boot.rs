@@ -77,6 +77,8 @@ impl Boot {
             metrics: telemetry.clone().recipient(),
             logger: logger.clone(),
             hostname: own::hostname(),
+            attachments: Default::default(),
+            config: config.clone().into(),
             proxy_permits: Arc::new(Semaphore::new(connections as usize)),
             network: Rc::new(RefCell::new(install::network(&prepared))),
         });

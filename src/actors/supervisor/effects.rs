@@ -34,12 +34,14 @@ impl Core {
             SupervisionEffect::Reloaded(difference) => self.answer_reload(difference),
             SupervisionEffect::ShutdownBegun(why) => {
                 match &*self.prepared.config {
-// A command that is only wrapped has its streams to itself, and the output of any raw job may be piped on.
-config if config.dialect == Dialect::CommandOnly => {}
-config if config.jobs.iter().any(|job| job.output == OutputMode::Raw) => tracing::info!(target: crate::logs::ASIDE, "shutting down: {why}"),
-_ => tracing::info!("shutting down: {why}"),
-}
-self.reloads.refuse_all();
+                    // A command that is only wrapped has its streams to itself, and the output of any raw job may be piped on.
+                    config if config.dialect == Dialect::CommandOnly => {}
+                    config if config.jobs.iter().any(|job| job.output == OutputMode::Raw) => {
+                        tracing::info!(target: crate::logs::ASIDE, "shutting down: {why}")
+                    }
+                    _ => tracing::info!("shutting down: {why}"),
+                }
+                self.reloads.refuse_all();
                 self.watches.clear();
                 self.set_in_service(false);
             }

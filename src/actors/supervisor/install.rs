@@ -63,6 +63,7 @@ impl Core {
             links.discovery.do_send(DiscoveryRequest::SwitchCatalog);
         }
         links.network.borrow_mut().addresses = prepared.addresses.clone();
+        links.config.replace(config.clone());
         self.prepared = prepared;
         // All who advertise say so again in the course of a reload.
         if self.faults.replace(DISCOVERY) {

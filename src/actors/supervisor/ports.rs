@@ -34,7 +34,7 @@ pub(super) fn check_free(next: &Prepared, running: Option<&Prepared>) -> Result<
         && running.config.control.socket.as_ref() != Some(path)
         && path != std::path::Path::new(crate::api::DEFAULT_SOCKET)
     {
-        Socket::configured(path)?;
+        Socket::configured(path, next.config.control.access.as_ref())?;
     }
     Ok(listeners.unwrap_or_default())
 }
@@ -42,7 +42,7 @@ pub(super) fn check_free(next: &Prepared, running: Option<&Prepared>) -> Result<
 /// An embedded supervisor has a control socket only where its configuration names one.
 pub(super) fn control_socket(config: &Config, embedded: bool) -> Result<Option<Socket>, String> {
     match &config.control.socket {
-        Some(path) => Socket::configured(path).map(Some),
+        Some(path) => Socket::configured(path, config.control.access.as_ref()).map(Some),
         None if embedded => Ok(None),
         None => {
             let socket = Socket::usual(config.jobs.iter().any(|job| job.settings.user.is_some()));
@@ -80,6 +80,11 @@ impl Core {
                 Ok(socket) => self.serve_control(socket),
                 Err(why) => tracing::error!("{why}; the old socket stays"),
             }
+        }
+        if next.config.control.socket == self.prepared.config.control.socket
+            && next.config.control.access != self.prepared.config.control.access
+        {
+            tracing::warn!("the control socket's new mode or owner takes effect when the supervisor next starts");
         }
         if next.telemetry_address() != self.prepared.telemetry_address() {
             let (telemetry, address) = (self.telemetry.clone(), next.telemetry_address());

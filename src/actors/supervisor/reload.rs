@@ -3,6 +3,7 @@
 //! The file is read on another thread, one reading at a time. The rules then take one reload at a time.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 use futures_util::FutureExt;
@@ -11,8 +12,9 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use super::reading::{log_refusal, off_thread, read};
 use super::{Core, Prepared, Supervisor, ports};
 use crate::actors::commands::instruct;
-use crate::actors::services::{Reload, ReloadAnswer, ReloadRefusal};
+use crate::actors::services::{Part, Reload, ReloadAnswer, ReloadRefusal};
 use crate::api::{Difference, Progress};
+use crate::config::Config;
 use crate::event::Name;
 use crate::process::own;
 use crate::rules::job::{Instruction, JobKey};
@@ -160,6 +162,16 @@ impl Core {
         });
     }
 
+    /// The configuration in force, with a part of the next.
+    fn with_part(&self, next: &Config, Part { only, dropped }: &Part) -> Config {
+        let kept = self.rules.jobs().map(|(_, job)| job).filter(|job| !only.contains(&*job.name));
+        let jobs = kept.chain(next.jobs.iter().filter(|job| only.contains(&*job.name)));
+        let jobs = jobs.filter(|job| !dropped.contains(&*job.name)).cloned().collect();
+        // A new job may be one that an extension is there for.
+        let extensions = if only.is_empty() { &self.prepared.config } else { next }.extensions.clone();
+        Config { jobs, extensions, warnings: Vec::new(), ..Config::clone(&self.prepared.config) }
+    }
+
     fn accept(&mut self, asked: Vec<Reload>, read: Result<(Prepared, Option<logs::Output>), String>, is_real: bool) {
         let checked = read
             .and_then(|(prepared, log)| ports::check_free(&prepared, Some(&self.prepared)).map(|_| (prepared, log)));
@@ -183,6 +195,15 @@ impl Core {
             }
         };
         for request in asked {
+            let mut prepared = prepared.clone();
+            if let Reload::Apply { part: Some(part), .. } = &request {
+                if !self.rules.is_steady() || !self.reloads.accepted.is_empty() {
+                    request.refuse(ReloadRefusal::Reloading);
+                    continue;
+                }
+                prepared.config = Arc::new(self.with_part(&prepared.config, part));
+            }
+            let is_whole = !matches!(request, Reload::Apply { part: Some(_), .. });
             let (scope, answer) = match request {
                 // The reload would go on to roll out what it read earlier.
                 Reload::Read(answer) if !self.rules.is_steady() || !self.reloads.accepted.is_empty() => {
@@ -193,11 +214,11 @@ impl Core {
                     let _ = answer.send(Ok((prepared.config.clone(), self.rules.work().busy())));
                     continue;
                 }
-                Reload::Apply { dry_run: true, answer } => {
+                Reload::Apply { dry_run: true, answer, .. } => {
                     let _ = answer.send(Ok(self.rules.difference_to(&prepared.config)));
                     continue;
                 }
-                Reload::Apply { dry_run: false, answer } => (Scope::Changes, Some(answer)),
+                Reload::Apply { dry_run: false, answer, .. } => (Scope::Changes, Some(answer)),
                 Reload::Restart(answer) => {
                     let _ = answer.send(Ok(()));
                     // One restart of everything serves for all that are still to begin.
@@ -207,8 +228,8 @@ impl Core {
                 }
             };
             self.reloads.accepted.push_back(Accepted {
-                prepared: prepared.clone(),
-                log: log.take(),
+                prepared,
+                log: log.take_if(|_| is_whole),
                 scope,
                 answer,
                 _busy: self.rules.work().busy(),

@@ -32,7 +32,7 @@ fn stopping_unless_forwarded() -> [Signal; 3] {
 pub(super) fn caught<'a>(dialect: Dialect, jobs: impl Iterator<Item = &'a JobSpec>) -> BTreeSet<Signal> {
     let mut signals: BTreeSet<Signal> = match dialect {
         Dialect::CommandOnly => Signal::all().filter(|signal| !NEVER_FORWARDED.contains(&signal.number())).collect(),
-        Dialect::Two | Dialect::Three => {
+        Dialect::Two | Dialect::Three | Dialect::Supervisord => {
             let of_jobs = jobs
                 .flat_map(|job| job.forward_signals.iter().copied().chain(job.stop.signal.filter(|_| job.is_wrapped)));
             let others = [Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
@@ -102,7 +102,8 @@ impl Handler<Signalled> for Supervisor {
         match signal {
             Signal::SIGINT if self.core.rules.was_asked_to_stop() => self.advance(SupervisionInput::Kill, ctx),
             _ if stops => self.advance(SupervisionInput::ShutDown(for_wrapped), ctx),
-            Signal::SIGHUP if dialect == Dialect::Two => {
+            Signal::SIGUSR2 if dialect == Dialect::Supervisord => self.core.services.logger.reopen(),
+            Signal::SIGHUP if matches!(dialect, Dialect::Two | Dialect::Supervisord) => {
                 self.request_reload(Reload::Restart(oneshot::channel().0), ctx)
             }
             Signal::SIGUSR1 if dialect == Dialect::Two => {

@@ -63,6 +63,9 @@ fn mask_secrets(line: &str) -> String {
     else {
         return String::new();
     };
+    if let Some((key, secret)) = line.split_once('=').filter(|(key, _)| key.trim() == "password") {
+        return format!("{key}={}", "*".repeat(secret.chars().count()));
+    }
     let Ok(password) = Regex::new(r#"(://[^/@:"'\s]*:)([^/@"'\s]*)@"#) else { return String::new() };
     let line =
         &password.replace_all(line, |found: &Captures<'_>| format!("{}{}@", &found[1], "*".repeat(found[2].len())));

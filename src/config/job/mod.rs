@@ -46,6 +46,10 @@ pub(crate) struct JobSpec {
     pub restart: Option<RestartPolicy>,
     pub essential: Essential,
     pub success_codes: Vec<u8>,
+    pub zero_is_success: bool,
+    pub start: Option<Box<StartPolicy>>,
+    /// Compared number by number. Empty where it has none.
+    pub priority: Box<[i64]>,
     pub stop: StopSpec,
     pub forward_signals: Vec<Signal>,
     pub checks: Vec<Arc<CheckSpec>>,
@@ -55,6 +59,13 @@ pub(crate) struct JobSpec {
     /// The metric that receives the number which each run prints.
     pub sensor: Option<String>,
     pub legacy: Option<Legacy>,
+}
+
+/// When a start counts as failed, and how often it is then tried again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StartPolicy {
+    pub min_uptime: Duration,
+    pub retries: u32,
 }
 
 /// Where a job's stdout and stderr go.
@@ -112,6 +123,8 @@ pub(crate) struct StopSpec {
     pub signal: Option<Signal>,
     /// Whether the signal goes to the process group, or to its leader alone.
     pub whole_group: bool,
+    /// The same for SIGKILL, and whether the group is ended when its leader has ended.
+    pub kills_group: bool,
     pub kill_timeout: Option<Duration>,
 }
 
@@ -148,11 +161,15 @@ impl JobSpec {
             restart: None,
             essential: Essential::No,
             success_codes: Vec::new(),
+            zero_is_success: true,
+            start: None,
+            priority: Box::default(),
             stop: StopSpec {
                 hook_timeout: None,
                 delay: Duration::ZERO,
                 signal: None,
                 whole_group: true,
+                kills_group: true,
                 kill_timeout: None,
             },
             forward_signals: Vec::new(),
@@ -163,6 +180,10 @@ impl JobSpec {
             sensor: None,
             legacy: None,
         }
+    }
+
+    pub fn min_uptime(&self) -> Duration {
+        self.start.as_ref().map_or(Duration::ZERO, |start| start.min_uptime)
     }
 
     /// The sources that `when` and `dependsOn` name.

@@ -7,9 +7,11 @@ use serde::Deserialize;
 
 use super::OutputMode;
 use crate::config::document::Place;
-use crate::config::logging::parse_size;
+use crate::config::logging::{FILE_MODE, parse_size};
+use crate::config::settings::parse_mode;
 use crate::config::values::{Scalar, TextOr};
 use crate::logs::{Destination, Rotation, Route, Routing};
+use crate::process::own;
 
 /// What becomes of a job's output.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -43,6 +45,9 @@ struct RawTarget {
     max_files: Option<u8>,
     /// Also sends the lines to the supervisor's log.
     copy_to_log: bool,
+    /// The mode of a new file, in octal digits. The default is "0644".
+    #[schemars(with = "Option<Scalar>")]
+    mode: Option<String>,
 }
 
 impl RawJobLogging {
@@ -57,12 +62,16 @@ impl RawJobLogging {
             };
             let files = target.max_files.or(self.max_files).unwrap_or(3);
             let rotation = size_at(target.max_size, place).or(usual_size).map(|size| Rotation { size, files });
+            let mode =
+                target.mode.and_then(|typed| place.key("mode").check(parse_mode(&typed, 0o777))).unwrap_or(FILE_MODE);
             let destination = match target.path.to_ascii_lowercase().as_str() {
                 "" | "log" => return Route::Log,
                 "none" | "/dev/null" => return if target.copy_to_log { Route::Log } else { Route::Nowhere },
                 "stdout" | "/dev/stdout" | "/dev/fd/1" | "/proc/self/fd/1" => Destination::Stdout,
                 "stderr" | "/dev/stderr" | "/dev/fd/2" | "/proc/self/fd/2" => Destination::Stderr,
-                _ => Destination::File { path: target.path.into(), rotation },
+                "/proc/1/fd/1" if own::is_init() => Destination::Stdout,
+                "/proc/1/fd/2" if own::is_init() => Destination::Stderr,
+                _ => Destination::File { path: target.path.into(), rotation, mode },
             };
             if target.copy_to_log { Route::Copied(destination) } else { Route::Direct(destination) }
         };

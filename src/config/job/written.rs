@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::output::RawJobLogging;
-use super::{Essential, JobSpec, ServiceSpec, StopSpec};
+use super::{Essential, JobSpec, ServiceSpec, StartPolicy, StopSpec};
 use crate::catalog::Weights;
 use crate::config::check::{CheckKind, CheckSpec, ProbeSpec, RawCheck, RawHealth};
 use crate::config::deploy::{RawDeploy, Traffic};
@@ -59,6 +59,23 @@ pub(in crate::config) struct RawJob {
     /// Restarts with a delay and a budget, in place of `restarts`.
     #[schemars(with = "Option<RawRestart>")]
     restart: Option<TextOr<RawRestart>>,
+    /// A process that ends sooner than this has failed to start, whatever its code.
+    min_uptime: Span,
+    /// How often a failed start is tried again, each time a second later. The default is 3.
+    start_retries: Option<u32>,
+    /// Jobs that are due together start by rising priority, and stop by falling priority.
+    priority: Vec<i64>,
+    /// true makes 0 a failure unless `successCodes` has it.
+    only_success_codes: bool,
+    /// false sends SIGKILL to the main process alone, and lets what that leaves behind run on.
+    kill_group: Option<bool>,
+    /// Keeps the job's stdin open, so that reading it waits instead of ending at once.
+    stdin_open: bool,
+    /// Variables that `envFile` and `env` may override.
+    #[schemars(with = "BTreeMap<String, Scalar>")]
+    env_defaults: BTreeMap<String, String>,
+    /// false leaves HOME, USER and LOGNAME as they are under `user`.
+    user_env: Option<bool>,
     /// Whether the supervisor exits, with the job's code, when the job ends for good.
     essential: Essential,
     /// Exit codes besides 0 that count as success.
@@ -204,6 +221,9 @@ impl RawJob {
         let settings = SettingKeys {
             env: self.env,
             env_file: self.env_file,
+            env_defaults: self.env_defaults,
+            user_env: self.user_env,
+            stdin_open: self.stdin_open,
             env_from_file: self.env_from_file,
             dirs: self.dirs,
             user_if_root: self.user_if_root,
@@ -233,11 +253,20 @@ impl RawJob {
             timeout: self.timeout.period(place.key("timeout")).or(interval),
             essential: self.essential,
             success_codes: self.success_codes,
+            zero_is_success: !self.only_success_codes,
+            priority: self.priority.into(),
+            start: (self.min_uptime.0.is_some() || self.start_retries.is_some()).then(|| {
+                Box::new(StartPolicy {
+                    min_uptime: self.min_uptime.0.unwrap_or_default(),
+                    retries: self.start_retries.unwrap_or(3),
+                })
+            }),
             stop: StopSpec {
                 hook_timeout: self.stop_timeout.nonzero(),
                 delay: self.shutdown_delay.0.unwrap_or_default(),
                 signal: self.stop_signal.map(|name| name.0),
                 whole_group: self.stop_group.unwrap_or(true),
+                kills_group: self.kill_group.unwrap_or(true),
                 kill_timeout: self.kill_timeout.0.or(deploy.is_some().then_some(DEPLOY_KILL_TIMEOUT)),
             },
             forward_signals: self.forward_signals.into_iter().map(|name| name.0).collect(),

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::config::job::JobSpec;
+use crate::config::job::{JobSpec, StartPolicy};
 use crate::config::restart::{Limit, Pacing, RestartMode, RestartOn, RestartPolicy};
 use crate::rules::pacing::doubled;
 
@@ -35,6 +35,8 @@ pub(super) struct Budget {
     crashes: (u32, Duration),
     /// The runs that have left a daemon behind, since the last that lasted.
     daemons: u32,
+    /// Starts in a row that have failed by the job's `StartPolicy`.
+    pub failed_starts: u32,
 }
 
 impl Budget {
@@ -47,6 +49,7 @@ impl Budget {
         now: Instant,
         jitter: &mut fastrand::Rng,
     ) -> Decision {
+        self.failed_starts = 0;
         self.quick_failures = if !success && ran_for < QUICK_RUN { self.quick_failures.saturating_add(1) } else { 0 };
         self.crashes = (if !success && ran_for < SHORT_RUN { self.crashes.0.saturating_add(1) } else { 0 }, ran_for);
         if ran_for >= QUICK_RUN {
@@ -75,6 +78,16 @@ impl Budget {
                 }
                 decision => decision,
             },
+        }
+    }
+
+    pub fn decide_after_failed_start(&mut self, policy: StartPolicy, ran_for: Duration) -> Decision {
+        self.failed_starts = self.failed_starts.saturating_add(1);
+        self.crashes = (self.crashes.0.saturating_add(1), ran_for);
+        if self.failed_starts > policy.retries {
+            Decision::GiveUp
+        } else {
+            Decision::RestartAfter(Duration::from_secs(self.failed_starts.into()))
         }
     }
 

@@ -177,6 +177,11 @@ impl JobInstance {
         self.state == InstanceState::Idle
     }
 
+    /// The time since its latest start.
+    pub(super) fn age(&self, now: Instant) -> Duration {
+        self.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since))
+    }
+
     pub fn is_running(&self) -> bool {
         self.state == InstanceState::Running
     }

@@ -1,7 +1,7 @@
 //! A job's runs: starting its instances, and what follows when their processes end.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::budget::{Decision, QUICK_RUN};
 use super::instance::Stop;
@@ -198,9 +198,12 @@ impl Lifecycle {
     fn exited(&mut self, position: usize, exit: Exit, group_remains: bool, now: Instant) {
         let instance = &mut self.instances[position];
         let (spec, stop) = (instance.spec.clone(), instance.stop);
-        let good_code = exit.ran() && (exit.code() == 0 || spec.success_codes.contains(&exit.code()));
-        let success = good_code && matches!(stop, None | Some(Stop::Asked));
+        let is_zero = exit.code() == 0 && (spec.zero_is_success || stop.is_some());
+        let good_code = exit.ran() && (is_zero || spec.success_codes.contains(&exit.code()));
+        let is_early = stop.is_none() && exit.ran() && instance.age(now) < spec.min_uptime();
+        let success = good_code && !is_early && matches!(stop, None | Some(Stop::Asked));
         let description = match stop {
+            None if is_early => format!("{exit}, before it had been up for {}", show_duration(spec.min_uptime())),
             None | Some(Stop::Asked) => exit.to_string(),
             Some(Stop::Unhealthy) => format!("stopped as unhealthy ({exit})"),
             Some(Stop::Timeout) => {
@@ -258,8 +261,12 @@ impl Lifecycle {
         let (description, success) = (last.description.clone(), last.grade == Grade::Success);
         let may_restart = self.phase == Phase::Active && self.closing.is_none();
         let instance = &mut self.instances[position];
-        let ran_for = instance.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));
-        let decision = if may_restart {
+        let ran_for = instance.age(now);
+        let failed_start =
+            instance.spec.start.as_deref().filter(|start| ran_for < start.min_uptime || !last.exit.ran());
+        let decision = if let Some(policy) = failed_start.filter(|_| may_restart) {
+            instance.budget.decide_after_failed_start(*policy, ran_for)
+        } else if may_restart {
             let policy = instance.spec.restart_policy(instance.checks.iter().map(|check| &check.spec));
             instance.budget.decide(&instance.spec, &policy, success, ran_for, now, &mut self.jitter)
         } else {

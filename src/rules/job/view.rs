@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use super::{InstanceState, JobInstance, Lifecycle, Phase, Reason, Role, StopStep, show_wait};
 use crate::api::{self, Health, InstanceView, JobView, Release};
 use crate::config::trigger::Trigger;
+use crate::process::Exit;
 use crate::status::Grade;
 
 impl Lifecycle {
@@ -52,6 +53,16 @@ impl Lifecycle {
             memory_bytes: None,
             exit_code: self.last_exit().map(|last| last.exit.code()),
             reason,
+            ended_at: self.last_exit().and_then(|last| clock.checked_sub(now.saturating_duration_since(last.at)).ok()),
+            failed_starts: self
+                .current()
+                .filter(|instance| !has_lasted(instance, now))
+                .map(|instance| instance.budget.failed_starts)
+                .sum(),
+            start_error: self.last_exit().and_then(|last| match &last.exit {
+                Exit::NotStarted { cause, .. } => Some(cause.to_string()),
+                _ => None,
+            }),
             crash_loop: self.phase == Phase::Active && self.current().all(|instance| is_crashing(instance, now)),
             blocked: self.phase == Phase::Waiting && self.blocked.is_some(),
             instances,
@@ -108,6 +119,9 @@ impl Lifecycle {
                     (Starting, String::new())
                 }
                 (0, None) => ending(),
+                (_, None) if self.spec.start.is_some() && !instances().any(|instance| has_lasted(instance, now)) => {
+                    (Starting, String::new())
+                }
                 (running, _) if running < self.instances().len() => {
                     (Running, format!("{running} of {} instances run; {last}", self.instances().len()))
                 }
@@ -128,6 +142,10 @@ impl Lifecycle {
             Phase::Stopped(Reason::Finished | Reason::GaveUp) => (Failed, last),
         }
     }
+}
+
+fn has_lasted(instance: &JobInstance, now: Instant) -> bool {
+    instance.is_running() && instance.age(now) >= instance.spec.min_uptime()
 }
 
 /// Whether it is down after a failure, or keeps failing.

@@ -2,6 +2,7 @@
 
 mod exit;
 mod plan;
+mod ranks;
 mod reload;
 mod roster;
 mod shutdown;

@@ -78,7 +78,7 @@ impl Plan {
         );
         let logging = |config: &Config| {
             let log = &config.logging;
-            (log.level, log.format, log.destination.clone(), log.merges_json, log.has_syslog)
+            (log.level, log.format, log.destination.clone(), log.is_copied, log.merges_json, log.has_syslog)
         };
         let settings = [
             (

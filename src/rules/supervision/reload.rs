@@ -153,6 +153,12 @@ impl Supervision {
             records.push(job);
         }
 
+        if config.jobs.iter().any(|job| !job.priority.is_empty()) {
+            let priorities: std::collections::HashMap<_, _> =
+                new_jobs.iter().map(|job| (job.key, job.spec.clone())).collect();
+            waiting.sort_by_key(|(key, _)| &priorities[key].priority);
+        }
+
         let gone = before.iter().filter(|job| plan.stop.contains(&job.key)).map(|job| job.spec().name.clone());
         let gone: Vec<Name> = gone.collect();
         let names: HashSet<&Name> = config.jobs.iter().map(|job| &job.name).collect();
@@ -173,7 +179,7 @@ impl Supervision {
         // With no job at all, checks, watches or extensions are what we were started for.
         let has_other_work = self.has_check_folders
             || !(config.checks.is_empty() && config.watches.is_empty() && config.extensions.is_empty());
-        let stays = config.telemetry.is_some() || (config.jobs.is_empty() && has_other_work);
+        let stays = config.stays_up || config.telemetry.is_some() || (config.jobs.is_empty() && has_other_work);
         (self.own_work, self.roster, self.config) = (stays.then(|| self.work.busy()), Roster::new(records), config);
         waiting
     }

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
+use super::ranks::Ranks;
 use super::{Supervision, SupervisionEffect, SupervisionInput};
+use crate::config::job::JobSpec;
 use crate::event::Name;
 use crate::rules::job::{Close, Closing, Input, JobKey, JobMessage, Wait};
 use crate::tokens::{Activity, Hold, serial};
@@ -17,7 +19,8 @@ pub(super) struct StopOrder {
 }
 
 struct OrderedJob {
-    name: Name,
+    /// Its own, and that of its rank.
+    names: Vec<Name>,
     needs: Vec<Name>,
     leaves: bool,
     has_stopped: bool,
@@ -32,15 +35,15 @@ struct NeededName {
 }
 
 impl StopOrder {
-    fn awaits_dependents(&self, name: &Name) -> bool {
-        self.names.get(name).is_some_and(|name| name.dependents > 0)
+    fn awaits_dependents(&self, job: &OrderedJob) -> bool {
+        job.names.iter().any(|name| self.names.get(name).is_some_and(|name| name.dependents > 0))
     }
 
     /// Strikes these jobs out where they are done, and so on down. Gives the leaving jobs that may now stop.
     fn advance(&mut self, mut candidates: Vec<JobKey>) -> Vec<JobKey> {
         let mut released = Vec::new();
         while let Some(key) = candidates.pop() {
-            let is_done = |job: &OrderedJob| (job.has_stopped || !job.leaves) && !self.awaits_dependents(&job.name);
+            let is_done = |job: &OrderedJob| (job.has_stopped || !job.leaves) && !self.awaits_dependents(job);
             if !self.jobs.get(&key).is_some_and(is_done) {
                 continue;
             }
@@ -48,8 +51,11 @@ impl StopOrder {
                 let Some(needed) = self.names.get_mut(&name) else { continue };
                 needed.dependents -= 1;
                 if needed.dependents == 0 {
-                    candidates.extend(&needed.keys);
-                    released.extend(needed.keys.iter().filter(|key| self.jobs.get(key).is_some_and(|job| job.leaves)));
+                    let keys = needed.keys.clone();
+                    released.extend(keys.iter().filter(|key| {
+                        self.jobs.get(key).is_some_and(|job| job.leaves && !self.awaits_dependents(job))
+                    }));
+                    candidates.extend(keys);
                 }
             }
         }
@@ -62,24 +68,34 @@ impl Supervision {
     pub(super) fn close(&mut self, leaves: impl Fn(JobKey) -> bool, closing: Closing, activity: &Activity) {
         let mut order =
             StopOrder { number: serial(), activity: activity.clone(), jobs: HashMap::new(), names: HashMap::new() };
-        for needed in self.roster.iter().flat_map(|job| &job.spec().depends_on) {
-            order.names.entry(needed.source.clone()).or_default().dependents += 1;
+        let ranks = Ranks::of(self.roster.iter().map(|job| &**job.spec()));
+        let needs_of = |spec: &JobSpec| -> Vec<Name> {
+            spec.depends_on.iter().map(|needed| &needed.source).chain(ranks.below(spec)).cloned().collect()
+        };
+        for needed in self.roster.iter().flat_map(|job| needs_of(job.spec())) {
+            order.names.entry(needed).or_default().dependents += 1;
         }
         for job in self.roster.iter() {
-            let (name, needs) = (job.spec().name.clone(), &job.spec().depends_on);
-            let is_needed = order.names.get_mut(&name).map(|needed| needed.keys.push(job.key)).is_some();
-            if is_needed || !needs.is_empty() {
-                let needs = needs.iter().map(|needed| needed.source.clone()).collect();
-                order.jobs.insert(job.key, OrderedJob { name, needs, leaves: leaves(job.key), has_stopped: false });
+            let (mut names, needs) = (
+                Vec::from_iter([&job.spec().name].into_iter().chain(ranks.own(job.spec())).cloned()),
+                needs_of(job.spec()),
+            );
+            names.retain(|name| order.names.get_mut(name).map(|needed| needed.keys.push(job.key)).is_some());
+            if !names.is_empty() || !needs.is_empty() {
+                order.jobs.insert(job.key, OrderedJob { names, needs, leaves: leaves(job.key), has_stopped: false });
             }
         }
         order.advance(order.jobs.keys().copied().collect());
 
         for job in self.roster.iter().filter(|job| leaves(job.key)) {
             let (post, key, number) = (self.post.clone(), job.key, order.number);
-            let has_dependencies = !job.spec().depends_on.is_empty();
+            let ordered = order.jobs.get(&key);
+            let has_dependencies = ordered.is_some_and(|job| !job.needs.is_empty());
             let close = Close {
-                closing: Closing { after_dependents: order.awaits_dependents(&job.spec().name), ..closing },
+                closing: Closing {
+                    after_dependents: ordered.is_some_and(|job| order.awaits_dependents(job)),
+                    ..closing
+                },
                 activity: activity.clone(),
                 busy: activity.busy(),
                 until_stopped: has_dependencies

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::ranks::Ranks;
 use super::wiring::wirings;
 use crate::config::job::JobSpec;
 use crate::limits;
@@ -24,8 +25,13 @@ impl Window {
         let wired = all.iter().zip(wirings(&all, stop_timeout)).zip(leaves).filter(|(_, leaves)| *leaves);
         let stops: Vec<(&JobSpec, Duration)> =
             wired.map(|((job, wiring), _)| (&**job, StopStages::of(job, &wiring, is_shutdown).total())).collect();
-        let dependencies =
-            || all.iter().flat_map(|job| job.depends_on.iter().map(|needed| (&*job.name, &*needed.source)));
+        let ranks = Ranks::of(all.iter().map(|job| &**job));
+        let dependencies = || {
+            all.iter().flat_map(|job| {
+                let needed = job.depends_on.iter().map(|needed| &needed.source).chain(ranks.below(job));
+                needed.map(|needed| (&*job.name, &**needed)).chain(ranks.own(job).map(|rank| (&**rank, &*job.name)))
+            })
+        };
         let jobs = longest_chain(stops.iter().map(|(job, time)| (&*job.name, *time)), dependencies());
 
         let mut hooks = stops.iter().filter(|(job, _)| job.is_hook()).peekable();

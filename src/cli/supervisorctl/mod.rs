@@ -1,0 +1,156 @@
+//! The command line under the name `supervisorctl`. Scripts parse its lines and exit codes, so those are its own.
+
+mod groups;
+mod processes;
+mod steering;
+mod tail;
+
+use std::ffi::OsString;
+use std::io::{ErrorKind, IsTerminal};
+use std::os::unix::net::UnixStream;
+
+use super::client::{Ask, Client};
+use super::getopt::{Flag, ParsedFlags};
+use super::supervisord::{VERSION, default_file};
+use super::{CliResult, Failure, print};
+use crate::config::supervisord::Invocation;
+use crate::config::{Loader, Origin, Plugins};
+
+const FLAGS: [Flag; 7] = [
+    ('c', "configuration", true),
+    ('s', "serverurl", true),
+    ('u', "username", true),
+    ('p', "password", true),
+    ('i', "interactive", false),
+    ('r', "history_file", true),
+    ('h', "help", false),
+];
+
+const HELP: &str = "\
+Usage: supervisorctl [-c FILE] [-s unix://SOCKET] COMMAND
+
+  status [NAME...]          start NAME...      stop NAME...      restart NAME...
+  signal SIGNAL NAME...     pid [NAME...]      tail [-f|-BYTES] NAME [stderr]
+  reread                    update [GROUP...]  avail             add GROUP...
+  remove GROUP...           reload             shutdown          version
+
+A NAME is a process, GROUP:PROCESS, GROUP:* or all.
+";
+
+const FAILED: u8 = 1;
+const INVALID: u8 = 2;
+const NOT_RUNNING: u8 = 3;
+const UNKNOWN: u8 = 4;
+const DEAD: u8 = 7;
+
+/// Runs commands. All that they say goes to stdout, and the last failure gives the exit code.
+struct Console {
+    client: Client,
+    code: u8,
+}
+
+pub(super) fn main(words: &[OsString]) -> Result<u8, Failure> {
+    let parsed = ParsedFlags::read(words, &FLAGS)?;
+    if parsed.get("help").is_some() {
+        return print(HELP).map(|()| 0);
+    }
+    let file = parsed.get("configuration").map(Into::into).or_else(|| default_file(words[0].as_ref()).ok());
+    if let Some(file) = file.as_ref().filter(|file| !file.exists()) {
+        return Err(Failure::Usage(format!("{} does not exist", file.display())));
+    }
+    let mut loader = Loader::new(file.map_or(Origin::Nothing, Origin::File), Plugins::default());
+    loader.invocation = Invocation { is_by_name: true, ..Invocation::default() };
+    loader.socket = parsed.get("serverurl").and_then(|url| url.strip_prefix("unix://")).map(Into::into);
+    if loader.socket.is_none() && parsed.get("configuration").is_some() {
+        loader.socket = loader.control_socket(&crate::process::Environment::inherited()).unwrap_or_default();
+    }
+    let mut console = Console { client: Client::find(&loader), code: 0 };
+    if !parsed.operands.is_empty() {
+        console.run(&parsed.operands.join(" "))?;
+        if parsed.get("interactive").is_none() {
+            return Ok(console.code);
+        }
+    }
+    console.run("status")?;
+    let prompt = || if std::io::stdin().is_terminal() { print("supervisor> ") } else { Ok(()) };
+    prompt()?;
+    for line in
+        std::io::stdin().lines().map_while(Result::ok).take_while(|line| !["exit", "quit"].contains(&line.trim()))
+    {
+        console.run(&line).and_then(|()| prompt())?;
+    }
+    Ok(0)
+}
+
+impl Console {
+    fn say(&self, line: impl std::fmt::Display) {
+        // A reader that has gone must not leave a command half done.
+        let _ = print(format!("{line}\n"));
+    }
+
+    fn fail(&mut self, code: u8, line: impl std::fmt::Display) {
+        self.code = code;
+        self.say(line);
+    }
+
+    fn run(&mut self, line: &str) -> CliResult {
+        let words: Vec<&str> = line.split_whitespace().collect();
+        let Some((&command, names)) = words.split_first() else { return Ok(()) };
+        let action: fn(&mut Self, &[&str]) -> CliResult = match command {
+            "help" => return print(HELP),
+            "reread" | "avail" | "reload" | "shutdown" | "version" if !names.is_empty() => {
+                self.fail(FAILED, format!("Error: {command} accepts no arguments"));
+                return Ok(());
+            }
+            "status" => Self::status,
+            "pid" => Self::pid,
+            "start" => Self::start,
+            "stop" => Self::stop,
+            "restart" => Self::restart,
+            "signal" => Self::signal,
+            "tail" => Self::tail,
+            "reread" => Self::reread,
+            "update" => Self::update,
+            "avail" => Self::avail,
+            "add" => Self::add,
+            "remove" => Self::remove,
+            "reload" => {
+                |console, _| console.client.send(Ask::post("/v3/reload")).map(|()| console.say("Restarted supervisord"))
+            }
+            "shutdown" => {
+                |console, _| console.client.send(Ask::post("/v3/shutdown")).map(|()| console.say("Shut down"))
+            }
+            "version" => |_, _| print(format!("{VERSION}\n")),
+            _ => {
+                self.fail(FAILED, format!("*** Unknown syntax: {line}"));
+                return Ok(());
+            }
+        };
+        match self.is_reachable(command).then(|| action(self, names)) {
+            Some(Err(Failure::Error(why))) => self.fail(
+                if command == "status" { UNKNOWN } else { FAILED },
+                format!("error: {}", why.trim_start_matches("error: ")),
+            ),
+            Some(result) => return result,
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn is_reachable(&mut self, command: &str) -> bool {
+        let Err(error) = UnixStream::connect(self.client.socket()) else { return true };
+        let (code, cause) = match error.kind() {
+            ErrorKind::NotFound => (DEAD, "no such file".to_owned()),
+            ErrorKind::ConnectionRefused => (UNKNOWN, "refused connection".to_owned()),
+            _ => (FAILED, error.to_string()),
+        };
+        let line = format!("unix://{} {cause}", self.client.socket().display());
+        match command {
+            "status" if code != FAILED => self.fail(UNKNOWN, line),
+            "shutdown" => self.fail(FAILED, format!("ERROR: {line} (already shut down?)")),
+            "avail" | "reread" | "update" | "add" | "remove" | "reload" => self.fail(FAILED, format!("error: {line}")),
+            _ => self.fail(code, line),
+        }
+        false
+    }
+}

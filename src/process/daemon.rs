@@ -1,0 +1,60 @@
+//! What a classic daemon does to its own process. All of it must come before the first thread.
+
+use std::fs::File;
+use std::io::{self, PipeWriter, Read, Write};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{
+    ForkResult, Gid, dup2_stderr, dup2_stdin, dup2_stdout, fork, geteuid, setgid, setgroups, setsid, setuid,
+};
+
+use crate::accounts::Identity;
+
+pub(crate) fn require_descriptors(count: u64) -> Result<(), String> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
+    if count > hard {
+        let explain = |_| format!("{count} open files are asked for, but the hard limit is {hard}");
+        setrlimit(Resource::RLIMIT_NOFILE, count, count).map_err(explain)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn become_user(name: &str) -> Result<(), String> {
+    let user = Identity::resolve(name)?;
+    if user.uid == geteuid().as_raw() {
+        return Ok(());
+    }
+    let groups: Vec<Gid> = user.groups.iter().copied().map(Gid::from_raw).collect();
+    let changed = setgroups(&groups).and_then(|()| setgid(user.gid.into())).and_then(|()| setuid(user.uid.into()));
+    changed.map_err(|errno| format!("cannot become `{name}`, which needs root: {}", errno.desc()))
+}
+
+/// A process in the background, for which the one that started it still waits.
+pub(crate) struct Detaching(PipeWriter);
+
+impl Detaching {
+    /// Returns in the new process. The old one exits with 0 at `finish`, or else with the new one's code.
+    pub fn begin() -> io::Result<Self> {
+        let (mut news, report) = io::pipe()?;
+        // SAFETY: there is no other thread yet.
+        let ForkResult::Parent { child } = (unsafe { fork() })? else {
+            setsid()?;
+            return Ok(Self(report));
+        };
+        drop(report);
+        std::process::exit(match news.read_exact(&mut [0]).map_err(|_| waitpid(child, None)) {
+            Ok(()) => 0,
+            Err(Ok(WaitStatus::Exited(_, code))) => code,
+            Err(_) => 1,
+        })
+    }
+
+    /// Lets go of the standard streams, and of the process that waits.
+    pub fn finish(mut self) {
+        if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
+            let _ = (dup2_stdin(&null), dup2_stdout(&null), dup2_stderr(&null));
+        }
+        let _ = self.0.write(&[0]);
+    }
+}
