@@ -92,6 +92,12 @@ impl From<String> for Text {
     }
 }
 
+/// With a decimal, unless the size is a round one.
+pub(crate) fn show_size(bytes: u64) -> String {
+    let (scale, unit) = if bytes < 1 << 30 { (1 << 20, "MiB") } else { (1 << 30, "GiB") };
+    format!("{:.*} {unit}", usize::from(!bytes.is_multiple_of(scale)), bytes as f64 / scale as f64)
+}
+
 /// The candidate that `typed` most resembles, if any is close.
 pub(crate) fn nearest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typed: String = typed.chars().take(64).flat_map(char::to_lowercase).collect();

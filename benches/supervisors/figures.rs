@@ -16,7 +16,11 @@ pub enum Figure {
     Gated,
     Restart,
     Logs,
+    PlainLogs,
     Memory(usize),
+    Anonymous(usize),
+    ForeignStart,
+    ForeignMemory,
     WakeUps,
     Launch,
     CheckRate(usize),
@@ -28,6 +32,8 @@ pub enum Figure {
     OrphanRestart,
     Growth(Shape),
     Status(usize),
+    TopCpu,
+    TopRestart,
     KeptAlive,
     NewConnections,
     Bulk,
@@ -40,15 +46,15 @@ pub enum Figure {
 impl Figure {
     pub fn unit(self) -> &'static str {
         match self {
-            Self::Logs | Self::Bulk => "MB/s",
-            Self::Memory(_) | Self::IdleConnections(_) => "MiB",
+            Self::Logs | Self::PlainLogs | Self::Bulk => "MB/s",
+            Self::Memory(_) | Self::Anonymous(_) | Self::ForeignMemory | Self::IdleConnections(_) => "MiB",
             Self::WakeUps
             | Self::OrphanRate
             | Self::CheckRate(_)
             | Self::KeptAlive
             | Self::NewConnections
             | Self::HttpRate => "per second",
-            Self::CheckCpu(_) => "% of a core",
+            Self::CheckCpu(_) | Self::TopCpu => "% of a core",
             Self::Growth(_) => "times as long",
             _ => "ms",
         }
@@ -66,6 +72,12 @@ impl fmt::Display for Figure {
             Self::Restart => write!(f, "Restart after a kill"),
             Self::Logs => write!(f, "Log lines"),
             Self::Memory(jobs) => write!(f, "Memory (PSS), {}", many(jobs, "job")),
+            Self::PlainLogs => write!(f, "Log lines, `plain`"),
+            Self::Anonymous(jobs) => write!(f, "Anonymous memory, {}", many(jobs, "job")),
+            Self::ForeignStart => write!(f, "A supervisord file of 100 programs: start"),
+            Self::ForeignMemory => write!(f, "A supervisord file of 100 programs: anonymous memory"),
+            Self::TopCpu => write!(f, "An open `top` with 1,000 jobs: the supervisor's CPU"),
+            Self::TopRestart => write!(f, "An open `top` with 1,000 jobs: restart, p99"),
             Self::WakeUps => write!(f, "Idle wake-ups"),
             Self::Launch => write!(f, "Run `true` and exit"),
             Self::CheckRate(checks) => write!(f, "{}: probes", many(checks, "HTTP check")),

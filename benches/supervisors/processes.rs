@@ -100,12 +100,12 @@ pub fn kill_all() {
     }
 }
 
-/// The proportional set size of these processes together, in MiB.
-pub fn memory(pids: &[Pid]) -> Result<f64> {
+/// One field of `smaps_rollup` for these processes together, in MiB.
+pub fn memory(pids: &[Pid], field: &str) -> Result<f64> {
     let mut kibibytes = 0.0;
     for pid in pids {
         let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
-        let size = rollup.lines().find_map(|line| line.strip_prefix("Pss:")).ok_or("smaps_rollup has no Pss")?;
+        let size = rollup.lines().find_map(|line| line.strip_prefix(field)).ok_or("smaps_rollup has no Pss")?;
         kibibytes += size.trim_end_matches("kB").trim().parse::<f64>()?;
     }
     Ok(kibibytes / 1024.0)

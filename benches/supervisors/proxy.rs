@@ -21,9 +21,9 @@ pub fn measure(trial: &mut Trial, connections: usize) -> Result<Samples> {
     let victims = trial.stamps(if is_ours { VICTIMS } else { 0 })?;
 
     // First, because memory that a load has left behind would hide the cost.
-    let before = processes::memory(&[proxy])?;
+    let before = processes::memory(&[proxy], "Pss:")?;
     let idle = (0..connections).map(|_| open_and_use(address)).collect::<io::Result<Vec<_>>>()?;
-    let mut samples = vec![(Figure::IdleConnections(connections), processes::memory(&[proxy])? - before)];
+    let mut samples = vec![(Figure::IdleConnections(connections), processes::memory(&[proxy], "Pss:")? - before)];
     drop(idle);
     std::thread::sleep(Duration::from_millis(300));
 

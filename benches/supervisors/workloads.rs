@@ -38,6 +38,12 @@ pub enum Workload {
     Gated,
     /// One job's lines, stamped and written to a file
     Logs,
+    /// The same in the `plain` format
+    PlainLogs,
+    /// One file of supervisord with 100 programs, on it and on us
+    SupervisordFile,
+    /// The cost of an open `pilotlight top`, with 1,000 jobs
+    Top,
     /// `pilotlight -- true` beside tini
     Launch,
     /// HTTP checks at intervals of one second
@@ -68,9 +74,10 @@ impl Workload {
     pub fn sizes(self, options: &Options) -> Vec<usize> {
         match self {
             Self::Serve => options.jobs.iter().map(|jobs| jobs.get()).collect(),
-            Self::Chain => vec![100],
+            Self::Chain | Self::SupervisordFile => vec![100],
+            Self::Top => vec![1000],
             Self::Gated => vec![4],
-            Self::Logs => vec![options.lines.get()],
+            Self::Logs | Self::PlainLogs => vec![options.lines.get()],
             Self::Launch => vec![51],
             Self::Checks => vec![options.checks.get()],
             Self::Event if options.most_jobs() > 10 => vec![10, options.most_jobs()],
@@ -91,8 +98,10 @@ impl Workload {
             Self::Chain => matches!(peer, Floor | Pilotlight | Containerpilot | Horust),
             Self::Gated => matches!(peer, Pilotlight | Containerpilot),
             Self::Logs => matches!(peer, Floor | Pilotlight | Containerpilot | S6 | Supervisord),
+            Self::PlainLogs => matches!(peer, Floor | Pilotlight),
+            Self::SupervisordFile => matches!(peer, Pilotlight | Supervisord),
             Self::Launch => matches!(peer, Pilotlight | Tini),
-            Self::Checks | Self::Event | Self::Flood | Self::Orphans | Self::Shapes | Self::Status => {
+            Self::Checks | Self::Event | Self::Flood | Self::Orphans | Self::Shapes | Self::Status | Self::Top => {
                 peer == Pilotlight
             }
             Self::Proxy | Self::HttpProxy => matches!(peer, Pilotlight | Haproxy) && rig.wrk.is_some(),
@@ -105,7 +114,10 @@ impl Workload {
             Self::Serve => serve(trial, size),
             Self::Chain => sequence(trial, Figure::Chain, Work::Chain(size), size),
             Self::Gated => sequence(trial, Figure::Gated, Work::Gated(size), size),
-            Self::Logs => logs(trial, size),
+            Self::Logs => logs(trial, size, Figure::Logs),
+            Self::PlainLogs => logs(trial, size, Figure::PlainLogs),
+            Self::SupervisordFile => supervisord_file(trial, size),
+            Self::Top => top(trial, size),
             Self::Launch => launch(trial, size),
             Self::Checks => checks(trial, size),
             Self::Event => event(trial, size),
@@ -133,7 +145,8 @@ fn serve(trial: &mut Trial, count: usize) -> Result<Samples> {
         sleep(SECOND + SECOND / 10);
         let job_pids: HashSet<_> = jobs.iter().map(|job| job.pid).collect();
         let own: Vec<_> = processes::descendants().into_iter().filter(|pid| !job_pids.contains(pid)).collect();
-        samples.push((Figure::Memory(count), processes::memory(&own)?));
+        samples.push((Figure::Memory(count), processes::memory(&own, "Pss:")?));
+        samples.push((Figure::Anonymous(count), processes::memory(&own, "Pss_Anon:")?));
         if count == 1 {
             let before = processes::switches(&own)?;
             sleep(SECOND);
@@ -159,13 +172,17 @@ fn sequence(trial: &mut Trial, figure: Figure, work: Work, count: usize) -> Resu
 }
 
 /// The rate at which the job can print. It counts only if every line then arrives.
-fn logs(trial: &mut Trial, lines: usize) -> Result<Samples> {
+fn logs(trial: &mut Trial, lines: usize, figure: Figure) -> Result<Samples> {
     let (mut command, log) = (configure(trial, Work::Print(lines))?, trial.path("log"));
+    if figure == Figure::PlainLogs && trial.peer == Peer::Pilotlight {
+        command =
+            pilot(trial, json!({"logging": {"format": "plain"}, "jobs": Work::Print(lines).job_list(&trial.rig.job)}))?;
+    }
     command.stdout(File::options().create(true).append(true).open(&log)?);
     trial.start(command)?;
     let stamps = trial.stamps(2)?;
     trial.until("every line", |_| Ok(memchr::memchr_iter(b'\n', &fs::read(&log)?).count() >= lines))?;
-    Ok(vec![(Figure::Logs, lines as f64 * 100.0 / 1e6 / (stamps[1].time - stamps[0].time).as_secs_f64())])
+    Ok(vec![(figure, lines as f64 * 100.0 / 1e6 / (stamps[1].time - stamps[0].time).as_secs_f64())])
 }
 
 /// The median time that a command takes to succeed.
@@ -275,4 +292,39 @@ fn status(trial: &mut Trial, count: usize) -> Result<Samples> {
     let mut command = trial.program();
     command.arg("status");
     Ok(vec![(Figure::Status(count), time_command(command, 5)?)])
+}
+
+/// Every key has its default, so each program has two `AUTO` logs.
+fn supervisord_file(trial: &mut Trial, count: usize) -> Result<Samples> {
+    let program = |index| format!("[program:job{index}]\ncommand='{}' serve\n", trial.rig.job);
+    let header =
+        "[unix_http_server]\nfile=%(here)s/socket\n[supervisord]\nnodaemon=true\nchildlogdir=%(here)s\n".to_owned();
+    fs::write(trial.path("programs.conf"), header + &String::from_iter((0..count).map(program)))?;
+    let mut command = trial.program();
+    command.args([if trial.peer == Peer::Pilotlight { "-config" } else { "-c" }, "programs.conf"]);
+    let supervisor = trial.start(command)?;
+    let start = time_to_last(supervisor, &trial.stamps(count)?);
+    sleep(SECOND + SECOND / 2);
+    Ok(vec![(Figure::ForeignStart, start), (Figure::ForeignMemory, processes::memory(&[supervisor.pid], "Pss_Anon:")?)])
+}
+
+fn top(trial: &mut Trial, count: usize) -> Result<Samples> {
+    let supervisor = trial.start(configure(trial, Work::Serve(count))?)?;
+    let jobs = trial.stamps(count)?;
+    let size = nix::pty::Winsize { ws_row: 24, ws_col: 80, ws_xpixel: 0, ws_ypixel: 0 };
+    let (terminal, mut command) = (nix::pty::openpty(&size, None)?, trial.program());
+    command.arg("top").stdin(terminal.slave.try_clone()?).stdout(terminal.slave);
+    trial.start(command)?;
+    let (mut screen, (sender, shown)) = (File::from(terminal.master), mpsc::channel());
+    std::thread::spawn(move || sender.send(std::io::copy(&mut screen, &mut std::io::sink()).is_ok()));
+    sleep(SECOND);
+    let (began, used) = (now(), processes::cpu_time(supervisor.pid)?);
+    sleep(3 * SECOND);
+    let share = 100.0 * (processes::cpu_time(supervisor.pid)? - used).as_secs_f64() / (now() - began).as_secs_f64();
+    // They take long enough for several refreshes.
+    let restarts = trial.restart_times(&jobs[..2 * VICTIMS])?;
+    if shown.try_recv().is_ok() {
+        return Err("`top` has ended".into());
+    }
+    Ok(vec![(Figure::TopCpu, share), (Figure::TopRestart, percentile(&restarts, 0.99))])
 }

@@ -21,12 +21,14 @@ use crate::config::job::{JobSpec, OutputMode};
 use crate::event::EventKind;
 use crate::health::{GIVEN_UP, Outcome};
 use crate::logs::{Destination, Route, Selection};
-use crate::process::descendants::memory_of;
+use crate::process::usage;
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;
 use crate::rules::wait::{WaitResult, Waiter};
 use crate::tokens::serial;
 
+/// How many jobs are asked before supervision gets a turn.
+const AT_ONCE: usize = 64;
 const LAST_LINES: usize = 10;
 const LAST_CHECK_LINES: usize = 3;
 
@@ -43,7 +45,12 @@ pub(super) async fn checks(services: &Services, job: Option<&str>) -> Result<Vec
 /// The jobs that answer, each with its view. One that a reload has just removed does not.
 pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Vec<(&'a JobHandle, JobView)> {
     let describe = async |handle: &'a JobHandle| Some((handle, ask(&handle.address, DescribeJob).await.ok()?));
-    join_all(handles.map(describe)).await.into_iter().flatten().collect()
+    let (mut questions, mut answers) = (handles.map(describe).peekable(), Vec::new());
+    while questions.peek().is_some() {
+        answers.extend(join_all(questions.by_ref().take(AT_ONCE)).await.into_iter().flatten());
+        tokio::task::yield_now().await;
+    }
+    answers
 }
 
 pub(super) fn definition(job: &JobSpec) -> DefinitionView {
@@ -83,14 +90,45 @@ pub(super) async fn watches(inspection: &Inspection, opened: Option<&str>) -> Ve
     join_all(inspection.directory.watches.iter().map(describe)).await
 }
 
+/// How a status finds out what the jobs cost.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Measuring {
+    Skipped,
+    AtOnce,
+    /// It may take a moment, so that the CPU share is that of now.
+    Settled,
+}
+
+/// Fills in what the jobs cost. The rest of an answer is worth more than that, should /proc be slow.
+pub(super) async fn add_usage(jobs: &mut [JobView], settles: bool) {
+    let runs = |job: &JobView| {
+        job.instances.iter().filter_map(|instance| Some((Pid::from_raw(instance.pid?), instance.age))).collect()
+    };
+    let runs: Vec<Vec<_>> = jobs.iter().map(runs).collect();
+    let measuring = crate::thread::run("usage", move || usage::measure(&runs, settles));
+    let usage =
+        tokio::time::timeout(Duration::from_secs(2), measuring).await.ok().and_then(Result::ok).unwrap_or_default();
+    for job in jobs {
+        for instance in &mut job.instances {
+            let Some(usage) = instance.pid.and_then(|pid| usage.get(&Pid::from_raw(pid))) else { continue };
+            instance.memory_bytes = Some(usage.memory_bytes);
+            (instance.cpu_percent, instance.cpu_seconds) = (Some(usage.cpu_percent), Some(usage.cpu_seconds));
+            *job.memory_bytes.get_or_insert_default() += usage.memory_bytes;
+            *job.cpu_percent.get_or_insert_default() += usage.cpu_percent;
+            *job.cpu_seconds.get_or_insert_default() += usage.cpu_seconds;
+        }
+    }
+}
+
 /// Everything, or with `only` the jobs of that name in more detail.
-pub(super) async fn overview(services: &Services, only: Option<&str>) -> Result<Overview, NoAnswer> {
+pub(super) async fn overview(
+    services: &Services,
+    only: Option<&str>,
+    measuring: Measuring,
+) -> Result<Overview, NoAnswer> {
     let inspection = ask(&services.inspect, Inspect).await?;
     let wanted = inspection.directory.jobs.iter().filter(|job| only.is_none_or(|name| name == &*job.spec.name));
     let mut jobs: Vec<JobView> = jobs(wanted).await.into_iter().map(|(_, view)| view).collect();
-    let instances = jobs.iter().flat_map(|job| &job.instances);
-    let groups = instances.filter_map(|instance| instance.pid.map(Pid::from_raw)).collect();
-    let memory = crate::thread::run("memory", move || memory_of(&groups));
 
     let mut by_job = HashMap::<Option<String>, Vec<CheckView>>::new();
     // An actor that has been given up must not hide the status that says so.
@@ -98,16 +136,11 @@ pub(super) async fn overview(services: &Services, only: Option<&str>) -> Result<
         let job = check.job.clone().filter(|job| inspection.directory.has_job(job));
         by_job.entry(job).or_default().push(check);
     }
-    // The rest is worth more than the memory, should /proc be slow.
-    let memory =
-        tokio::time::timeout(Duration::from_secs(1), memory).await.ok().and_then(Result::ok).unwrap_or_default();
+    if measuring != Measuring::Skipped {
+        add_usage(&mut jobs, measuring == Measuring::Settled).await;
+    }
     for job in &mut jobs {
         job.checks = by_job.get(&Some(job.name.clone())).cloned().unwrap_or_default();
-        job.memory_bytes = job
-            .instances
-            .iter()
-            .filter_map(|instance| memory.get(&Pid::from_raw(instance.pid?)).copied())
-            .reduce(u64::saturating_add);
         if only.is_some() {
             job.events = ask(&services.bus, bus::Recent(job.name.as_str().into()))
                 .await?

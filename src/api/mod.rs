@@ -44,8 +44,10 @@ pub(crate) struct JobView {
     pub pid: Option<i32>,
     pub restarts: u64,
     pub uptime_seconds: Option<u64>,
-    /// Resident memory of its process groups.
+    /// These three are the sums of its instances'.
     pub memory_bytes: Option<u64>,
+    pub cpu_percent: Option<f64>,
+    pub cpu_seconds: Option<f64>,
     /// Of the latest process to end.
     pub exit_code: Option<u8>,
     /// Why it is not running, or not healthy.
@@ -102,6 +104,14 @@ pub(crate) struct InstanceView {
     pub port: Option<u16>,
     pub restarts: u64,
     pub uptime_seconds: Option<u64>,
+    /// With its descendants, among which a shared page counts once.
+    pub memory_bytes: Option<u64>,
+    /// Of one core, lately.
+    pub cpu_percent: Option<f64>,
+    /// Of this run.
+    pub cpu_seconds: Option<f64>,
+    #[serde(skip)]
+    pub age: Duration,
     /// It has no new traffic, and gets its stop signal when what is open has ended.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub draining: bool,

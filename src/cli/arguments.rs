@@ -122,6 +122,8 @@ pub(super) enum Remote {
         #[command(flatten)]
         shape: Shape,
     },
+    /// Show what each job costs, live, and act on it
+    Top,
     /// Print the jobs' recent lines
     Logs {
         /// Keep printing new lines

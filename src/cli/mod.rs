@@ -13,6 +13,7 @@ mod screen;
 mod status;
 mod supervisorctl;
 mod supervisord;
+mod top;
 
 use std::ffi::OsString;
 use std::io::Write;

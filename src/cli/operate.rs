@@ -18,10 +18,11 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
     let screen = Screen::of_stdout();
     match command {
         Remote::Status { job: None, shape } => {
-            show(client, Ask::get("/v3/status"), shape, |overview| status::everything(&screen, overview)).map(drop)
+            show(client, Ask::get("/v3/status?usage=settled"), shape, |overview| status::everything(&screen, overview))
+                .map(drop)
         }
         Remote::Status { job: Some(job), shape } => {
-            show(client, Ask::get(format!("/v3/jobs/{}", escape(&job))), shape, |overview| {
+            show(client, Ask::get(format!("/v3/jobs/{}?usage=settled", escape(&job))), shape, |overview| {
                 status::in_detail(&screen, overview)
             })
             .map(drop)
@@ -60,6 +61,7 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
         Remote::Restart(targets) => {
             steer_each(client, targets, "restart", |state| matches!(state, Starting | Running | Backoff), screen)
         }
+        Remote::Top => super::top::run(client),
         Remote::Render { source, destination } => render::run(&source, destination.as_deref(), client),
         Remote::Deploy { target, cancel } => steer(client, &target, if cancel { "cancel" } else { "deploy" }, screen),
         Remote::Rollback(target) => steer(client, &target, "rollback", screen),
@@ -182,7 +184,7 @@ fn steer_each(
 ) -> CliResult {
     if all {
         let (overview, mut seen): (Overview, _) =
-            (client.json(Ask::get("/v3/status"))?, std::collections::HashSet::new());
+            (client.json(Ask::get("/v3/status?usage=false"))?, std::collections::HashSet::new());
         jobs = overview
             .jobs
             .into_iter()

@@ -62,7 +62,7 @@ impl Lookups for Client {
 
     /// By the key's own name, or by that of a watch on one key. A key that does not exist is empty.
     fn key(&self, name: &str) -> Result<String, String> {
-        let overview: Overview = self.look_up("/v3/status".to_owned())?;
+        let overview: Overview = self.look_up("/v3/status?usage=false".to_owned())?;
         let mut result = Err(format!("no watch follows the key `{name}`; add one to `watches`"));
         for watch in overview.watches.iter().filter(|watch| watch.key_count.is_some() || watch.instances.is_none()) {
             let keys = match self.answered_watch(&watch.name) {

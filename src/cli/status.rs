@@ -23,7 +23,7 @@ fn headings(names: &[&str]) -> Vec<Cell> {
     names.iter().map(|name| ((*name).to_owned(), Tone::Bold)).collect()
 }
 
-fn state(state: JobState) -> Cell {
+pub(super) fn state(state: JobState) -> Cell {
     let tone = match state {
         JobState::Running => Tone::Good,
         JobState::Waiting | JobState::Starting | JobState::Backoff | JobState::Stopping | JobState::Stopped => {
@@ -35,7 +35,7 @@ fn state(state: JobState) -> Cell {
     (state.name().to_owned(), tone)
 }
 
-fn health(health: Health) -> Cell {
+pub(super) fn health(health: Health) -> Cell {
     match health {
         Health::Unknown => or_dash(None::<&str>),
         Health::Healthy => (health.name().to_owned(), Tone::Good),
@@ -45,7 +45,7 @@ fn health(health: Health) -> Cell {
 }
 
 /// The two largest units.
-fn uptime(seconds: u64) -> String {
+pub(super) fn uptime(seconds: u64) -> String {
     match seconds {
         ..60 => format!("{seconds}s"),
         60..3600 => format!("{}m{}s", seconds / 60, seconds % 60),
@@ -54,7 +54,11 @@ fn uptime(seconds: u64) -> String {
     }
 }
 
-fn memory(bytes: u64) -> String {
+pub(super) fn cpu(percent: f64) -> String {
+    format!("{percent:.0}%")
+}
+
+pub(super) fn memory(bytes: u64) -> String {
     match bytes as f64 / f64::from(1 << 20) {
         mib @ ..1024.0 => format!("{mib:.1} MiB"),
         mib => format!("{:.1} GiB", mib / 1024.0),
@@ -86,12 +90,13 @@ fn jobs(screen: &Screen, jobs: &[JobView]) -> String {
             or_dash(job.uptime_seconds.map(uptime)),
             plain(job.restarts),
             or_dash(job.memory_bytes.map(memory)),
+            or_dash(job.cpu_percent.map(cpu)),
         ];
         let is_bad = job.state == JobState::Failed || job.health == Health::Unhealthy;
         let reason = if job.state == JobState::Finished { "" } else { &job.reason };
         (cells, note(screen, reason, if is_bad { Tone::Bad } else { Tone::Dim }))
     };
-    table(screen, &["JOB", "STATE", "HEALTH", "PID", "UPTIME", "RESTARTS", "MEMORY"], jobs.iter().map(row))
+    table(screen, &["JOB", "STATE", "HEALTH", "PID", "UPTIME", "RESTARTS", "MEMORY", "CPU"], jobs.iter().map(row))
 }
 
 fn instances(screen: &Screen, instances: &[InstanceView]) -> String {
@@ -106,13 +111,15 @@ fn instances(screen: &Screen, instances: &[InstanceView]) -> String {
             or_dash(*port),
             or_dash(instance.uptime_seconds.map(uptime)),
             plain(restarts),
+            or_dash(instance.memory_bytes.map(memory)),
+            or_dash(instance.cpu_percent.map(cpu)),
         ];
         (cells, instance.open.map(|open| note(screen, &open.to_string(), Tone::Dim)).unwrap_or_default())
     };
     let is_telling = instances.len() > 1 || instances.iter().any(|instance| instance.port.is_some());
     table(
         screen,
-        &["INSTANCE", "STATE", "HEALTH", "PID", "PORT", "UPTIME", "RESTARTS"],
+        &["INSTANCE", "STATE", "HEALTH", "PID", "PORT", "UPTIME", "RESTARTS", "MEMORY", "CPU"],
         instances.iter().filter(|_| is_telling).map(row),
     )
 }

@@ -12,8 +12,14 @@ use super::root::RawRoot;
 pub(crate) fn generate(plugins: &Plugins) -> Value {
     let mut generator = SchemaSettings::draft07().with_transform(RecursiveTransform(loosen)).into_generator();
     let [actors, catalogs, checks] = [PluginKind::Actor, PluginKind::Catalog, PluginKind::Check].map(|kind| {
-        let blocks =
-            plugins.of_kind(kind).map(|plugin| (plugin.name.to_owned(), (plugin.schema)(&mut generator).to_value()));
+        let blocks = plugins.of_kind(kind).map(|plugin| {
+            let mut block = (plugin.schema)(&mut generator);
+            block
+                .ensure_object()
+                .entry("description")
+                .or_insert_with(|| format!("The settings of `{}`.", plugin.name).into());
+            (plugin.name.to_owned(), block.to_value())
+        });
         blocks.collect::<Map<_, _>>()
     });
     let mut schema = generator.into_root_schema_for::<RawRoot>().to_value();

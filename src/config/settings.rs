@@ -62,6 +62,8 @@ pub(super) struct SettingKeys {
     pub umask: Option<String>,
     pub rlimits: BTreeMap<String, TextOr<RawRlimit>>,
     pub profile: bool,
+    pub nice: Option<i8>,
+    pub oom_score_adj: Option<i16>,
 }
 
 impl SettingKeys {
@@ -87,6 +89,12 @@ impl SettingKeys {
         }
         if self.user.is_some() && self.user_if_root.is_some() {
             job.key("userIfRoot").error("give `user` or `userIfRoot`, not both");
+        }
+        if self.nice.is_some_and(|nice| !(-20..=19).contains(&nice)) {
+            job.key("nice").error("expected a number from -20 to 19");
+        }
+        if self.oom_score_adj.is_some_and(|score| !(-1000..=1000).contains(&score)) {
+            job.key("oomScoreAdj").error("expected a number from -1000 to 1000");
         }
         let env_file = |file| match file {
             TextOr::Text(path) => EnvFile { path: path.into(), is_required: true },
@@ -119,6 +127,8 @@ impl SettingKeys {
             umask: self.umask.and_then(|typed| job.key("umask").check(parse_mode(&typed, 0o777))),
             rlimits: self.rlimits.into_iter().filter_map(rlimit).collect(),
             profile: self.profile,
+            nice: self.nice,
+            oom_score_adj: self.oom_score_adj,
         }
     }
 }

@@ -133,7 +133,7 @@ impl Handler<Event> for EventListeners {
             _ => None,
         };
         let (process, timer) = self.processes.entry(job.clone()).or_default();
-        let mut changes = process.hear(&event);
+        let mut changes = process.hear(&event, min_uptime.unwrap_or_default());
         if let Some(timer) = timer.take_if(|_| !changes.is_empty()) {
             ctx.cancel_future(timer);
         }

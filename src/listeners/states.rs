@@ -1,6 +1,7 @@
 //! supervisord's states of a process, as they follow from its job's events.
 
 use std::fmt;
+use std::time::{Duration, SystemTime};
 
 use crate::{Event, EventKind};
 
@@ -34,6 +35,8 @@ pub(super) struct TrackedProcess {
     state: ProcessState,
     pid: u32,
     tries: u32,
+    /// When it will have been up for long enough.
+    lasts_at: Option<SystemTime>,
 }
 
 impl TrackedProcess {
@@ -49,7 +52,18 @@ impl TrackedProcess {
         })
     }
 
-    pub fn hear(&mut self, event: &Event) -> Vec<ProcessChange> {
+    /// An event may overtake the timer that would have said that the process has lasted.
+    pub fn hear(&mut self, event: &Event, min_uptime: Duration) -> Vec<ProcessChange> {
+        let lasted = self.lasts_at.filter(|at| *at <= event.time()).and_then(|_| self.has_lasted());
+        if event.kind() == EventKind::Started {
+            self.lasts_at = Some(event.time() + min_uptime);
+        } else if event.kind() == EventKind::Error {
+            self.lasts_at = None;
+        }
+        lasted.into_iter().chain(self.follow(event)).collect()
+    }
+
+    fn follow(&mut self, event: &Event) -> Vec<ProcessChange> {
         use ProcessState::{Backoff, Exited, Fatal, Running, Starting, Stopped, Stopping};
         let pid = format!(" pid:{}", self.pid);
         match (event.kind(), self.state) {

@@ -3,6 +3,7 @@
 mod docker;
 mod grpc;
 mod http;
+mod memory;
 pub(crate) mod notify;
 mod script;
 mod socket;
@@ -58,6 +59,7 @@ pub trait Probe: Send + Sync + 'static {
 /// What a probe may know of the instance that it checks.
 #[derive(Clone)]
 pub struct ProbeContext {
+    pub(crate) pid: Option<i32>,
     pub(crate) port: Option<u16>,
     pub(crate) timeout: Duration,
     pub(crate) output_limit: usize,
@@ -101,6 +103,7 @@ impl Probe for ProbeSpec {
     async fn probe(&self, context: &ProbeContext) -> Outcome {
         match self {
             Self::Exec { command, output } => script::health(command, *output, context).await,
+            Self::Memory(limit) => memory::check(*limit, context).await,
             Self::Alive => Outcome::passing(""),
             Self::Script(command) => script::check(command, context).await,
             Self::Http(spec) => spec.probe(context).await,

@@ -26,6 +26,8 @@ pub(super) enum SpawnStep {
     UnshareDescriptors,
     Descriptors,
     Rlimit(&'static str),
+    Nice,
+    OomScore,
     /// With the name of the call.
     User(&'static str),
     Workdir,
@@ -54,6 +56,9 @@ pub(super) struct ExecPlan<'a> {
     pub take_terminal: bool,
     pub rlimits: &'a [Rlimit],
     pub umask: Option<u32>,
+    pub nice: Option<i8>,
+    /// In digits.
+    pub oom_score: Option<&'a str>,
     pub user: &'a UserChange,
     pub workdir: Option<&'a CStr>,
     pub failure: Option<(SpawnStep, Errno)>,
@@ -94,6 +99,15 @@ impl ExecPlan<'_> {
             }
             if let Some(mask) = self.umask {
                 libc::umask(mask);
+            }
+            if let Some(nice) = self.nice {
+                succeeded(libc::setpriority(libc::PRIO_PROCESS, 0, nice.into()), SpawnStep::Nice)?;
+            }
+            if let Some(score) = self.oom_score {
+                // Processes that share memory share this score too, but the kernel makes an exception for vfork.
+                let file = libc::open(c"/proc/self/oom_score_adj".as_ptr(), libc::O_WRONLY | libc::O_CLOEXEC);
+                succeeded(file, SpawnStep::OomScore)?;
+                succeeded(libc::write(file, score.as_ptr().cast(), score.len()) as i64, SpawnStep::OomScore)?;
             }
             self.change_user()?;
             if let Some(folder) = self.workdir {

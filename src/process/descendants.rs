@@ -1,6 +1,6 @@
 //! Finding and signalling the processes below us.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::mem::MaybeUninit;
 
 use nix::errno::Errno;
@@ -68,20 +68,4 @@ pub(crate) fn with_suspended_member(groups: HashSet<Pid>) -> HashSet<Pid> {
     };
     let group_of = |pid: Pid| getpgid(Some(pid)).ok().filter(|group| groups.contains(group) && is_suspended(pid));
     processes().filter_map(group_of).collect()
-}
-
-/// The resident bytes of each of these process groups that has a member.
-pub(crate) fn memory_of(groups: &HashSet<Pid>) -> HashMap<Pid, u64> {
-    // SAFETY: sysconf only reads a value.
-    let page = u64::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(4096);
-    let measure = |pid: Pid| {
-        let group = getpgid(Some(pid)).ok().filter(|group| groups.contains(group))?;
-        let sizes = std::fs::read_to_string(format!("/proc/{pid}/statm")).ok()?;
-        Some((group, sizes.split(' ').nth(1)?.parse::<u64>().ok()?))
-    };
-    let mut memory = HashMap::new();
-    for (group, pages) in processes().filter_map(measure) {
-        *memory.entry(group).or_default() += pages * page;
-    }
-    memory
 }

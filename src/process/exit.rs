@@ -12,6 +12,10 @@ use super::Signal;
 pub(crate) enum Exit {
     Code(u8),
     Signal(u8),
+    /// By the kernel's OOM killer, with the container's limit in bytes.
+    OutOfMemory {
+        limit: Option<u64>,
+    },
     NotStarted {
         code: u8,
         cause: Arc<str>,
@@ -25,6 +29,7 @@ pub(crate) enum Exit {
 impl Exit {
     pub const NOT_FOUND: u8 = 127;
     pub const NOT_EXECUTABLE: u8 = 126;
+    pub const KILLED: u8 = 128 + libc::SIGKILL as u8;
 
     /// A failure to start for a cause other than the program itself.
     pub fn not_started(cause: impl Into<Arc<str>>) -> Self {
@@ -45,12 +50,12 @@ impl Exit {
             Self::Code(code) | Self::NotStarted { code, .. } => *code,
             Self::Signal(number) => 128u8.saturating_add(*number),
             Self::Cancelled => 1,
-            Self::Abandoned => 128 + libc::SIGKILL as u8,
+            Self::Abandoned | Self::OutOfMemory { .. } => Self::KILLED,
         }
     }
 
     pub fn ran(&self) -> bool {
-        matches!(self, Self::Code(_) | Self::Signal(_) | Self::Abandoned)
+        matches!(self, Self::Code(_) | Self::Signal(_) | Self::OutOfMemory { .. } | Self::Abandoned)
     }
 }
 
@@ -62,6 +67,11 @@ impl fmt::Display for Exit {
                 Some(signal) => write!(f, "killed by {signal}"),
                 None => write!(f, "killed by signal {number}"),
             },
+            Self::OutOfMemory { limit } => {
+                f.write_str("killed by the kernel's OOM killer: out of memory")?;
+                limit
+                    .map_or(Ok(()), |limit| write!(f, " at the container's limit of {}", crate::text::show_size(limit)))
+            }
             Self::NotStarted { cause, .. } => write!(f, "cannot start: {cause}"),
             Self::Cancelled => f.write_str("called off"),
             Self::Abandoned => f.write_str("left running, since it could not be killed"),

@@ -12,12 +12,15 @@ mod exit;
 mod explain;
 pub(crate) mod fatal;
 pub(crate) mod listeners;
+mod of_others;
+pub(crate) mod oom;
 pub(crate) mod own;
 mod preparation;
 mod signal;
 mod spawn;
 pub(crate) mod streams;
 pub(crate) mod terminal;
+pub(crate) mod usage;
 
 use std::path::PathBuf;
 
@@ -45,6 +48,8 @@ pub(crate) struct Settings {
     pub umask: Option<u32>,
     pub rlimits: Vec<Rlimit>,
     pub profile: bool,
+    pub nice: Option<i8>,
+    pub oom_score_adj: Option<i16>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

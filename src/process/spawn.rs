@@ -197,6 +197,7 @@ impl Spawner {
 
         let workdir = settings.workdir.as_ref().and_then(|folder| CString::new(folder.as_os_str().as_bytes()).ok());
         let rlimits = [&[self.descriptor_limit][..], &settings.rlimits].concat();
+        let oom_score = settings.oom_score_adj.map(|score| score.to_string());
         let handed = [launch.stdout, launch.stderr, launch.listener, launch.stdin];
         let slot = |index: usize| handed[index].map(|_| self.slots[index].as_raw_fd());
         let mut plan = ExecPlan {
@@ -211,6 +212,8 @@ impl Spawner {
             take_terminal: launch.foreground && terminal::is_ours(),
             rlimits: &rlimits,
             umask: settings.umask,
+            nice: settings.nice,
+            oom_score: oom_score.as_deref(),
             user,
             workdir: workdir.as_deref(),
             failure: None,

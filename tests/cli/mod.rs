@@ -8,4 +8,5 @@ mod reload;
 mod socket;
 mod status;
 mod steering;
+mod top;
 mod usage;

@@ -53,7 +53,7 @@ fn keys_match_whatever_their_case_and_underscores_and_one_value_is_a_list() {
         "{STOP_TIMEOUT: '7', Jobs: {NAME: 42, Exec: ['echo', 1, false], re_starts: '1', Logging: {RAW: 'true'}}}",
     );
     assert_eq!(run.wait(), 0);
-    assert_eq!(run.log(), "1 false\n1 false\n");
+    assert_eq!(run.read("stdout"), "1 false\n1 false\n");
     assert_clean(&job(
         "port: '80', initialStatus: 'passing', tags: 'one', health: {exec: true, interval: '1', TTL: 2}",
     ));

@@ -147,3 +147,26 @@ fn a_look_up_loads_none_of_the_images_name_service_modules() {
     let mapped = container.exec(&["cat", "/proc/1/maps"]).ok();
     assert!(!mapped.contains(".so"), "{mapped}");
 }
+
+#[test]
+#[ignore = "needs Docker, python3 and the static binary"]
+fn an_oom_kill_is_named_with_the_limit_and_another_users_shared_pages_count_once() {
+    let (image, shared) = (Image::with_installed_programs(), Sandbox::new());
+    shared.write("workers.py", crate::jobs::usage::WORKERS);
+    let config = "{jobs: [
+        {name: 'workers', shell: 'python3 workers.py > ready', user: 'nobody'},
+        {name: 'hog', exec: 'tail /dev/zero', oomScoreAdj: 1000, autostart: false},
+        {name: 'alert', shell: 'echo $PILOTLIGHT_EVENT_DETAIL > detail', when: {source: 'hog', once: 'exitFailed'}},
+        {name: 'victim', exec: 'sleep 600'}]}";
+    let container = start(&image, &shared, &["--memory=160m", "--memory-swap=160m"], &["-config", config]);
+    let job = |name| container.exec(&["/pilotlight", "status", name, "--json"]).json()["jobs"][0].take();
+    shared.await_lines("ready", 4);
+    assert!((60 << 20..100 << 20).contains(&job("workers")["memoryBytes"].as_u64().unwrap()), "{}", job("workers"));
+
+    container.exec(&["/pilotlight", "start", "hog"]);
+    let words = "killed by the kernel's OOM killer: out of memory at the container's limit of 160 MiB";
+    container.await_log(words);
+    assert_eq!((&*shared.await_lines("detail", 1)[0], job("hog")["reason"].as_str()), (words, Some(words)));
+    container.exec(&["sh", "-c", &format!("kill -9 {}", job("victim")["pid"])]).ok();
+    container.await_log("victim: killed by SIGKILL");
+}

@@ -20,7 +20,7 @@ fn an_exec_string_is_trimmed_and_split_at_every_space() {
 #[test]
 fn an_exec_list_is_passed_as_it_is() {
     let run = finish("{jobs: [{name: 'app', exec: ['printf', '[%s]', 'a b', '', 3, true], logging: {raw: true}}]}");
-    assert_eq!(run.log(), "[a b][][3][true]");
+    assert_eq!(run.read("stdout"), "[a b][][3][true]");
 }
 
 #[test]

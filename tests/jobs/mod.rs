@@ -11,6 +11,7 @@ mod restarts;
 mod stopping;
 mod together;
 mod triggers;
+pub mod usage;
 
 use std::time::Duration;
 

@@ -203,7 +203,8 @@ autostart=false
         let heard =
             |seen: &Transcript| seen.supervisor.read("heard").replace("ver:3.0", "\n").replace("\nproc", " proc");
         eventually("all is heard", || {
-            heard(seen).matches("bad from_state:BACKOFF").count() == 2 && heard(seen).matches("web from_state:STARTING").count() == 3
+            heard(seen).matches("bad from_state:BACKOFF").count() == 2
+                && heard(seen).matches("web from_state:STARTING").count() == 3
         });
         let all = heard(seen);
         for subject in ["CHANGE", ":web ", ":bad "] {

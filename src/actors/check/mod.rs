@@ -209,6 +209,7 @@ impl HealthCheck {
         let (spec, began) = (self.spec(), Instant::now());
         let runner = ThroughReaper::new(self.state.links.reaper.clone(), self.state.links.logger.clone(), subject);
         let context = ProbeContext {
+            pid: subject.pid,
             port: subject.port,
             timeout,
             output_limit: spec.output_limit,

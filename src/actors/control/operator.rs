@@ -12,7 +12,7 @@ use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::bus::History;
 use crate::actors::commands::{self, JobCommand};
 use crate::actors::directory::Directory;
-use crate::actors::queries;
+use crate::actors::queries::{self, Measuring};
 use crate::actors::services::{Inspect, Part, Reload};
 use crate::api::{EventView, LogLine, Progress};
 use crate::config::job::OutputMode;
@@ -28,6 +28,9 @@ use crate::text::suggestion;
 const POLL: Duration = Duration::from_millis(50);
 /// A quiet follower gets an empty line this often, which reveals one that has gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
+
+/// A status with this many is written out on another thread, so that it delays no restart.
+const MANY_JOBS: usize = 200;
 
 fn bad_request(why: impl Into<String>) -> Problem {
     Problem(StatusCode::BAD_REQUEST, why.into())
@@ -55,6 +58,14 @@ impl Call {
         })
     }
 
+    fn measuring(&self) -> Measuring {
+        match self.request.parameter("usage") {
+            Some("false") => Measuring::Skipped,
+            Some("settled") => Measuring::Settled,
+            _ => Measuring::AtOnce,
+        }
+    }
+
     fn required(&self, name: &'static str) -> Result<&str, Problem> {
         self.request.parameter(name).ok_or_else(|| bad_request(format!("the parameter `{name}` is missing")))
     }
@@ -65,14 +76,19 @@ impl Call {
 }
 
 pub(super) async fn status(call: Call) -> Answer {
-    Ok(server::json(StatusCode::OK, &queries::overview(&call.services, None).await?))
+    let overview = queries::overview(&call.services, None, call.measuring()).await?;
+    let text = match overview.jobs.len() {
+        ..MANY_JOBS => json_line(&overview),
+        _ => crate::thread::run("status", move || json_line(&overview)).await.map_err(|_| NoAnswer)?,
+    };
+    Ok(server::respond(StatusCode::OK, "application/json", text))
 }
 
 pub(super) async fn job(call: Call) -> Answer {
     // A reload can replace the job between finding it and asking it.
     for _ in 0..3 {
         call.require_job(&call.subject).await?;
-        let overview = queries::overview(&call.services, Some(&call.subject)).await?;
+        let overview = queries::overview(&call.services, Some(&call.subject), call.measuring()).await?;
         if !overview.jobs.is_empty() {
             return Ok(server::json(StatusCode::OK, &overview));
         }

@@ -199,7 +199,7 @@ impl Slot {
                 Some((run, true)) => {
                     let subject = Subject {
                         run,
-
+                        pid: instance.pid,
                         since: instance.since,
                         job: Some(instance.spec.clone()),
                         port: self.port,

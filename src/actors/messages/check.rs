@@ -64,6 +64,7 @@ impl Placement {
 #[derive(Clone)]
 pub(crate) struct Subject {
     pub run: RunId,
+    pub pid: Option<i32>,
     pub since: Option<Instant>,
     pub job: Option<Arc<JobSpec>>,
     pub port: Option<u16>,

@@ -73,6 +73,7 @@ struct Run {
     since: Instant,
     suspended: bool,
     was_signalled: bool,
+    was_killed: bool,
     /// Set at the leader's exit, if it may have left a daemon.
     may_have_detached: bool,
     /// Set once the leader has been reaped.
@@ -141,6 +142,7 @@ impl Processes {
                         since,
                         suspended: false,
                         was_signalled: false,
+                        was_killed: false,
                         may_have_detached: false,
                         exit: None,
                     },
@@ -188,6 +190,7 @@ impl Processes {
 
     fn exited(&mut self, pid: Pid, exit: Exit) {
         let Some((id, mut run)) = self.leaders.remove(&pid).and_then(|id| self.runs.remove_entry(&id)) else { return };
+        let exit = if run.was_killed { exit } else { process::oom::explain(exit) };
         if run.foreground {
             terminal::reclaim_from(pid);
         }

@@ -66,6 +66,8 @@ impl SpawnPool {
                 let result =
                     catch_unwind(start).unwrap_or_else(|_| Err(Exit::not_started("an internal error interrupted it")));
                 let _ = reports.send((id, result, worker));
+                // Only now, so that the first start does not wait for it.
+                crate::process::oom::begin_counting();
             }
         };
         crate::thread::start("spawn", Box::new(work)).map_err(Exit::no_process)?;

@@ -53,6 +53,7 @@ impl Processes {
             ReaperRequest::CallOff(id) => self.starts.call_off(id),
             ReaperRequest::Stop(id, signal, reach) => {
                 let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
+                run.was_killed |= signal == Signal::SIGKILL;
                 let was_signalled = std::mem::replace(&mut run.was_signalled, true);
                 if let (Some(job), false, true) = (&run.job, was_signalled, run.exit.is_some() && !run.foreground) {
                     tracing::info!(%job, "it has ended and left processes behind, which are terminated");
@@ -71,8 +72,11 @@ impl Processes {
                     self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
                 }
             }
-            ReaperRequest::SignalLeader(id, signal, on_refusal) => match self.runs.get(&id) {
-                Some(Run { pid, job, exit: None, .. }) => signal_leader(*pid, job.as_ref(), signal, on_refusal),
+            ReaperRequest::SignalLeader(id, signal, on_refusal) => match self.runs.get_mut(&id) {
+                Some(Run { pid, job, exit: None, was_killed, .. }) => {
+                    *was_killed |= signal == Signal::SIGKILL;
+                    signal_leader(*pid, job.as_ref(), signal, on_refusal)
+                }
                 Some(_) => {}
                 None => self.starts.defer(id, ReaperRequest::SignalLeader(id, signal, on_refusal)),
             },

@@ -18,7 +18,8 @@ use crate::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_var
 const ALL_TOLD_UP_TO: usize = 100;
 
 /// Set for some processes only, and so never passed on from our own environment.
-const PER_PROCESS: [&str; 7] = [
+const PER_PROCESS: [&str; 8] = [
+    process::usage::RUN_VARIABLE,
     "PILOTLIGHT_EVENT",
     "PILOTLIGHT_EVENT_SOURCE",
     "PILOTLIGHT_EVENT_DETAIL",
@@ -157,8 +158,12 @@ impl SpawnRequest {
         // A shell's pid there would tell its program that the watchdog is another's.
         let has_watchdog = self.variables.iter().any(|(name, _)| *name == "WATCHDOG_USEC")
             && !job.and_then(|job| job.command.as_ref()).is_some_and(|command| command.keeps_shell());
-        let pid_variables =
-            [own_pid.as_deref(), has_listeners.then_some("LISTEN_PID"), has_watchdog.then_some("WATCHDOG_PID")];
+        let pid_variables = [
+            own_pid.as_deref(),
+            own_pid.is_some().then_some(process::usage::RUN_VARIABLE),
+            has_listeners.then_some("LISTEN_PID"),
+            has_watchdog.then_some("WATCHDOG_PID"),
+        ];
         let pid_variables: Vec<&str> = pid_variables.into_iter().flatten().collect();
         // A profile may be slow and have side effects, so it is not sourced for each probe. Nor are folders made.
         let settings = match job.map(|job| &job.settings) {

@@ -241,6 +241,7 @@ impl Hosted {
             return self.address.do_send(CheckCommand::Report { outcome, lasts: limits::DURATION, counts: false });
         }
         self.address.do_send(CheckCommand::Begin(Subject {
+            pid: None,
             run: self.run,
 
             since: eager.then(Instant::now),

@@ -13,7 +13,7 @@ use super::{Families, SERVICE};
 use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::services::{Inspect, Services};
 use crate::actors::{bus, queries};
-use crate::api::{Health, JobView};
+use crate::api::{Health, InstanceView, JobView, Release};
 use crate::event::EventKind;
 use crate::health::Status;
 use crate::net::server::{self, Request, Response};
@@ -97,13 +97,33 @@ async fn metrics(services: &Services, kept: &Recipient<Families>) -> Result<Stri
     ));
 
     // The label is not `job`, which Prometheus sets on every target.
-    let jobs = queries::jobs(inspection.directory.jobs.iter()).await;
-    let of_jobs = |value: fn(&JobView) -> Option<f64>| {
-        jobs.iter().filter_map(move |(_, job)| Some((vec![("name", job.name.clone())], value(job)?)))
+    let mut jobs: Vec<JobView> =
+        queries::jobs(inspection.directory.jobs.iter()).await.into_iter().map(|(_, job)| job).collect();
+    queries::add_usage(&mut jobs, false).await;
+    let of_instances = |value: fn(&InstanceView) -> Option<f64>| {
+        let instances = jobs.iter().flat_map(|job| job.instances.iter().map(move |instance| (&job.name, instance)));
+        let current = instances.filter(|(_, instance)| instance.release == Release::Current);
+        current.filter_map(move |(name, instance)| {
+            Some((vec![("name", name.clone()), ("replica", instance.index.to_string())], value(instance)?))
+        })
     };
-    let states =
-        jobs.iter().map(|(_, job)| (vec![("name", job.name.clone()), ("state", job.state.name().to_owned())], 1.0));
+    let of_jobs = |value: fn(&JobView) -> Option<f64>| {
+        jobs.iter().filter_map(move |job| Some((vec![("name", job.name.clone())], value(job)?)))
+    };
+    let states = jobs.iter().map(|job| (vec![("name", job.name.clone()), ("state", job.state.name().to_owned())], 1.0));
     families.extend([
+        family(
+            "pilotlight_job_cpu_seconds_total",
+            "CPU time of an instance's run, with its descendants.",
+            COUNTER,
+            of_instances(|instance| instance.cpu_seconds),
+        ),
+        family(
+            "pilotlight_job_memory_bytes",
+            "Memory of an instance, with its descendants.",
+            GAUGE,
+            of_instances(|instance| instance.memory_bytes.map(|bytes| bytes as f64)),
+        ),
         family("pilotlight_job_state", "1 for the state that each job is in.", GAUGE, states),
         family(
             "pilotlight_job_healthy",

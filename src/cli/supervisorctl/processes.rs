@@ -79,7 +79,7 @@ impl JobView {
 impl Console {
     /// By group and name.
     pub(super) fn processes(&self) -> Result<Vec<JobView>, Failure> {
-        let mut jobs = self.client.json::<Overview>(Ask::get("/v3/status"))?.jobs;
+        let mut jobs = self.client.json::<Overview>(Ask::get("/v3/status?usage=false"))?.jobs;
         jobs.sort_by(|a, b| parts(&a.name).cmp(&parts(&b.name)));
         Ok(jobs)
     }
@@ -107,7 +107,10 @@ impl Console {
 
     pub(super) fn pid(&mut self, arguments: &[&str]) -> CliResult {
         if arguments.is_empty() {
-            return self.client.json(Ask::get("/v3/status")).map(|overview: Overview| self.say(overview.pid));
+            return self
+                .client
+                .json(Ask::get("/v3/status?usage=false"))
+                .map(|overview: Overview| self.say(overview.pid));
         }
         let all = self.processes()?;
         if arguments.contains(&"all") {

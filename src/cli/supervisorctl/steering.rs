@@ -87,7 +87,7 @@ impl Console {
 
     fn await_starts(&mut self, mut awaited: Vec<&str>) -> CliResult {
         while !awaited.is_empty() {
-            let jobs = self.client.json::<Overview>(Ask::get("/v3/status"))?.jobs;
+            let jobs = self.client.json::<Overview>(Ask::get("/v3/status?usage=false"))?.jobs;
             for name in std::mem::take(&mut awaited) {
                 let job = jobs.iter().find(|job| job.name == name);
                 let cause = job.and_then(|job| job.start_error.as_deref()).unwrap_or_default();

@@ -90,6 +90,9 @@ pub(crate) struct RawCheck {
     alias_node: String,
     /// Notify: passing once the job sends READY=1 through sd_notify.
     notify: bool,
+    /// Memory: critical while the job's instance has more than this, such as "512MB".
+    #[schemars(with = "Scalar")]
+    memory: String,
     /// Restarts the job when this check keeps failing.
     check_restart: Option<RawCheckRestart>,
     /// Passes in a row that make it passing.
@@ -174,6 +177,9 @@ impl RawCheck {
             place
                 .key("notify")
                 .error("a notify check listens to one job's process, so it belongs in that job's `checks`");
+        }
+        if service.is_none() && !self.memory.is_empty() {
+            place.key("memory").error("a memory check measures one job, so it belongs in that job's `checks`");
         }
         if service.is_none() && self.check_restart.is_some() {
             place.key("check_restart").error("there is no job to restart; name one in `service_id`");
@@ -275,6 +281,7 @@ impl RawCheck {
             ("grpc", !self.grpc.is_empty()),
             ("alias_service", !self.alias_service.is_empty() || !self.alias_node.is_empty()),
             ("notify", self.notify),
+            ("memory", !self.memory.is_empty()),
         ];
         let custom = plugins.names(PluginKind::Check).map(|name| (name, place.key(name).exists()));
         let all: Vec<(&str, bool)> = built_in.into_iter().chain(custom).collect();
@@ -316,6 +323,7 @@ impl RawCheck {
             "args" => {
                 place.key("args").check(Argv::new(&self.args).ok_or("the command is empty")).map(ProbeSpec::Script)
             }
+            "memory" => place.key(key).check(crate::config::logging::parse_size(&self.memory)).map(ProbeSpec::Memory),
             "script" => Some(ProbeSpec::Script(Argv::shell(shell, &self.script))),
             "http" => {
                 let header = std::mem::take(&mut self.header);

@@ -69,6 +69,8 @@ pub(crate) enum CheckKind {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum ProbeSpec {
+    /// The most bytes that the instance may have.
+    Memory(u64),
     /// The command of a `health` block, whose output is logged.
     Exec {
         command: Argv,
@@ -176,6 +178,10 @@ impl CheckSpec {
         self.restart.map_or(Duration::ZERO, |restart| restart.grace)
     }
 
+    pub fn is_memory(&self) -> bool {
+        matches!(self.kind, CheckKind::Polled { probe: ProbeSpec::Memory(_), .. })
+    }
+
     pub fn runs_commands(&self) -> bool {
         matches!(self.kind, CheckKind::Polled { probe: ProbeSpec::Script(_) | ProbeSpec::Docker(_), .. })
     }
@@ -187,6 +193,7 @@ impl CheckKind {
             Self::Polled { probe, .. } => match probe {
                 ProbeSpec::Exec { .. } | ProbeSpec::Script(_) => "script",
                 ProbeSpec::Alive => "alive",
+                ProbeSpec::Memory(_) => "memory",
                 ProbeSpec::Http(_) => "http",
                 ProbeSpec::Tcp(_) => "tcp",
                 ProbeSpec::Udp(_) => "udp",

@@ -116,6 +116,10 @@ pub(in crate::config) struct RawJob {
     umask: Option<String>,
     /// Resource limits such as `nofile`: a number, "unlimited", "SOFT:HARD" or an object.
     rlimits: BTreeMap<String, TextOr<RawRlimit>>,
+    /// The scheduling priority, from -20 (the most CPU) to 19.
+    nice: Option<i8>,
+    /// From -1000 to 1000. The kernel's OOM killer takes the highest first.
+    oom_score_adj: Option<i16>,
     /// Sources `.profile.d/*.sh` and `.profile` from the working folder before the command.
     profile: bool,
     /// ContainerPilot's health check, whose passes are heartbeats.
@@ -232,6 +236,8 @@ impl RawJob {
             workdir: self.workdir,
             umask: self.umask,
             rlimits: self.rlimits,
+            nice: self.nice,
+            oom_score_adj: self.oom_score_adj,
             profile: self.profile,
         };
         let interval = if let Trigger::Interval { period, .. } = trigger { Some(period) } else { None };

@@ -70,7 +70,9 @@ impl JobInstance {
 
     /// Whether the proxy may give it new connections.
     pub fn takes_traffic(&self) -> bool {
-        self.role == Role::Current && self.is_running() && self.ready && self.health() != Some(Status::Critical)
+        // One that is only too large still works, and serves until it is replaced.
+        let is_broken = |check: &InstanceCheck| check.status() == Some(Status::Critical) && !check.spec.is_memory();
+        self.role == Role::Current && self.is_running() && self.ready && !self.checks.iter().any(is_broken)
     }
 }
 
@@ -110,6 +112,12 @@ impl Lifecycle {
             && self.spec.command.is_some()
             && self.instances[position].is_running()
         {
+            let instance = &self.instances[position];
+            if spec.is_memory() && instance.spec.deploy.is_some() && instance.role == Role::Current && instance.ready {
+                let why =
+                    self.about(position, format!("replacing it, because check {check} has failed {failures} in a row"));
+                return self.replace_instance(instance.index, why, now);
+            }
             let text =
                 self.about(position, format!("stopping it, because check {check} has failed {failures} in a row"));
             self.note(LogLevel::Warning, text);

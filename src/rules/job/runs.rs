@@ -285,7 +285,9 @@ impl Lifecycle {
         if !last.exit.ran() {
             self.note(LogLevel::Error, format!("{description}{sequel}"));
             self.emit(EventKind::Error, description.clone());
-        } else if (!success || decision == Decision::GiveUp) && (!self.spec.is_foreground || !sequel.is_empty()) {
+        } else if (!success || decision == Decision::GiveUp)
+            && (!self.spec.is_foreground || !sequel.is_empty() || matches!(last.exit, Exit::OutOfMemory { .. }))
+        {
             // A wrapped command's exit code speaks for itself.
             self.note(
                 if decision == Decision::GiveUp { LogLevel::Error } else { LogLevel::Warning },

@@ -31,6 +31,10 @@ impl Lifecycle {
             restarts: instance.restarts,
             draining: instance.stage() == api::Stage::Draining,
             open: None,
+            memory_bytes: None,
+            cpu_percent: None,
+            cpu_seconds: None,
+            age: instance.age(now),
             suspended: instance.suspended.is_some(),
             uptime_seconds: instance
                 .since
@@ -51,6 +55,8 @@ impl Lifecycle {
             restarts: instances.iter().map(|instance| instance.restarts).sum(),
             uptime_seconds: first.and_then(|instance| instance.uptime_seconds),
             memory_bytes: None,
+            cpu_percent: None,
+            cpu_seconds: None,
             exit_code: self.last_exit().map(|last| last.exit.code()),
             reason,
             ended_at: self.last_exit().and_then(|last| clock.checked_sub(now.saturating_duration_since(last.at)).ok()),
@@ -125,7 +131,15 @@ impl Lifecycle {
                 (running, _) if running < self.instances().len() => {
                     (Running, format!("{running} of {} instances run; {last}", self.instances().len()))
                 }
-                _ => (Running, self.first_lack(Role::Current).unwrap_or_default()),
+                _ => {
+                    let ran_out = self.last_exit().is_some_and(|last| matches!(last.exit, Exit::OutOfMemory { .. }));
+                    (
+                        Running,
+                        self.first_lack(Role::Current)
+                            .or(ran_out.then(|| format!("last run: {last}")))
+                            .unwrap_or_default(),
+                    )
+                }
             },
             Phase::Stopping(StopStep::Dependents, _) => (Stopping, "waiting for the jobs that depend on it".to_owned()),
             Phase::Stopping(StopStep::Hooks { .. }, _) => {

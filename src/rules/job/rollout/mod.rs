@@ -185,6 +185,19 @@ impl Lifecycle {
         Ok(())
     }
 
+    /// Rolls one instance. While that cannot be done it serves on, and its check will ask again.
+    pub(super) fn replace_instance(&mut self, index: u32, why: String, now: Instant) {
+        if self.rollout.is_some() || self.phase != Phase::Active || self.is_closing() {
+            return;
+        }
+        self.note(LogLevel::Warning, why);
+        if let (Ok(()), Some(rollout)) =
+            (self.begin_rollout(RolloutKind::Restart, self.spec.clone(), Vec::new(), now), &mut self.rollout)
+        {
+            rollout.to_come = [index].into();
+        }
+    }
+
     /// Takes every step whose time has come.
     pub(super) fn advance_rollout(&mut self, now: Instant) {
         while self.step_rollout(now) {}

@@ -1,0 +1,110 @@
+//! Tells the kernel's OOM killer from other senders of SIGKILL, by the count that our cgroup keeps.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use super::Exit;
+
+/// Deaths this soon after the count has risen share in that rise, since several may have been counted together.
+const TOGETHER: Duration = Duration::from_secs(1);
+/// Version 1 writes no limit as a number near the greatest.
+const NO_LIMIT: u64 = 1 << 60;
+
+/// The memory controller of one cgroup, of either version.
+struct MemoryCgroup {
+    folder: PathBuf,
+    events: &'static str,
+    limit: &'static str,
+}
+
+struct Tally {
+    cgroup: MemoryCgroup,
+    seen: u64,
+    /// Kills that no death has been put down to, and when they were first seen.
+    spare: (u64, Instant),
+}
+
+static TALLY: OnceLock<Option<Mutex<Tally>>> = OnceLock::new();
+
+impl MemoryCgroup {
+    /// `membership` is as /proc/self/cgroup has it. Without a cgroup namespace, a container's own is mounted as the root.
+    fn find(root: &Path, membership: &str) -> Option<Self> {
+        let candidates = membership.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", path] => Some((root.to_owned(), path, "memory.events", "memory.max")),
+            [_, names, path] if names.split(',').any(|name| name == "memory") => {
+                Some((root.join("memory"), path, "memory.oom_control", "memory.limit_in_bytes"))
+            }
+            _ => None,
+        });
+        let places = |(mount, path, events, limit): (PathBuf, &str, _, _)| {
+            [mount.join(path.trim_start_matches('/')), mount].map(|folder| Self { folder, events, limit })
+        };
+        candidates.flat_map(places).find(|cgroup| cgroup.kills().is_some())
+    }
+
+    fn kills(&self) -> Option<u64> {
+        let events = std::fs::read_to_string(self.folder.join(self.events)).ok()?;
+        events.lines().find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok())
+    }
+
+    /// The least of its own and of those above it.
+    fn limit(&self) -> Option<u64> {
+        let texts = self.folder.ancestors().map_while(|folder| std::fs::read_to_string(folder.join(self.limit)).ok());
+        texts.filter_map(|text| text.trim().parse().ok()).filter(|limit| *limit < NO_LIMIT).min()
+    }
+}
+
+impl Tally {
+    fn new(cgroup: MemoryCgroup) -> Self {
+        Self { seen: cgroup.kills().unwrap_or(0), spare: (0, Instant::now()), cgroup }
+    }
+
+    fn claim(&mut self) -> bool {
+        let count = self.cgroup.kills().unwrap_or(self.seen);
+        let spare = if self.spare.1.elapsed() < TOGETHER { self.spare.0 } else { 0 } + count.saturating_sub(self.seen);
+        (self.seen, self.spare) = (count, (spare.saturating_sub(1), Instant::now()));
+        spare > 0
+    }
+}
+
+/// Notes the count so far. Only the first call does anything.
+pub(crate) fn begin_counting() {
+    TALLY.get_or_init(|| {
+        let membership = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+        MemoryCgroup::find("/sys/fs/cgroup".as_ref(), &membership).map(Tally::new).map(Mutex::new)
+    });
+}
+
+/// For an exit that we have not caused. A shell whose program was killed reports that as a code.
+pub(crate) fn explain(exit: Exit) -> Exit {
+    let is_kill = exit.ran() && exit.code() == Exit::KILLED;
+    let mut tally = TALLY.get().into_iter().flatten().filter(|_| is_kill).find_map(|tally| tally.lock().ok());
+    match tally.take_if(|tally| tally.claim()) {
+        Some(tally) => Exit::OutOfMemory { limit: tally.cgroup.limit() },
+        None => exit,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_new_kill_is_claimed_once_under_either_version() {
+        for (membership, folder, events, limit) in [
+            ("0::/a", "a", "memory.events", "memory.max"),
+            ("0::/\n4:memory:/docker/id", "memory", "memory.oom_control", "memory.limit_in_bytes"),
+        ] {
+            let root = tempfile::tempdir().unwrap();
+            let write = |name, text| std::fs::write(root.path().join(folder).join(name), text).unwrap();
+            std::fs::create_dir(root.path().join(folder)).unwrap();
+            write(events, "oom_kill_disable 0\noom 9\noom_kill 4\n");
+            write(limit, "1048576\n");
+            let mut tally = Tally::new(MemoryCgroup::find(root.path(), membership).unwrap());
+            assert!(!tally.claim());
+            write(events, "oom_kill 5\n");
+            assert_eq!((tally.claim(), tally.claim(), tally.cgroup.limit()), (true, false, Some(1 << 20)));
+        }
+    }
+}

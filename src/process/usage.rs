@@ -1,0 +1,176 @@
+//! What the processes of a run cost, read from /proc when someone asks.
+
+use std::collections::{HashMap, HashSet};
+use std::io::Read;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use nix::unistd::{Pid, SysconfVar, sysconf};
+
+use super::{descendants, of_others};
+
+/// Has the pid of a run's main process, and so tells whose a daemon is that has left its session and its parent.
+pub(crate) const RUN_VARIABLE: &str = "PILOTLIGHT_RUN";
+/// The kernel counts CPU time in hundredths of a second, so a share of less time than this says little.
+const SHORTEST_SPAN: Duration = Duration::from_millis(200);
+/// An earlier sample than this does not tell what is going on now.
+const LONGEST_SPAN: Duration = Duration::from_secs(30);
+/// How long one look at /proc serves the memory checks.
+const SHARED_FOR: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub memory_bytes: u64,
+    pub cpu_seconds: f64,
+    /// Of one core: since a recent sample, or else since the start.
+    pub cpu_percent: f64,
+}
+
+/// One process, as its `stat` shows it.
+struct ProcessRecord {
+    parent: Pid,
+    group: Pid,
+    session: Pid,
+    /// With those of the children that it has waited for.
+    ticks: u64,
+    resident_pages: u64,
+}
+
+/// Every process at one time.
+struct Census {
+    at: Instant,
+    processes: HashMap<Pid, ProcessRecord>,
+}
+
+/// The CPU seconds of each run at one time.
+type CpuSample = (Instant, HashMap<Pid, f64>);
+
+/// The last two that were far enough apart, the later last.
+static SAMPLES: Mutex<Vec<CpuSample>> = Mutex::new(Vec::new());
+
+impl Census {
+    fn take() -> Self {
+        let record = |pid: Pid| {
+            let mut stat = [0; 1024];
+            let length = std::fs::File::open(format!("/proc/{pid}/stat")).ok()?.read(&mut stat).ok()?;
+            let fields = str::from_utf8(&stat[memchr::memrchr(b')', &stat[..length])? + 1..length]).ok()?;
+            let fields: Vec<i64> =
+                fields.split_ascii_whitespace().take(22).map(|field| field.parse().unwrap_or(0)).collect();
+            let pid_at = |position: usize| Pid::from_raw(fields[position] as i32);
+            let (resident_pages, ticks) = (*fields.get(21)? as u64, fields[11..15].iter().sum::<i64>() as u64);
+            Some((
+                pid,
+                ProcessRecord { parent: pid_at(1), group: pid_at(2), session: pid_at(3), ticks, resident_pages },
+            ))
+        };
+        Self { at: Instant::now(), processes: descendants::processes().filter_map(record).collect() }
+    }
+
+    /// The processes of each of these runs.
+    fn members(&self, leaders: &HashSet<Pid>) -> HashMap<Pid, Vec<Pid>> {
+        let (us, mut members, mut orphans) =
+            (Pid::this(), HashMap::<Pid, Vec<Pid>>::new(), HashMap::<Pid, Vec<Pid>>::new());
+        for &pid in self.processes.keys() {
+            let ancestry = std::iter::successors(Some(pid), |pid| Some(self.processes.get(pid)?.parent)).take(64);
+            for (ancestor, record) in
+                ancestry.map_while(|pid| Some((pid, self.processes.get(&pid).filter(|_| pid != us)?)))
+            {
+                if let Some(leader) =
+                    [ancestor, record.group, record.session].into_iter().find(|pid| leaders.contains(pid))
+                {
+                    members.entry(leader).or_default().push(pid);
+                    break;
+                } else if record.parent == us {
+                    orphans.entry(ancestor).or_default().push(pid);
+                }
+            }
+        }
+        for (orphan, environment) in of_others::read("environ", orphans.keys().copied()) {
+            let value = environment
+                .split(|byte| *byte == 0)
+                .find_map(|entry| entry.strip_prefix(RUN_VARIABLE.as_bytes())?.strip_prefix(b"="));
+            let leader = value.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()).map(Pid::from_raw);
+            if let Some(family) = leader.and_then(|leader| members.get_mut(&leader)) {
+                family.extend(orphans.remove(&orphan).unwrap_or_default());
+            }
+        }
+        members
+    }
+
+    /// Each process's share of the pages that it has, so that a page counts once among all that have it.
+    fn shares(pids: impl Iterator<Item = Pid>) -> HashMap<Pid, u64> {
+        let share = |(pid, rollup): (Pid, Vec<u8>)| {
+            let line = str::from_utf8(&rollup).ok()?.lines().find_map(|line| line.strip_prefix("Pss:"))?;
+            Some((pid, 1024 * line.trim().trim_end_matches(" kB").parse::<u64>().ok()?))
+        };
+        of_others::read("smaps_rollup", pids).into_iter().filter_map(share).collect()
+    }
+
+    /// Where a share is not known, pages of files count once and all others for each process.
+    fn memory(&self, pids: &[Pid], shares: &HashMap<Pid, u64>) -> u64 {
+        let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as u64;
+        let (mut total, mut of_files) = (0, 0);
+        for pid in pids {
+            let file_pages =
+                || std::fs::read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(2)?.parse::<u64>().ok();
+            total += shares.get(pid).copied().unwrap_or_else(|| {
+                let shared = if pids.len() > 1 { file_pages().unwrap_or(0) } else { 0 };
+                of_files = of_files.max(shared);
+                self.processes[pid].resident_pages.saturating_sub(shared) * page
+            });
+        }
+        total + of_files * page
+    }
+}
+
+/// Takes the main processes of each job's runs, with their ages. `settles` waits a moment where there is no recent
+/// sample, so that the CPU share is that of now.
+pub(crate) fn measure(jobs: &[Vec<(Pid, Duration)>], settles: bool) -> HashMap<Pid, Usage> {
+    let leaders: HashSet<Pid> = jobs.iter().flatten().map(|(leader, _)| *leader).collect();
+    let samples = || SAMPLES.lock().unwrap_or_else(PoisonError::into_inner);
+    let is_usable = |(at, _): &&CpuSample| (SHORTEST_SPAN..LONGEST_SPAN).contains(&at.elapsed());
+    if settles && !leaders.is_empty() && samples().last().is_none_or(|(at, _)| at.elapsed() > LONGEST_SPAN / 6) {
+        measure(jobs, false);
+        std::thread::sleep(SHORTEST_SPAN);
+    }
+    let census = Census::take();
+    let members = census.members(&leaders);
+    let of_run = |leader: &Pid| members.get(leader).map_or(&[][..], Vec::as_slice);
+    // A lone process shares nothing with another of its job, and its resident size costs much less to read.
+    let crowded = jobs.iter().filter(|runs| runs.iter().map(|(leader, _)| of_run(leader).len()).sum::<usize>() > 1);
+    let shares = Census::shares(crowded.flatten().flat_map(|(leader, _)| of_run(leader)).copied());
+    let memory: HashMap<Pid, u64> =
+        members.iter().map(|(leader, pids)| (*leader, census.memory(pids, &shares))).collect();
+
+    let (hertz, mut samples) = (sysconf(SysconfVar::CLK_TCK).ok().flatten().unwrap_or(100) as f64, samples());
+    let earlier = samples.iter().rfind(is_usable);
+    let usage_of = |&(leader, age): &(Pid, Duration)| {
+        let cpu_seconds = of_run(&leader).iter().map(|pid| census.processes[pid].ticks).sum::<u64>() as f64 / hertz;
+        let before =
+            earlier.and_then(|(at, seconds)| Some((census.at.saturating_duration_since(*at), *seconds.get(&leader)?)));
+        let (span, spent) = before.unwrap_or((age, 0.0));
+        // The time of a daemon that has ended is no longer counted, but a total must not go back.
+        let cpu_seconds = cpu_seconds.max(spent);
+        let cpu_percent = (1000.0 * (cpu_seconds - spent) / span.max(SHORTEST_SPAN).as_secs_f64()).round() / 10.0;
+        Some((leader, Usage { memory_bytes: *memory.get(&leader)?, cpu_seconds, cpu_percent }))
+    };
+    let usage: HashMap<Pid, Usage> = jobs.iter().flatten().filter_map(usage_of).collect();
+    if samples.last().is_none_or(|(at, _)| at.elapsed() >= SHORTEST_SPAN) {
+        samples.push((census.at, usage.iter().map(|(leader, usage)| (*leader, usage.cpu_seconds)).collect()));
+        let outdated = samples.len().saturating_sub(2);
+        samples.drain(..outdated);
+    }
+    usage
+}
+
+/// The memory of one run.
+pub(crate) fn memory_of(leader: Pid) -> Option<u64> {
+    static LATEST: Mutex<Option<Arc<Census>>> = Mutex::new(None);
+    let latest = || LATEST.lock().unwrap_or_else(PoisonError::into_inner);
+    let recent =
+        latest().clone().filter(|census| census.at.elapsed() < SHARED_FOR && census.processes.contains_key(&leader));
+    let census = recent.unwrap_or_else(|| Arc::new(Census::take()));
+    *latest() = Some(census.clone());
+    let pids = census.members(&[leader].into()).remove(&leader)?;
+    Some(census.memory(&pids, &Census::shares(pids.iter().copied().filter(|_| pids.len() > 1))))
+}
