@@ -327,6 +327,13 @@ impl Arguments {
         }
         let is_containerpilot =
             words.first().is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "containerpilot"));
+        // Likewise of the usual way to start a supervisor.
+        if let [_, flag, file] = &words[..]
+            && (flag == "-config" || flag == "--config")
+            && !file.as_encoded_bytes().starts_with(b"-")
+        {
+            return Ok(Self { config: Some(file.clone()), is_containerpilot, ..Self::default() });
+        }
         let mut parser = Self::command();
         let first_operand = widen_flags(&mut words, &parser, is_containerpilot);
         let words_are_bare = is_containerpilot && words.get(first_operand).is_some_and(|word| word != "--");

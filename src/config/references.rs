@@ -49,6 +49,8 @@ pub(super) fn resolve<'a>(
     check_against_catalog(config, &jobs, &checks, root);
     cycles::check(config, &jobs);
     config.jobs = jobs.into_iter().map(|(job, _)| Arc::new(job)).collect();
+    // `collect` may have kept the memory of the much larger items that it began with.
+    config.jobs.shrink_to_fit();
 }
 
 fn check_against_catalog(

@@ -161,6 +161,12 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
         root.key("consul")
             .warn(|| "CONSUL_HTTP_ADDR is set, but has no effect without this key; add `consul: {}`".to_owned());
     }
+    // Jobs are often alike, and then share their settings.
+    for position in 1..jobs.len() {
+        if jobs[position].0.settings == jobs[position - 1].0.settings {
+            jobs[position].0.settings = jobs[position - 1].0.settings.clone();
+        }
+    }
     references::resolve(&mut config, jobs, checks, root);
     let widest_name = |job: &Arc<JobSpec>| {
         let replica = crate::logs::instance_name("", (job.replicas > 1).then(|| job.replicas - 1)).len();

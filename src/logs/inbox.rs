@@ -83,7 +83,7 @@ pub(super) struct Inbox {
 /// all that wait for a slow output are here, where they are counted.
 #[derive(Default)]
 struct Backlog {
-    streams: HashMap<u64, Stream>,
+    streams: HashMap<u64, Box<Stream>>,
     /// The fewest that there have been since the last sweep.
     low_mark: usize,
 }
@@ -169,14 +169,14 @@ impl Shared {
         lock(&self.backlog).streams.get(&token).filter(|stream| stream.round <= round).map(|stream| stream.attached)
     }
 
-    pub fn take_stream(&self, token: u64) -> Option<Stream> {
+    pub fn take_stream(&self, token: u64) -> Option<Box<Stream>> {
         let mut backlog = lock(&self.backlog);
         let stream = backlog.streams.remove(&token);
         backlog.low_mark = backlog.low_mark.min(backlog.streams.len());
         stream
     }
 
-    pub fn take_streams(&self) -> HashMap<u64, Stream> {
+    pub fn take_streams(&self) -> HashMap<u64, Box<Stream>> {
         std::mem::take(&mut *lock(&self.backlog)).streams
     }
 
@@ -244,7 +244,7 @@ impl Shared {
             is_timed: false,
             follows_part: false,
         };
-        backlog.streams.insert(token, stream);
+        backlog.streams.insert(token, Box::new(stream));
         if backlog.streams.len() > backlog.low_mark + self.backlog_limit / 2 {
             self.sweep(&mut backlog);
         }

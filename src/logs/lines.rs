@@ -27,7 +27,8 @@ fn after_line_end(bytes: &[u8]) -> &[u8] {
 /// did not end in a newline.
 pub(super) fn as_records(lines: &[u8], follows_part: bool) -> Cow<'_, [u8]> {
     let lines = if follows_part { after_line_end(lines) } else { lines };
-    if memchr::memchr(b'\r', lines).is_none() {
+    let first_line = || lines.split(|byte| *byte == b'\n').next().unwrap_or_default();
+    if lines.is_empty() || (lines.ends_with(b"\n") && !(follows_part && first_line().contains(&b'\r'))) {
         return lines.into();
     }
     let mut records = Vec::with_capacity(lines.len());

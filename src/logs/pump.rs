@@ -33,7 +33,7 @@ const EVENTS: usize = 256;
 pub(super) struct Pump {
     shared: Arc<Shared>,
     /// The pipes that it has begun to read.
-    streams: HashMap<u64, Stream>,
+    streams: HashMap<u64, Box<Stream>>,
     /// One buffer serves every pipe.
     buffer: Vec<u8>,
     /// When to look at each stream that has an unfinished line.
@@ -209,7 +209,7 @@ impl Pump {
 
     /// Stops reading a pipe whose file lags. The end of its writer is still reported.
     fn pause_if_ahead(&self, token: u64) {
-        if let Some(Stream { sink: Sink::File { file, .. }, .. }) = self.streams.get(&token)
+        if let Some(Stream { sink: Sink::File { file, .. }, .. }) = self.streams.get(&token).map(Box::as_ref)
             && file.makes_wait(token)
         {
             self.listen(token, EpollFlags::empty());

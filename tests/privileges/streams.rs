@@ -34,7 +34,7 @@ fn files_can_be_opened_and_keep_their_mode_and_content() {
         let mode = sandbox.write("stdout", "earlier\n").metadata().unwrap().mode();
         assert_eq!(sandbox.launch(sandbox.command(under_test()).args(arguments), |_| {}).wait(), 0);
         assert_eq!(sandbox.read("stdout"), "earlier\none\ntwo\nfour\n");
-assert!(sandbox.lines("stderr").contains(&"three".to_owned()));
+        assert!(sandbox.lines("stderr").contains(&"three".to_owned()));
         assert_eq!(sandbox.path("stdout").metadata().unwrap().mode(), mode);
     }
 }
