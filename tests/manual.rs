@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::support::Sandbox;
+use crate::support::{Ran, Sandbox};
 use serde_json::Value;
 
 fn in_repository(path: &str) -> PathBuf {
@@ -97,4 +97,45 @@ fn the_reference_names_every_command_and_route() {
     assert!(all.len() > 40);
     all.retain(|entry| !reference.contains(entry));
     assert_eq!(all, [""; 0]);
+}
+
+/// Runs a page's samples in order, in namespaces of their own. Each configuration replaces the one before, and
+/// must start all that is due. `./NAME` stands for a program of the reader's.
+#[test]
+#[ignore = "needs root, unshare, ip, python3 and curl"]
+fn every_sample_runs() {
+    let prelude = r#"set -eu; ip link set lo up
+        for folder in /run /var/log /var/lib; do mount -t tmpfs none $folder; done
+        mkdir /run/secrets bin; : > /run/secrets/web.env; ln -s "$PILOTLIGHT" bin/pilotlight; PATH=$PWD/bin:$PATH
+        finish() { [ -z "${pid-}" ] || { kill $pid; wait $pid || [ $? = 143 ]; }; }
+        begin() { finish; pilotlight -config app.json5 >> log 2>&1 & pid=$!; until pilotlight -ping; do kill -0 $pid; sleep 0.05; done
+                  while pilotlight status --json | grep '"starting"'; do sleep 0.05; done; }
+    "#;
+    let run = |(path, text): &(PathBuf, String)| {
+        let (sandbox, mut script) = (Sandbox::new(), prelude.to_owned());
+        for name in ["migrate", "flush", "dump", "check-disk", "report", "rewrite-upstreams"] {
+            sandbox.executable(name, "#!/bin/sh\n");
+        }
+        for name in ["web", "server", "mailer", "programs/work", "programs/nginx", "programs/redis-server"] {
+            sandbox.executable(name, "#!/bin/sh\nexec sleep 600\n");
+        }
+        script += "PATH=$PWD/programs:$PATH\n";
+        for (language, block) in text.split("```").skip(1).step_by(2).filter_map(|block| block.split_once('\n')) {
+            match language {
+                "json5" => script += &format!("cat > app.json5 <<'END'\n{block}END\nbegin\n"),
+                "sh" if block.starts_with("pilotlight") && !block.contains("migrate") => script += block,
+                _ => {}
+            }
+        }
+        let namespaces = ["120", "unshare", "--mount", "--net", "--pid", "--kill-child", "--mount-proc", "sh", "-c"];
+        let ran = Ran::of(sandbox.command("timeout").args(namespaces).arg(script + "finish"));
+        let log = sandbox.read("log");
+        assert!(ran.code == 0 && !log.contains("cannot start"), "{}: {ran:?}\n{log}", path.display());
+    };
+    let pages = pages();
+    std::thread::scope(|scope| {
+        for page in pages.iter().filter(|(path, _)| !path.ends_with("extending.md")) {
+            scope.spawn(move || run(page));
+        }
+    });
 }

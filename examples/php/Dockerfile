@@ -3,7 +3,7 @@ ARG BASE=debian:12-slim
 ARG PILOTLIGHT=pilotlight
 FROM $PILOTLIGHT AS pilotlight
 FROM $BASE
-RUN apt-get update && apt-get install -y --no-install-recommends nginx-light php-fpm php-cli
+RUN apt-get update && apt-get install -y --no-install-recommends nginx-light php-fpm
 COPY --from=pilotlight /pilotlight /usr/local/bin/pilotlight
 COPY . /srv
 HEALTHCHECK CMD ["pilotlight", "health"]

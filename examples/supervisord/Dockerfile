@@ -10,7 +10,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends nginx-light php
 COPY --from=stock /etc/supervisor /etc/supervisor
 COPY programs.conf /etc/supervisor/conf.d/
 COPY site.conf /etc/nginx/sites-enabled/default
-RUN mkdir -p /var/log/supervisor /run/php && echo '<?php echo "hello from php";' > /srv/index.php
+RUN mkdir -p /var/log/supervisor /run/php /srv && echo '<?php echo "hello from php";' > /srv/index.php
 
 COPY --from=pilotlight /pilotlight /usr/bin/pilotlight
 RUN ln -s pilotlight /usr/bin/supervisord && ln -s pilotlight /usr/bin/supervisorctl

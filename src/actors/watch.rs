@@ -166,6 +166,9 @@ impl Handler<DescribeWatch> for Watch {
     fn handle(&mut self, DescribeWatch { with_values }: DescribeWatch, _: &mut Context<Self>) -> Self::Result {
         let WatchState { spec, found, error, .. } = &*self.state;
         let mut view = WatchView { name: spec.name.clone(), error: error.clone(), ..WatchView::default() };
+        if let Watched::Keys(query) = &spec.subject {
+            *if query.is_prefix { &mut view.prefix } else { &mut view.key } = Some(query.path.clone());
+        }
         match found {
             Some(Finding::Instances(instances)) => view.instances = Some(instances.clone()),
             Some(Finding::Keys(keys)) => {

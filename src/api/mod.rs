@@ -165,6 +165,11 @@ pub(crate) struct WatchView {
     pub name: String,
     /// `None` until the catalog has answered.
     pub instances: Option<Vec<Instance>>,
+    /// The one key that it follows, or the beginning of those that it does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prefix: Option<String>,
     /// For a watch on keys: how many there are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_count: Option<usize>,

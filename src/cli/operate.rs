@@ -56,7 +56,7 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
             steer_each(client, targets, "start", |state| matches!(state, Stopped | Failed), screen)
         }
         Remote::Stop(targets) => {
-            steer_each(client, targets, "stop", |state| !matches!(state, Stopped | Failed | Finished), screen)
+            steer_each(client, targets, "stop", |state| matches!(state, Starting | Running | Backoff), screen)
         }
         Remote::Restart(targets) => {
             steer_each(client, targets, "restart", |state| matches!(state, Starting | Running | Backoff), screen)

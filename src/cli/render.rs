@@ -63,20 +63,14 @@ impl Lookups for Client {
     /// By the key's own name, or by that of a watch on one key. A key that does not exist is empty.
     fn key(&self, name: &str) -> Result<String, String> {
         let overview: Overview = self.look_up("/v3/status?usage=false".to_owned())?;
-        let mut result = Err(format!("no watch follows the key `{name}`; add one to `watches`"));
-        for watch in overview.watches.iter().filter(|watch| watch.key_count.is_some() || watch.instances.is_none()) {
-            let keys = match self.answered_watch(&watch.name) {
-                Ok(watch) => watch.keys.unwrap_or_default(),
-                Err(why) if name.starts_with(&watch.name) => return Err(why),
-                Err(_) => continue,
-            };
-            let only = keys.values().next().filter(|_| watch.name == name && keys.len() == 1);
-            if let Some(value) = keys.get(name).or(only) {
-                return Ok(value.clone());
-            } else if name.starts_with(&watch.name) {
-                result = Ok(String::new());
-            }
-        }
-        result
+        let path = name.trim_start_matches('/');
+        let key_in = |watch: &WatchView| match (&watch.key, &watch.prefix) {
+            (Some(key), _) if key == path || watch.name == name => Some(key.clone()),
+            (_, Some(prefix)) if path.starts_with(prefix) => Some(path.to_owned()),
+            _ => None,
+        };
+        let found = overview.watches.iter().find_map(|watch| Some((watch, key_in(watch)?)));
+        let (watch, key) = found.ok_or_else(|| format!("no watch follows the key `{name}`; add one to `watches`"))?;
+        Ok(self.answered_watch(&watch.name)?.keys.and_then(|mut keys| keys.remove(&key)).unwrap_or_default())
     }
 }

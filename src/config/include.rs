@@ -75,8 +75,8 @@ impl<'a> Includer<'a> {
         let Some(text) = place.check(text) else { return Ok(None) };
         let rendering = document::render(&label, text, self.environment)?;
         self.bytes += rendering.output().len();
-        // A template may leave nothing of its file.
-        if rendering.output().trim().is_empty() {
+        // A template may leave nothing of its file but comments.
+        if json5::from_str::<()>(&format!("null\n{}", rendering.output())).is_ok() {
             return Ok(None);
         }
         let document = Document::parse(rendering)?;

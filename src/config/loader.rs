@@ -115,7 +115,9 @@ impl Loader {
     }
 
     fn is_supervisords(&self, text: &Text) -> bool {
-        self.invocation.is_by_name || supervisord::recognises(text)
+        // Under its name, so is any file that does not begin as ours do.
+        supervisord::recognises(text)
+            || (self.invocation.is_by_name && !text.content.trim_start().starts_with(['{', '/']))
     }
 
     /// The text after the template has been applied.

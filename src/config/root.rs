@@ -99,12 +99,15 @@ pub(super) struct Surroundings<'a> {
 pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<Config> {
     let Surroundings { plugins, environment, command, folder_checks, services } = surroundings;
     leniency::amend(root);
-    selection::leave_out_jobs(root, command.is_some());
+    let inherited = selection::leave_out_jobs(root, command.is_some());
     let raw: RawRoot = root.decode_with(&plugins.check_keys())?;
 
     let checks = lower_top_level(raw.check, raw.checks, root, plugins);
     let placed = raw.jobs.into_iter().zip(root.key("jobs").items());
     let mut jobs: Vec<_> = placed.map(|(job, place)| (job.lower(place, plugins), place)).collect();
+    for ((job, _), needs) in jobs.iter_mut().zip(inherited) {
+        job.depends_on.extend(needs);
+    }
     jobs.extend(services.iter().map(|service| (service.clone(), root.key("--config-dir"))));
     if let Some(command) = command {
         add_command(&mut jobs, command, root);

@@ -6,6 +6,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::APP;
 use super::document::{Leaf, Place};
+use super::trigger::Dependency;
 use super::values::Switch;
 
 fn text_at(place: Place<'_>) -> Option<&str> {
@@ -16,7 +17,8 @@ fn name_of(job: Place<'_>) -> &str {
     text_at(job.key("name")).unwrap_or_default()
 }
 
-pub(super) fn leave_out_jobs(root: Place<'_>, has_command: bool) {
+/// Gives, for each job that remains, what it now waits for in place of those that are left out.
+pub(super) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> Vec<Vec<Dependency>> {
     let jobs: Vec<Place<'_>> = root.key("jobs").items().collect();
     let is_exclusive = |job: &Place<'_>| job.key("exclusive").exists() && job.key("exclusive").decode() == Some(true);
     let mut chosen = None;
@@ -39,6 +41,33 @@ pub(super) fn leave_out_jobs(root: Place<'_>, has_command: bool) {
     while std::mem::replace(&mut count, root.key("jobs").items().count()) != count {
         forget_absent(&jobs, root);
     }
+    let present: HashSet<&str> =
+        if count < jobs.len() { root.key("jobs").items().map(name_of).collect() } else { return Vec::new() };
+    let absent = jobs.iter().map(|job| (name_of(*job), *job)).filter(|(name, _)| !present.contains(name)).collect();
+    root.key("jobs").items().map(|job| inherited_needs(job, &absent)).collect()
+}
+
+/// The order that ran through an absent job still holds.
+fn inherited_needs(job: Place<'_>, absent: &HashMap<&str, Place<'_>>) -> Vec<Dependency> {
+    let named = |job: Place<'_>| {
+        let when = job.key("when");
+        let of_trigger = text_at(when.key("source")).map(|source| (source.to_owned(), when.key("once").to_json()));
+        job.key("dependsOn").to_json().as_object().cloned().into_iter().flatten().chain(of_trigger)
+    };
+    let (mut ahead, mut seen): (Vec<_>, HashSet<_>) = named(job).map(|(name, _)| (name.clone(), name)).unzip();
+    let mut needs = Vec::new();
+    while let Some(name) = ahead.pop() {
+        for (source, state) in
+            absent.get(&*name).into_iter().flat_map(|job| named(*job)).filter(|(source, _)| seen.insert(source.clone()))
+        {
+            match serde_json::from_value(state) {
+                _ if absent.contains_key(&*source) => ahead.push(source),
+                Ok(condition) if source != name_of(job) => needs.push(Dependency { source: source.into(), condition }),
+                _ => {}
+            }
+        }
+    }
+    needs
 }
 
 fn needed_by_app<'a>(jobs: &[Place<'a>]) -> HashSet<&'a str> {

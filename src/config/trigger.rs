@@ -193,7 +193,7 @@ impl RawWhen {
             return Trigger::Each(Topic { source: signal.into(), kind: EventKind::Signal });
         }
         if typed.is_empty() && self.source.is_empty() {
-            if place.exists() {
+            if place.exists() && !place.is_set_aside() {
                 place.warn(|| {
                     "nothing here says when, so the job starts at once; ContainerPilot never starts it".to_owned()
                 });

@@ -118,6 +118,7 @@ impl LogFile {
         while !lines.is_empty() {
             let room = (rotation.size.saturating_sub(self.size) as usize).min(lines.len());
             let end = match memchr::memrchr(b'\n', &lines[..room]) {
+                _ if room == lines.len() => room,
                 Some(newline) => newline + 1,
                 // A line longer than a whole file gets a file to itself.
                 None if self.size == 0 => memchr::memchr(b'\n', lines).map_or(lines.len(), |newline| newline + 1),

@@ -29,6 +29,7 @@ use nix::sys::resource::Resource;
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
+pub(crate) use preparation::make_folders;
 pub(crate) use signal::{Reach, Refused, Signal};
 pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
 

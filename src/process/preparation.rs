@@ -18,10 +18,12 @@ impl Settings {
     }
 }
 
-pub(super) fn make_folders(settings: &Settings, user: Option<&Identity>) -> Result<(), String> {
+pub(crate) fn make_folders(settings: &Settings) -> Result<(), String> {
+    let user = settings.user.as_deref().filter(|_| !settings.folders.is_empty()).map(Identity::resolve).transpose()?;
     for folder in &settings.folders {
         let path = settings.within_workdir(&folder.path);
-        Folder::provide(&path, user, folder.mode).map_err(|error| format!("dirs: {}: {error}", path.display()))?;
+        Folder::provide(&path, user.as_ref(), folder.mode)
+            .map_err(|error| format!("dirs: {}: {error}", path.display()))?;
     }
     Ok(())
 }

@@ -139,7 +139,6 @@ impl Spawner {
     pub fn spawn(&mut self, mut launch: Launch<'_>) -> Result<Pid, Exit> {
         let settings = launch.settings;
         let identity = identity_of(settings).map_err(Exit::not_started)?;
-        preparation::make_folders(settings, identity.as_ref()).map_err(Exit::not_started)?;
         let environment = complete_environment(&mut launch, identity.as_ref()).map_err(Exit::not_started)?;
         let user = identity.as_ref().map(UserChange::to).unwrap_or_default();
         let [stdout, stderr] = match identity.filter(|_| user.uid.is_some()) {

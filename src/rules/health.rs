@@ -36,7 +36,7 @@ pub(crate) fn problems(
         let is_dead = !spec.trigger.repeats() && (job.crash_loop || (has_failed && job.restarts > 0));
         if is_dead && job.crash_loop {
             problems.push(format!(
-                "{}: it keeps failing{}{}",
+                "{}: it does not stay up{}{}",
                 job.name,
                 if job.reason.is_empty() { "" } else { ": " },
                 job.reason

@@ -51,6 +51,10 @@ impl Folder {
 
     /// Makes the folder if it is missing, and gives it this owner and mode.
     pub fn provide(path: &Path, owner: Option<&Identity>, mode: Option<u32>) -> io::Result<()> {
+        // Whatever our umask, the owner must be able to get to it.
+        if let Some(parent) = path.parent().filter(|parent| !parent.as_os_str().is_empty() && !parent.exists()) {
+            Self::provide(parent, None, Some(0o755))?;
+        }
         Self::create(path, 0o755)?;
         let walk = Walk::along(path, None)?;
         let steering = walk.steering();
@@ -58,7 +62,9 @@ impl Folder {
         let stat = fstat(&folder.0)?;
         let new_owner =
             owner.filter(|owner| (owner.uid, owner.gid) != (stat.st_uid, stat.st_gid) && geteuid().is_root());
-        let new_mode = mode.filter(|mode| *mode != stat.st_mode & 0o7777);
+        // A volume that another user owns is taken as it is.
+        let new_mode =
+            mode.filter(|mode| *mode != stat.st_mode & 0o7777 && [0, stat.st_uid].contains(&geteuid().as_raw()));
         if new_owner.is_none() && new_mode.is_none() {
             return Ok(());
         }

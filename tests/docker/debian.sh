@@ -3,19 +3,35 @@
 set -eu
 extra=$(mktemp -d)
 trap 'rm -r "$extra"' EXIT
-essential=$(dpkg-query -W -f '${Essential} ${Package}\n' | sed -n 's/^yes //p')
-needed=$(apt-cache depends --installed --recurse --important $essential apt "$@" | grep '^[a-z0-9]')
-packages=$(dpkg-query -W -f '${db:Status-Status} ${binary:Package}\n' $needed 2>/dev/null | sed -n 's/^installed //p')
+# Each dependency is met by the first of its alternatives that is installed, or provided.
+packages=$(
+  dpkg-query -W -f '${db:Status-Status}\t${Architecture}\t${Package}\t${Essential}\t${Provides}\t${Pre-Depends},${Depends}\n' |
+    sed -E 's/ \([^)]*\)|:any| //g' | awk -F '\t' -v native="$(dpkg --print-architecture)" -v wanted="apt $*" '
+    $1 == "installed" && ($2 == "all" || $2 == native) {
+      architecture[$3] = $2; needs[$3] = $6
+      if ($4 == "yes") wanted = wanted " " $3
+      for (i = split($5, names, ","); i; i--) provider[names[i]] = $3
+    }
+    END {
+      for (count = split(wanted, queue, " "); at < count;) {
+        name = ""
+        for (i = split(queue[++at], names, "|"); i; i--)
+          name = names[i] in needs ? names[i] : names[i] in provider ? provider[names[i]] : name
+        if (name == "" || seen[name]++) continue
+        print name ":" architecture[name]
+        for (i = split(needs[name], names, ","); i; i--) queue[++count] = names[i]
+      }
+    }'
+)
 
-mkdir -p "$extra/var/lib/dpkg/updates" "$extra/var/lib/dpkg/info" "$extra/usr/local/bin"
-dpkg-query --status $packages >"$extra/var/lib/dpkg/status"
-chmod 755 "$extra"
+dpkg-query --status $packages >"$extra/dpkg-status"
 {
   dpkg-query --listfiles $packages | grep '^/.' | sed -E 's#^/(bin|sbin|lib|lib64)/#/usr/\1/#' |
     grep -Ev '^/(\.|proc|sys|dev)$|^/usr/share/(doc|man|locale|info)/|/bitcode/'
   # What the packages' own scripts have made.
-  printf '%s\n' /etc/passwd /etc/group /etc/ld.so.cache /etc/nsswitch.conf
+  printf '%s\n' /etc/passwd /etc/group /etc/ld.so.cache /etc/nsswitch.conf /usr/local /usr/local/bin /srv
   find /etc/alternatives /etc/php /etc/nginx
   find /usr/bin /usr/sbin -lname '/etc/alternatives/*'
 } | sed 's#^/##' | LC_ALL=C sort -u |
-  tar --create --directory=/ --ignore-failed-read --no-recursion --files-from=- --recursion --directory="$extra" . 2>/dev/null
+  tar --create --ignore-failed-read --no-recursion --transform='s#^dpkg-status$#var/lib/dpkg/status#' \
+    --directory=/ --files-from=- --directory="$extra" dpkg-status 2>/dev/null

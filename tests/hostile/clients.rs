@@ -141,11 +141,14 @@ fn bytes_that_are_not_http_are_refused() {
     let mut supervisor = start(&format!("{{jobs: [{CANARY}]}}"));
     supervisor.await_ready();
     let chunked = b"POST /v3/environ HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n";
-    for bytes in [&b"\x16\x03\x01\x00\xff\r\n\r\n"[..], b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", chunked] {
+    for bytes in [&b"\x16\x03\x01\x00\xff\r\n\r\n"[..], chunked] {
         let (mut client, mut answer) = (at_socket(&supervisor).unwrap(), [0; 12]);
         client.write_all(bytes).unwrap();
         client.read_exact(&mut answer).unwrap();
         assert_eq!(&answer, b"HTTP/1.1 400", "{}", bytes.escape_ascii());
     }
+    let mut of_http_2 = at_socket(&supervisor).unwrap();
+    of_http_2.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
+    assert_eq!(of_http_2.read(&mut [0]).unwrap(), 0);
     assert_supervises_and_stops(&mut supervisor);
 }

@@ -12,7 +12,9 @@ fn start_with_own_clock(jobs: &str) -> Supervisor {
     let sandbox = Sandbox::new();
     let library = Ran::of(sandbox.command("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])).ok();
     sandbox.write("offset", "+0\n");
-    sandbox.start_with(&format!("{{jobs: [{CANARY}, {jobs}]}}"), |command| {
+    sandbox.configure(&format!("{{jobs: [{CANARY}, {jobs}]}}"));
+    // A static binary loads no library, so this is always the one that cargo has built.
+    sandbox.launch(sandbox.command(env!("CARGO_BIN_EXE_pilotlight")).args(["-config", "config.json5"]), |command| {
         command.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", sandbox.path("offset"));
         command.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     })

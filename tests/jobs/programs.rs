@@ -85,7 +85,8 @@ fn the_demo_runs_to_its_end() {
     assert_eq!(sandbox.cli(&["validate", "config.json5"]).stderr, "", "it has no warnings");
     let mut run = sandbox.launch(sandbox.command(under_test()).args(["-config", "config.json5"]), |_| {});
     assert_eq!(run.wait(), 0);
-    let counts = ["preparing", "listening", "working on", "server went down", "goodbye"]
+    let counts = ["preparing", "sending batch", "server is down", "the essential job `client`"]
         .map(|text| run.log().matches(text).count());
-    assert_eq!(counts, [1, 3, 4, 3, 1]);
+    assert_eq!(counts, [1, 4, 1, 1]);
+    assert!(run.log().contains("restarting") && !run.log().contains("stopping: finished"), "{}", run.log());
 }

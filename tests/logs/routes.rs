@@ -45,12 +45,12 @@ fn an_object_is_merged_and_cannot_pass_for_another_job() {
 fn a_job_has_its_own_files_and_they_rotate_without_loss() {
     let mut supervisor = start(
         "{jobs: [{name: 'a', shell: 'seq 2000; echo bad >&2', logging: {output: 'a.log', errorOutput: 'stderr', maxSize: '4KB', maxFiles: 5}},
-                 {name: 'b', shell: 'echo 1; echo 2 >&2; echo 3', logging: {output: 'b.log'}},
+                 {name: 'b', shell: 'echo 1; echo 2 >&2; printf 3', logging: {output: 'b/log', maxSize: 99}, dirs: 'b'},
                  {name: 'c', shell: 'echo secret', logging: {output: 'none'}}]}",
     );
     assert_eq!(supervisor.wait(), 0);
     assert_eq!(["a.log.2", "a.log.1", "a.log"].map(|name| supervisor.lines(name)).concat(), numbers(2000));
-    assert_eq!((supervisor.lines("b.log"), supervisor.read("stderr")), (numbers(3), "bad\n".to_owned()));
+    assert_eq!((supervisor.lines("b/log"), supervisor.read("stderr")), (numbers(3), "bad\n".to_owned()));
     assert!(!supervisor.log().contains("secret"));
 }
 

@@ -55,6 +55,14 @@ fn health_fails_for_a_dead_service_and_strictly_for_any_failure() {
 }
 
 #[test]
+fn a_server_that_keeps_ending_well_at_once_is_reported_and_not_healthy() {
+    let mut supervisor = start("{jobs: [{name: 'a', exec: 'true', restarts: 'unlimited'}]}");
+    supervisor.await_log("a: it keeps ending at once");
+    eventually("health fails", || supervisor.cli(&["health"]).stdout.contains("does not stay up"));
+    supervisor.stop();
+}
+
+#[test]
 fn commands_take_several_jobs_or_all_and_go_on_after_a_failure() {
     let mut supervisor = start(
         "{jobs: [{name: 'a', exec: 'sleep 600'}, {name: 'b', exec: 'sleep 600'}, {name: 'once', shell: 'echo >> runs'}]}",

@@ -22,6 +22,16 @@ fn what_depends_on_a_disabled_job_does_not_wait_and_its_hooks_do_not_run() {
 }
 
 #[test]
+fn the_order_that_ran_through_a_disabled_job_still_holds() {
+    let mut supervisor = start(
+        "{jobs: [{name: 'init', exec: 'false'}, {name: 'migrate', exec: 'true', enabled: 'no', dependsOn: {init: 'exitSuccess'}},
+                 {name: 'web', exec: 'touch web', when: {source: 'migrate', once: 'exitSuccess'}}]}",
+    );
+    assert_eq!((supervisor.wait(), supervisor.exists("web")), (1, false));
+    assert!(!supervisor.log().contains("nothing here says when"));
+}
+
+#[test]
 fn a_job_without_autostart_waits_for_start_and_then_outlives_a_reload() {
     let config = |word: u8| {
         format!("{{jobs: [{{name: 'a', exec: 'sleep 60{word}', autostart: false, health: {{interval: 1}}}}]}}")

@@ -26,7 +26,8 @@ use crate::event::EventKind;
 use crate::logs::LIFECYCLE;
 use crate::rules::broker::{Notice, Subscriber};
 use crate::rules::job::{
-    Effect, Input, InstanceId, InstanceState, JobAction, JobMessage, Lifecycle, LogLevel, Member, NewJob, News,
+    Effect, Input, InstanceId, InstanceState, JobAction, JobMessage, Lifecycle, LogLevel, Member, NewJob, News, Phase,
+    Reason,
 };
 use crate::rules::supervision::SupervisionInput;
 use crate::task::Task;
@@ -174,7 +175,14 @@ impl JobState {
             Healthy => was_healthy,
             _ => false,
         };
-        if !is_said_already {
+        let has_ended_by_itself = matches!(
+            self.lifecycle().phase(),
+            Phase::Stopping(_, Reason::Finished | Reason::GaveUp) | Phase::Stopped(Reason::Finished | Reason::GaveUp)
+        );
+        if has_ended_by_itself && matches!(kind, EventKind::Stopping | EventKind::Stopped) {
+            // Its exit has said all that a reader of the pretty format needs.
+            tracing::debug!(job = %spec.name, "{kind}{}{detail}", if detail.is_empty() { "" } else { ": " });
+        } else if !is_said_already {
             tracing::debug!(target: LIFECYCLE, job = %spec.name, "{kind}{}{detail}", if detail.is_empty() { "" } else { ": " });
         }
     }

@@ -141,6 +141,10 @@ impl SpawnRequest {
         logger: &Logger,
     ) -> Result<Pid, Exit> {
         let job = self.job.as_deref();
+        if let Some(job) = job.filter(|_| !self.is_check) {
+            // First, since its log files may be in them.
+            process::make_folders(&job.settings).map_err(Exit::not_started)?;
+        }
         let stdout = self.stdout.open(self.is_terminal, logger)?;
         let stderr = match &self.stderr {
             Some(target) => target.open(self.is_terminal, logger)?,
@@ -165,12 +169,12 @@ impl SpawnRequest {
             has_watchdog.then_some("WATCHDOG_PID"),
         ];
         let pid_variables: Vec<&str> = pid_variables.into_iter().flatten().collect();
-        // A profile may be slow and have side effects, so it is not sourced for each probe. Nor are folders made.
+        // A profile may be slow and have side effects, so it is not sourced for each probe.
         let settings = match job.map(|job| &job.settings) {
-            Some(settings) if !self.is_check || (!settings.profile && settings.folders.is_empty()) => settings.clone(),
+            Some(settings) if !(self.is_check && settings.profile) => settings.clone(),
             settings => Arc::new(process::Settings {
                 profile: false,
-                folders: Vec::new(),
+
                 ..settings.map(|settings| (**settings).clone()).unwrap_or_default()
             }),
         };

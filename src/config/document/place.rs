@@ -124,6 +124,10 @@ impl<'a> Place<'a> {
         }
     }
 
+    pub fn is_set_aside(self) -> bool {
+        self.node.set_aside.get()
+    }
+
     /// Has decoding read this text in place of the value.
     pub fn amend(self, text: impl Into<String>) {
         self.document.amendments.borrow_mut().insert(self.node, text.into());

@@ -8,6 +8,7 @@ use crate::config::document::Place;
 const RUN_PARTS: &str = r#"[ -e "$1" ] || exit 0
 [ -d "$1" ] && [ -r "$1" ] || { echo "$1 is not a folder that can be read" >&2; exit 1; }
 for part in "$1"/*; do
+  case $part in *~ | *.dpkg-* | *.rpmsave | *.rpmnew) continue;; esac
   if [ ! -f "$part" ]; then :
   elif [ -x "$part" ]; then "$part" || { set -- $?; echo "$part failed with exit code $1" >&2; exit "$1"; }
   else echo "$part is not executable, so it is passed over" >&2

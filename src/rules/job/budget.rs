@@ -10,6 +10,8 @@ use crate::rules::pacing::doubled;
 pub(crate) const QUICK_RUN: Duration = Duration::from_secs(1);
 /// A job that keeps failing sooner than this is not serving.
 const SHORT_RUN: Duration = Duration::from_secs(10);
+/// So many successful runs in a row, each this short, are a loop too: the program has nothing to do, or detaches.
+const IDLE_LOOP: (u32, Duration) = (20, Duration::from_millis(100));
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Each start of a program that detaches may add a copy of it.
@@ -31,6 +33,7 @@ pub(super) struct Budget {
     /// Restarts since the last stable run.
     streak: u32,
     quick_failures: u32,
+    idle_runs: u32,
     /// Failures in a row that came within `SHORT_RUN`, and how long the last of those runs took.
     crashes: (u32, Duration),
     /// The runs that have left a daemon behind, since the last that lasted.
@@ -50,6 +53,8 @@ impl Budget {
         jitter: &mut fastrand::Rng,
     ) -> Decision {
         self.failed_starts = 0;
+        let is_idle = success && ran_for < IDLE_LOOP.1 && !spec.trigger.repeats();
+        self.idle_runs = if is_idle { self.idle_runs.saturating_add(1) } else { 0 };
         self.quick_failures = if !success && ran_for < QUICK_RUN { self.quick_failures.saturating_add(1) } else { 0 };
         self.crashes = (if !success && ran_for < SHORT_RUN { self.crashes.0.saturating_add(1) } else { 0 }, ran_for);
         if ran_for >= QUICK_RUN {
@@ -89,6 +94,14 @@ impl Budget {
         } else {
             Decision::RestartAfter(Duration::from_secs(self.failed_starts.into()))
         }
+    }
+
+    pub fn has_just_begun_idle_loop(&self) -> bool {
+        self.idle_runs == IDLE_LOOP.0
+    }
+
+    pub fn is_idle_loop(&self, age: Duration) -> bool {
+        self.idle_runs >= IDLE_LOOP.0 && age < QUICK_RUN
     }
 
     /// Whether it has failed twice running, and the process of this age has not clearly outlived the last.

@@ -272,6 +272,7 @@ impl Lifecycle {
         } else {
             Decision::Done
         };
+        let is_looping = instance.budget.has_just_begun_idle_loop();
         let was_service = !instance.spec.trigger.repeats() && (ran_for >= QUICK_RUN || !instance.checks.is_empty());
         let sequel = match decision {
             Decision::RestartAfter(delay) if delay.is_zero() => "; restarting".to_owned(),
@@ -293,6 +294,8 @@ impl Lifecycle {
                 if decision == Decision::GiveUp { LogLevel::Error } else { LogLevel::Warning },
                 format!("{description}{sequel}"),
             );
+        } else if is_looping {
+            self.note(LogLevel::Warning, format!("it keeps ending at once with {description}, and being restarted"));
         } else if success && was_service && !self.spec.is_foreground && self.closing.is_none() {
             self.note(LogLevel::Notice, format!("exited: {description}{sequel}"));
         }

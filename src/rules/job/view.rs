@@ -167,7 +167,8 @@ fn is_crashing(instance: &JobInstance, now: Instant) -> bool {
     let has_failed = instance.last_exit.as_ref().is_some_and(|last| last.grade == Grade::Failure);
     let age = instance.since.filter(|_| instance.pid.is_some()).map(|since| now.saturating_duration_since(since));
     let is_down = instance.gave_up || matches!(instance.state, InstanceState::BackingOff { .. });
-    has_failed && (is_down || instance.budget.is_crash_loop(age.unwrap_or_default()))
+    let age = age.unwrap_or_default();
+    (has_failed && (is_down || instance.budget.is_crash_loop(age))) || instance.budget.is_idle_loop(age)
 }
 
 fn instance_state(instance: &JobInstance) -> api::JobState {
