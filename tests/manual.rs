@@ -105,6 +105,7 @@ fn the_reference_names_every_command_and_route() {
 #[ignore = "needs root, unshare, ip, python3 and curl"]
 fn every_sample_runs() {
     let prelude = r#"set -eu; ip link set lo up
+        ip link add eth0 type veth peer eth1; ip address add 10.0.0.2/24 dev eth0; ip link set eth0 up
         for folder in /run /var/log /var/lib; do mount -t tmpfs none $folder; done
         mkdir /run/secrets bin; : > /run/secrets/web.env; ln -s "$PILOTLIGHT" bin/pilotlight; PATH=$PWD/bin:$PATH
         finish() { [ -z "${pid-}" ] || { kill $pid; wait $pid || [ $? = 143 ]; }; }

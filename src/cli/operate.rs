@@ -8,7 +8,7 @@ use super::arguments::{Remote, ReportedStatus, Shape, Target, Targets};
 use super::client::{Ask, Client, parse};
 use super::screen::{Screen, Tone};
 use super::{CliResult, Failure, complain, print, print_json, progress, render, status};
-use crate::api::JobState::{Backoff, Failed, Finished, Running, Starting, Stopped};
+use crate::api::JobState::{Backoff, Failed, Running, Starting, Stopped};
 use crate::api::{Action, Difference, EventView, HealthReport, JobState, LogLine, Overview, Progress, WatchView};
 use crate::logs::printable;
 use crate::net::{escape, join_host_port};

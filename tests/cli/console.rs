@@ -48,6 +48,7 @@ pub fn masked(text: &str) -> String {
     let masks = [
         (r"\d{4}-\d\d-\d\dT[\d:.]+Z", "[time]"),
         (r"[\d.]+ MiB", "[memory]"),
+        (r"[\d.]+%", "[cpu]"),
         (r"pid \d+", "pid [pid]"),
         (r"\d+( \+\d)? +(\d+m)?\d+s  ", "[pid]$1  [uptime]  "),
         (r"(?m)^(\[time\] \S+) \d+ ", "$1 [pid] "),

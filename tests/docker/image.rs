@@ -4,7 +4,7 @@ use super::engine::{Image, installed, static_binary};
 
 #[test]
 #[ignore = "needs the static binary"]
-fn the_static_binary_is_at_most_8_mb() {
+fn the_static_binary_is_at_most_10_mb() {
     let size = static_binary().metadata().unwrap().len();
     assert!(size <= 10_000_000, "{size} bytes");
 }

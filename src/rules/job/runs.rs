@@ -295,7 +295,7 @@ impl Lifecycle {
                 format!("{description}{sequel}"),
             );
         } else if is_looping {
-            self.note(LogLevel::Warning, format!("it keeps ending at once with {description}, and being restarted"));
+            self.note(LogLevel::Warning, format!("it keeps ending at once with {description}, and restarts"));
         } else if success && was_service && !self.spec.is_foreground && self.closing.is_none() {
             self.note(LogLevel::Notice, format!("exited: {description}{sequel}"));
         }
