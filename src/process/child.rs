@@ -4,7 +4,8 @@
 //! cannot panic. Ids change by raw system calls, because libc's wrappers would signal our threads.
 
 use std::ffi::{CStr, CString, c_char, c_int, c_long, c_uint, c_void};
-use std::os::fd::RawFd;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 
@@ -61,17 +62,41 @@ pub(super) struct ExecPlan<'a> {
     pub oom_score: Option<&'a str>,
     pub user: &'a UserChange,
     pub workdir: Option<&'a CStr>,
-    pub failure: Option<(SpawnStep, Errno)>,
+    pub failure: Option<Failure>,
+    /// Where the child may have only a copy of our memory: a pipe that takes the failure, or closes at the exec.
+    pub report: Option<RawFd>,
+}
+
+pub(super) type Failure = (SpawnStep, Errno);
+
+/// Waits until the child has executed its program, or has written to the other end why it cannot.
+pub(super) fn read_report(pipe: &OwnedFd) -> Option<Failure> {
+    let mut failure = MaybeUninit::<Failure>::uninit();
+    loop {
+        // SAFETY: only `run` writes here, one whole value at once. The names in it are statics, which lie at the
+        // same addresses in a copy of our memory.
+        unsafe {
+            match Errno::result(libc::read(pipe.as_raw_fd(), failure.as_mut_ptr().cast(), size_of::<Failure>())) {
+                Err(Errno::EINTR) => {}
+                read => return (read == Ok(size_of::<Failure>() as isize)).then(|| failure.assume_init()),
+            }
+        }
+    }
 }
 
 /// The entry point for `clone`. `plan` points to a `Plan` that nothing else touches meanwhile.
 pub(super) extern "C" fn run(plan: *mut c_void) -> c_int {
     // SAFETY: the spawner passes a live, exclusive `Plan` and stays suspended until we exec or exit.
     let plan = unsafe { &mut *plan.cast::<ExecPlan<'_>>() };
-    plan.failure = Some(match plan.prepare() {
+    let failure: Failure = match plan.prepare() {
         Ok(()) => plan.exec(),
         Err(step) => (step, Errno::last()),
-    });
+    };
+    plan.failure = Some(failure);
+    if let Some(pipe) = plan.report {
+        // SAFETY: the kernel reads a live value of that size.
+        unsafe { libc::write(pipe, (&raw const failure).cast(), size_of::<Failure>()) };
+    }
     127
 }
 
@@ -152,16 +177,21 @@ impl ExecPlan<'_> {
                     succeeded(libc::dup2(source, target), SpawnStep::Descriptors)?;
                 }
             }
-            // Where this is refused, close-on-exec does the same work.
+            // Where this is refused, or would close the report's pipe, close-on-exec does the same work.
+            let close = |first: c_uint, last: c_uint| {
+                if self.report.is_none() {
+                    libc::syscall(libc::SYS_close_range, first, last, 0);
+                }
+            };
             let mut first_unwanted: c_uint = if self.descriptors[3].is_some() { 4 } else { 3 };
             for &kept in self.kept {
                 if kept.unsigned_abs() > first_unwanted {
-                    libc::syscall(libc::SYS_close_range, first_unwanted, kept - 1, 0);
+                    close(first_unwanted, kept.unsigned_abs() - 1);
                 }
                 libc::fcntl(kept, libc::F_SETFD, 0);
                 first_unwanted = kept.unsigned_abs() + 1;
             }
-            libc::syscall(libc::SYS_close_range, first_unwanted, c_uint::MAX, 0);
+            close(first_unwanted, c_uint::MAX);
         }
         Ok(())
     }

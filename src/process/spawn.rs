@@ -13,10 +13,10 @@ use std::sync::atomic::{AtomicI32, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, SigmaskHow};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, pipe2};
 
 use super::child::{self, ExecPlan, PID_ROOM, SpawnStep};
 use super::credentials::{self, UserChange};
@@ -104,6 +104,8 @@ pub(crate) struct Spawner {
     stack: Box<[u8]>,
     descriptor_limit: Rlimit,
     shares_table: bool,
+    /// QEMU forks where it is asked to share memory, and does not suspend the parent.
+    is_emulated: bool,
 }
 
 fn duplicate_low(descriptor: BorrowedFd<'_>) -> io::Result<OwnedFd> {
@@ -132,6 +134,7 @@ impl Spawner {
             stack: vec![0; STACK_BYTES].into(),
             descriptor_limit: own::raise_descriptor_limit(),
             shares_table: true,
+            is_emulated: false,
         })
     }
 
@@ -216,6 +219,7 @@ impl Spawner {
             user,
             workdir: workdir.as_deref(),
             failure: None,
+            report: None,
         };
 
         let filled = self
@@ -229,6 +233,7 @@ impl Spawner {
         if matches!(result, Err((SpawnStep::UnshareDescriptors, _) | (SpawnStep::Clone, Errno::EINVAL))) {
             // Old kernels and some seccomp profiles refuse close_range, and QEMU refuses CLONE_FILES.
             self.shares_table = false;
+            self.is_emulated |= matches!(result, Err((SpawnStep::Clone, _)));
             own::close_descriptors_on_exec();
             result = self.clone_and_exec(&mut plan, launch.child);
         }
@@ -251,7 +256,9 @@ impl Spawner {
             .max()
             .unwrap_or(0);
         plan.unshare_from = self.shares_table.then_some(highest.unsigned_abs() + 1);
-        plan.failure = None;
+        let report = self.is_emulated.then(|| pipe2(OFlag::O_CLOEXEC)).transpose();
+        let report = report.map_err(|errno| (SpawnStep::Descriptors, errno))?;
+        (plan.failure, plan.report) = (None, report.as_ref().map(|(_, writer)| writer.as_raw_fd()));
         let sharing = if self.shares_table { libc::CLONE_FILES } else { 0 };
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_PARENT_SETTID | libc::SIGCHLD | sharing;
         let stack_top = self.stack.as_mut_ptr_range().end.map_addr(|address| address & !15);
@@ -273,6 +280,10 @@ impl Spawner {
 
         // A child that failed is left to be reaped like an orphan.
         let pid = pid.map_err(|errno| (SpawnStep::Clone, errno))?;
+        if let Some((reader, writer)) = report {
+            drop(writer);
+            plan.failure = child::read_report(&reader);
+        }
         plan.failure.map_or(Ok(Pid::from_raw(pid)), Err)
     }
 }

@@ -66,3 +66,14 @@ fn jobs_start_under_qemu_which_cannot_share_a_descriptor_table() {
     assert_eq!(supervisor.wait(), 3);
     assert!(supervisor.log().contains(" emulated\n"));
 }
+
+#[test]
+#[ignore = "needs qemu-user"]
+fn a_start_that_fails_under_qemu_names_its_cause() {
+    let sandbox = Sandbox::new();
+    sandbox.configure("{jobs: [{name: 'a', exec: 'true', workdir: 'nowhere', essential: true}]}");
+    let mut command = sandbox.command(format!("qemu-{}", std::env::consts::ARCH));
+    let mut supervisor = sandbox.launch(command.args([under_test(), "-config", "config.json5"]), |_| {});
+    assert_eq!(supervisor.wait(), 126);
+    assert!(supervisor.log().contains("working folder nowhere"), "{}", supervisor.log());
+}
