@@ -202,9 +202,12 @@ impl Lifecycle {
             Input::Command(command) => self.command(command, now),
         }
         self.settle(now);
-        // Health can also come without a result, as when a failing check is removed.
-        let is_said = || self.effects.iter().any(|effect| matches!(effect, Effect::Emit(EventKind::Healthy, _)));
-        if health != Some(Status::Passing) && self.health() == Some(Status::Passing) && !is_said() {
+        // Health can also come without a result, as when a failing check is removed or a new set takes over.
+        let last_said = self.effects.iter().rev().find_map(|effect| match effect {
+            Effect::Emit(kind @ (EventKind::Healthy | EventKind::Unhealthy), _) => Some(*kind == EventKind::Healthy),
+            _ => None,
+        });
+        if self.health() == Some(Status::Passing) && !last_said.unwrap_or(health == Some(Status::Passing)) {
             self.emit(EventKind::Healthy, "");
         }
         std::mem::take(&mut self.effects)
@@ -333,6 +336,7 @@ impl Lifecycle {
             self.advance_rollout(now);
             let all_idle = self.rollout.is_none() && self.instances.iter().all(JobInstance::is_idle);
             match self.phase {
+                Phase::Waiting if self.is_rolling() && self.blocked.is_some() => self.note_obstacle(now),
                 Phase::Waiting if self.is_rolling() => {}
                 Phase::Waiting => self.leave_waiting(now),
                 Phase::Active if all_idle && self.current().any(|instance| instance.gave_up) => {

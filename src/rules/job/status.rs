@@ -53,7 +53,7 @@ impl Lifecycle {
     pub fn last_exit(&self) -> Option<&LastExit> {
         let exits = self.current().filter_map(|instance| Some((instance, instance.last_exit.as_deref()?)));
         let weight = |(instance, last): &(&JobInstance, &LastExit)| {
-            (instance.gave_up, if instance.is_running() { Grade::Success } else { last.grade }, last.at)
+            (if instance.is_running() { Grade::Success } else { last.grade }, instance.gave_up, last.at)
         };
         exits.max_by_key(weight).map(|(_, last)| last)
     }

@@ -111,7 +111,7 @@ impl Lifecycle {
     }
 
     /// Follows whether what the job waits for can still come, and says once that it cannot.
-    fn note_obstacle(&mut self, now: Instant) {
+    pub(super) fn note_obstacle(&mut self, now: Instant) {
         // Jobs that wait for this one's timeout must get their event.
         let timeout_matters = self.wiring.timeout_observed && self.spec.trigger_timeout.is_some();
         let obstacle = self.gate.obstacle(&self.spec).filter(|_| !timeout_matters);

@@ -18,9 +18,11 @@ fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
 }
 
-/// Runs `SCHEDULES` of them from `FIRST_SEED` on. `prepare` gives what ten in a row share, and its text for a failure.
+/// How many schedules in a row share what is prepared for them.
+const SHARING: u64 = 10;
+
+/// Runs `SCHEDULES` of them from `FIRST_SEED` on. `prepare` gives what they share, and its text for a failure.
 fn run_schedules<T>(prepare: impl Fn(&mut Rng) -> (T, String), simulate: impl Fn(&T, u64)) {
-    const SHARING: u64 = 10;
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (first, count) = (setting("FIRST_SEED", 0), setting("SCHEDULES", 3000));
     let mut prepared = None;

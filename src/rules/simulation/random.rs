@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::processes::Manners;
 use super::world::{ModelJob, World};
-use super::{pick, run_schedules};
+use super::{SHARING, pick, run_schedules};
 use crate::config::Config;
 use crate::config::restart::{Limit, RestartMode, RestartPolicy};
 use crate::config::tests::load;
@@ -228,4 +228,13 @@ fn assert_within_budget(job: &ModelJob) {
 #[test]
 fn no_order_of_inputs_breaks_an_invariant() {
     run_schedules(random_files, simulate);
+}
+
+/// Orders that are too rare for the usual number of schedules: a switch of traffic in the step that finds the old set
+/// unhealthy, a dependency that returns during a waiting job's deploy, and a replica that gives up with exit code 0.
+#[test]
+fn rare_orders_break_no_invariant() {
+    for seed in [9412, 53025, 38481] {
+        simulate(&random_files(&mut Rng::with_seed(seed / SHARING)).0, seed);
+    }
 }
