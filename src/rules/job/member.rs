@@ -56,7 +56,7 @@ pub(crate) struct Summary {
     pub outlook: Outlook,
     /// As a file defined it. Scaling by hand does not show here.
     pub definition: Arc<JobSpec>,
-    /// The definition that a rollout is taking it to.
+    /// The definition that a rollout is taking it to, or was when the job was closed.
     pub incoming: Option<Arc<JobSpec>>,
     /// Its latest run was for another job's deploy, which is all that a failure ends.
     pub runs_for_deploy: bool,

@@ -278,7 +278,10 @@ impl Lifecycle {
     }
 
     fn summary(&self, outlook: Outlook) -> Summary {
-        let (definition, incoming) = (self.definition.clone(), self.incoming().cloned());
+        // The instances of a rollout that a reload has cut short still stop by their own definition.
+        let mut specs = self.instances.iter().map(|instance| &instance.spec);
+        let left = self.closing.and_then(|_| specs.find(|spec| !Arc::ptr_eq(spec, &self.definition)));
+        let (definition, incoming) = (self.definition.clone(), self.incoming().or(left).cloned());
         Summary { outlook, definition, incoming, runs_for_deploy: self.runs_for_deploy }
     }
 

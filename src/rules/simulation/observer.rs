@@ -384,7 +384,7 @@ impl World {
             assert_eq!(healthy == Some(true), view.health == Health::Healthy, "`wait {name} healthy` on {view:?}");
         }
         let all_succeeded = job.current().all(|instance| job.seen.exits.get(&instance.id) == Some(&Exit::Code(0)));
-        let was_stopped = !job.seen.signals.is_empty() || !job.seen.times_of(EventKind::Stopped).is_empty();
+        let was_stopped = !job.seen.signals.is_empty() || !job.seen.times_of(EventKind::Stopping).is_empty();
         assert!(succeeded != Some(true) || all_succeeded || was_stopped, "`wait {name} exitSuccess` on {view:?}");
         assert!(
             succeeded != Some(true) || view.state != JobState::Failed || was_stopped,

@@ -231,10 +231,11 @@ fn no_order_of_inputs_breaks_an_invariant() {
 }
 
 /// Orders that are too rare for the usual number of schedules: a switch of traffic in the step that finds the old set
-/// unhealthy, a dependency that returns during a waiting job's deploy, and a replica that gives up with exit code 0.
+/// unhealthy, a dependency that returns during a waiting job's deploy, a replica that gives up with exit code 0, and
+/// shutdowns that overtake a reload, of a held job and of one in mid-rollout.
 #[test]
 fn rare_orders_break_no_invariant() {
-    for seed in [9412, 53025, 38481] {
+    for seed in [9412, 53025, 38481, 178336, 40508] {
         simulate(&random_files(&mut Rng::with_seed(seed / SHARING)).0, seed);
     }
 }

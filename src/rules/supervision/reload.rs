@@ -172,6 +172,11 @@ impl Supervision {
             let rewire = Input::Rewire { wiring, waits_again: !(waiting.is_empty() && plan.roll.is_empty()) };
             self.effects.push(SupervisionEffect::Job(key, JobMessage::Input(rewire, Some(self.reload_work.busy()))));
         }
+        // One that stays stopped hears so at once, since a shutdown may come before the others begin.
+        for (key, _) in waiting.iter().filter(|(_, begin)| matches!(begin, Input::Begin { is_held: true })) {
+            let hold = JobMessage::Input(Input::Begin { is_held: true }, Some(self.reload_work.busy()));
+            self.effects.push(SupervisionEffect::Job(*key, hold));
+        }
         for (key, _) in waiting.iter().filter(|_| self.maintenance) {
             self.effects.push(SupervisionEffect::Job(*key, Input::Maintenance(true).into()));
         }
