@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
-use crate::support::{Ran, Sandbox, Supervisor, eventually_some, under_test};
+use crate::support::{Ran, Sandbox, Supervisor, eventually_some};
 
 /// An example, with a folder to run in.
 pub struct Example {
@@ -15,7 +15,7 @@ pub struct Example {
 
 impl Example {
     pub fn new(name: &str) -> Self {
-        let program = Path::new(under_test()).with_file_name("examples").join(name);
+        let program = Path::new(env!("CARGO_BIN_EXE_pilotlight")).with_file_name("examples").join(name);
         assert!(program.exists(), "`cargo test --test` builds no examples; run `cargo build --examples` first");
         Self { program, sandbox: Sandbox::new() }
     }
