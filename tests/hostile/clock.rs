@@ -1,7 +1,11 @@
 //! Steps of the wall clock, which libfaketime shows to one supervisor alone.
 
 use super::rig::{CANARY, assert_supervises_and_stops};
-use crate::support::{Ran, Sandbox, Supervisor, eventually};
+use crate::support::{Sandbox, Supervisor, eventually};
+
+/// The loader expands `$LIB`. The `faketime` command would tell this path, but fails whenever an earlier process
+/// with its pid has left a semaphore.
+const LIBFAKETIME: &str = "/usr/$LIB/faketime/libfaketimeMT.so.1";
 
 const JOBS: &str = "
     {name: 'ticker', shell: 'echo tick; echo >> ticks', when: {interval: '50ms'}, timeout: '10m'},
@@ -10,12 +14,11 @@ const JOBS: &str = "
 
 fn start_with_own_clock(jobs: &str) -> Supervisor {
     let sandbox = Sandbox::new();
-    let library = Ran::of(sandbox.command("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])).ok();
     sandbox.write("offset", "+0\n");
     sandbox.configure(&format!("{{jobs: [{CANARY}, {jobs}]}}"));
     // A static binary loads no library, so this is always the one that cargo has built.
     sandbox.launch(sandbox.command(env!("CARGO_BIN_EXE_pilotlight")).args(["-config", "config.json5"]), |command| {
-        command.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", sandbox.path("offset"));
+        command.env("LD_PRELOAD", LIBFAKETIME).env("FAKETIME_TIMESTAMP_FILE", sandbox.path("offset"));
         command.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     })
 }
