@@ -110,7 +110,9 @@ impl ModelJob {
                 indexes.sort_unstable();
                 assert!(indexes.into_iter().eq(0..spec.replicas), "{} has lost count of its instances", spec.name);
                 assert!(instances.iter().all(|instance| instance.spec == *spec), "{} is left mixed", spec.name);
-                assert!(result.is_ok() || spec == old, "{} keeps a definition that has failed", spec.name);
+                // Another job's deploy may have been waiting to run it from the file.
+                let is_redefined = result.is_ok() || lifecycle.runs_for_deploy();
+                assert!(is_redefined || spec == old, "{} keeps a definition that has failed", spec.name);
             }
         }
     }
@@ -350,11 +352,9 @@ impl World {
         assert!(view.health != Health::Healthy || is_up, "{name} is healthy without a process");
         let mut passing = job.current().filter(|instance| instance.health() == Some(crate::Status::Passing));
         let is_serving = view.state == JobState::Running && lifecycle.spec().service.is_some() && !in_maintenance;
-        let was_never_paused = |instance: &JobInstance| instance.has_passed;
-        assert!(
-            job.is_listed() || !is_serving || !passing.any(was_never_paused),
-            "{name} is healthy and not in the catalog"
-        );
+        // While a rollout is undone, an instance can still be of a release that has no service.
+        let is_due = |instance: &JobInstance| instance.has_passed && instance.spec.service.is_some();
+        assert!(job.is_listed() || !is_serving || !passing.any(is_due), "{name} is healthy and not in the catalog");
     }
 
     fn observe_waits(&mut self, position: usize, view: &JobView) {
