@@ -7,7 +7,7 @@ use std::process::Command;
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
 use nix::errno::Errno;
 
-use crate::support::{Sandbox, under_test};
+use crate::support::{Sandbox, Supervisor, under_test};
 
 fn refuse_close_range(command: &mut Command, errno: Errno) {
     let step = |code: u32, k: u32, skip_if_not: u8| libc::sock_filter { code: code as u16, jt: 0, jf: skip_if_not, k };
@@ -56,13 +56,17 @@ fn jobs_get_only_their_own_streams_whether_or_not_close_range_is_refused() {
 }
 
 /// Docker runs the images of other architectures this way.
+fn start_under_qemu(config: &str) -> Supervisor {
+    let sandbox = Sandbox::new();
+    sandbox.configure(config);
+    let mut command = sandbox.command(format!("qemu-{}", std::env::consts::ARCH));
+    sandbox.launch(command.args([under_test(), "-config", "config.json5"]), |_| {})
+}
+
 #[test]
 #[ignore = "needs qemu-user"]
 fn jobs_start_under_qemu_which_cannot_share_a_descriptor_table() {
-    let sandbox = Sandbox::new();
-    sandbox.configure("{jobs: [{name: 'a', shell: 'echo emulated; exit 3', essential: true}]}");
-    let mut command = sandbox.command(format!("qemu-{}", std::env::consts::ARCH));
-    let mut supervisor = sandbox.launch(command.args([under_test(), "-config", "config.json5"]), |_| {});
+    let mut supervisor = start_under_qemu("{jobs: [{name: 'a', shell: 'echo emulated; exit 3', essential: true}]}");
     assert_eq!(supervisor.wait(), 3);
     assert!(supervisor.log().contains(" emulated\n"));
 }
@@ -70,10 +74,7 @@ fn jobs_start_under_qemu_which_cannot_share_a_descriptor_table() {
 #[test]
 #[ignore = "needs qemu-user"]
 fn a_start_that_fails_under_qemu_names_its_cause() {
-    let sandbox = Sandbox::new();
-    sandbox.configure("{jobs: [{name: 'a', exec: 'true', workdir: 'nowhere', essential: true}]}");
-    let mut command = sandbox.command(format!("qemu-{}", std::env::consts::ARCH));
-    let mut supervisor = sandbox.launch(command.args([under_test(), "-config", "config.json5"]), |_| {});
+    let mut supervisor = start_under_qemu("{jobs: [{name: 'a', exec: 'true', workdir: 'nowhere', essential: true}]}");
     assert_eq!(supervisor.wait(), 126);
     assert!(supervisor.log().contains("working folder nowhere"), "{}", supervisor.log());
 }
