@@ -9,7 +9,9 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use paths::{DEFAULT_SOCKET, fallback_socket, fallback_sockets_of_init, scratch_folder};
+pub(crate) use paths::{
+    DEFAULT_SOCKET, private_sockets, temporary_folders, unique_private_socket, usual_private_socket,
+};
 pub(crate) use words::{Conclusion, Health, JobState, Release, Stage};
 
 use crate::catalog::Instance;
@@ -19,6 +21,15 @@ use crate::logs::TailLine;
 
 /// The header of `/v3/logs` that lists the raw jobs among those asked for, percent-encoded.
 pub(crate) const UNKEPT_JOBS: &str = "pilotlight-raw-jobs";
+
+/// What tells one supervisor from another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SupervisorIdentity {
+    /// In its own PID namespace.
+    pub pid: i32,
+    /// As `Origin::name` gives it.
+    pub config: Option<String>,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Overview {

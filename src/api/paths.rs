@@ -3,27 +3,51 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use nix::unistd::geteuid;
+
 pub(crate) const DEFAULT_SOCKET: &str = "/var/run/containerpilot.socket";
-const SHARED_MEMORY: &str = "/dev/shm";
+const FOLDER_PREFIX: &str = "pilotlight-";
+const SOCKET_NAME: &str = "control.socket";
 
-/// Where the socket goes, in a folder of our own, if the default cannot be bound.
-pub(crate) fn fallback_socket() -> PathBuf {
-    private_socket(&scratch_folder(), nix::unistd::geteuid().as_raw())
+/// The folders in which a supervisor makes a private one if it cannot bind the default. A container has /dev/shm
+/// even with an empty image or a read-only root.
+pub(crate) fn temporary_folders() -> [PathBuf; 2] {
+    [std::env::temp_dir(), "/dev/shm".into()]
 }
 
-/// Where the fallback of PID 1 would be. Root in another user's container cannot ask it.
-pub(crate) fn fallback_sockets_of_init() -> impl Iterator<Item = PathBuf> {
-    let uid = std::fs::metadata("/proc/1").ok().map(|process| process.uid()).filter(|uid| *uid != 0);
-    uid.into_iter()
-        .flat_map(|uid| [std::env::temp_dir(), SHARED_MEMORY.into()].map(|folder| private_socket(&folder, uid)))
+/// The socket in `folder` of a user's first supervisor.
+pub(crate) fn usual_private_socket(folder: &Path, uid: u32) -> PathBuf {
+    folder.join(format!("{FOLDER_PREFIX}{uid}")).join(SOCKET_NAME)
 }
 
-fn private_socket(folder: &Path, uid: u32) -> PathBuf {
-    folder.join(format!("pilotlight-{uid}/control.socket"))
+/// A socket in `folder` that no other supervisor has.
+pub(crate) fn unique_private_socket(folder: &Path) -> PathBuf {
+    folder.join(format!("{FOLDER_PREFIX}{:016x}", fastrand::u64(..))).join(SOCKET_NAME)
 }
 
-/// A container has /dev/shm even with an empty image or a read-only root.
-pub(crate) fn scratch_folder() -> PathBuf {
-    let is_writable = |folder: &PathBuf| nix::unistd::access(folder, nix::unistd::AccessFlags::W_OK).is_ok();
-    Some(std::env::temp_dir()).filter(is_writable).unwrap_or_else(|| SHARED_MEMORY.into())
+/// The sockets in private folders: first those at the usual place, and then those of further supervisors.
+///
+/// Anyone can make a folder of such a name, so only those of the caller, of root and of PID 1's user count.
+pub(crate) fn private_sockets() -> [Vec<PathBuf>; 2] {
+    let init = std::fs::metadata("/proc/1").map_or(0, |process| process.uid());
+    let trusted = [geteuid().as_raw(), init, 0];
+    let (mut usual, mut further) = (Vec::new(), Vec::new());
+    // The supervisor may have been started without the caller's TMPDIR.
+    for folder in temporary_folders().into_iter().chain(["/tmp".into()]) {
+        let entries = std::fs::read_dir(&folder).into_iter().flatten().flatten();
+        for entry in entries.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(FOLDER_PREFIX.as_bytes()))
+        {
+            let Some(owner) = entry.metadata().ok().filter(|found| found.is_dir()).map(|found| found.uid()) else {
+                continue;
+            };
+            let socket = entry.path().join(SOCKET_NAME);
+            let list = if socket == usual_private_socket(&folder, owner) { &mut usual } else { &mut further };
+            let place = trusted.iter().position(|uid| *uid == owner).map(|rank| (rank, socket));
+            list.extend(place.filter(|place| !list.contains(place)));
+        }
+    }
+    [usual, further].map(|mut list| {
+        list.sort_by_key(|(rank, _)| *rank);
+        list.into_iter().map(|(_, socket)| socket).collect()
+    })
 }

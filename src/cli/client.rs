@@ -1,25 +1,27 @@
-//! Finds a running supervisor's control socket, and talks to it.
+//! Talks to a running supervisor through its control socket.
 
-use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use http::Method;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::locate::{Addressee, Naming};
 use super::{CliResult, Failure};
-use crate::api::{DEFAULT_SOCKET, fallback_socket, fallback_sockets_of_init};
-use crate::config::{Loader, Origin};
-use crate::net::{Endpoint, HttpClient, TlsSettings, next_chunk};
-use crate::process::Environment;
+use crate::config::Loader;
+use crate::net::sender::pass_credentials;
+use crate::net::{Endpoint, HttpClient, TlsSettings, connect_unix, next_chunk};
 
 /// How long a request that needs no waiting may take. A reload reads files, and gets the most.
 const PATIENCE: Duration = Duration::from_secs(40);
 
 #[derive(Clone)]
 pub(super) struct Client {
-    socket: PathBuf,
+    addressee: Arc<Addressee>,
+    /// Set by the first request, and cleared when nothing answers there: the path may pass to another supervisor.
+    located: Arc<Mutex<Option<PathBuf>>>,
     /// Why the file could not say where the socket is.
     unreadable: Option<String>,
 }
@@ -61,52 +63,45 @@ impl Ask {
 }
 
 impl Client {
-    pub fn find(loader: &Loader) -> Self {
-        if let Some(socket) = loader
-            .socket
-            .clone()
-            .or_else(|| std::env::var_os("PILOTLIGHT_SOCKET").filter(|path| !path.is_empty()).map(Into::into))
-        {
-            return Self { socket, unreadable: None };
-        }
-        let from_file = if matches!(loader.origin, Origin::File(_) | Origin::Inline(_)) {
-            loader.control_socket(&Environment::inherited())
-        } else {
-            Ok(None)
-        };
-        let usual = || {
-            let mut candidates =
-                [DEFAULT_SOCKET.into(), fallback_socket()].into_iter().chain(fallback_sockets_of_init());
-            let listening = candidates.find(|path: &PathBuf| std::os::unix::net::UnixStream::connect(path).is_ok());
-            listening.or_else(socket_of_init).or_else(socket_of_supervisord).unwrap_or_else(|| DEFAULT_SOCKET.into())
-        };
-        Self {
-            socket: from_file.clone().ok().flatten().unwrap_or_else(usual),
-            unreadable: from_file.err().map(|error| error.to_string()),
-        }
+    pub fn new(loader: &Loader, naming: Naming) -> Self {
+        let (addressee, unreadable) = Addressee::of(loader, naming);
+        Self { addressee: Arc::new(addressee), located: Arc::default(), unreadable }
     }
 
-    pub fn socket(&self) -> &Path {
-        &self.socket
+    fn located(&self) -> MutexGuard<'_, Option<PathBuf>> {
+        self.located.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn socket(&self) -> Result<PathBuf, String> {
+        let mut located = self.located();
+        let socket = located.take().map_or_else(|| self.addressee.locate(PATIENCE), Ok);
+        socket.map(|socket| located.insert(socket).clone()).map_err(|why| self.with_file_error(why))
+    }
+
+    fn with_file_error(&self, why: String) -> String {
+        match &self.unreadable {
+            Some(error) => format!("{why}\nand the file cannot say where its socket is:\n{error}"),
+            None => why,
+        }
     }
 
     /// Calls `each` for every line of the answer as it comes. An answer that is plain text and no
     /// success becomes the error.
     pub fn lines(&self, ask: Ask, mut each: impl FnMut(&str) -> CliResult) -> CliResult {
-        let socket = self.socket.display();
+        let path = self.socket().map_err(Failure::Error)?;
+        let socket = path.display();
         let exchange = async {
-            let client = HttpClient::new(Endpoint::Unix(self.socket.clone()), TlsSettings::default());
+            let client = HttpClient::new(Endpoint::Unix(path.clone()), TlsSettings::default());
             let request = client.request(ask.method, &ask.path).header("Connection", "close");
-            let sent = client.send(request, ask.body.map(|body| body.to_string()).unwrap_or_default());
+            let sent = async {
+                let stream = connect_unix(&path).await.map_err(|error| error.to_string())?;
+                pass_credentials(&stream);
+                client.send_over(stream, request, ask.body.map(|body| body.to_string()).unwrap_or_default()).await
+            };
             let mut response = sent.await.map_err(|error| {
-                let file = self
-                    .unreadable
-                    .as_ref()
-                    .map(|why| format!("\nand the file cannot say where its socket is:\n{why}"))
-                    .unwrap_or_default();
-                Failure::Error(format!(
-                    "no supervisor answers at {socket}: {error}; name its socket with --socket{file}"
-                ))
+                *self.located() = None;
+                let why = format!("no supervisor answers at {socket}: {error}; name its socket with --socket");
+                Failure::Error(self.with_file_error(why))
             })?;
             for job in response
                 .headers()
@@ -164,28 +159,4 @@ pub(super) fn parse<T: DeserializeOwned>(line: &str) -> Result<T, Failure> {
 
 pub(super) fn nonsense(error: serde_json::Error) -> Failure {
     Failure::Error(format!("the supervisor's answer makes no sense to this version: {error}"))
-}
-
-/// Where PID 1 listens, if it is this program. `docker exec` passes on neither the entrypoint's flags
-/// nor the variables that it sets.
-fn socket_of_init() -> Option<PathBuf> {
-    let program = std::fs::read_link("/proc/1/exe").ok()?;
-    if program != std::env::current_exe().ok()? && !program.ends_with("supervisord") {
-        return None;
-    }
-    let open: HashSet<PathBuf> =
-        std::fs::read_dir("/proc/1/fd").ok()?.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok()).collect();
-    let table = std::fs::read("/proc/1/net/unix").ok()?;
-    String::from_utf8_lossy(&table).lines().find_map(|row| {
-        let (columns, path) = row.split_at(row.find(" /")?);
-        open.contains(Path::new(&format!("socket:[{}]", columns.split_whitespace().last()?)))
-            .then(|| path.trim_start().into())
-    })
-}
-
-/// The socket of supervisord's default file, if something listens there.
-fn socket_of_supervisord() -> Option<PathBuf> {
-    let file = super::supervisord::default_file("supervisord".as_ref()).ok()?;
-    let socket = Loader::new(Origin::File(file), Default::default()).control_socket(&Environment::inherited()).ok()?;
-    socket.filter(|socket| std::os::unix::net::UnixStream::connect(socket).is_ok())
 }

@@ -6,6 +6,7 @@ mod files;
 mod getopt;
 mod graph;
 mod legacy;
+mod locate;
 mod operate;
 mod progress;
 mod render;
@@ -22,6 +23,7 @@ use crate::config::{BareCommand, ConfigError, Loader, Origin, Plugins};
 use crate::process::own;
 use crate::run::{Tenancy, run};
 use arguments::{Arguments, Command};
+use locate::Naming;
 
 /// Why a command did not succeed.
 #[derive(Debug)]
@@ -82,6 +84,13 @@ pub(crate) fn main(words: Vec<OsString>, plugins: Plugins) -> u8 {
 }
 
 fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
+    let naming = if arguments.is_containerpilot {
+        Naming::SocketOnly
+    } else if arguments.config.is_some() || arguments.procfile.is_some() {
+        Naming::Exact
+    } else {
+        Naming::ByVariable
+    };
     let named =
         arguments.config.take().or_else(|| std::env::var_os("CONTAINERPILOT")).filter(|value| !value.is_empty());
     let origin =
@@ -97,7 +106,7 @@ fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
     if arguments.legacy.out.is_some() && !arguments.legacy.template {
         complain("warning: `-out` has no effect without `-template`");
     }
-    let connect = || client::Client::find(&loader);
+    let connect = || client::Client::new(&loader, naming);
     match arguments.command.take() {
         Some(Command::Local(command)) => files::run(command, loader)?,
         Some(Command::Remote(command)) => operate::run(command, &connect())?,

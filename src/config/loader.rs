@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::ffi::OsString;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
@@ -38,6 +39,21 @@ impl Origin {
             Some(text) if text.trim_start().starts_with('{') => Self::Inline(text.to_owned()),
             Some(text) => Self::File(text.strip_prefix("file://").unwrap_or(text).into()),
             None => Self::File(value.into()),
+        }
+    }
+
+    /// What a command names a supervisor by: its file's absolute path, or a hash of a configuration that is given
+    /// as text, which may hold secrets. Links are left as they are, since they may be moved while it runs.
+    pub fn name(&self) -> Option<String> {
+        match self {
+            Self::File(path) | Self::Procfile(path) => {
+                Some(std::path::absolute(path).unwrap_or_else(|_| path.clone()).to_string_lossy().into_owned())
+            }
+            Self::Inline(text) => {
+                let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(text.trim());
+                Some(format!("inline configuration {hash:016x}"))
+            }
+            Self::Values(_) | Self::Nothing => None,
         }
     }
 

@@ -16,9 +16,8 @@ use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::UnixStream;
 
-use super::{Endpoint, TlsSettings, connect, connect_tls, join_host_port};
+use super::{Endpoint, TlsSettings, connect, connect_tls, connect_unix, join_host_port};
 use crate::task::detach;
 
 /// How long after its last request a connection is used again. Consul closes idle ones some time later.
@@ -67,10 +66,7 @@ impl HttpClient {
 
     /// Gives the head of the answer. An idempotent request that a kept connection fails is sent once more.
     pub async fn send(&self, request: request::Builder, body: String) -> Result<Response<Incoming>, String> {
-        let mut request = request.body(body).map_err(|error| format!("the request is not valid: {error}"))?;
-        if !request.method().is_safe() && request.body().is_empty() {
-            request.headers_mut().insert(header::CONTENT_LENGTH, HeaderValue::from(0));
-        }
+        let request = complete(request, body)?;
         if let Some(kept) = self.take_kept() {
             match self.send_on(kept, request.clone()).await {
                 Err(_) if request.method().is_idempotent() => {}
@@ -78,16 +74,17 @@ impl HttpClient {
             }
         }
         let stream = open(&self.endpoint, &self.tls, Some(b"http/1.1")).await.map_err(|error| error.to_string())?;
-        let mut builder = Builder::new();
-        builder.max_headers(ANSWER_FIELDS).allow_obsolete_multiline_headers_in_responses(true);
-        builder.allow_spaces_after_header_name_in_responses(true);
-        let (sender, connection) = builder
-            .handshake(TokioIo::new(super::first_word::FirstWord::new(stream)))
-            .await
-            .map_err(|error| describe_error(&error))?;
-        // It ends when the sender and the answer have been dropped.
-        detach(async { _ = connection.with_upgrades().await });
-        self.send_on(sender, request).await
+        self.send_on(handshake(stream).await?, request).await
+    }
+
+    /// Sends the request on a connection that the caller has made.
+    pub async fn send_over(
+        &self,
+        stream: impl Duplex + 'static,
+        request: request::Builder,
+        body: String,
+    ) -> Result<Response<Incoming>, String> {
+        self.send_on(handshake(Box::new(stream)).await?, complete(request, body)?).await
     }
 
     fn take_kept(&self) -> Option<SendRequest<String>> {
@@ -111,6 +108,27 @@ impl HttpClient {
     }
 }
 
+fn complete(request: request::Builder, body: String) -> Result<Request<String>, String> {
+    let mut request = request.body(body).map_err(|error| format!("the request is not valid: {error}"))?;
+    if !request.method().is_safe() && request.body().is_empty() {
+        request.headers_mut().insert(header::CONTENT_LENGTH, HeaderValue::from(0));
+    }
+    Ok(request)
+}
+
+async fn handshake(stream: Box<dyn Duplex>) -> Result<SendRequest<String>, String> {
+    let mut builder = Builder::new();
+    builder.max_headers(ANSWER_FIELDS).allow_obsolete_multiline_headers_in_responses(true);
+    builder.allow_spaces_after_header_name_in_responses(true);
+    let (sender, connection) = builder
+        .handshake(TokioIo::new(super::first_word::FirstWord::new(stream)))
+        .await
+        .map_err(|error| describe_error(&error))?;
+    // It ends when the sender and the answer have been dropped.
+    detach(async { _ = connection.with_upgrades().await });
+    Ok(sender)
+}
+
 /// `protocol` is what TLS offers by ALPN.
 pub(crate) async fn open(
     endpoint: &Endpoint,
@@ -118,10 +136,7 @@ pub(crate) async fn open(
     protocol: Option<&[u8]>,
 ) -> io::Result<Box<dyn Duplex>> {
     Ok(match endpoint {
-        Endpoint::Unix(path) => {
-            crate::safe_path::check_socket(path)?;
-            Box::new(UnixStream::connect(path).await?)
-        }
+        Endpoint::Unix(path) => Box::new(connect_unix(path).await?),
         Endpoint::Tcp { host, port, tls: false } => Box::new(connect(host, *port).await?),
         Endpoint::Tcp { host, port, tls: true } => {
             Box::new(Box::pin(connect_tls(connect(host, *port).await?, host, settings, protocol)).await?)

@@ -2,10 +2,13 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::path::Path;
 use std::time::Duration;
 
 use futures_util::future::select_ok;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
+
+use crate::safe_path::check_socket;
 
 /// How long an address has before the next one is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(100);
@@ -37,6 +40,15 @@ pub(crate) async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
         return Err(failure.unwrap_or_else(|| io::Error::other(format!("{host} has no address"))));
     }
     select_ok(silent).await.map(|(stream, _)| without_delay(stream))
+}
+
+pub(crate) async fn connect_unix(path: &Path) -> io::Result<UnixStream> {
+    // The path may be on a mount that hangs, so another thread follows it first, if one can be made.
+    let check = |path: &Path| check_socket(path).map_err(|error| (error.kind(), error.to_string()));
+    let own_path = path.to_owned();
+    let checked = crate::thread::share(format!("socket {}", path.display()), move || check(&own_path)).await;
+    checked.unwrap_or_else(|_| check(path)).map_err(|(kind, why)| io::Error::new(kind, why))?;
+    UnixStream::connect(path).await
 }
 
 fn without_delay(stream: TcpStream) -> TcpStream {

@@ -4,6 +4,7 @@ mod client;
 mod dial;
 mod first_word;
 mod p521;
+pub(crate) mod sender;
 pub(crate) mod server;
 mod tls;
 
@@ -12,7 +13,7 @@ use std::path::PathBuf;
 
 pub(crate) use client::{Duplex, HttpClient, basic_auth, describe_error, next_chunk, open, read_up_to};
 use dial::connect;
-pub(crate) use dial::resolve;
+pub(crate) use dial::{connect_unix, resolve};
 pub(crate) use tls::TlsSettings;
 use tls::connect_tls;
 

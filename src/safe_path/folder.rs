@@ -1,11 +1,12 @@
 //! A folder that stays the same one, whatever becomes of its path. No method follows a link in it.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::Duration;
 
 use nix::dir::Dir;
 use nix::errno::Errno;
@@ -15,6 +16,8 @@ use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::walk::{Access, Walk, is_foreign};
 use crate::accounts::Identity;
+
+const LOCK_ATTEMPTS: usize = 200;
 
 pub(crate) struct Folder(OwnedFd);
 
@@ -113,6 +116,19 @@ impl Folder {
     /// Writes the folder's list of names to the disk.
     pub fn sync(&self) -> io::Result<()> {
         File::from(self.open_entry(".".as_ref(), OFlag::O_RDONLY, 0)?).sync_all()
+    }
+
+    /// Locks the folder against others who call this, until the result is dropped. Anyone who can read the folder
+    /// can hold that lock, so the wait is short, and the caller goes on without it.
+    pub fn lock_briefly(&self) -> Option<File> {
+        let folder = File::from(self.open_entry(".".as_ref(), OFlag::O_RDONLY, 0).ok()?);
+        for _ in 0..LOCK_ATTEMPTS {
+            match folder.try_lock() {
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(1)),
+                result => return result.ok().map(|()| folder),
+            }
+        }
+        None
     }
 
     /// Changes the owner of the socket that has this inode.

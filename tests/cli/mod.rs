@@ -3,6 +3,7 @@
 mod console;
 mod files;
 mod layout;
+mod neighbours;
 mod observing;
 mod reload;
 mod socket;

@@ -2,6 +2,7 @@
 
 mod agent;
 mod operator;
+mod peer;
 mod routes;
 mod socket;
 mod v3;
@@ -12,18 +13,20 @@ use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, fut};
 use futures_util::future::LocalBoxFuture;
-use nix::unistd::{Pid, getpgid};
+use nix::sys::socket::UnixCredentials;
+use nix::unistd::{Pid, geteuid, getpgid};
 use tokio::net::UnixListener;
-use tokio::net::unix::UCred;
 
 pub(crate) use socket::Socket;
 
 use super::services::Services;
 use super::tree::Kept;
 use crate::accounts::Identity;
+use crate::config::Origin;
 use crate::net::server::Connections;
 use crate::task::detach;
 use crate::tokens::Busy;
+use peer::IdentifiedStream;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// How long answers that are under way get at exit. It covers a few polls of a follower.
@@ -47,34 +50,52 @@ pub(super) struct Control {
 pub(super) struct ControlState {
     services: Rc<Services>,
     socket: Option<Socket>,
+    origin: Rc<Origin>,
     /// The `user` values of the jobs.
-    users: BTreeSet<String>,
+    users: Rc<BTreeSet<String>>,
     /// By caller, so that one class cannot push out another's connections.
     connections: [Connections; 3],
 }
 
 impl ControlState {
-    pub fn new(services: &Rc<Services>) -> Self {
-        Self { services: services.clone(), socket: None, users: BTreeSet::new(), connections: Default::default() }
+    pub fn new(services: &Rc<Services>, origin: Origin) -> Self {
+        let (users, connections) = Default::default();
+        Self { services: services.clone(), socket: None, origin: Rc::new(origin), users, connections }
     }
 
-    fn classify(&self, peer: Option<UCred>) -> Caller {
-        match peer.map(|peer| peer.uid()) {
-            _ if self.socket.as_ref().is_some_and(|socket| socket.is_guarded) => Caller::Operator,
-            Some(uid) if uid == 0 || uid == nix::unistd::geteuid().as_raw() => Caller::Operator,
-            Some(uid)
-                if self.users.iter().any(|user| Identity::resolve(user).is_ok_and(|identity| identity.uid == uid)) =>
-            {
-                Caller::Job
-            }
-            Some(_) | None => Caller::Stranger,
-        }
+    /// The future is done once there is room for another connection.
+    fn serve(&mut self, connection: IdentifiedStream) -> LocalBoxFuture<'static, ()> {
+        let (peer, users) = (connection.peer.clone(), self.users.clone());
+        let is_guarded = self.socket.as_ref().is_some_and(|socket| socket.is_guarded);
+        let identify = move |peer: Option<UnixCredentials>| {
+            let caller = if is_guarded { Caller::Operator } else { classify(peer, &users) };
+            (caller, peer.and_then(group_of))
+        };
+        let known = peer.get().copied().map(&identify);
+        let (services, origin) = (self.services.clone(), self.origin.clone());
+        self.connections[known.map_or(Caller::Job, |(caller, _)| caller) as usize].serve(connection, move |request| {
+            let (caller, group) = known.unwrap_or_else(|| identify(peer.get().copied().flatten()));
+            let (services, origin) = (services.clone(), origin.clone());
+            routes::answer(caller, routes::Call { services, origin, request, subject: String::new(), group })
+        })
     }
 }
 
-fn group_of(peer: UCred) -> Option<Pid> {
-    let pid = peer.pid().filter(|pid| *pid > 0)?;
-    getpgid(Some(Pid::from_raw(pid))).ok()
+fn classify(peer: Option<UnixCredentials>, users: &BTreeSet<String>) -> Caller {
+    let is_operator = |uid: u32| uid == 0 || uid == geteuid().as_raw();
+    let mut job_uids = users.iter().filter_map(|user| Some(Identity::resolve(user).ok()?.uid));
+    match peer.map(|peer| peer.uid()) {
+        Some(uid) if is_operator(uid) => Caller::Operator,
+        Some(uid) if job_uids.any(|other| other == uid) => Caller::Job,
+        Some(_) => Caller::Stranger,
+        // A caller that the kernel does not name may be any job's user.
+        None if job_uids.all(is_operator) => Caller::Operator,
+        None => Caller::Job,
+    }
+}
+
+fn group_of(peer: UnixCredentials) -> Option<Pid> {
+    (peer.pid() > 0).then(|| getpgid(Some(Pid::from_raw(peer.pid()))).ok())?
 }
 
 impl Control {
@@ -105,11 +126,7 @@ impl Control {
         };
         self.accepting =
             Some(ctx.spawn(fut::wrap_future(next).map(|(listener, connection), control: &mut Self, ctx| {
-                let peer = connection.peer_cred().ok();
-                let (caller, services) = (control.state.classify(peer), control.state.services.clone());
-                let group = peer.and_then(group_of);
-                let room = control.state.connections[caller as usize]
-                    .serve(connection, move |request| routes::answer(services.clone(), caller, group, request));
+                let room = control.state.serve(IdentifiedStream::new(connection));
                 if control.accepting == Some(ctx.handle()) {
                     control.accept(listener, room, ctx);
                 }
@@ -139,7 +156,7 @@ impl Handler<ControlRequest> for Control {
 
     fn handle(&mut self, request: ControlRequest, ctx: &mut Context<Self>) {
         match request {
-            ControlRequest::Admit(users) => return self.state.users = users,
+            ControlRequest::Admit(users) => return self.state.users = Rc::new(users),
             ControlRequest::Serve(socket) => self.state.socket = socket,
             ControlRequest::Finish(busy) => {
                 self.state.socket = None;

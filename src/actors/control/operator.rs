@@ -123,6 +123,12 @@ pub(super) async fn apply(call: Call) -> Answer {
     Ok(server::json(StatusCode::OK, &applied.await.map_err(|_| NoAnswer)??))
 }
 
+/// It asks no actor, so that a supervisor which is busy does not hold up a command for another.
+pub(super) async fn identity(call: Call) -> Answer {
+    let identity = crate::api::SupervisorIdentity { pid: std::process::id().cast_signed(), config: call.origin.name() };
+    Ok(server::json(StatusCode::OK, &identity))
+}
+
 pub(super) async fn shut_down(call: Call) -> Answer {
     call.services.supervisor.do_send(crate::rules::supervision::SupervisionInput::ShutDown(None));
     Ok(server::text(StatusCode::OK, "shutting down"))

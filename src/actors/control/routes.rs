@@ -10,11 +10,13 @@ use super::{Caller, agent, operator, v3};
 use crate::actors::ask::NoAnswer;
 use crate::actors::messages::CountRequest;
 use crate::actors::services::Services;
+use crate::config::Origin;
 use crate::net::server::{self, Request, Response};
 
 /// A request, and what its handler works with.
 pub(super) struct Call {
     pub services: Rc<Services>,
+    pub origin: Rc<Origin>,
     pub request: Request,
     /// What `{…}` stands for in the route.
     pub subject: String,
@@ -50,6 +52,7 @@ macro_rules! routes {
 
 static ROUTES: &[(Method, &str, Caller, Handler)] = &routes! {
     GET "/v3/ping" Job v3::ping;
+    GET "/v3/identity" Job operator::identity;
     POST "/v3/env" Operator v3::environment;
     POST "/v3/environ" Operator v3::environment;
     POST "/v3/metric" Job v3::metric;
@@ -99,8 +102,8 @@ fn fit(pattern: &str, segments: &[String]) -> Option<String> {
     segments.is_empty().then_some(subject)
 }
 
-pub(super) async fn answer(services: Rc<Services>, caller: Caller, group: Option<Pid>, request: Request) -> Response {
-    let segments = request.segments();
+pub(super) async fn answer(caller: Caller, call: Call) -> Response {
+    let (services, segments) = (call.services.clone(), call.request.segments());
     let found = ROUTES.iter().find_map(|route| Some((route, fit(route.1, &segments)?)));
     let route = found.as_ref().map_or("other", |((_, path, ..), _)| *path);
     let response = match found {
@@ -109,7 +112,7 @@ pub(super) async fn answer(services: Rc<Services>, caller: Caller, group: Option
             "only root, the supervisor's user and the jobs' users may use this socket",
         ),
         None => server::text(StatusCode::NOT_FOUND, "there is no such route"),
-        Some(((method, ..), _)) if request.method != method => {
+        Some(((method, ..), _)) if call.request.method != method => {
             let mut response = server::text(StatusCode::METHOD_NOT_ALLOWED, format!("use {method}"));
             response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(method.as_str()));
             response
@@ -118,7 +121,7 @@ pub(super) async fn answer(services: Rc<Services>, caller: Caller, group: Option
             server::text(StatusCode::FORBIDDEN, "only root and the supervisor's user may do this")
         }
         Some(((.., handler), subject)) => {
-            let answer = handler(Call { services: services.clone(), request, subject, group }).await;
+            let answer = handler(Call { subject, ..call }).await;
             answer.unwrap_or_else(|Problem(status, message)| server::text(status, message))
         }
     };

@@ -10,9 +10,10 @@ use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+use nix::unistd::geteuid;
 
 use crate::accounts::Identity;
-use crate::api::{DEFAULT_SOCKET, fallback_socket, scratch_folder};
+use crate::api::{DEFAULT_SOCKET, temporary_folders, unique_private_socket, usual_private_socket};
 use crate::config::SocketAccess;
 use crate::safe_path::Folder;
 
@@ -20,7 +21,7 @@ use crate::safe_path::Folder;
 pub(crate) struct Socket {
     pub listener: UnixListener,
     pub path: PathBuf,
-    /// Another supervisor has the default path, which commands try first.
+    /// It is not where a command that names no supervisor looks first.
     pub is_second: bool,
     /// The file's permissions keep out all who may not steer.
     pub is_guarded: bool,
@@ -48,16 +49,30 @@ impl Socket {
             socket.temporary = true;
             Ok(socket)
         };
-        let unique = || scratch_folder().join(format!("pilotlight-{:016x}/control.socket", fastrand::u64(..)));
-        Self::bind(DEFAULT_SOCKET.into(), None).or_else(|cause| {
-            let mut socket = in_own_folder(fallback_socket()).or_else(|_: io::Error| in_own_folder(unique()))?;
-            socket.is_second = cause.kind() == io::ErrorKind::AddrInUse;
-            Ok(socket)
-        })
+        let mut failure = match Self::bind(DEFAULT_SOCKET.into(), None) {
+            Ok(socket) => return Ok(socket),
+            Err(error) => error,
+        };
+        let is_default_taken = failure.kind() == io::ErrorKind::AddrInUse;
+        for folder in temporary_folders() {
+            let usual = usual_private_socket(&folder, geteuid().as_raw());
+            for (path, is_second) in [(usual, is_default_taken), (unique_private_socket(&folder), true)] {
+                match in_own_folder(path) {
+                    Ok(mut socket) => {
+                        socket.is_second = is_second;
+                        return Ok(socket);
+                    }
+                    Err(error) => failure = error,
+                }
+            }
+        }
+        Err(failure)
     }
 
     fn bind(path: PathBuf, access: Option<&SocketAccess>) -> io::Result<Self> {
         let (folder, name) = Folder::holding(&path)?;
+        // Supervisors that start together would take each other's sockets for dead ones, before those listen.
+        let _lock = folder.lock_briefly();
         let listener = match UnixListener::bind(&path) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                 reclaim(&path, &folder, name)?;
@@ -67,7 +82,13 @@ impl Socket {
         };
         listener.set_nonblocking(true)?;
         // Without `access` anyone may connect, and what they may then do goes by their credentials.
-        let inode = folder.set_socket_mode(name, access.map_or(0o666, |access| access.mode))?;
+        let inode = match (folder.set_socket_mode(name, access.map_or(0o666, |access| access.mode)), access) {
+            (Err(error), None) => {
+                tracing::debug!("other users may not be able to use the socket {}: {error}", path.display());
+                folder.stat(name)?.st_ino
+            }
+            (result, _) => result?,
+        };
         let socket = Self {
             listener,
             folder,
@@ -108,10 +129,12 @@ fn claim_folder(folder: &Path, mode: u32) -> io::Result<()> {
     let opened = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(folder);
     let opened = opened.or_else(|missing| created.and(Err(missing)))?;
     let metadata = opened.metadata()?;
-    if metadata.uid() != nix::unistd::geteuid().as_raw() || metadata.mode() & 0o066 != 0 {
+    if metadata.uid() != geteuid().as_raw() || metadata.mode() & 0o066 != 0 {
         return Err(io::Error::other(format!("{} is not a private folder of ours", folder.display())));
     }
-    opened.set_permissions(Permissions::from_mode(mode | metadata.mode() & 0o777))
+    // Without this only the jobs of other users cannot reach the socket.
+    let _ = opened.set_permissions(Permissions::from_mode(mode | metadata.mode() & 0o777));
+    Ok(())
 }
 
 impl Drop for Socket {

@@ -94,7 +94,8 @@ impl Boot {
         let route = move |caught, _: &mut _| SignalRouter { caught, supervisor: supervisor.clone().recipient() };
         let processes = Processes::new(spawners, logger);
         let checks = RegistryState::new(&links, registry.recipient(), &loader, Store::new(config.state_dir.clone()));
-        let (metrics, callers) = (TelemetryState::new(&services, &telemetry), ControlState::new(&services));
+        let metrics = TelemetryState::new(&services, &telemetry);
+        let callers = ControlState::new(&services, loader.origin.clone());
 
         // They first run in this order, so the reaper is there before any process starts.
         let (tree, optional) = (&links.tree, Importance::optional);

@@ -11,6 +11,7 @@ use std::os::unix::net::UnixStream;
 
 use super::client::{Ask, Client};
 use super::getopt::{Flag, ParsedFlags};
+use super::locate::Naming;
 use super::supervisord::{VERSION, default_file};
 use super::{CliResult, Failure, print};
 use crate::config::supervisord::Invocation;
@@ -46,6 +47,8 @@ const DEAD: u8 = 7;
 /// Runs commands. All that they say goes to stdout, and the last failure gives the exit code.
 struct Console {
     client: Client,
+    /// The `http://` address that `-s` names. No command can go there.
+    address: Option<String>,
     code: u8,
 }
 
@@ -60,11 +63,17 @@ pub(super) fn main(words: &[OsString]) -> Result<u8, Failure> {
     }
     let mut loader = Loader::new(file.map_or(Origin::Nothing, Origin::File), Plugins::default());
     loader.invocation = Invocation { is_by_name: true, ..Invocation::default() };
-    loader.socket = parsed.get("serverurl").and_then(|url| url.strip_prefix("unix://")).map(Into::into);
+    let mut address = None;
+    match parsed.get("serverurl").map(|url| (url, url.split_once("://"))) {
+        Some((_, Some(("unix", path)))) => loader.socket = Some(path.into()),
+        Some((url, Some(("http" | "https", _)))) => address = Some(url.to_owned()),
+        Some((url, _)) => return Err(Failure::Usage(format!("-s: `{url}` is not a URL such as unix:///run/x.sock"))),
+        None => {}
+    }
     if loader.socket.is_none() && parsed.get("configuration").is_some() {
         loader.socket = loader.control_socket(&crate::process::Environment::inherited()).unwrap_or_default();
     }
-    let mut console = Console { client: Client::find(&loader), code: 0 };
+    let mut console = Console { client: Client::new(&loader, Naming::Exact), address, code: 0 };
     if !parsed.operands.is_empty() {
         console.run(&parsed.operands.join(" "))?;
         if parsed.get("interactive").is_none() {
@@ -137,14 +146,27 @@ impl Console {
         Ok(())
     }
 
-    fn is_reachable(&mut self, command: &str) -> bool {
-        let Err(error) = UnixStream::connect(self.client.socket()) else { return true };
+    /// The exit code and the line for a supervisor that cannot be reached.
+    fn obstacle(&self) -> Option<(u8, String)> {
+        if let Some(address) = &self.address {
+            let why = "only the supervisor's Unix socket is served; name that with -s unix://PATH, or its file with -c";
+            return Some((UNKNOWN, format!("{address} refused connection: {why}")));
+        }
+        let socket = match self.client.socket() {
+            Ok(socket) => socket,
+            Err(why) => return Some((DEAD, why.replace("--socket", "-s unix://PATH"))),
+        };
+        let error = UnixStream::connect(&socket).err()?;
         let (code, cause) = match error.kind() {
             ErrorKind::NotFound => (DEAD, "no such file".to_owned()),
             ErrorKind::ConnectionRefused => (UNKNOWN, "refused connection".to_owned()),
             _ => (FAILED, error.to_string()),
         };
-        let line = format!("unix://{} {cause}", self.client.socket().display());
+        Some((code, format!("unix://{} {cause}", socket.display())))
+    }
+
+    fn is_reachable(&mut self, command: &str) -> bool {
+        let Some((code, line)) = self.obstacle() else { return true };
         match command {
             "status" if code != FAILED => self.fail(UNKNOWN, line),
             "shutdown" => self.fail(FAILED, format!("ERROR: {line} (already shut down?)")),

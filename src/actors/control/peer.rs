@@ -1,0 +1,57 @@
+//! Who is at the other end of a connection to the control socket.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, ready};
+
+use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
+use nix::unistd::Pid;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::UnixStream;
+
+use crate::net::sender::next_sender;
+
+/// Set as soon as it is known, and before the first request is read: to `None` if the kernel does not tell.
+pub(super) type Peer = Arc<OnceLock<Option<UnixCredentials>>>;
+
+/// A connection that takes its peer from the first bytes, where `SO_PEERCRED` has not told it.
+pub(super) struct IdentifiedStream {
+    stream: UnixStream,
+    pub peer: Peer,
+}
+
+impl IdentifiedStream {
+    pub fn new(stream: UnixStream) -> Self {
+        // gVisor gives our own credentials here, which would make every caller an operator.
+        let told = getsockopt(&stream, sockopt::PeerCredentials).ok().filter(|peer| peer.pid() != Pid::this().as_raw());
+        Self { stream, peer: Arc::new(told.map_or_else(OnceLock::new, |peer| Some(peer).into())) }
+    }
+}
+
+impl AsyncRead for IdentifiedStream {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        while self.peer.get().is_none() {
+            ready!(self.stream.poll_read_ready(cx))?;
+            match self.stream.try_io(Interest::READABLE, || Ok(next_sender(&self.stream)?)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sender => _ = self.peer.set(sender.unwrap_or_default()),
+            }
+        }
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for IdentifiedStream {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,259 @@
+//! Finds the control socket of the supervisor that a command means.
+
+use std::collections::HashSet;
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt};
+
+use crate::api::{DEFAULT_SOCKET, SupervisorIdentity, private_sockets};
+use crate::config::{Loader, Origin};
+use crate::logs::printable;
+use crate::net::sender::{next_sender, pass_credentials};
+use crate::process::Environment;
+
+/// How long each supervisor has to say who it is, before the others are asked. One that is frozen then delays a
+/// command for another by only this much.
+const FIRST_PATIENCE: Duration = Duration::from_secs(1);
+const ANSWER_BYTES: u64 = 64 * 1024;
+
+/// How firmly a command's configuration says which supervisor is meant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Naming {
+    /// Only the supervisor that runs it will do.
+    Exact,
+    /// It comes from `$CONTAINERPILOT`, which an image may set while its entrypoint runs another file. So PID 1
+    /// will do too.
+    ByVariable,
+    /// As in ContainerPilot, it only says where the socket is.
+    SocketOnly,
+}
+
+/// The supervisor that a command is for.
+pub(super) enum Addressee {
+    At(PathBuf),
+    Running {
+        config: String,
+        accepts_init: bool,
+    },
+    /// Nothing names one.
+    Nearest,
+}
+
+/// A supervisor that has answered at a socket.
+struct Found {
+    socket: PathBuf,
+    /// `None` if it refuses our user, or is of a release that cannot tell.
+    identity: Option<SupervisorIdentity>,
+    refuses_us: bool,
+    /// Whether it has our PID namespace and our root folder.
+    is_in_our_container: bool,
+}
+
+impl Addressee {
+    /// Also gives the reason why the file could not say where the socket is, if there is one.
+    pub fn of(loader: &Loader, naming: Naming) -> (Self, Option<String>) {
+        if let Some(socket) = &loader.socket {
+            return (Self::At(socket.clone()), None);
+        }
+        // Each job inherits the variable, so it must not override a file that names another supervisor.
+        if let Some(socket) = socket_in_environment().filter(|_| naming != Naming::Exact) {
+            return (Self::At(socket), None);
+        }
+        let in_file = match loader.origin {
+            Origin::File(_) | Origin::Inline(_) => loader.control_socket(&Environment::inherited()),
+            Origin::Procfile(_) | Origin::Values(_) | Origin::Nothing => Ok(None),
+        };
+        let addressee = match (&in_file, loader.origin.name().filter(|_| naming != Naming::SocketOnly)) {
+            (Ok(Some(socket)), _) => Self::At(socket_in_environment().unwrap_or_else(|| socket.clone())),
+            (_, Some(config)) => Self::Running { config, accepts_init: naming == Naming::ByVariable },
+            (_, None) => socket_in_environment().map_or(Self::Nearest, Self::At),
+        };
+        (addressee, in_file.err().map(|error| error.to_string()))
+    }
+
+    /// The error says which supervisors were found instead.
+    pub fn locate(&self, patience: Duration) -> Result<PathBuf, String> {
+        match self {
+            Self::At(socket) => Ok(socket.clone()),
+            Self::Running { config, accepts_init } => running(config, *accepts_init, patience),
+            Self::Nearest => nearest(patience),
+        }
+    }
+}
+
+fn socket_in_environment() -> Option<PathBuf> {
+    std::env::var_os("PILOTLIGHT_SOCKET").filter(|path| !path.is_empty()).map(Into::into)
+}
+
+/// The first of this container at one of the usual places, or else its only one. Failing that it is the default
+/// socket, whoever serves it, since containers may share that on purpose.
+fn nearest(patience: Duration) -> Result<PathBuf, String> {
+    let usable = |socket: PathBuf| match ask(&socket, patience, Scope::OurContainer) {
+        Ok(found) => Ok(found.filter(|found| !found.refuses_us)),
+        Err(Silent) => {
+            Err(format!("the supervisor at {} gave no answer in {} s", socket.display(), patience.as_secs()))
+        }
+    };
+    if let Some(found) = usable(DEFAULT_SOCKET.into())? {
+        return Ok(found.socket);
+    }
+    let [usual, further] = private_sockets();
+    for socket in usual.into_iter().chain(sockets_elsewhere()) {
+        if let Some(found) = usable(socket)? {
+            return Ok(found.socket);
+        }
+    }
+    let found: Vec<Found> =
+        further.into_iter().filter_map(|socket| usable(socket).transpose()).collect::<Result<_, _>>()?;
+    match (found.iter().find(|found| found.is_init()), &found[..]) {
+        (Some(found), _) | (None, [found]) => Ok(found.socket.clone()),
+        (None, []) => Ok(DEFAULT_SOCKET.into()),
+        (None, _) => Err(format!("several supervisors run; name one with --config or --socket{}", list(&found, &[]))),
+    }
+}
+
+fn running(config: &str, accepts_init: bool, patience: Duration) -> Result<PathBuf, String> {
+    // Containers may share these two on purpose.
+    let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
+    let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
+    let mut candidates = (shared.iter().cloned())
+        .chain(std::iter::once_with(private_sockets).flatten().flatten())
+        .chain(sockets_elsewhere())
+        .filter(|socket| seen.insert(socket.canonicalize().ok()));
+    let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
+        match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer }) {
+            Ok(Some(found)) if found.is_in_our_container && found.runs(config) => return true,
+            Ok(found) => others.extend(found),
+            Err(Silent) => silent.push(socket.clone()),
+        }
+        false
+    };
+    let mut slow = Vec::new();
+    let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
+    let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, patience, &mut silent)));
+    let will_do = |found: &&Found| found.runs(config) || (accepts_init && found.is_init());
+    chosen.or_else(|| others.iter().find(will_do).map(|found| found.socket.clone())).ok_or_else(|| {
+        let (config, others) = (printable(config), list(&others, &silent));
+        format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
+    })
+}
+
+fn list(found: &[Found], silent: &[PathBuf]) -> String {
+    let describe = |found: &Found| match &found.identity {
+        Some(SupervisorIdentity { pid, config: Some(config) }) => format!("pid {pid} runs {}", printable(config)),
+        Some(SupervisorIdentity { pid, config: None }) => format!("pid {pid} runs no file"),
+        None if found.refuses_us => "one that refuses this user".to_owned(),
+        None => "one that does not say what it runs".to_owned(),
+    };
+    let answered = found.iter().map(|found| (&found.socket, describe(found)));
+    let all = answered.chain(silent.iter().map(|socket| (socket, "one that gives no answer".to_owned())));
+    all.map(|(socket, what)| format!("\n  found at {}: {what}", socket.display())).collect()
+}
+
+impl Found {
+    fn is_init(&self) -> bool {
+        self.is_in_our_container && self.identity.as_ref().is_some_and(|identity| identity.pid == 1)
+    }
+
+    /// A link names its target too. Two links to one file do not name each other, as they may be two projects'.
+    fn runs(&self, config: &str) -> bool {
+        let Some(own) = self.identity.as_ref().and_then(|identity| identity.config.as_deref()) else { return false };
+        let [(own_entry, own_target), (entry, target)] = [own, config].map(Path::new).map(|path| {
+            let entry = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+            (entry(), path.canonicalize().ok())
+        });
+        own == config
+            || (entry.is_some() && (entry == own_entry || entry == own_target))
+            || (target.is_some() && target == own_entry)
+    }
+}
+
+/// A supervisor that has taken the connection, and has not answered in time.
+struct Silent;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    OurContainer,
+    AnyContainer,
+}
+
+/// `None` where no supervisor within the scope listens.
+fn ask(socket: &Path, patience: Duration, scope: Scope) -> Result<Option<Found>, Silent> {
+    match exchange(socket, patience, scope) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(Silent),
+        result => Ok(result.ok().filter(|found| found.is_in_our_container || scope == Scope::AnyContainer)),
+    }
+}
+
+fn exchange(path: &Path, patience: Duration, scope: Scope) -> io::Result<Found> {
+    // Made by hand, since the timeout must also bound the connect to a supervisor that is frozen.
+    let unconnected = socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+    let mut stream = UnixStream::from(unconnected);
+    stream.set_write_timeout(Some(patience)).and_then(|()| stream.set_read_timeout(Some(patience)))?;
+    connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
+    // A neighbour that is frozen must not hold up a command that is not for it.
+    if getsockopt(&stream, sockopt::PeerCredentials).is_ok_and(|peer| peer.pid() == 0) && scope == Scope::OurContainer {
+        return Err(io::Error::other("it is in another PID namespace"));
+    }
+    pass_credentials(&stream);
+    stream.write_all(b"GET /v3/identity HTTP/1.0\r\n\r\n")?;
+    let (sender, mut answer) = (next_sender(&stream)?, String::new());
+    stream.take(ANSWER_BYTES).read_to_string(&mut answer)?;
+    let (head, body) = answer.split_once("\r\n\r\n").ok_or(io::ErrorKind::InvalidData)?;
+    let identity: Option<SupervisorIdentity> = serde_json::from_str(body).ok();
+    // The kernel gives the sender's pid as we see it, which is its own only in the same namespace.
+    let is_in_our_container = sender.is_some_and(|sender| {
+        identity.as_ref().is_none_or(|identity| identity.pid == sender.pid()) && may_have_our_root(sender.pid())
+    });
+    Ok(Found {
+        socket: path.to_owned(),
+        identity,
+        refuses_us: head.split(' ').nth(1) == Some("403"),
+        is_in_our_container,
+    })
+}
+
+/// The containers of a pod can share even their PID namespace.
+fn may_have_our_root(pid: i32) -> bool {
+    let root_of =
+        |process: &str| std::fs::metadata(format!("/proc/{process}/root")).map(|root| (root.dev(), root.ino()));
+    let is_our_proc = std::fs::read_link("/proc/self").is_ok_and(|own| own == std::process::id().to_string());
+    !is_our_proc || root_of(&pid.to_string()).ok().zip(root_of("self").ok()).is_none_or(|(theirs, ours)| theirs == ours)
+}
+
+/// The sockets that a flag or a file has put elsewhere. They are looked for only when the iterator gets to them.
+fn sockets_elsewhere() -> impl Iterator<Item = PathBuf> {
+    std::iter::once_with(sockets_of_init)
+        .flatten()
+        .flatten()
+        .chain(std::iter::once_with(socket_of_supervisord).flatten())
+}
+
+/// Where PID 1 listens, if it is this program. `docker exec` passes on neither the entrypoint's flags
+/// nor the variables that it sets.
+fn sockets_of_init() -> Option<Vec<PathBuf>> {
+    let program = std::fs::read_link("/proc/1/exe").ok()?;
+    if program != std::env::current_exe().ok()? && !program.ends_with("supervisord") {
+        return None;
+    }
+    let open: HashSet<PathBuf> =
+        std::fs::read_dir("/proc/1/fd").ok()?.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok()).collect();
+    let table = std::fs::read("/proc/1/net/unix").ok()?;
+    let bound_path = |row: &str| {
+        let (columns, path) = row.split_at(row.find(" /")?);
+        open.contains(Path::new(&format!("socket:[{}]", columns.split_whitespace().last()?)))
+            .then(|| path.trim_start().into())
+    };
+    Some(String::from_utf8_lossy(&table).lines().filter_map(bound_path).collect())
+}
+
+/// The socket of supervisord's default file.
+fn socket_of_supervisord() -> Option<PathBuf> {
+    let file = super::supervisord::default_file("supervisord".as_ref()).ok()?;
+    Loader::new(Origin::File(file), Default::default()).control_socket(&Environment::inherited()).ok()?
+}
