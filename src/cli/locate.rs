@@ -15,6 +15,7 @@ use crate::config::{Loader, Origin};
 use crate::logs::printable;
 use crate::net::sender::{next_sender, pass_credentials};
 use crate::process::Environment;
+use crate::process::descendants::proc_is_ours;
 
 /// How long each supervisor has to say who it is, before the others are asked. One that is frozen then delays a
 /// command for another by only this much.
@@ -222,8 +223,8 @@ fn exchange(path: &Path, patience: Duration, scope: Scope) -> io::Result<Found> 
 fn may_have_our_root(pid: i32) -> bool {
     let root_of =
         |process: &str| std::fs::metadata(format!("/proc/{process}/root")).map(|root| (root.dev(), root.ino()));
-    let is_our_proc = std::fs::read_link("/proc/self").is_ok_and(|own| own == std::process::id().to_string());
-    !is_our_proc || root_of(&pid.to_string()).ok().zip(root_of("self").ok()).is_none_or(|(theirs, ours)| theirs == ours)
+    !proc_is_ours()
+        || root_of(&pid.to_string()).ok().zip(root_of("self").ok()).is_none_or(|(theirs, ours)| theirs == ours)
 }
 
 /// The sockets that a flag or a file has put elsewhere. They are looked for only when the iterator gets to them.

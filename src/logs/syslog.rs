@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 
 use nix::sys::signal::killpg;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
-use nix::unistd::{Pid, getsid};
+use nix::unistd::{Pid, getpgid};
 
 use super::inbox::{LogMessage, Shared, Speech, lock};
 use super::{Level, Speaker, StreamKind, Voice};
@@ -60,11 +60,11 @@ impl Syslog {
         leaders.push((child.clone(), speaker()));
     }
 
-    /// Goes by the sender's session and ancestors. A sender that has ended already is known only by the message's
+    /// Goes by the sender's process group and ancestors. A sender that has ended already is known only by the message's
     /// tag, or because one job alone is running.
     fn speaker_of(&self, sender: Pid, tag: &str) -> Speaker {
         let line_of_descent = std::iter::successors(Some(sender), |pid| descendants::parent_of(*pid)).take(32);
-        let mut relatives = line_of_descent.flat_map(|pid| [Some(pid), getsid(Some(pid)).ok()]).flatten();
+        let mut relatives = line_of_descent.flat_map(|pid| [Some(pid), getpgid(Some(pid)).ok()]).flatten();
         let among_leaders = |chosen: &dyn Fn(&ChildPid, &Speaker) -> bool| -> Vec<Speaker> {
             let listener = lock(&self.0);
             let leaders = listener.iter().flat_map(|listener| listener.leaders.iter().rev());

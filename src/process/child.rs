@@ -52,9 +52,12 @@ pub(super) struct ExecPlan<'a> {
     pub unshare_from: Option<c_uint>,
     /// Further descriptors that stay open, in order.
     pub kept: &'a [RawFd],
-    /// Only the wrapped command stays in our session. Any other job would be suspended if it touched the terminal.
-    pub stays_in_session: bool,
+    /// A process in a background group would be suspended if it touched our terminal, so it gives that up. A session
+    /// of its own would do the same, but the leader of a session may not call `setpgid`.
+    pub leave_terminal: bool,
     pub take_terminal: bool,
+    /// Limits of our own choosing. The start goes on where they are refused.
+    pub optional_rlimits: &'a [Option<Rlimit>],
     pub rlimits: &'a [Rlimit],
     pub umask: Option<u32>,
     pub nice: Option<i8>,
@@ -104,23 +107,38 @@ fn succeeded(result: impl Into<i64>, step: SpawnStep) -> Result<(), SpawnStep> {
     if result.into() < 0 { Err(step) } else { Ok(()) }
 }
 
+/// Returns whether the descriptor was our controlling terminal.
+fn give_up_terminal(descriptor: RawFd) -> bool {
+    // SAFETY: this request takes no argument. For any process but a session's leader it changes only the caller.
+    unsafe { libc::ioctl(descriptor, libc::TIOCNOTTY) == 0 }
+}
+
+fn set_limit(limit: &Rlimit) -> c_int {
+    let value = libc::rlimit64 { rlim_cur: limit.soft, rlim_max: limit.hard };
+    // SAFETY: the kernel only reads `value`.
+    unsafe { libc::setrlimit64(limit.resource as _, &raw const value) }
+}
+
 impl ExecPlan<'_> {
     fn prepare(&self) -> Result<(), SpawnStep> {
+        // Our own streams come first, since an image need not have /dev/tty.
+        let has_terminal = self.leave_terminal && !(0..=2).any(give_up_terminal);
         self.arrange_descriptors()?;
         // SAFETY: plain system calls on values, and on pointers that `self` keeps alive.
         unsafe {
-            if self.stays_in_session {
-                libc::setpgid(0, 0)
-            } else {
-                libc::setsid()
-            };
+            libc::setpgid(0, 0);
+            if has_terminal {
+                give_up_terminal(libc::open(c"/dev/tty".as_ptr(), libc::O_RDONLY | libc::O_NONBLOCK | libc::O_CLOEXEC));
+            }
             if self.take_terminal {
                 // SIGTTOU is still blocked, so a background group may do this.
                 libc::tcsetpgrp(0, libc::getpid());
             }
+            for limit in self.optional_rlimits.iter().flatten() {
+                set_limit(limit);
+            }
             for limit in self.rlimits {
-                let value = libc::rlimit64 { rlim_cur: limit.soft, rlim_max: limit.hard };
-                succeeded(libc::setrlimit64(limit.resource as _, &raw const value), SpawnStep::Rlimit(limit.name))?;
+                succeeded(set_limit(limit), SpawnStep::Rlimit(limit.name))?;
             }
             if let Some(mask) = self.umask {
                 libc::umask(mask);

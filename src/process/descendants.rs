@@ -13,6 +13,20 @@ pub(super) fn processes() -> impl Iterator<Item = Pid> {
     entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok().map(Pid::from_raw))
 }
 
+/// Whether /proc is mounted, and numbers the processes as our PID namespace does.
+pub(crate) fn proc_is_ours() -> bool {
+    std::fs::read_link("/proc/self").is_ok_and(|own| own == std::process::id().to_string())
+}
+
+/// Its name, as far as that can be read, and its pid.
+pub(crate) fn describe(pid: Pid) -> String {
+    let name = proc_is_ours().then(|| std::fs::read(format!("/proc/{pid}/comm")).ok()).flatten().unwrap_or_default();
+    match String::from_utf8_lossy(&name).trim() {
+        "" => format!("pid {pid}"),
+        name => format!("{name}, pid {pid}"),
+    }
+}
+
 /// `None` if that is this process, or cannot be known.
 pub(crate) fn parent_of(pid: Pid) -> Option<Pid> {
     let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
@@ -59,7 +73,7 @@ pub(crate) fn send_to_group(leader: Pid, signal: Signal) -> Result<(), Refused> 
 
 /// Those of the groups that have a suspended member, or all of them if /proc cannot tell.
 pub(crate) fn with_suspended_member(groups: HashSet<Pid>) -> HashSet<Pid> {
-    if std::fs::read_link("/proc/self").ok() != Some(std::process::id().to_string().into()) {
+    if !proc_is_ours() {
         return groups;
     }
     let is_suspended = |pid: Pid| {

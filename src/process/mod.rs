@@ -5,13 +5,14 @@ mod child;
 mod credentials;
 pub(crate) mod daemon;
 pub(crate) mod descendants;
-pub(crate) mod detached;
 pub(crate) mod dotenv;
 mod environment;
 mod exit;
 mod explain;
+pub(crate) mod family;
 pub(crate) mod fatal;
 pub(crate) mod listeners;
+pub(crate) mod mark;
 mod of_others;
 pub(crate) mod oom;
 pub(crate) mod own;
@@ -30,7 +31,7 @@ pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
 pub(crate) use preparation::make_folders;
-pub(crate) use signal::{Reach, Refused, Signal};
+pub(crate) use signal::{Extent, Reach, Refused, Signal};
 pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
 
 /// How a job's processes are set up.

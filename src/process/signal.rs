@@ -19,6 +19,15 @@ pub(crate) enum Reach {
     Group,
 }
 
+/// Which processes count as part of a run: they are killed with it, and it has not ended before they have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Extent {
+    Leader,
+    Group,
+    /// The group, and the descendants that have left it.
+    Descendants,
+}
+
 /// The kernel would not deliver a signal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Refused {

@@ -20,6 +20,7 @@ use nix::unistd::{Pid, pipe2};
 
 use super::child::{self, ExecPlan, PID_ROOM, SpawnStep};
 use super::credentials::{self, UserChange};
+use super::mark::Mark;
 use super::{Environment, Exit, Rlimit, Settings, explain, own, preparation, streams, terminal};
 use crate::accounts::Identity;
 
@@ -56,6 +57,7 @@ pub(crate) struct Launch<'a> {
     pub inherited: &'a [RawFd],
     /// Hands over our stdin and the terminal.
     pub foreground: bool,
+    pub mark: Option<Mark>,
     pub child: &'a ChildPid,
 }
 
@@ -198,7 +200,6 @@ impl Spawner {
         envp.extend(starts.iter().map(|(start, _)| start.cast_const().cast()).chain([std::ptr::null()]));
 
         let workdir = settings.workdir.as_ref().and_then(|folder| CString::new(folder.as_os_str().as_bytes()).ok());
-        let rlimits = [&[self.descriptor_limit][..], &settings.rlimits].concat();
         let oom_score = settings.oom_score_adj.map(|score| score.to_string());
         let handed = [launch.stdout, launch.stderr, launch.listener, launch.stdin];
         let slot = |index: usize| handed[index].map(|_| self.slots[index].as_raw_fd());
@@ -210,9 +211,10 @@ impl Spawner {
             descriptors: [slot(3).or((!launch.foreground).then(|| self.empty.as_raw_fd())), slot(0), slot(1), slot(2)],
             unshare_from: None,
             kept: launch.inherited,
-            stays_in_session: launch.foreground,
+            leave_terminal: !launch.foreground && terminal::may_have_one(),
             take_terminal: launch.foreground && terminal::is_ours(),
-            rlimits: &rlimits,
+            optional_rlimits: &[Some(self.descriptor_limit), launch.mark.map(Mark::as_limit)],
+            rlimits: &settings.rlimits,
             umask: settings.umask,
             nice: settings.nice,
             oom_score: oom_score.as_deref(),

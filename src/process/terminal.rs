@@ -1,10 +1,23 @@
 //! The terminal: who owns it, and its size.
 
+use std::sync::LazyLock;
+
+use nix::errno::Errno;
+use nix::fcntl::OFlag;
 use nix::sys::signal::{Signal, killpg, raise};
 use nix::unistd::{Pid, getpgrp, tcgetpgrp, tcsetpgrp};
 
 fn owner() -> Option<Pid> {
     tcgetpgrp(std::io::stdin()).ok()
+}
+
+/// False if the kernel says that we have no controlling terminal.
+pub(super) fn may_have_one() -> bool {
+    static ANSWER: LazyLock<bool> = LazyLock::new(|| {
+        let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+        !matches!(nix::fcntl::open("/dev/tty", flags, nix::sys::stat::Mode::empty()), Err(Errno::ENXIO))
+    });
+    *ANSWER
 }
 
 /// Whether stdin is a terminal and we are in its foreground.
@@ -54,7 +67,6 @@ pub(crate) fn size() -> Option<(usize, usize)> {
 pub(crate) fn open_pair() -> std::io::Result<(std::os::fd::OwnedFd, std::os::fd::OwnedFd)> {
     use std::os::fd::AsRawFd;
 
-    use nix::fcntl::OFlag;
     use nix::pty::{grantpt, posix_openpt, ptsname_r, unlockpt};
     use nix::sys::termios::{OutputFlags, SetArg, tcgetattr, tcsetattr};
 

@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 
 use nix::unistd::{Pid, SysconfVar, sysconf};
 
+use super::mark::{self, Mark};
 use super::{descendants, of_others};
 
-/// Has the pid of a run's main process, and so tells whose a daemon is that has left its session and its parent.
-pub(crate) const RUN_VARIABLE: &str = "PILOTLIGHT_RUN";
 /// The kernel counts CPU time in hundredths of a second, so a share of less time than this says little.
 const SHORTEST_SPAN: Duration = Duration::from_millis(200);
 /// An earlier sample than this does not tell what is going on now.
@@ -30,7 +29,7 @@ pub(crate) struct Usage {
 struct ProcessRecord {
     parent: Pid,
     group: Pid,
-    session: Pid,
+    mark: Option<Mark>,
     /// With those of the children that it has waited for.
     ticks: u64,
     resident_pages: u64,
@@ -55,13 +54,11 @@ impl Census {
             let length = std::fs::File::open(format!("/proc/{pid}/stat")).ok()?.read(&mut stat).ok()?;
             let fields = str::from_utf8(&stat[memchr::memrchr(b')', &stat[..length])? + 1..length]).ok()?;
             let fields: Vec<i64> =
-                fields.split_ascii_whitespace().take(22).map(|field| field.parse().unwrap_or(0)).collect();
+                fields.split_ascii_whitespace().take(23).map(|field| field.parse().unwrap_or(0)).collect();
             let pid_at = |position: usize| Pid::from_raw(fields[position] as i32);
             let (resident_pages, ticks) = (*fields.get(21)? as u64, fields[11..15].iter().sum::<i64>() as u64);
-            Some((
-                pid,
-                ProcessRecord { parent: pid_at(1), group: pid_at(2), session: pid_at(3), ticks, resident_pages },
-            ))
+            let mark = Mark::from_limit(*fields.get(22)? as u64);
+            Some((pid, ProcessRecord { parent: pid_at(1), group: pid_at(2), mark, ticks, resident_pages }))
         };
         Self { at: Instant::now(), processes: descendants::processes().filter_map(record).collect() }
     }
@@ -70,28 +67,25 @@ impl Census {
     fn members(&self, leaders: &HashSet<Pid>) -> HashMap<Pid, Vec<Pid>> {
         let (us, mut members, mut orphans) =
             (Pid::this(), HashMap::<Pid, Vec<Pid>>::new(), HashMap::<Pid, Vec<Pid>>::new());
+        let by_mark: HashMap<Mark, Pid> =
+            leaders.iter().filter_map(|leader| Some((self.processes.get(leader)?.mark?, *leader))).collect();
         for &pid in self.processes.keys() {
             let ancestry = std::iter::successors(Some(pid), |pid| Some(self.processes.get(pid)?.parent)).take(64);
             for (ancestor, record) in
                 ancestry.map_while(|pid| Some((pid, self.processes.get(&pid).filter(|_| pid != us)?)))
             {
-                if let Some(leader) =
-                    [ancestor, record.group, record.session].into_iter().find(|pid| leaders.contains(pid))
-                {
+                let by_descent = [ancestor, record.group].into_iter().find(|pid| leaders.contains(pid));
+                if let Some(leader) = by_descent.or_else(|| by_mark.get(&record.mark?).copied()) {
                     members.entry(leader).or_default().push(pid);
                     break;
-                } else if record.parent == us {
+                } else if record.parent == us && record.mark.is_none() {
                     orphans.entry(ancestor).or_default().push(pid);
                 }
             }
         }
-        for (orphan, environment) in of_others::read("environ", orphans.keys().copied()) {
-            let value = environment
-                .split(|byte| *byte == 0)
-                .find_map(|entry| entry.strip_prefix(RUN_VARIABLE.as_bytes())?.strip_prefix(b"="));
-            let leader = value.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()).map(Pid::from_raw);
-            if let Some(family) = leader.and_then(|leader| members.get_mut(&leader)) {
-                family.extend(orphans.remove(&orphan).unwrap_or_default());
+        for (orphan, leader) in mark::leaders_by_environment(orphans.keys().copied()) {
+            if let Some(family) = members.get_mut(&leader) {
+                family.extend(orphans.get(&orphan).into_iter().flatten());
             }
         }
         members

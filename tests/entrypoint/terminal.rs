@@ -120,3 +120,12 @@ fn a_job_that_touches_the_terminal_finds_none_and_goes_on() {
     terminal.expect("carried-on");
     assert_eq!(supervisor.wait(), 0);
 }
+
+#[test]
+fn a_job_finds_no_terminal_either_where_none_of_our_streams_is_one() {
+    let sandbox = Sandbox::new();
+    sandbox.configure("{jobs: [{name: 'a', shell: 'stty sane </dev/tty || touch refused'}]}");
+    let script = "exec $PILOTLIGHT -config config.json5 </dev/null >log 2>&1";
+    let (_terminal, mut supervisor) = on_terminal(&sandbox, "sh", &["-c", script]);
+    assert_eq!((supervisor.wait(), sandbox.exists("refused")), (0, true));
+}

@@ -5,6 +5,7 @@ mod events;
 mod exits;
 mod graceful;
 mod health;
+mod leftovers;
 mod processes;
 mod programs;
 mod restarts;

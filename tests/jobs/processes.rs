@@ -22,6 +22,13 @@ fn each_run_leads_its_own_process_group() {
 }
 
 #[test]
+#[ignore = "needs python3"]
+fn a_job_may_make_itself_the_leader_of_a_group() {
+    let mut run = start("{jobs: [{name: 'a', exec: ['python3', '-c', 'import os; os.setpgrp()'], essential: true}]}");
+    assert_eq!(run.wait(), 0);
+}
+
+#[test]
 fn the_rest_of_a_group_is_terminated_when_its_leader_exits() {
     let mut run = start(
         "{stopTimeout: '10m', jobs: [{name: 'stay', exec: 'sleep 600'}, {name: 'app', shell: 'sleep 600 & echo $! > child'}]}",

@@ -37,7 +37,12 @@ impl Drop for KillOnDrop {
     fn drop(&mut self) {
         if let Some((reaper, run)) = self.0.take() {
             reaper.do_send(ReaperRequest::CallOff(run));
-            reaper.do_send(ReaperRequest::Stop(run, Signal::SIGKILL, Reach::Group));
+            reaper.do_send(ReaperRequest::Stop {
+                run,
+                signal: Signal::SIGKILL,
+                reach: Reach::Group,
+                is_shutdown: false,
+            });
         }
     }
 }

@@ -143,7 +143,10 @@ impl JobState {
         match effect {
             Effect::Spawn(id) => self.launch(id),
             Effect::CallOff(id) => self.ask_reaper(id, ReaperRequest::CallOff),
-            Effect::Signal(id, signal, reach) => self.ask_reaper(id, |run| ReaperRequest::Stop(run, signal, reach)),
+            Effect::Signal(id, signal, reach) => {
+                let is_shutdown = self.lifecycle().is_shutting_down();
+                self.ask_reaper(id, |run| ReaperRequest::Stop { run, signal, reach, is_shutdown })
+            }
             Effect::AwaitWithdrawal(id) => {
                 if let Some(slot) = self.slot(id) {
                     let withdrawn = news_on_drop(&self.address, slot.run, News::Withdrawn);

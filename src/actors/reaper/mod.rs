@@ -3,7 +3,7 @@
 //! Others know a process by its run's number. Since no pid leaves here to be signalled, none is
 //! signalled after it has been reaped.
 
-mod daemons;
+mod leftovers;
 mod pool;
 mod requests;
 mod spawning;
@@ -31,16 +31,18 @@ use super::alarm::{Alarm, Timed};
 use super::tree::Kept;
 use crate::event::Name;
 use crate::logs::Logger;
-use crate::process::{self, Exit, Reaped, Spawner, descendants, terminal};
+use crate::process::mark::Mark;
+use crate::process::{self, Exit, Extent, Reaped, Spawner, descendants, terminal};
 use crate::rules::job::News;
 use crate::tokens::{Busy, serial};
+use leftovers::{Orphans, Trail};
 use pool::SpawnPool;
 use starts::{Start, Starts};
 use sweep::Sweep;
 
 /// How long reaping goes on before the other actors get a turn.
 const TURN: Duration = Duration::from_millis(2);
-/// How often a leaderless group is looked at. Its last member need not be our child.
+/// How often a run whose leader has ended is looked at. Its last process need not be our child.
 const GROUP_POLL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -68,14 +70,18 @@ struct Run {
     /// The job whose main process it is.
     job: Option<Name>,
     foreground: bool,
-    /// Only its leader is killed, and waited for.
-    spares_group: bool,
+    extent: Extent,
+    mark: Option<Mark>,
     since: Instant,
     suspended: bool,
     was_signalled: bool,
     was_killed: bool,
-    /// Set at the leader's exit, if it may have left a daemon.
-    may_have_detached: bool,
+    /// It has been signalled as part of a shutdown.
+    is_in_shutdown: bool,
+    /// Set from the leader's exit on, once the group is empty or is no concern of ours. Its number may then pass
+    /// to another process.
+    is_group_gone: bool,
+    trail: Option<Box<Trail>>,
     /// Set once the leader has been reaped.
     exit: Option<Exit>,
 }
@@ -85,7 +91,8 @@ pub(crate) struct Processes {
     runs: HashMap<RunId, Run>,
     leaders: HashMap<Pid, RunId>,
     leaderless: HashSet<RunId>,
-    /// When those groups were last looked at.
+    orphans: Orphans,
+    /// When the leaderless runs were last looked at.
     polled_at: Instant,
     to_wake: VecDeque<(Instant, RunId)>,
     running_jobs: HashMap<Name, Vec<Pid>>,
@@ -110,6 +117,7 @@ impl Processes {
             runs: HashMap::new(),
             leaders: HashMap::new(),
             leaderless: HashSet::new(),
+            orphans: Orphans::default(),
             polled_at: Instant::now(),
             to_wake: VecDeque::new(),
             running_jobs: HashMap::new(),
@@ -121,7 +129,7 @@ impl Processes {
 
     fn record(&mut self, start: Start, result: Result<Pid, Exit>) {
         let has_ended = result.as_ref().is_ok_and(|pid| start.has_reaped(*pid));
-        let Start { id, owner, job, foreground, spares_group, since, reaped, signals, .. } = start;
+        let Start { id, owner, job, foreground, extent, mark, since, reaped, signals, .. } = start;
         match (result, owner) {
             (Ok(pid), Some(owner)) => {
                 if let Owner::Job(job) = &owner {
@@ -138,12 +146,15 @@ impl Processes {
                         owner: Some(owner),
                         job,
                         foreground,
-                        spares_group,
+                        extent,
+                        mark,
                         since,
                         suspended: false,
                         was_signalled: false,
                         was_killed: false,
-                        may_have_detached: false,
+                        is_in_shutdown: false,
+                        is_group_gone: false,
+                        trail: None,
                         exit: None,
                     },
                 );
@@ -179,6 +190,7 @@ impl Processes {
     fn hear(&mut self, news: Reaped) {
         if let Reaped::Exited(pid, _) = &news {
             self.inherited.remove(pid);
+            self.orphans.forget(*pid);
         }
         match news {
             _ if !self.leaders.contains_key(&news.pid()) => self.starts.note(news),
@@ -204,17 +216,18 @@ impl Processes {
         }
         match run.owner.take() {
             Some(Owner::Job(job)) => {
-                let (has_members, may_have_detached) =
-                    (!run.spares_group && has_members(pid), !run.spares_group && run.may_have_detached(&exit));
-                let suspects = if may_have_detached && !has_members { self.suspects(pid) } else { Vec::new() };
-                let group_remains = has_members || !suspects.is_empty();
+                let now = Instant::now();
+                run.plan_report(&exit, now);
+                run.is_group_gone = run.extent == Extent::Leader || !has_members(pid);
+                let group_remains = !run.is_group_gone
+                    || (run.follows_orphans() && {
+                        self.refresh_orphans(pid);
+                        self.orphans.may_remain_of(&run, now)
+                    });
                 job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains }));
-                if has_members {
+                if group_remains {
                     self.leaderless.insert(id);
-                    self.runs
-                        .insert(id, Run { owner: Some(Owner::Job(job)), exit: Some(exit), may_have_detached, ..run });
-                } else if group_remains {
-                    daemons::report_cleared(job, id, pid, suspects);
+                    self.runs.insert(id, Run { owner: Some(Owner::Job(job)), exit: Some(exit), ..run });
                 }
             }
             Some(Owner::Probe(probe)) => {
@@ -249,12 +262,29 @@ impl Processes {
     fn check_groups(&mut self) {
         self.polled_at = Instant::now();
         self.wake_suspended_members(self.polled_at);
-        let is_gone = |id: &RunId| self.runs.get(id).is_none_or(|run| !has_members(run.pid));
-        for id in self.leaderless.extract_if(is_gone).collect::<Vec<_>>() {
-            if let Some(Run { owner: Some(Owner::Job(job)), pid, may_have_detached, .. }) = self.runs.remove(&id) {
-                daemons::report_cleared(job, id, pid, if may_have_detached { self.suspects(pid) } else { Vec::new() });
-            }
+        let following = self.leaderless.iter().filter_map(|id| self.runs.get(id)).find(|run| run.follows_orphans());
+        if let Some(leader) = following.map(|run| run.pid) {
+            self.refresh_orphans(leader);
         }
+        let Self { leaderless, runs, orphans, polled_at, .. } = self;
+        leaderless.retain(|id| {
+            let Some(run) = runs.get_mut(id) else { return false };
+            orphans.catch_up(run);
+            run.is_group_gone = run.is_group_gone || !has_members(run.pid);
+            let Some(leftover) = run.is_group_gone.then(|| orphans.verdict(run, *polled_at)).flatten() else {
+                return true;
+            };
+            run.tell(*id, News::Cleared { leftover });
+            runs.remove(id);
+            false
+        });
+    }
+
+    fn refresh_orphans(&mut self, leader: Pid) {
+        let Self { orphans, leaders, starts, inherited, .. } = self;
+        orphans.refresh(leader, |pid| {
+            leaders.contains_key(&pid) || inherited.contains(&pid) || starts.run_of(pid).is_some()
+        });
     }
 
     /// A suspended process would not see its stop signal, and only a leader's suspension is reported to us.
@@ -263,7 +293,8 @@ impl Processes {
         if self.to_wake.front().is_some_and(|(at, _)| *at <= now) {
             // Those that are due soon are taken along, since each look goes through all of /proc.
             let due = self.to_wake.partition_point(|(at, _)| *at <= now + requests::WAKE_AFTER / 2);
-            let groups = self.to_wake.drain(..due).filter_map(|(_, id)| Some(self.runs.get(&id)?.pid)).collect();
+            let runs = self.to_wake.drain(..due).filter_map(|(_, id)| self.runs.get(&id));
+            let groups = runs.filter(|run| !run.is_group_gone).map(|run| run.pid).collect();
             for group in descendants::with_suspended_member(groups) {
                 let _ = killpg(group, Signal::SIGCONT);
             }

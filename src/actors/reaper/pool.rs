@@ -16,11 +16,13 @@ use super::RunId;
 use super::spawning::{SharedEnvironment, SpawnRequest};
 use crate::event::Name;
 use crate::logs::Logger;
+use crate::process::mark::Mark;
 use crate::process::{ChildPid, Exit, Spawner};
 
 pub(super) struct SpawnTask {
     pub id: RunId,
     pub request: SpawnRequest,
+    pub mark: Option<Mark>,
     pub shared: Arc<SharedEnvironment>,
     /// The running jobs that the process is told of.
     pub running: Vec<(Name, Pid)>,
@@ -61,8 +63,8 @@ impl SpawnPool {
         let mut spawner = self.spawners.pop().map_or_else(Spawner::new, Ok).map_err(Exit::no_process)?;
         let ((worker, tasks), logger, reports) = (channel(), self.logger.clone(), self.reports.0.clone());
         let work = move || {
-            for (SpawnTask { id, request, shared, running, child }, worker) in tasks {
-                let start = AssertUnwindSafe(|| request.start(&shared, &running, &child, &mut spawner, &logger));
+            for (SpawnTask { id, request, mark, shared, running, child }, worker) in tasks {
+                let start = AssertUnwindSafe(|| request.start(mark, &shared, &running, &child, &mut spawner, &logger));
                 let result =
                     catch_unwind(start).unwrap_or_else(|_| Err(Exit::not_started("an internal error interrupted it")));
                 let _ = reports.send((id, result, worker));

@@ -8,10 +8,11 @@ use nix::sys::signal::{SIGCONT, killpg};
 use nix::unistd::Pid;
 use tokio::sync::oneshot;
 
+use super::leftovers::Orphans;
 use super::sweep::Sweep;
 use super::{Owner, Processes, Reaper, Run, RunId, RunNews, SharedEnvironment, SpawnRequest};
 use crate::event::Name;
-use crate::process::{Exit, Reach, Refused, Signal, descendants};
+use crate::process::{Exit, Extent, Reach, Refused, Signal, descendants};
 use crate::rules::job::News;
 use crate::tokens::Busy;
 
@@ -25,7 +26,12 @@ pub(in crate::actors) enum ReaperRequest {
     /// Drops the run if it has not been started yet.
     CallOff(RunId),
     /// A signal that is meant to end the run. A refusal comes back as news.
-    Stop(RunId, Signal, Reach),
+    Stop {
+        run: RunId,
+        signal: Signal,
+        reach: Reach,
+        is_shutdown: bool,
+    },
     /// Any other signal. The sender is used only for a refusal.
     SignalLeader(RunId, Signal, oneshot::Sender<Refused>),
     /// From a rebuilt job: repeats what it may have missed of this run.
@@ -51,27 +57,8 @@ impl Processes {
         match request {
             ReaperRequest::Spawn(id, spawn, owner) => self.starts.push(id, *spawn, owner),
             ReaperRequest::CallOff(id) => self.starts.call_off(id),
-            ReaperRequest::Stop(id, signal, reach) => {
-                let Some(run) = self.runs.get_mut(&id) else { return self.starts.defer(id, request) };
-                run.was_killed |= signal == Signal::SIGKILL;
-                let was_signalled = std::mem::replace(&mut run.was_signalled, true);
-                if let (Some(job), false, true) = (&run.job, was_signalled, run.exit.is_some() && !run.foreground) {
-                    tracing::info!(%job, "it has ended and left processes behind, which are terminated");
-                }
-                let sent = match if run.spares_group && signal == Signal::SIGKILL { Reach::Leader } else { reach } {
-                    Reach::Group => descendants::send_to_group(run.pid, signal),
-                    Reach::Leader if run.exit.is_none() => descendants::send(run.pid, signal),
-                    Reach::Leader => Ok(()),
-                };
-                if let Err(refused) = sent {
-                    run.tell(id, News::SignalRefused(refused));
-                } else if std::mem::take(&mut run.suspended) {
-                    // Otherwise it would not see the signal.
-                    let _ = killpg(run.pid, SIGCONT);
-                } else if signal != Signal::SIGKILL {
-                    self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
-                }
-            }
+            ReaperRequest::Stop { run, .. } if !self.runs.contains_key(&run) => self.starts.defer(run, request),
+            ReaperRequest::Stop { run, signal, reach, is_shutdown } => self.stop(run, signal, reach, is_shutdown),
             ReaperRequest::SignalLeader(id, signal, on_refusal) => match self.runs.get_mut(&id) {
                 Some(Run { pid, job, exit: None, was_killed, .. }) => {
                     *was_killed |= signal == Signal::SIGKILL;
@@ -88,7 +75,7 @@ impl Processes {
                 None if self.starts.has(id) => {}
                 None => {
                     job.do_send(RunNews(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
-                    job.do_send(RunNews(id, News::Cleared { daemon: None }));
+                    job.do_send(RunNews(id, News::Cleared { leftover: None }));
                 }
             },
             ReaperRequest::Configure(shared) => self.starts.shared = shared,
@@ -98,6 +85,42 @@ impl Processes {
                 self.sweep = Some(Sweep::new(if killing { Signal::SIGKILL } else { signal }, busy));
             }
             ReaperRequest::Settle(busy) => self.until_starts_end = Some(busy),
+        }
+    }
+
+    fn stop(&mut self, id: RunId, signal: Signal, reach: Reach, is_shutdown: bool) {
+        if let Some(leader) = self.runs.get(&id).filter(|run| run.extent == Extent::Descendants).map(|run| run.pid) {
+            self.refresh_orphans(leader);
+        }
+        let Some(run) = self.runs.get_mut(&id) else { return };
+        run.was_killed |= signal == Signal::SIGKILL;
+        run.is_in_shutdown |= is_shutdown;
+        let is_first = !std::mem::replace(&mut run.was_signalled, true);
+        let will_report = is_first && !is_shutdown && run.job.is_some() && run.exit.is_none();
+        let outside =
+            if run.extent == Extent::Descendants || will_report { self.orphans.trace(run) } else { Vec::new() };
+        if let Some(job) = run.job.as_ref().filter(|_| is_first && run.exit.is_some() && !run.foreground)
+            && (!run.is_group_gone || !outside.is_empty())
+        {
+            tracing::info!(%job, "it has ended and left processes behind, which are terminated");
+        }
+
+        let reach = if run.extent == Extent::Leader && signal == Signal::SIGKILL { Reach::Leader } else { reach };
+        let mut sent = match reach {
+            Reach::Group if !run.is_group_gone => descendants::send_to_group(run.pid, signal),
+            Reach::Leader if run.exit.is_none() => descendants::send(run.pid, signal),
+            Reach::Group | Reach::Leader => Ok(()),
+        };
+        if (run.extent, reach) == (Extent::Descendants, Reach::Group) {
+            sent = sent.and(Orphans::signal(run, &outside, signal));
+        }
+        if let Err(refused) = sent {
+            run.tell(id, News::SignalRefused(refused));
+        } else if std::mem::take(&mut run.suspended) && !run.is_group_gone {
+            // Otherwise it would not see the signal.
+            let _ = killpg(run.pid, SIGCONT);
+        } else if signal != Signal::SIGKILL {
+            self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
         }
     }
 }

@@ -11,6 +11,7 @@ use nix::unistd::Pid;
 use crate::config::job::JobSpec;
 use crate::event::Name;
 use crate::logs::{LIFECYCLE, Logger, Route, Sink, Speaker, StreamKind, Voice, Withheld};
+use crate::process::mark::{Mark, RUN_VARIABLE};
 use crate::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_variable};
 
 /// With more jobs than this, a process learns only of its own job and of those that it names.
@@ -19,7 +20,7 @@ const ALL_TOLD_UP_TO: usize = 100;
 
 /// Set for some processes only, and so never passed on from our own environment.
 const PER_PROCESS: [&str; 8] = [
-    process::usage::RUN_VARIABLE,
+    RUN_VARIABLE,
     "PILOTLIGHT_EVENT",
     "PILOTLIGHT_EVENT_SOURCE",
     "PILOTLIGHT_EVENT_DETAIL",
@@ -134,6 +135,7 @@ impl OutputTarget {
 impl SpawnRequest {
     pub(super) fn start(
         self,
+        mark: Option<Mark>,
         shared: &SharedEnvironment,
         running: &[(Name, Pid)],
         child: &Arc<ChildPid>,
@@ -164,7 +166,7 @@ impl SpawnRequest {
             && !job.and_then(|job| job.command.as_ref()).is_some_and(|command| command.keeps_shell());
         let pid_variables = [
             own_pid.as_deref(),
-            own_pid.is_some().then_some(process::usage::RUN_VARIABLE),
+            own_pid.is_some().then_some(RUN_VARIABLE),
             has_listeners.then_some("LISTEN_PID"),
             has_watchdog.then_some("WATCHDOG_PID"),
         ];
@@ -190,6 +192,7 @@ impl SpawnRequest {
             listener: self.listener.as_deref().map(AsFd::as_fd),
             inherited: if is_wrapped { process::own::inherited_descriptors() } else { &[] },
             foreground: self.foreground,
+            mark,
             child,
         })?;
         if let Some(job) = job.filter(|_| !self.is_check) {

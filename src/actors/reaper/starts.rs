@@ -13,7 +13,8 @@ use super::pool::{SpawnPool, SpawnTask};
 use super::{Owner, ReaperRequest, RunId, SharedEnvironment, SpawnRequest};
 use crate::event::Name;
 use crate::limits;
-use crate::process::{self, ChildPid, Exit, Reaped};
+use crate::process::mark::Mark;
+use crate::process::{self, ChildPid, Exit, Extent, Reaped};
 
 /// How many starts run side by side while the queue is long. A start spends part of its time waiting, so more
 /// than one for each core is faster.
@@ -42,7 +43,8 @@ pub(super) struct Start {
     /// The job whose main process it is.
     pub job: Option<Name>,
     pub foreground: bool,
-    pub spares_group: bool,
+    pub extent: Extent,
+    pub mark: Option<Mark>,
     /// Exits and signals that came before the start was reported. They are dealt with afterwards.
     pub reaped: Vec<Reaped>,
     pub signals: Vec<ReaperRequest>,
@@ -164,16 +166,21 @@ impl Starts {
         while let Some((id, request, owner)) = self.next(now) {
             let (program, foreground, child) = (Program::of(&request), request.foreground, Arc::<ChildPid>::default());
             let job = request.job.as_ref().filter(|_| !request.is_check).map(|job| job.name.clone());
-            let spares_group = request.job.as_ref().is_some_and(|job| !job.stop.kills_group && !request.is_check);
+            let extent =
+                request.job.as_ref().filter(|_| !request.is_check).map_or(Extent::Group, |job| job.stop.extent);
+            // A command that we only wrap has every limit as it would without us.
+            let is_only_wrapped = self.shared.job_count == 1 && foreground && extent != Extent::Descendants;
+            let mark = Mark::of_run(id.0).filter(|_| !is_only_wrapped);
             let (running, shared) = (self.shared.running_for(&request, running), self.shared.clone());
-            match self.pool.assign(SpawnTask { id, request, shared, running, child: child.clone() }) {
+            match self.pool.assign(SpawnTask { id, request, mark, shared, running, child: child.clone() }) {
                 Err(exit) => owner.never_ran(id, exit),
                 Ok(()) => self.under_way.push(Start {
                     id,
                     owner: Some(owner),
                     job,
                     foreground,
-                    spares_group,
+                    extent,
+                    mark,
                     reaped: Vec::new(),
                     signals: Vec::new(),
                     program,

@@ -22,7 +22,7 @@ use crate::catalog::Weights;
 use crate::event::Name;
 use crate::health::Status;
 use crate::logs::Routing;
-use crate::process::{self, Signal};
+use crate::process::{self, Extent, Signal};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct JobSpec {
@@ -123,8 +123,7 @@ pub(crate) struct StopSpec {
     pub signal: Option<Signal>,
     /// Whether the signal goes to the process group, or to its leader alone.
     pub whole_group: bool,
-    /// The same for SIGKILL, and whether the group is ended when its leader has ended.
-    pub kills_group: bool,
+    pub extent: Extent,
     pub kill_timeout: Option<Duration>,
 }
 
@@ -169,7 +168,7 @@ impl JobSpec {
                 delay: Duration::ZERO,
                 signal: None,
                 whole_group: true,
-                kills_group: true,
+                extent: Extent::Group,
                 kill_timeout: None,
             },
             forward_signals: Vec::new(),

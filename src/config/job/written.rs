@@ -22,6 +22,7 @@ use crate::config::trigger::{Condition, Dependency, RawWhen, Trigger};
 use crate::config::values::{Argv, RawCommand, Scalar, SignalName, Span, Switch, TextOr, check_service_name};
 use crate::health::Status;
 use crate::limits;
+use crate::process::Extent;
 
 /// A process, and the rules for when it runs, how it is checked and how it is advertised.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -88,6 +89,8 @@ pub(in crate::config) struct RawJob {
     stop_signal: Option<SignalName>,
     /// false sends the stop signal to the main process alone. SIGKILL still goes to its whole group.
     stop_group: Option<bool>,
+    /// true also stops the descendants that have left the job's process group, such as daemons.
+    stop_descendants: bool,
     /// The time from the stop signal to SIGKILL. The default is the top-level `stopTimeout`, or "30s" with `deploy`.
     kill_timeout: Span,
     /// Signals to the supervisor that are passed on to the job.
@@ -248,6 +251,15 @@ impl RawJob {
             (None, Some(_)) => place.key("runParts").check(Err("the folder's name is empty")),
             (Some(_), Some(_)) => place.key("runParts").check(Err("give only one of `exec`, `shell` and `runParts`")),
         };
+        let extent = match (self.kill_group.unwrap_or(true), self.stop_descendants) {
+            (true, true) => Extent::Descendants,
+            (true, false) => Extent::Group,
+            (false, false) => Extent::Leader,
+            (false, true) => {
+                place.key("stopDescendants").error("this cannot go with `killGroup: false`, which lets them run on");
+                Extent::Leader
+            }
+        };
         let spec = JobSpec {
             settings: Arc::new(settings.lower(place)),
             output: self.logging.lower(self.tty, place),
@@ -272,7 +284,7 @@ impl RawJob {
                 delay: self.shutdown_delay.0.unwrap_or_default(),
                 signal: self.stop_signal.map(|name| name.0),
                 whole_group: self.stop_group.unwrap_or(true),
-                kills_group: self.kill_group.unwrap_or(true),
+                extent,
                 kill_timeout: self.kill_timeout.0.or(deploy.is_some().then_some(DEPLOY_KILL_TIMEOUT)),
             },
             forward_signals: self.forward_signals.into_iter().map(|name| name.0).collect(),

@@ -45,7 +45,14 @@ impl Lifecycle {
             Goal::Cancelled if self.is_rolling() => None,
             Goal::Cancelled => done("the rollout is given up".to_owned()),
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
-            Goal::Stopped => done("stopped".to_owned()),
+            Goal::Stopped => {
+                let left: Vec<&str> =
+                    instances().filter_map(|instance| instance.last_exit.as_ref()?.survivors.as_deref()).collect();
+                done(match &left[..] {
+                    [] => "stopped".to_owned(),
+                    _ => format!("stopped, but it has left processes running ({})", left.join("; ")),
+                })
+            }
             Goal::Started | Goal::Replaced
                 if matches!(phase, Phase::Stopping(_, Reason::Restart)) || instances().any(booting) =>
             {

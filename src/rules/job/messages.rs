@@ -69,10 +69,9 @@ pub(crate) enum News {
         exit: Exit,
         group_remains: bool,
     },
-    /// Its group is gone.
+    /// All that counts as part of the run is gone.
     Cleared {
-        /// Describes a process that the run has detached from itself.
-        daemon: Option<String>,
+        leftover: Option<Leftover>,
     },
     Suspended(Signal),
     Resumed,
@@ -87,6 +86,15 @@ pub(crate) enum News {
     Withdrawn,
     /// The proxy has no connection to it left.
     Drained,
+}
+
+/// Processes of a run that live on after it, in words.
+#[derive(Clone, Debug)]
+pub(crate) enum Leftover {
+    /// The run ended at once and by itself, so its program has detached.
+    Daemon(String),
+    /// The run was stopped, or has failed.
+    Survivors(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -101,6 +101,8 @@ pub(crate) struct LastExit {
     pub grade: Grade,
     pub description: String,
     pub at: Instant,
+    /// The processes that it has left running, in words.
+    pub survivors: Option<String>,
 }
 
 pub(crate) struct Lifecycle {

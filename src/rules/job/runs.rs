@@ -6,8 +6,8 @@ use std::time::Instant;
 use super::budget::{Decision, QUICK_RUN};
 use super::instance::Stop;
 use super::{
-    Cause, Effect, InstanceId, InstanceState, JobInstance, LastExit, Lifecycle, LogLevel, News, Phase, Role, Urgency,
-    show_wait,
+    Cause, Effect, InstanceId, InstanceState, JobInstance, LastExit, Leftover, Lifecycle, LogLevel, News, Phase, Role,
+    Urgency, show_wait,
 };
 use crate::api::Conclusion;
 use crate::config::deploy::Traffic;
@@ -15,7 +15,7 @@ use crate::config::job::JobSpec;
 use crate::config::values::show_duration;
 use crate::event::EventKind;
 use crate::health::Outcome;
-use crate::process::Exit;
+use crate::process::{Exit, Extent};
 use crate::status::Grade;
 
 impl Lifecycle {
@@ -83,7 +83,7 @@ impl Lifecycle {
                     let why = why.unwrap_or_else(|| "it has outlasted SIGKILL".to_owned());
                     self.effects.push(Effect::Abandoned(format!("a process is no longer waited for: {why}")));
                     let exited = News::Exited { exit: Exit::Abandoned, group_remains: false };
-                    self.follow_process(id, if leader_gone { News::Cleared { daemon: None } } else { exited }, now);
+                    self.follow_process(id, if leader_gone { News::Cleared { leftover: None } } else { exited }, now);
                 }
                 (_, None) => instance.advance_stop(now, &mut self.effects),
             }
@@ -121,9 +121,11 @@ impl Lifecycle {
                 | InstanceState::Ending { leader_gone: true, .. },
             ) => {}
             (News::Exited { exit, group_remains }, _) => self.exited(position, exit, group_remains, now),
-            (News::Cleared { daemon }, InstanceState::Ending { leader_gone: true, .. }) => {
-                if let Some(daemon) = daemon {
-                    self.left_daemon(position, &daemon, now);
+            (News::Cleared { leftover }, InstanceState::Ending { leader_gone: true, .. }) => {
+                match leftover {
+                    Some(Leftover::Daemon(daemon)) => self.left_daemon(position, &daemon, now),
+                    Some(Leftover::Survivors(survivors)) => self.left_survivors(position, survivors),
+                    None => {}
                 }
                 self.instances[position].clear();
                 self.restart_if_due(position, now);
@@ -189,6 +191,19 @@ impl Lifecycle {
         }
     }
 
+    fn left_survivors(&mut self, position: usize, survivors: String) {
+        let instance = &mut self.instances[position];
+        let advice = match instance.spec.stop.extent {
+            Extent::Leader => "its SIGKILL is for the main process alone, by `killGroup` or `killasgroup`",
+            Extent::Group | Extent::Descendants => "`stopDescendants: true` would stop those outside its group too",
+        };
+        let text = format!("it has ended, but has left processes running ({survivors}); {advice}");
+        if let Some(last) = &mut instance.last_exit {
+            last.survivors = Some(survivors);
+        }
+        self.note(LogLevel::Warning, self.about(position, text));
+    }
+
     /// Names the instance where the job has several.
     pub fn about(&self, position: usize, text: String) -> String {
         let instance = &self.instances[position];
@@ -225,7 +240,7 @@ impl Lifecycle {
         } else {
             Grade::Failure
         };
-        let last = LastExit { exit, grade, description: description.clone(), at: now };
+        let last = LastExit { exit, grade, description: description.clone(), at: now, survivors: None };
         if stop != Some(Stop::Asked) {
             // It is past stopping, should the rollout want that.
             self.instances[position].state = self.instances[position].state.once_ended();

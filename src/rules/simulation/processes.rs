@@ -102,7 +102,7 @@ impl ModelProcesses {
                 self.living.extend(group_remains.then_some((id, Process { has_leader: false, ends: None, ..process })));
                 self.news.push((id, News::Exited { exit, group_remains }));
             }
-            Some(_) => self.news.push((id, News::Cleared { daemon: None })),
+            Some(_) => self.news.push((id, News::Cleared { leftover: None })),
             None => {}
         }
     }

@@ -1,0 +1,90 @@
+//! Descendants that have left their job's process group.
+
+use super::pid_in;
+use crate::support::{Sandbox, Signal, Supervisor, is_alive, send};
+
+/// Each starts `./server` in a session of its own, and stays. The variable only lets the test find the processes.
+const WAITS: &str = "env -i TEST_RUN=$TEST_RUN setsid -w ./server & wait";
+const DETACHES: &str = "(env -i TEST_RUN=$TEST_RUN setsid ./server &); exec sleep 600";
+/// These two reset the limits, as `su` does.
+const WAITS_UNMARKED: &str = "ulimit -m unlimited; env -i TEST_RUN=$TEST_RUN setsid -w ./server & wait";
+const DETACHES_UNMARKED: &str = "ulimit -m unlimited; (setsid ./server &); exec sleep 600";
+const EVERY_WAY: [&str; 4] = [WAITS, DETACHES, WAITS_UNMARKED, DETACHES_UNMARKED];
+
+const SERVER: &str = "echo $$ > server.pid; exec sleep 600";
+
+/// Runs the line as the job `mail`, beside a job with a daemon of its own. Also gives the pids of both daemons.
+fn start(line: &str, server: &str, keys: &str) -> (Supervisor, i32, i32) {
+    let sandbox = Sandbox::new();
+    sandbox.executable("server", format!("#!/bin/sh\n{server}\n"));
+    sandbox.write("start", line);
+    sandbox.write("other", "(setsid sh -c 'echo $$ > other.pid; exec sleep 600' &); exec sleep 600");
+    let supervisor = sandbox
+        .start(&format!("{{jobs: [{{name: 'mail', exec: 'sh start', {keys}}}, {{name: 'other', exec: 'sh other'}}]}}"));
+    let (server, other) = (pid_in(&supervisor, "server.pid"), pid_in(&supervisor, "other.pid"));
+    (supervisor, server, other)
+}
+
+#[test]
+fn a_stop_names_what_the_job_has_left_running_and_nothing_of_another_job() {
+    for line in EVERY_WAY {
+        let (mut supervisor, server, other) = start(line, SERVER, "");
+        let said = supervisor.cli(&["stop", "mail"]).ok();
+        assert!(said.contains("left processes running") && said.contains(&format!("pid {server})")), "{line}: {said}");
+        assert!(is_alive(server) && !said.contains(&format!("pid {other}")));
+        supervisor.await_log("`stopDescendants: true` would stop");
+        assert_eq!(supervisor.stop(), 0);
+    }
+}
+
+#[test]
+fn a_stop_says_what_is_left_of_a_group_that_it_spares() {
+    let (mut supervisor, server, _) = start("./server & wait", SERVER, "stopGroup: false, killGroup: false");
+    assert!(supervisor.cli(&["stop", "mail"]).ok().contains(&format!("pid {server})")));
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+fn a_crash_that_leaves_a_server_is_warned_of() {
+    let (mut supervisor, server, _) = start(WAITS, SERVER, "");
+    send(supervisor.await_pid("mail"), Signal::SIGKILL);
+    supervisor.await_log(&format!("pid {server}); `stopDescendants"));
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+fn stop_descendants_gives_them_the_stop_signal_and_waits_for_them() {
+    let server = "trap 'sleep 0.3; touch finished; exit' USR1; echo $$ > server.pid; while :; do sleep 0.05; done";
+    for line in EVERY_WAY {
+        let (mut supervisor, server, other) =
+            start(line, server, "stopDescendants: true, stopSignal: 'USR1', killTimeout: '10m'");
+        assert_eq!(supervisor.cli(&["stop", "mail"]).ok(), "mail: stopped\n");
+        assert!(supervisor.exists("finished") && !is_alive(server) && is_alive(other), "{line}");
+        assert_eq!(supervisor.stop(), 0);
+    }
+}
+
+#[test]
+fn stop_descendants_kills_those_that_ignore_the_signal() {
+    let server = "trap '' TERM; setsid sh -c 'echo $$ > server.pid; exec sleep 600'; :";
+    let (mut supervisor, server, other) = start(DETACHES, server, "stopDescendants: true, killTimeout: '100ms'");
+    supervisor.cli(&["stop", "mail"]).ok();
+    assert!(!is_alive(server) && is_alive(other));
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+fn with_stop_descendants_a_restart_after_a_crash_waits_until_they_are_gone() {
+    let (mut supervisor, server, other) = start(WAITS, SERVER, "stopDescendants: true, restarts: 1");
+    let first = supervisor.await_pid("mail");
+    send(first, Signal::SIGKILL);
+    supervisor.await_new_pid("mail", first);
+    assert!(!is_alive(server) && is_alive(other));
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+fn stop_descendants_contradicts_sparing_the_group() {
+    let config = "{jobs: [{name: 'a', exec: 'true', stopDescendants: true, killGroup: false}]}";
+    Sandbox::new().cli(&["validate", config]).fails(1, &["stopDescendants", "`killGroup: false`"]);
+}
