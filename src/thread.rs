@@ -7,22 +7,49 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use futures_util::future::{FutureExt, Shared};
 use nix::sys::signal::SigSet;
 use tokio::sync::oneshot;
 
+use crate::process::clone3;
+
 /// Starts a thread that writes to our log and takes no signal, which would only be a detour.
 pub(crate) fn start(name: &str, work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
     let log = tracing::dispatcher::get_default(Clone::clone);
-    let thread = std::thread::Builder::new().name(name.to_owned());
-    thread
-        .spawn(move || {
+    // A thread that cannot be made drops what it was given, so the work is kept here for a second attempt.
+    let work = Arc::new(Mutex::new(Some(work)));
+    let attempt = || {
+        let (work, log) = (work.clone(), log.clone());
+        std::thread::Builder::new().name(name.to_owned()).spawn(move || {
             let _ = SigSet::all().thread_block();
-            tracing::dispatcher::with_default(&log, work);
+            if let Some(work) = work.lock().ok().and_then(|mut work| work.take()) {
+                tracing::dispatcher::with_default(&log, work);
+            }
         })
-        .map(drop)
+    };
+    match attempt() {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && clone3::hide_if_refused() => attempt(),
+        result => result,
+    }
+    .map(drop)
+}
+
+/// Waits for the work for at most `patience`, and blocks the caller meanwhile. Where no thread can be made, the
+/// caller does the work itself.
+#[allow(dead_code)]
+pub(crate) fn within<T: Send + 'static>(
+    patience: Duration,
+    name: &str,
+    work: impl Fn() -> T + Clone + Send + 'static,
+) -> Option<T> {
+    let ((done, result), elsewhere) = (std::sync::mpsc::channel(), work.clone());
+    match start(name, Box::new(move || _ = done.send(elsewhere()))) {
+        Ok(()) => result.recv_timeout(patience).ok(),
+        Err(_) => Some(work()),
+    }
 }
 
 /// Starts the work at once. The error is that no thread could be made, or that the work panicked.

@@ -180,8 +180,15 @@ impl Shared {
         std::mem::take(&mut *lock(&self.backlog)).streams
     }
 
-    pub fn is_started(&self) -> bool {
-        self.started.load(Ordering::Relaxed)
+    /// Where no thread can be made, the lines are written by the caller: they may say why the supervisor ends.
+    pub fn close(self: &Arc<Self>, done: oneshot::Sender<()>) {
+        let has_lines = lock(&self.inbox).bytes > 0 || !lock(&self.backlog).streams.is_empty();
+        if has_lines || self.started.load(Ordering::Relaxed) {
+            self.post(LogMessage::Close(done));
+            if !self.started.swap(true, Ordering::Relaxed) {
+                Pump::new(self.clone()).run();
+            }
+        }
     }
 
     pub fn start(self: &Arc<Self>) -> io::Result<()> {

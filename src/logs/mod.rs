@@ -181,9 +181,7 @@ impl Logger {
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
         self.0.syslog.stop();
-        if self.0.is_started() {
-            self.0.post(LogMessage::Close(done));
-        }
+        self.0.close(done);
         async { _ = wait.await }
     }
 

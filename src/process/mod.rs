@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 mod child;
+pub(crate) mod clone3;
 mod credentials;
 pub(crate) mod daemon;
 pub(crate) mod descendants;

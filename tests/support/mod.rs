@@ -1,6 +1,7 @@
 //! Runs the built binary in a folder of its own, and waits for conditions with a deadline.
 
 pub mod pty;
+pub mod seccomp;
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
