@@ -1,21 +1,42 @@
 //! The check on an instance's memory.
 
+use std::collections::BTreeSet;
+use std::sync::{Mutex, PoisonError};
+
 use nix::unistd::Pid;
 
 use super::ProbeContext;
 use crate::health::Outcome;
-use crate::process::usage::memory_of;
+use crate::process::usage::{Memory, memory_of};
 use crate::text::show_size;
 
-/// What cannot be measured passes, since a restart would not mend that.
 pub(super) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
     let Some(pid) = context.pid else { return Outcome::passing("there is no process to measure") };
+    let shown = show_size(limit);
     match crate::thread::share(format!("memory of {pid}"), move || memory_of(Pid::from_raw(pid))).await {
-        Ok(Some(bytes)) if bytes > limit => {
-            Outcome::critical(format!("its memory of {} is above {}", show_size(bytes), show_size(limit)))
+        Ok(None) => Outcome::passing("there is no process to measure"),
+        Ok(Some(memory)) if memory.least() > limit => {
+            Outcome::critical(format!("its memory of {} is above {shown}", show_size(memory.least())))
         }
+        Ok(Some(Memory::AtLeast(_))) => unmeasured(&shown, "/proc hides its processes, as it does with `hidepid`"),
+        Ok(Some(Memory::Between { most, .. })) if most > limit => unmeasured(
+            &shown,
+            "this kernel does not show what its processes share, so the limit holds for each and not for their sum",
+        ),
         // The size is left out, since each change of this text is a write to the catalog.
-        Ok(Some(_)) => Outcome::passing(format!("its memory is within {}", show_size(limit))),
-        Ok(None) | Err(_) => Outcome::passing("its memory cannot be read from /proc"),
+        Ok(Some(Memory::About(_) | Memory::Between { .. })) => {
+            Outcome::passing(format!("its memory is within {shown}"))
+        }
+        Err(error) => unmeasured(&shown, &error.to_string()),
     }
+}
+
+/// It passes, since neither a restart nor taking the job out of service would mend that. The log says so once.
+fn unmeasured(limit: &str, why: &str) -> Outcome {
+    static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    let text = format!("memory cannot be measured against the limit of {limit}: {why}");
+    if SAID.lock().unwrap_or_else(PoisonError::into_inner).insert(text.clone()) {
+        tracing::warn!("a job's {text}; its check passes");
+    }
+    Outcome::passing(format!("its {text}"))
 }

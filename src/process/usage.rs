@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use nix::unistd::{Pid, SysconfVar, sysconf};
 
 use super::mark::{self, Mark};
-use super::{descendants, of_others};
+use super::{descendants, family, of_others};
 
 /// The kernel counts CPU time in hundredths of a second, so a share of less time than this says little.
 const SHORTEST_SPAN: Duration = Duration::from_millis(200);
@@ -23,6 +23,27 @@ pub(crate) struct Usage {
     pub cpu_seconds: f64,
     /// Of one core: since a recent sample, or else since the start.
     pub cpu_percent: f64,
+}
+
+/// What can be told of a run's memory, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Memory {
+    About(u64),
+    /// The kernel does not show which pages its processes share: that of the largest, and the sum of all.
+    Between {
+        least: u64,
+        most: u64,
+    },
+    /// /proc hides some or all of its processes.
+    AtLeast(u64),
+}
+
+impl Memory {
+    pub fn least(self) -> u64 {
+        match self {
+            Self::About(bytes) | Self::Between { least: bytes, .. } | Self::AtLeast(bytes) => bytes,
+        }
+    }
 }
 
 /// One process, as its `stat` shows it.
@@ -101,19 +122,34 @@ impl Census {
     }
 
     /// Where a share is not known, pages of files count once and all others for each process.
-    fn memory(&self, pids: &[Pid], shares: &HashMap<Pid, u64>) -> u64 {
+    fn memory(&self, pids: &[Pid], shares: &HashMap<Pid, u64>) -> Memory {
         let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as u64;
-        let (mut total, mut of_files) = (0, 0);
+        let (mut total, mut of_files, mut largest, mut is_sharing_hidden) = (0, 0, 0, false);
         for pid in pids {
             let file_pages =
                 || std::fs::read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(2)?.parse::<u64>().ok();
+            let resident = self.processes[pid].resident_pages;
+            largest = largest.max(resident * page);
             total += shares.get(pid).copied().unwrap_or_else(|| {
-                let shared = if pids.len() > 1 { file_pages().unwrap_or(0) } else { 0 };
-                of_files = of_files.max(shared);
-                self.processes[pid].resident_pages.saturating_sub(shared) * page
+                let shared = (pids.len() > 1).then(file_pages).flatten();
+                // Every program maps its own file, so a kernel that counts no such page does not count them at all.
+                is_sharing_hidden |= shared == Some(0) && resident > 0;
+                of_files = of_files.max(shared.unwrap_or(0));
+                resident.saturating_sub(shared.unwrap_or(0)) * page
             });
         }
-        total + of_files * page
+        let total = total + of_files * page;
+        if is_sharing_hidden { Memory::Between { least: largest, most: total } } else { Memory::About(total) }
+    }
+
+    /// Whether one of these has a child that /proc does not show us, as under `hidepid`.
+    fn has_hidden_child(&self, pids: &[Pid]) -> bool {
+        let is_hidden = |child: &Pid| {
+            !self.processes.contains_key(child)
+                && std::fs::File::open(format!("/proc/{child}/stat")).is_err()
+                && nix::sys::signal::kill(*child, None) != Err(nix::errno::Errno::ESRCH)
+        };
+        pids.iter().filter_map(|pid| family::listed_children(*pid)).flatten().any(|child| is_hidden(&child))
     }
 }
 
@@ -134,7 +170,7 @@ pub(crate) fn measure(jobs: &[Vec<(Pid, Duration)>], settles: bool) -> HashMap<P
     let crowded = jobs.iter().filter(|runs| runs.iter().map(|(leader, _)| of_run(leader).len()).sum::<usize>() > 1);
     let shares = Census::shares(crowded.flatten().flat_map(|(leader, _)| of_run(leader)).copied());
     let memory: HashMap<Pid, u64> =
-        members.iter().map(|(leader, pids)| (*leader, census.memory(pids, &shares))).collect();
+        members.iter().map(|(leader, pids)| (*leader, census.memory(pids, &shares).least())).collect();
 
     let (hertz, mut samples) = (sysconf(SysconfVar::CLK_TCK).ok().flatten().unwrap_or(100) as f64, samples());
     let earlier = samples.iter().rfind(is_usable);
@@ -157,14 +193,17 @@ pub(crate) fn measure(jobs: &[Vec<(Pid, Duration)>], settles: bool) -> HashMap<P
     usage
 }
 
-/// The memory of one run.
-pub(crate) fn memory_of(leader: Pid) -> Option<u64> {
+/// The memory of one run, or `None` if that has ended.
+pub(crate) fn memory_of(leader: Pid) -> Option<Memory> {
     static LATEST: Mutex<Option<Arc<Census>>> = Mutex::new(None);
     let latest = || LATEST.lock().unwrap_or_else(PoisonError::into_inner);
     let recent =
         latest().clone().filter(|census| census.at.elapsed() < SHARED_FOR && census.processes.contains_key(&leader));
     let census = recent.unwrap_or_else(|| Arc::new(Census::take()));
     *latest() = Some(census.clone());
-    let pids = census.members(&[leader].into()).remove(&leader)?;
-    Some(census.memory(&pids, &Census::shares(pids.iter().copied().filter(|_| pids.len() > 1))))
+    let Some(pids) = census.members(&[leader].into()).remove(&leader).filter(|_| descendants::proc_is_ours()) else {
+        return descendants::is_child(leader).then_some(Memory::AtLeast(0));
+    };
+    let memory = census.memory(&pids, &Census::shares(pids.iter().copied().filter(|_| pids.len() > 1)));
+    Some(if census.has_hidden_child(&pids) { Memory::AtLeast(memory.least()) } else { memory })
 }
