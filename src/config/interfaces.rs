@@ -92,7 +92,7 @@ impl Addresses {
         ))
     }
 
-    fn new(addresses: impl Iterator<Item = (String, IpAddr)>, loopback_will_do: bool) -> Self {
+    pub fn new(addresses: impl Iterator<Item = (String, IpAddr)>, loopback_will_do: bool) -> Self {
         let mut addresses: Vec<_> = addresses.collect();
         addresses.sort_by_cached_key(|(name, address)| match address {
             IpAddr::V4(address) => (name.clone(), address.to_ipv6_mapped()),

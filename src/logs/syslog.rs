@@ -97,7 +97,8 @@ fn bind() -> io::Result<UnixDatagram> {
     }
     let socket = UnixDatagram::bind(PATH)?;
     setsockopt(&socket, sockopt::PassCred, &true)?;
-    fs::set_permissions(PATH, Permissions::from_mode(0o666))?;
+    // Where this is refused, the jobs of our own user can still log.
+    let _ = fs::set_permissions(PATH, Permissions::from_mode(0o666));
     Ok(socket)
 }
 

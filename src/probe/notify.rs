@@ -43,7 +43,8 @@ pub(crate) struct NotifySocket {
 fn bind_in(folder: &str, name: &str) -> io::Result<(net::UnixDatagram, String)> {
     let path = format!("{folder}/{name}");
     let socket = net::UnixDatagram::bind(&path)?;
-    fchmodat(AT_FDCWD, path.as_str(), Mode::from_bits_truncate(0o666), FchmodatFlags::FollowSymlink)?;
+    fchmodat(AT_FDCWD, path.as_str(), Mode::from_bits_truncate(0o666), FchmodatFlags::FollowSymlink)
+        .inspect_err(|_| _ = std::fs::remove_file(&path))?;
     Ok((socket, path))
 }
 

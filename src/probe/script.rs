@@ -71,8 +71,8 @@ pub(super) async fn check(command: &Argv, context: &ProbeContext) -> Outcome {
 
 /// A pipe whose write end blocks, as programs expect.
 pub(crate) fn capture_pipe() -> io::Result<(Arc<OwnedFd>, pipe::Receiver)> {
-    let (read_end, write_end) = io::pipe()?;
-    Ok((Arc::new(write_end.into()), pipe::Receiver::from_owned_fd(read_end.into())?))
+    let (read_end, write_end) = crate::process::streams::shareable_pipe()?;
+    Ok((Arc::new(write_end), pipe::Receiver::from_owned_fd(read_end)?))
 }
 
 /// Keeps the first 4 KB and discards the rest, since a closed pipe would kill the writer.

@@ -83,3 +83,19 @@ pub(crate) fn with_suspended_member(groups: HashSet<Pid>) -> HashSet<Pid> {
     let group_of = |pid: Pid| getpgid(Some(pid)).ok().filter(|group| groups.contains(group) && is_suspended(pid));
     processes().filter_map(group_of).collect()
 }
+
+/// Those of the groups whose members have all ended, and only wait for another process to reap them. That happens
+/// where the kernel has no subreapers and PID 1 reaps nothing.
+pub(crate) fn with_only_zombies(groups: &HashSet<Pid>) -> HashSet<Pid> {
+    let (mut dead, mut live) = (HashSet::new(), HashSet::new());
+    for pid in proc_is_ours().then(processes).into_iter().flatten() {
+        if let Some(group) = getpgid(Some(pid)).ok().filter(|group| groups.contains(group) && !live.contains(group)) {
+            let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
+            let has = |line: &str| memchr::memmem::find(&status, line.as_bytes()).is_some();
+            // A process whose first thread has ended shows as a zombie while its others run.
+            let is_zombie = has("State:\tZ") && has("Threads:\t1\n") && !is_child(pid);
+            if is_zombie { &mut dead } else { &mut live }.insert(group);
+        }
+    }
+    &dead - &live
+}

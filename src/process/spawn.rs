@@ -10,7 +10,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicI32, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, Once, PoisonError};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -147,8 +147,7 @@ impl Spawner {
         let environment = complete_environment(&mut launch, identity.as_ref()).map_err(Exit::not_started)?;
         let user = identity.as_ref().map(UserChange::to).unwrap_or_default();
         let [stdout, stderr] = match identity.filter(|_| user.uid.is_some()) {
-            Some(identity) => share_streams(&launch, &identity)
-                .map_err(|error| Exit::not_started(format!("its output cannot be opened to its user: {error}")))?,
+            Some(identity) => share_streams(&launch, &identity),
             None => [None, None],
         };
         let launch = Launch {
@@ -301,17 +300,22 @@ fn identity_of(settings: &Settings) -> Result<Option<Identity>, String> {
     Ok(Some(identity))
 }
 
-/// Lets the user open /dev/stdout and /dev/stderr, and gives what must stand in for ours to that end.
-fn share_streams(launch: &Launch<'_>, user: &Identity) -> io::Result<[Option<Arc<OwnedFd>>; 2]> {
-    let share = |pipe: Option<BorrowedFd<'_>>, ours: BorrowedFd<'_>| match pipe {
-        // Others can reach a pseudo-terminal by its name, so it is given to this user alone.
-        Some(terminal) if terminal.is_terminal() => {
-            std::os::unix::fs::fchown(terminal, Some(user.uid), None).map(|()| None)
-        }
-        Some(pipe) => streams::share_pipe(pipe).map(|()| None),
-        None => streams::share(ours, user),
-    };
-    Ok([share(launch.stdout, io::stdout().as_fd())?, share(launch.stderr, io::stderr().as_fd())?])
+/// Lets the user open /dev/stdout and /dev/stderr, and gives what must stand in for ours to that end. Where that is
+/// refused the job starts all the same, since it can write to the descriptors that it is given.
+fn share_streams(launch: &Launch<'_>, user: &Identity) -> [Option<Arc<OwnedFd>>; 2] {
+    static WARNING: Once = Once::new();
+    [(launch.stdout, io::stdout().as_fd()), (launch.stderr, io::stderr().as_fd())].map(|(given, ours)| {
+        let shared = match given {
+            Some(terminal) if terminal.is_terminal() => streams::share_terminal(terminal, user).map(|()| None),
+            Some(pipe) => streams::share_pipe(pipe).map(|()| None),
+            None => streams::share(ours, user),
+        };
+        shared.unwrap_or_else(|error| {
+            let uid = user.uid;
+            WARNING.call_once(|| tracing::warn!("uid {uid} can write its output, but not open /dev/stdout: {error}"));
+            None
+        })
+    })
 }
 
 fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) -> Result<Environment, String> {

@@ -4,13 +4,15 @@
 
 use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::stat::{FileStat, Mode, fchmod, fstat};
 use nix::sys::statfs::{FsType, fstatfs};
+use nix::unistd::{mkfifo, unlink};
 
 use super::own::write_all;
 use crate::accounts::Identity;
@@ -47,6 +49,39 @@ pub(crate) fn silent_input() -> io::Result<Arc<OwnedFd>> {
     })
 }
 
+/// The read end and the write end of a pipe that `share_pipe` works on.
+///
+/// gVisor lets nobody change a pipe's mode. There it is a FIFO whose name is gone, if one can be made.
+pub(crate) fn shareable_pipe() -> io::Result<(OwnedFd, OwnedFd)> {
+    static CAN_BE_SHARED: OnceLock<bool> = OnceLock::new();
+    let (reader, writer) = io::pipe()?;
+    if !*CAN_BE_SHARED.get_or_init(|| fchmod(&writer, Mode::S_IRUSR | Mode::S_IWUSR).is_ok()) {
+        let folders = [PathBuf::from("/dev"), "/dev/shm".into(), std::env::temp_dir()];
+        if let Some(ends) = folders.iter().find_map(|folder| nameless_fifo(folder).ok()) {
+            return Ok(ends);
+        }
+    }
+    Ok((reader.into(), writer.into()))
+}
+
+fn nameless_fifo(folder: &Path) -> nix::Result<(OwnedFd, OwnedFd)> {
+    let path = folder.join(format!("pilotlight-fifo-{:016x}", fastrand::u64(..)));
+    mkfifo(&path, Mode::S_IRUSR | Mode::S_IWUSR)?;
+    let end = |direction| {
+        let end = open(&path, direction | OFlag::O_NONBLOCK | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC, Mode::empty())?;
+        fcntl(&end, FcntlArg::F_SETFL(OFlag::empty())).map(|_| end)
+    };
+    let ends = end(OFlag::O_RDONLY).and_then(|reader| Ok((reader, end(OFlag::O_WRONLY)?)));
+    unlink(&path).and(ends)
+}
+
+/// Lets `user` open a pseudo-terminal of our own making.
+pub(super) fn share_terminal(terminal: BorrowedFd<'_>, user: &Identity) -> io::Result<()> {
+    // Others can reach it by its name. So it is given to this user, and opened to all only without CAP_CHOWN.
+    std::os::unix::fs::fchown(terminal, Some(user.uid), None)
+        .or_else(|_| Ok(fchmod(terminal, Mode::from_bits_truncate(0o600 | WRITE_BY_OTHERS))?))
+}
+
 /// Opens a pipe of our own making to any process that has it already. Nothing else has a path to it.
 pub(super) fn share_pipe(pipe: BorrowedFd<'_>) -> io::Result<()> {
     Ok(fchmod(pipe, Mode::from_bits_truncate(0o666))?)
@@ -62,10 +97,8 @@ pub(super) fn share(stream: BorrowedFd<'_>, user: &Identity) -> io::Result<Optio
     let widen = || fchmod(stream, mode | Mode::from_bits_truncate(WRITE_BY_OTHERS));
     if stream.is_terminal() {
         // No pipe can stand in for a terminal, and writing to the descriptor works in any case.
-        match widen() {
-            Ok(()) => lock(&SHARED).widened.push((stream.try_clone_to_owned()?, mode)),
-            Err(errno) => tracing::warn!("uid {} will not be able to open the terminal: {}", user.uid, errno.desc()),
-        }
+        widen()?;
+        lock(&SHARED).widened.push((stream.try_clone_to_owned()?, mode));
         return Ok(None);
     }
     // A file or a FIFO has a name by which others could reach it, so its mode stays.
@@ -91,18 +124,18 @@ fn can_write(user: &Identity, file: &FileStat) -> bool {
 
 impl Relay {
     fn start(stream: BorrowedFd<'_>, file: (libc::dev_t, libc::ino_t)) -> io::Result<Self> {
-        let (read_end, write_end) = io::pipe()?;
+        let (read_end, write_end) = shareable_pipe()?;
         share_pipe(write_end.as_fd())?;
         fcntl(&read_end, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let watched = read_end.try_clone()?;
-        let ends = Arc::new(Mutex::new((read_end.into(), stream.try_clone_to_owned()?)));
+        let ends = Arc::new(Mutex::new((read_end, stream.try_clone_to_owned()?)));
         let copied = ends.clone();
         let work = move || {
             let wait = || poll(&mut [PollFd::new(watched.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
             while matches!(wait(), Ok(_) | Err(Errno::EINTR)) && copy(&copied) {}
         };
         crate::thread::start("relay", Box::new(work))?;
-        Ok(Self { file, write_end: Arc::new(write_end.into()), ends })
+        Ok(Self { file, write_end: Arc::new(write_end), ends })
     }
 }
 

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, fut};
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{LocalBoxFuture, join_all};
 use nix::sys::socket::UnixCredentials;
 use nix::unistd::{Pid, geteuid, getpgid};
 use tokio::net::UnixListener;
@@ -38,6 +38,8 @@ enum Caller {
     Stranger,
     /// A uid that a job runs as.
     Job,
+    /// The kernel has not named it, and it may be a job's user.
+    Unidentified,
     /// Root, or our own uid.
     Operator,
 }
@@ -54,7 +56,7 @@ pub(super) struct ControlState {
     /// The `user` values of the jobs.
     users: Rc<BTreeSet<String>>,
     /// By caller, so that one class cannot push out another's connections.
-    connections: [Connections; 3],
+    connections: [Connections; 4],
 }
 
 impl ControlState {
@@ -73,11 +75,14 @@ impl ControlState {
         };
         let known = peer.get().copied().map(&identify);
         let (services, origin) = (self.services.clone(), self.origin.clone());
-        self.connections[known.map_or(Caller::Job, |(caller, _)| caller) as usize].serve(connection, move |request| {
-            let (caller, group) = known.unwrap_or_else(|| identify(peer.get().copied().flatten()));
-            let (services, origin) = (services.clone(), origin.clone());
-            routes::answer(caller, routes::Call { services, origin, request, subject: String::new(), group })
-        })
+        self.connections[known.map_or(Caller::Unidentified, |(caller, _)| caller) as usize].serve(
+            connection,
+            move |request| {
+                let (caller, group) = known.unwrap_or_else(|| identify(peer.get().copied().flatten()));
+                let (services, origin) = (services.clone(), origin.clone());
+                routes::answer(caller, routes::Call { services, origin, request, subject: String::new(), group })
+            },
+        )
     }
 }
 
@@ -88,9 +93,8 @@ fn classify(peer: Option<UnixCredentials>, users: &BTreeSet<String>) -> Caller {
         Some(uid) if is_operator(uid) => Caller::Operator,
         Some(uid) if job_uids.any(|other| other == uid) => Caller::Job,
         Some(_) => Caller::Stranger,
-        // A caller that the kernel does not name may be any job's user.
         None if job_uids.all(is_operator) => Caller::Operator,
-        None => Caller::Job,
+        None => Caller::Unidentified,
     }
 }
 
@@ -160,9 +164,9 @@ impl Handler<ControlRequest> for Control {
             ControlRequest::Serve(socket) => self.state.socket = socket,
             ControlRequest::Finish(busy) => {
                 self.state.socket = None;
-                let [_, jobs, operators] = std::mem::take(&mut self.state.connections);
+                let [_, admitted @ ..] = std::mem::take(&mut self.state.connections);
                 detach(async move {
-                    tokio::join!(jobs.finish(LAST_ANSWERS), operators.finish(LAST_ANSWERS));
+                    join_all(admitted.map(|connections| connections.finish(LAST_ANSWERS))).await;
                     drop(busy);
                 });
             }

@@ -117,6 +117,10 @@ pub(super) async fn answer(caller: Caller, call: Call) -> Response {
             response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(method.as_str()));
             response
         }
+        Some(((_, _, least, _), _)) if caller < *least && caller == Caller::Unidentified => server::text(
+            StatusCode::FORBIDDEN,
+            "this kernel does not tell who you are; use the `pilotlight` command, or set `control.mode`",
+        ),
         Some(((_, _, least, _), _)) if caller < *least => {
             server::text(StatusCode::FORBIDDEN, "only root and the supervisor's user may do this")
         }

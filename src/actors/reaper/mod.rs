@@ -44,6 +44,7 @@ use sweep::Sweep;
 const TURN: Duration = Duration::from_millis(2);
 /// How often a run whose leader has ended is looked at. Its last process need not be our child.
 const GROUP_POLL: Duration = Duration::from_millis(100);
+const ZOMBIE_POLL: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct RunId(u64);
@@ -94,6 +95,8 @@ pub(crate) struct Processes {
     orphans: Orphans,
     /// When the leaderless runs were last looked at.
     polled_at: Instant,
+    /// When those whose groups have members are next looked through for a living one.
+    zombies_due: Option<Instant>,
     to_wake: VecDeque<(Instant, RunId)>,
     running_jobs: HashMap<Name, Vec<Pid>>,
     inherited: HashSet<Pid>,
@@ -119,6 +122,7 @@ impl Processes {
             leaderless: HashSet::new(),
             orphans: Orphans::default(),
             polled_at: Instant::now(),
+            zombies_due: None,
             to_wake: VecDeque::new(),
             running_jobs: HashMap::new(),
             inherited: descendants::children().into_iter().collect(),
@@ -262,6 +266,7 @@ impl Processes {
     fn check_groups(&mut self) {
         self.polled_at = Instant::now();
         self.wake_suspended_members(self.polled_at);
+        self.pass_over_zombies();
         let following = self.leaderless.iter().filter_map(|id| self.runs.get(id)).find(|run| run.follows_orphans());
         if let Some(leader) = following.map(|run| run.pid) {
             self.refresh_orphans(leader);
@@ -278,6 +283,22 @@ impl Processes {
             runs.remove(id);
             false
         });
+    }
+
+    /// Ends the wait for groups of which only zombies are left. That takes a look at every process, and is rare.
+    fn pass_over_zombies(&mut self) {
+        let waited_for = self.leaderless.iter().filter_map(|id| self.runs.get(id)).filter(|run| !run.is_group_gone);
+        if waited_for.clone().next().is_none() {
+            self.zombies_due = None;
+        } else if *self.zombies_due.get_or_insert(self.polled_at + ZOMBIE_POLL) <= self.polled_at {
+            self.zombies_due = None;
+            let gone = descendants::with_only_zombies(&waited_for.map(|run| run.pid).collect());
+            for id in &self.leaderless {
+                if let Some(run) = self.runs.get_mut(id) {
+                    run.is_group_gone |= gone.contains(&run.pid);
+                }
+            }
+        }
     }
 
     fn refresh_orphans(&mut self, leader: Pid) {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use nix::unistd::Pid;
 
@@ -114,20 +114,24 @@ struct OpenStream {
 }
 
 impl OutputTarget {
-    fn open(&self, is_terminal: bool, logger: &Logger) -> Result<OpenStream, Exit> {
+    fn open(&self, is_terminal: bool, has_user: bool, logger: &Logger) -> Result<OpenStream, Exit> {
         let (speaker, sink) = match self {
             Self::Inherit => return Ok(OpenStream::default()),
             Self::Pipe(end) => return Ok(OpenStream { write_end: Some(end.clone()), to_log: None }),
             Self::Log(speaker, route) => (speaker, logger.open(route).map_err(Exit::not_started)?),
             Self::Withheld(speaker, withheld) => (speaker, Sink::Withheld(withheld.clone())),
         };
-        let (reader, writer) = if is_terminal {
-            process::terminal::open_pair().map_err(|error| format!("no pseudo-terminal for its output: {error}"))
-        } else {
-            let pipe = std::io::pipe().map(|(reader, writer)| (reader.into(), writer.into()));
-            pipe.map_err(|error| format!("no pipe for its output: {error}"))
-        }
-        .map_err(Exit::not_started)?;
+        let terminal = is_terminal.then(process::terminal::open_pair).and_then(|pair| {
+            static WARNING: Once = Once::new();
+            let warn = |error| tracing::warn!("`tty` has no effect, since no pseudo-terminal can be made: {error}");
+            pair.map_err(|error| WARNING.call_once(|| warn(error))).ok()
+        });
+        let ends = match terminal {
+            Some(ends) => Ok(ends),
+            None if has_user => process::streams::shareable_pipe(),
+            None => std::io::pipe().map(|(reader, writer)| (reader.into(), writer.into())),
+        };
+        let (reader, writer) = ends.map_err(|error| Exit::not_started(format!("no pipe for its output: {error}")))?;
         Ok(OpenStream { write_end: Some(Arc::new(writer)), to_log: Some((reader, speaker.clone(), sink)) })
     }
 }
@@ -147,9 +151,10 @@ impl SpawnRequest {
             // First, since its log files may be in them.
             process::make_folders(&job.settings).map_err(Exit::not_started)?;
         }
-        let stdout = self.stdout.open(self.is_terminal, logger)?;
+        let has_user = job.is_some_and(|job| job.settings.user.is_some());
+        let stdout = self.stdout.open(self.is_terminal, has_user, logger)?;
         let stderr = match &self.stderr {
-            Some(target) => target.open(self.is_terminal, logger)?,
+            Some(target) => target.open(self.is_terminal, has_user, logger)?,
             None => OpenStream { write_end: stdout.write_end.clone(), to_log: None },
         };
         if let Some(job) = job.filter(|_| !self.is_check) {

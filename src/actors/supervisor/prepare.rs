@@ -32,16 +32,20 @@ impl Prepared {
         let advertised: Vec<_> = services
             .chain(config.telemetry.iter().map(|telemetry| ("telemetry".to_owned(), &telemetry.interfaces)))
             .collect();
+        let is_embedded = config.catalog == CatalogSpec::Embedded;
         // A deploy may bring a service without a reload.
-        let addresses = if advertised.is_empty() && config.jobs.iter().all(|job| job.deploy.is_none()) {
-            Addresses::default()
+        let listed = if advertised.is_empty() && config.jobs.iter().all(|job| job.deploy.is_none()) {
+            Ok(Addresses::default())
         } else {
-            Addresses::of_this_machine(config.catalog == CatalogSpec::Embedded)
-                .map_err(|error| format!("cannot list the network interfaces: {error}"))?
+            Addresses::of_this_machine(is_embedded)
         };
+        // A sandbox may refuse the list, which matters only where an address must be found in it.
+        let cause = listed.as_ref().err().map(|error| format!("; cannot list the network interfaces: {error}"));
+        let (addresses, cause) =
+            (listed.unwrap_or_else(|_| Addresses::new(std::iter::empty(), is_embedded)), cause.unwrap_or_default());
         let mut problems: Vec<String> = advertised
             .iter()
-            .filter_map(|(who, asked)| Some(format!("{who}: {}", addresses.choose(asked).err()?)))
+            .filter_map(|(who, asked)| Some(format!("{who}: {}{cause}", addresses.choose(asked).err()?)))
             .collect();
 
         // The user of a job that waits may yet be created by a job before it.
