@@ -17,7 +17,39 @@ pub(crate) struct Identity {
     pub home: String,
 }
 
+/// A job's `user` and `keepGroups`. It is resolved at each use, since a job may yet create the account.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct JobUser {
+    pub name: String,
+    pub keeps_groups: bool,
+}
+
+impl JobUser {
+    pub fn resolve(&self) -> Result<Identity, String> {
+        let mut identity = Identity::resolve(&self.name)?;
+        if self.keeps_groups {
+            // Those that the container's runtime gave us, beyond those that our own account has anyway.
+            let account = Identity::resolve(&nix::unistd::geteuid().to_string())?;
+            let ours = nix::unistd::getgroups().into_iter().flatten().map(|group| group.as_raw());
+            let added: Vec<u32> =
+                ours.filter(|group| !account.groups.contains(group) && !identity.groups.contains(group)).collect();
+            identity.groups.extend(added);
+        }
+        Ok(identity)
+    }
+}
+
 impl Identity {
+    /// Whether the file's mode gives this user all of `bits`: 4 to read, 2 to write and 1 to search.
+    pub fn may(&self, bits: u32, file: &nix::sys::stat::FileStat) -> bool {
+        let shift = match () {
+            () if self.uid == file.st_uid => 6,
+            () if self.groups.contains(&file.st_gid) => 3,
+            () => 0,
+        };
+        (file.st_mode >> shift) & bits == bits
+    }
+
     pub fn resolve(spec: &str) -> Result<Self, String> {
         // Without its entry a user could get other groups, so only a table that is absent counts as empty.
         let read = |path| match std::fs::read(path) {

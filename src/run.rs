@@ -128,7 +128,7 @@ struct PidFile(PathBuf);
 
 impl PidFile {
     fn write(path: PathBuf) -> Option<Self> {
-        let written = safe_path::create(&path).and_then(|mut file| {
+        let written = safe_path::create(&path, nix::fcntl::OFlag::empty()).and_then(|mut file| {
             file.write_all(format!("{}\n", std::process::id()).as_bytes())?;
             file.metadata()
         });

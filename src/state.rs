@@ -14,7 +14,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use crate::health::Status;
-use crate::safe_path::{Access, Folder};
+use crate::safe_path::{Access, Folder, Writers};
 use crate::text::Text;
 
 const VERSION: u64 = 1;
@@ -84,8 +84,8 @@ impl Store {
         self.folder.join(R::FOLDER).join(name + ".json")
     }
 
-    /// Reads every record of one kind, each with the uid of its file, and sets damaged files aside.
-    pub fn load<R: Record>(&self) -> Vec<(R, Option<u32>)> {
+    /// Reads every record of one kind, each with the writers of its file, and sets damaged files aside.
+    pub fn load<R: Record>(&self) -> Vec<(R, Writers)> {
         let folder = self.folder.join(R::FOLDER);
         let entries = Folder::open(&folder, Access::Read).and_then(|folder| folder.list()).inspect_err(|error| {
             if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
@@ -143,7 +143,7 @@ impl Store {
     }
 }
 
-fn read<R: Record>(path: &Path) -> Option<(R, Option<u32>)> {
+fn read<R: Record>(path: &Path) -> Option<(R, Writers)> {
     let text = Text::read_regular(path, None)
         .inspect_err(|error| tracing::warn!("stateDir: cannot read {}: {error}", path.display()));
     if text
@@ -152,10 +152,10 @@ fn read<R: Record>(path: &Path) -> Option<(R, Option<u32>)> {
     {
         return None;
     }
-    let owner = text.as_ref().ok().and_then(|text| text.owner);
+    let writers = text.as_ref().map(|text| text.writers.clone()).unwrap_or_default();
     let value: Value = text.ok().and_then(|text| serde_json::from_str(&text.content).ok()).unwrap_or_default();
     match (value["version"].as_u64(), R::deserialize(&value)) {
-        (Some(VERSION), Ok(record)) => return Some((record, owner)),
+        (Some(VERSION), Ok(record)) => return Some((record, writers)),
         (Some(newer), _) if newer > VERSION => {
             tracing::warn!("stateDir: {} is from a newer release, and is left as it is", path.display())
         }

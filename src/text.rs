@@ -2,13 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::fcntl::OFlag;
 
 use crate::accounts::Identity;
-use crate::{limits, safe_path};
+use crate::limits;
+use crate::safe_path::{self, Writers};
 
 /// A file's content as UTF-8.
 #[derive(Debug)]
@@ -16,8 +16,8 @@ pub(crate) struct Text {
     pub content: String,
     /// Whether bytes that are not UTF-8 were replaced by U+FFFD.
     pub damaged: bool,
-    /// The uid of the file, if it is from one.
-    pub owner: Option<u32>,
+    /// Of its file, if it is from one.
+    pub writers: Writers,
 }
 
 pub(crate) const NOT_UTF8: &str =
@@ -26,7 +26,7 @@ pub(crate) const NOT_UTF8: &str =
 impl Text {
     /// Reads any file, pipes included, and may block for as long as the file does.
     pub fn read(path: &Path) -> io::Result<Self> {
-        Self::from_file(safe_path::read(path, OFlag::empty(), None)?)
+        Self::from_file(safe_path::read(path, OFlag::empty(), None)?, path)
     }
 
     /// Reads a regular file, so that a FIFO in its place cannot block the caller. `user` is the job's
@@ -36,17 +36,12 @@ impl Text {
         if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        Self::from_file(file)
+        Self::from_file(file, path)
     }
 
-    fn from_file(file: File) -> io::Result<Self> {
-        let (owner, mut bytes) = (Some(file.metadata()?.uid()), Vec::new());
-        file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-        if bytes.len() > limits::FILE_BYTES {
-            let mib = limits::FILE_BYTES >> 20;
-            return Err(io::Error::other(format!("it is larger than the limit of {mib} MiB")));
-        }
-        Self::decode(&bytes).map(|text| Self { owner, ..text })
+    fn from_file(file: File, path: &Path) -> io::Result<Self> {
+        let writers = Writers::of(&file, &nix::sys::stat::fstat(&file)?, path);
+        Self::decode(&read_within_limit(file)?).map(|text| Self { writers, ..text })
     }
 
     pub fn decode(bytes: &[u8]) -> io::Result<Self> {
@@ -63,7 +58,11 @@ impl Text {
 
     fn from_utf8(bytes: &[u8]) -> Self {
         let content = String::from_utf8_lossy(bytes);
-        Self { damaged: matches!(content, std::borrow::Cow::Owned(_)), content: content.into_owned(), owner: None }
+        Self {
+            damaged: matches!(content, std::borrow::Cow::Owned(_)),
+            content: content.into_owned(),
+            writers: Writers::default(),
+        }
     }
 
     fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Self> {
@@ -86,9 +85,19 @@ impl Text {
     }
 }
 
+pub(crate) fn read_within_limit(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    source.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > limits::FILE_BYTES {
+        let mib = limits::FILE_BYTES >> 20;
+        return Err(io::Error::other(format!("it is larger than the limit of {mib} MiB")));
+    }
+    Ok(bytes)
+}
+
 impl From<String> for Text {
     fn from(content: String) -> Self {
-        Self { content, damaged: false, owner: None }
+        Self { content, damaged: false, writers: Writers::default() }
     }
 }
 

@@ -51,7 +51,7 @@ fn with_file(loader: Loader, file: Option<OsString>) -> Result<Loader, Failure> 
 pub(super) fn template(loader: &Loader, out: Option<&str>) -> CliResult {
     let rendering = loader.render(&Environment::inherited())?;
     match out.filter(|path| !matches!(*path, "" | "-")).map(|path| path.strip_prefix("file://").unwrap_or(path)) {
-        Some(path) => safe_path::create(path.as_ref())
+        Some(path) => safe_path::create(path.as_ref(), nix::fcntl::OFlag::empty())
             .and_then(|mut file| file.write_all(rendering.output().as_bytes()))
             .map_err(|error| Failure::Error(format!("cannot write {path}: {error}"))),
         None => print(rendering.output()),

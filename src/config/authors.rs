@@ -1,51 +1,88 @@
-//! Who owns the files that a configuration is read from. Whoever can change them can run anything as root.
+//! Who can change the files that a configuration is read from, and so can have anything run as root.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::os::unix::fs::MetadataExt;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use crate::accounts::Identity;
-use crate::safe_path::is_foreign;
+use super::job::JobSpec;
+use crate::accounts::{Identity, JobUser};
+use crate::limits;
+use crate::safe_path::{Writers, writers_along};
 use crate::text::Text;
 
 /// It is shared by all readings in a supervisor's life.
 #[derive(Clone, Default)]
-pub(crate) struct Authors(Arc<Mutex<Ownership>>);
+pub(crate) struct Authors(Arc<Mutex<Record>>);
 
 #[derive(Default)]
-struct Ownership {
-    /// The users besides root whose files have been accepted.
-    accepted: BTreeSet<u32>,
-    /// For each user besides root that owns a file or its folder, one such file. A warning takes it out.
-    exposed: BTreeMap<u32, PathBuf>,
-    /// Every `user` that a job has had.
-    job_users: BTreeSet<String>,
+struct Record {
+    /// The writers of the files that have been accepted.
+    accepted: BTreeSet<Writers>,
+    /// The files and folders that have been read, and that `survey` has not come to yet.
+    unsurveyed: BTreeSet<PathBuf>,
+    /// Those who can change a file, a folder on its path or a folder that is searched, each with one such path.
+    exposed: BTreeMap<Writers, PathBuf>,
+    /// Every user that a job has had, with the paths that it has been warned of.
+    job_users: BTreeMap<JobUser, BTreeSet<PathBuf>>,
 }
 
 impl Authors {
-    fn record(&self) -> MutexGuard<'_, Ownership> {
+    fn record(&self) -> MutexGuard<'_, Record> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Refuses a file of a job's user, unless that user's files were in force before the job ran.
-    pub(super) fn admit(&self, path: &Path, text: Text) -> std::io::Result<Text> {
-        let owner = text.owner.filter(|uid| is_foreign(*uid));
-        if let Some(uid) = owner.filter(|uid| !self.record().accepted.contains(uid) && self.is_job_user(*uid)) {
-            let why = format!("it now belongs to uid {uid}, which a job runs as; if you trust it, give it to root");
-            return Err(std::io::Error::other(why));
+    /// Refuses a file that a job's user can write to, unless such a file was in force before the job ran.
+    pub(super) fn admit(&self, path: &Path, text: Text) -> io::Result<Text> {
+        let is_new = |user: &Identity| !self.record().accepted.iter().any(|writers| writers.include(user));
+        if let Some(Identity { uid, .. }) = self.job_users_among(&text.writers).into_iter().find(is_new) {
+            return Err(io::Error::other(format!(
+                "it now belongs to uid {uid} or can be written by it, and a job runs as that user; \
+                 if you trust the file, let only root write to it"
+            )));
         }
-        let folder = std::path::absolute(path).ok().and_then(|path| path.parent()?.metadata().ok());
-        let mut record = self.record();
-        record.accepted.extend(owner);
-        for uid in owner.into_iter().chain(folder.map(|folder| folder.uid()).filter(|uid| is_foreign(*uid))) {
-            record.exposed.entry(uid).or_insert_with(|| path.to_owned());
-        }
+        self.record().accepted.insert(text.writers.clone());
+        self.expose(path);
         Ok(text)
     }
 
-    pub fn is_job_user(&self, uid: u32) -> bool {
-        self.record().job_users.iter().any(|user| Identity::resolve(user).is_ok_and(|user| user.uid == uid))
+    /// Reads a file that the configuration names, or that it finds in a folder.
+    pub(super) fn read(&self, path: &Path) -> io::Result<Text> {
+        Text::read_regular(path, None).and_then(|text| self.admit(path, text))
+    }
+
+    /// Takes note of a file or a folder whose content decides what root runs.
+    pub(super) fn expose(&self, path: &Path) {
+        let path = if path.as_os_str().is_empty() { ".".into() } else { path.components().collect() };
+        self.record().unsurveyed.insert(path);
+    }
+
+    /// Finds out who can change what has been read, and the `runParts` that root runs. That matters only where a
+    /// job has a user.
+    pub(super) fn survey(&self, jobs: &[Arc<JobSpec>]) {
+        let mut paths = std::mem::take(&mut self.record().unsurveyed);
+        if jobs.iter().all(|job| job.settings.user.is_none()) {
+            return;
+        }
+        for job in jobs {
+            let is_root = || job.settings.job_user().is_none_or(|user| user.resolve().is_ok_and(|user| user.uid == 0));
+            if let Some(folder) = job.command.as_ref().and_then(|command| command.parts_folder()).filter(|_| is_root())
+            {
+                let folder = job.settings.within_workdir(folder);
+                let parts = std::fs::read_dir(&folder).into_iter().flatten().flatten().take(limits::INCLUDES);
+                paths.extend(parts.map(|part| part.path()).chain([folder]));
+            }
+        }
+        for path in paths {
+            for writers in writers_along(&path) {
+                self.record().exposed.entry(writers).or_insert_with(|| path.clone());
+            }
+        }
+    }
+
+    pub fn job_users_among(&self, writers: &Writers) -> Vec<Identity> {
+        let users: Vec<JobUser> = self.record().job_users.keys().filter(|_| !writers.is_empty()).cloned().collect();
+        users.iter().filter_map(|user| user.resolve().ok()).filter(|user| writers.include(user)).collect()
     }
 
     /// Whether any job has had a `user`.
@@ -53,15 +90,20 @@ impl Authors {
         !self.record().job_users.is_empty()
     }
 
-    /// Takes note of the jobs' users, and warns of each new one that can change the configuration.
-    pub fn add_job_users(&self, users: &BTreeSet<String>) {
-        let record = &mut *self.record();
-        for user in users.iter().filter(|user| record.job_users.insert((*user).clone()) && !record.exposed.is_empty()) {
-            if let Some(path) = Identity::resolve(user).ok().and_then(|user| record.exposed.get(&user.uid)) {
-                let path = path.display();
-                tracing::warn!(
-                    "a job's user, `{user}`, owns {path} or its folder, and so could have anything run as root"
-                );
+    /// Takes note of the jobs' users, and warns once of each path that one of them can change.
+    pub fn add_job_users(&self, users: BTreeSet<JobUser>) {
+        let Record { exposed, job_users, .. } = &mut *self.record();
+        for user in users {
+            let warned = job_users.entry(user.clone()).or_default();
+            let Some(identity) = (!exposed.is_empty()).then(|| user.resolve().ok()).flatten() else { continue };
+            for (_, path) in exposed.iter().filter(|(writers, _)| writers.include(&identity)) {
+                if warned.insert(path.clone()) {
+                    let (user, path) = (&user.name, path.display());
+                    tracing::warn!(
+                        "a job's user, `{user}`, can write to {path} or to a folder above it, \
+                         and so could have anything run as root"
+                    );
+                }
             }
         }
     }

@@ -52,6 +52,7 @@ pub(super) fn load(paths: &[PathBuf], plugins: &Plugins, authors: &Authors) -> R
     let (mut loaded, mut errors, mut ids) = (CheckFiles::default(), Vec::new(), HashSet::new());
     for path in paths {
         let label = path.display().to_string();
+        authors.expose(path);
         let files =
             list(path).map_err(|error| Diagnostic::error(&label, format!("cannot read the folder: {error}")))?;
         for file in files {
@@ -99,9 +100,7 @@ fn list(path: &Path) -> std::io::Result<Vec<PathBuf>> {
 fn parse(path: &Path, authors: &Authors) -> Result<Document, ConfigError> {
     let label = path.display().to_string();
     let fail = |message: String| ConfigError::from(Diagnostic::error(&label, message));
-    let text = Text::read_regular(path, None)
-        .and_then(|text| authors.admit(path, text))
-        .map_err(|error| fail(format!("cannot read the file: {error}")))?;
+    let text = authors.read(path).map_err(|error| fail(format!("cannot read the file: {error}")))?;
     if ends_in(path, "json") {
         return Document::parse(Rendering::plain(&label, text));
     }

@@ -3,13 +3,18 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
+use super::Authors;
 use super::document::{self, ConfigError, Document, Place};
 use crate::limits;
 use crate::process::Environment;
-use crate::text::Text;
+
+const WILDCARDS: [char; 3] = ['*', '?', '['];
 
 /// The files that a pattern matches, in the order of their names. As in a shell, `*` passes over hidden ones.
-pub(super) fn matching(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, String> {
+pub(super) fn matching(folder: &Path, pattern: &str, authors: &Authors) -> Result<Vec<PathBuf>, String> {
+    // Whoever can add to the folder that is searched can add a match.
+    let fixed = Path::new(pattern).iter().take_while(|name| !name.to_string_lossy().contains(WILDCARDS));
+    authors.expose(&folder.join(fixed.collect::<PathBuf>()));
     let folder = glob::Pattern::escape(&folder.to_string_lossy());
     let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
     let paths =
@@ -19,7 +24,7 @@ pub(super) fn matching(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, Str
 }
 
 pub(super) struct Includer<'a> {
-    read: &'a dyn Fn(&Path) -> std::io::Result<Text>,
+    authors: &'a Authors,
     environment: &'a Environment,
     /// The files that are being read, from the outermost.
     open: Vec<PathBuf>,
@@ -28,8 +33,8 @@ pub(super) struct Includer<'a> {
 }
 
 impl<'a> Includer<'a> {
-    pub fn new(read: &'a dyn Fn(&Path) -> std::io::Result<Text>, environment: &'a Environment) -> Self {
-        Self { read, environment, open: Vec::new(), done: HashSet::new(), bytes: 0 }
+    pub fn new(authors: &'a Authors, environment: &'a Environment) -> Self {
+        Self { authors, environment, open: Vec::new(), done: HashSet::new(), bytes: 0 }
     }
 
     /// Merges into the document, which is from `path` if it is from a file, all that it includes.
@@ -41,8 +46,8 @@ impl<'a> Includer<'a> {
         let (folder, mut included) = (path.and_then(Path::parent).unwrap_or(Path::new("")), Vec::new());
         for place in document.root().key("include").items() {
             let Some(pattern) = place.decode::<String>().filter(|pattern| !pattern.is_empty()) else { continue };
-            let paths = if pattern.contains(['*', '?', '[']) {
-                matching(folder, &pattern)
+            let paths = if pattern.contains(WILDCARDS) {
+                matching(folder, &pattern, self.authors)
             } else {
                 Ok(vec![folder.join(pattern)])
             };
@@ -70,7 +75,7 @@ impl<'a> Includer<'a> {
             () if self.bytes > limits::FILE_BYTES => {
                 Err(format!("the files together exceed the limit of {} MiB", limits::FILE_BYTES >> 20))
             }
-            () => (self.read)(path).map_err(|error| format!("cannot read {label}: {error}")),
+            () => self.authors.read(path).map_err(|error| format!("cannot read {label}: {error}")),
         };
         let Some(text) = place.check(text) else { return Ok(None) };
         let rendering = document::render(&label, text, self.environment)?;

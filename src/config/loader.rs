@@ -126,10 +126,6 @@ impl Loader {
         }
     }
 
-    fn read_included(&self, path: &Path) -> std::io::Result<Text> {
-        Text::read_regular(path, None).and_then(|text| self.authors.admit(path, text))
-    }
-
     fn is_supervisords(&self, text: &Text) -> bool {
         // Under its name, so is any file that does not begin as ours do.
         supervisord::recognises(text)
@@ -148,7 +144,7 @@ impl Loader {
     fn parse(&self, text: Text, environment: &Environment) -> Result<Document, ConfigError> {
         let path = if let Origin::File(path) = &self.origin { Some(&**path) } else { None };
         let document = Document::parse(document::render(&self.origin.label(), text, environment)?)?;
-        Includer::new(&|path| self.read_included(path), environment).complete(document, path)
+        Includer::new(&self.authors, environment).complete(document, path)
     }
 
     /// The file's `control.socket`, even where the rest of the file is invalid.
@@ -165,7 +161,7 @@ impl Loader {
     fn load_supervisords(&self, text: &Text, environment: &Environment) -> Result<(Config, Value), ConfigError> {
         let label = self.origin.label();
         let supervisord::Lowered { values, setup, warnings } =
-            supervisord::lower(label.as_ref(), text, &|path| self.read_included(path), environment, &self.invocation)?;
+            supervisord::lower(label.as_ref(), text, &self.authors, environment, &self.invocation)?;
         let config = self.lower(&Document::from_json(&label, &values), Argv::new(&self.command), environment)?;
         Ok((Config { dialect: Dialect::Supervisord, setup: Some(setup), warnings, ..config }, values))
     }
@@ -289,6 +285,7 @@ impl Loader {
         let surroundings = Surroundings { plugins: &self.plugins, environment, command, folder_checks, services };
         let (mut config, mut warnings) = document.finish(root::lower(document.root(), surroundings))?;
         config.control.socket = self.socket.clone().or(config.control.socket);
+        self.authors.survey(&config.jobs);
         warnings.extend(folder_warnings);
         Ok(Config { warnings, ..config })
     }

@@ -3,22 +3,14 @@
 //! It runs in our memory while our thread is suspended, so it allocates nothing, takes no lock and
 //! cannot panic. Ids change by raw system calls, because libc's wrappers would signal our threads.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_long, c_uint, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 
 use super::Rlimit;
-use super::credentials::{CAP_SETGID, CAP_SETUID, UserChange};
-
-/// `setgroups`, `setresgid` and `setresuid`. On these machines the calls of those names take 16-bit ids.
-#[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc"))]
-const ID_CALLS: [c_long; 3] = [libc::SYS_setgroups32, libc::SYS_setresgid32, libc::SYS_setresuid32];
-#[cfg(not(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc")))]
-const ID_CALLS: [c_long; 3] = [libc::SYS_setgroups, libc::SYS_setresgid, libc::SYS_setresuid];
-#[cfg(target_arch = "m68k")]
-compile_error!("the libc crate has no numbers for this machine's calls with 32-bit ids");
+use super::credentials::{CAP_SETGID, CAP_SETUID, ID_CALLS, UserChange};
 
 /// The step at which a start failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

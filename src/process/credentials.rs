@@ -1,11 +1,23 @@
 //! Which calls it takes to become a job's user, given who we are and what the kernel lets us do.
 
 use std::collections::BTreeSet;
+use std::ffi::c_long;
+use std::sync::{Mutex, PoisonError};
 
+use nix::sys::prctl;
 use nix::unistd::{getegid, geteuid, getgid, getgroups, getuid};
 
 use crate::accounts::Identity;
 
+/// `setgroups`, `setresgid` and `setresuid`. On these machines the calls of those names take 16-bit ids.
+#[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc"))]
+pub(super) const ID_CALLS: [c_long; 3] = [libc::SYS_setgroups32, libc::SYS_setresgid32, libc::SYS_setresuid32];
+#[cfg(not(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc")))]
+pub(super) const ID_CALLS: [c_long; 3] = [libc::SYS_setgroups, libc::SYS_setresgid, libc::SYS_setresuid];
+#[cfg(target_arch = "m68k")]
+compile_error!("the libc crate has no numbers for this machine's calls with 32-bit ids");
+
+pub(super) const CAP_CHOWN: u32 = 0;
 pub(super) const CAP_SETGID: u32 = 6;
 pub(super) const CAP_SETUID: u32 = 7;
 
@@ -63,13 +75,72 @@ fn own_groups() -> impl Iterator<Item = u32> {
     getgroups().into_iter().flatten().map(|group| group.as_raw())
 }
 
-/// The groups that the container's runtime gave us, beyond those that our own account has anyway.
-pub(super) fn added_groups() -> Result<Vec<u32>, String> {
-    let account = Identity::resolve(&geteuid().to_string())?;
-    Ok(own_groups().filter(|group| !account.groups.contains(group)).collect())
+/// A change of user marks the memory that a child shares with us as not dumpable, which keeps that
+/// user out of it. This undoes that once no such child is left.
+pub(super) struct DumpableGuard;
+
+/// How many are under way, and whether we were dumpable before the first.
+static CHANGES_OF_USER: Mutex<(usize, bool)> = Mutex::new((0, false));
+
+impl DumpableGuard {
+    pub fn begin() -> Self {
+        let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
+        if *count == 0 {
+            *was_dumpable = prctl::get_dumpable().unwrap_or(false);
+        }
+        *count += 1;
+        Self
+    }
 }
 
-fn has_capability(capability: u32) -> bool {
+impl Drop for DumpableGuard {
+    fn drop(&mut self) {
+        let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
+        *count -= 1;
+        if *count == 0 {
+            let _ = prctl::set_dumpable(*was_dumpable);
+        }
+    }
+}
+
+/// Does the work with the user's rights on files, on this thread alone. `None` unless we are root and may do so.
+pub(super) fn as_user<T>(user: &Identity, work: impl FnOnce() -> T) -> Option<T> {
+    /// Gives the thread these groups and this effective gid back, and root's uid, also after a panic.
+    struct Restore(Vec<u32>, u32);
+
+    const UNCHANGED: u32 = u32::MAX;
+    const SETGROUPS: c_long = ID_CALLS[0];
+    const SETRESGID: c_long = ID_CALLS[1];
+    const SETRESUID: c_long = ID_CALLS[2];
+
+    fn set_groups(groups: &[u32], gid: u32) -> bool {
+        // SAFETY: plain system calls on values and on a live list. Unlike libc's wrappers they change one thread.
+        unsafe {
+            libc::syscall(SETGROUPS, groups.len(), groups.as_ptr()) == 0
+                && libc::syscall(SETRESGID, UNCHANGED, gid, UNCHANGED) == 0
+        }
+    }
+
+    fn set_uid(uid: u32) -> bool {
+        // SAFETY: as above. The real uid stays root's, so the way back is open.
+        unsafe { libc::syscall(SETRESUID, UNCHANGED, uid, UNCHANGED) == 0 }
+    }
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            let _ = set_uid(0) && set_groups(&self.0, self.1);
+        }
+    }
+
+    if !getuid().is_root() || !geteuid().is_root() {
+        return None;
+    }
+    let _dumpable = DumpableGuard::begin();
+    let _restore = Restore(own_groups().collect(), getegid().as_raw());
+    (set_groups(&user.groups, user.gid) && set_uid(user.uid)).then(work)
+}
+
+pub(super) fn has_capability(capability: u32) -> bool {
     const VERSION_3: u32 = 0x2008_0522;
     // The version and a pid; then the effective, permitted and inheritable sets, in two halves.
     let (mut header, mut sets) = ([VERSION_3, 0], [0u32; 6]);

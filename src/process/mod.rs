@@ -24,7 +24,7 @@ pub(crate) mod streams;
 pub(crate) mod terminal;
 pub(crate) mod usage;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use nix::sys::resource::Resource;
 
@@ -34,6 +34,8 @@ pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
 pub(crate) use preparation::make_folders;
 pub(crate) use signal::{Extent, Reach, Refused, Signal};
 pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
+
+use crate::accounts::JobUser;
 
 /// How a job's processes are set up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -53,6 +55,16 @@ pub(crate) struct Settings {
     pub profile: bool,
     pub nice: Option<i8>,
     pub oom_score_adj: Option<i16>,
+}
+
+impl Settings {
+    pub fn job_user(&self) -> Option<JobUser> {
+        Some(JobUser { name: self.user.clone()?, keeps_groups: self.keep_groups })
+    }
+
+    pub fn within_workdir(&self, path: &Path) -> PathBuf {
+        self.workdir.as_deref().unwrap_or(Path::new("")).join(path)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

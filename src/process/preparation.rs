@@ -3,29 +3,48 @@
 use std::ffi::OsString;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use nix::fcntl::OFlag;
+use nix::sys::stat::{FileStat, stat};
 
+use super::credentials::{CAP_CHOWN, as_user, has_capability};
 use super::{Environment, Settings, dotenv};
 use crate::accounts::Identity;
 use crate::limits::VARIABLE_BYTES;
-use crate::safe_path::{self, Folder};
-
-impl Settings {
-    fn within_workdir(&self, path: &Path) -> PathBuf {
-        self.workdir.as_deref().unwrap_or(Path::new("")).join(path)
-    }
-}
+use crate::safe_path::{self, Folder, RefusedLink};
 
 pub(crate) fn make_folders(settings: &Settings) -> Result<(), String> {
-    let user = settings.user.as_deref().filter(|_| !settings.folders.is_empty()).map(Identity::resolve).transpose()?;
+    let user = settings.job_user().filter(|_| !settings.folders.is_empty()).map(|user| user.resolve()).transpose()?;
     for folder in &settings.folders {
         let path = settings.within_workdir(&folder.path);
-        Folder::provide(&path, user.as_ref(), folder.mode)
-            .map_err(|error| format!("dirs: {}: {error}", path.display()))?;
+        make_folder(&path, user.as_ref(), folder.mode).map_err(|error| format!("dirs: {}: {error}", path.display()))?;
     }
     Ok(())
+}
+
+/// What root lacks the capabilities for, the user may be able to do.
+fn make_folder(path: &Path, user: Option<&Identity>, mode: Option<u32>) -> io::Result<()> {
+    let provide = || Folder::provide(path, user, mode);
+    let Some(user) = user else { return provide() };
+    // A folder that root has made could not be given away.
+    if !has_capability(CAP_CHOWN) {
+        as_user(user, provide);
+    }
+    provide().or_else(|error| {
+        let look = || provide().and_then(|()| Ok(stat(path)?));
+        let folder = as_user(user, look).unwrap_or_else(|| Ok(stat(path)?)).ok();
+        let can_be_used = |folder: &FileStat| {
+            folder.st_mode & libc::S_IFMT == libc::S_IFDIR && user.may(libc::S_IWOTH | libc::S_IXOTH, folder)
+        };
+        // The job needs no more than to write there, and a refused change of owner is no reason to keep it from that.
+        let is_refused_link = error.get_ref().is_some_and(|cause| cause.is::<RefusedLink>());
+        let Some(folder) = folder.filter(|folder| can_be_used(folder) && !is_refused_link) else { return Err(error) };
+        if mode.is_some_and(|mode| mode & 0o777 != folder.st_mode & 0o777) {
+            tracing::warn!("dirs: {} keeps its mode of {:04o}: {error}", path.display(), folder.st_mode & 0o7777);
+        }
+        Ok(())
+    })
 }
 
 pub(super) fn add_variables(

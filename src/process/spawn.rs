@@ -10,16 +10,15 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicI32, Ordering};
-use std::sync::{Arc, Mutex, Once, PoisonError};
+use std::sync::{Arc, Once};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::prctl;
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::{Pid, pipe2};
 
 use super::child::{self, ExecPlan, PID_ROOM, SpawnStep};
-use super::credentials::{self, UserChange};
+use super::credentials::{DumpableGuard, UserChange};
 use super::mark::Mark;
 use super::{Environment, Exit, Rlimit, Settings, explain, own, preparation, streams, terminal};
 use crate::accounts::Identity;
@@ -71,34 +70,6 @@ impl ChildPid {
     }
 }
 
-/// A change of user marks the memory that a child shares with us as not dumpable, which keeps that
-/// user out of it. This undoes that once no such child is left.
-struct DumpableGuard;
-
-/// How many are under way, and whether we were dumpable before the first.
-static CHANGES_OF_USER: Mutex<(usize, bool)> = Mutex::new((0, false));
-
-impl DumpableGuard {
-    fn begin() -> Self {
-        let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
-        if *count == 0 {
-            *was_dumpable = prctl::get_dumpable().unwrap_or(false);
-        }
-        *count += 1;
-        Self
-    }
-}
-
-impl Drop for DumpableGuard {
-    fn drop(&mut self) {
-        let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
-        *count -= 1;
-        if *count == 0 {
-            let _ = prctl::set_dumpable(*was_dumpable);
-        }
-    }
-}
-
 pub(crate) struct Spawner {
     /// Reads as an empty file. It is the jobs' stdin, and fills the slots between starts.
     empty: OwnedFd,
@@ -143,7 +114,7 @@ impl Spawner {
     /// Starts the process in a group of its own. It has executed its program when this returns.
     pub fn spawn(&mut self, mut launch: Launch<'_>) -> Result<Pid, Exit> {
         let settings = launch.settings;
-        let identity = identity_of(settings).map_err(Exit::not_started)?;
+        let identity = settings.job_user().map(|user| user.resolve()).transpose().map_err(Exit::not_started)?;
         let environment = complete_environment(&mut launch, identity.as_ref()).map_err(Exit::not_started)?;
         let user = identity.as_ref().map(UserChange::to).unwrap_or_default();
         let [stdout, stderr] = match identity.filter(|_| user.uid.is_some()) {
@@ -287,17 +258,6 @@ impl Spawner {
         }
         plan.failure.map_or(Ok(Pid::from_raw(pid)), Err)
     }
-}
-
-fn identity_of(settings: &Settings) -> Result<Option<Identity>, String> {
-    let Some(user) = &settings.user else { return Ok(None) };
-    let mut identity = Identity::resolve(user)?;
-    if settings.keep_groups {
-        let mut added = credentials::added_groups()?;
-        added.retain(|group| !identity.groups.contains(group));
-        identity.groups.extend(added);
-    }
-    Ok(Some(identity))
 }
 
 /// Lets the user open /dev/stdout and /dev/stderr, and gives what must stand in for ours to that end. Where that is

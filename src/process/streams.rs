@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::stat::{FileStat, Mode, fchmod, fstat};
+use nix::sys::stat::{Mode, fchmod, fstat};
 use nix::sys::statfs::{FsType, fstatfs};
 use nix::unistd::{mkfifo, unlink};
 
@@ -90,7 +90,7 @@ pub(super) fn share_pipe(pipe: BorrowedFd<'_>) -> io::Result<()> {
 /// Makes `stream` one that `user` can open, or gives a pipe to stand in for it.
 pub(super) fn share(stream: BorrowedFd<'_>, user: &Identity) -> io::Result<Option<Arc<OwnedFd>>> {
     let stat = fstat(stream)?;
-    if can_write(user, &stat) {
+    if user.may(libc::S_IWOTH, &stat) && stat.st_mode & libc::S_IFMT != libc::S_IFSOCK {
         return Ok(None);
     }
     let mode = Mode::from_bits_truncate(stat.st_mode);
@@ -111,15 +111,6 @@ pub(super) fn share(stream: BorrowedFd<'_>, user: &Identity) -> io::Result<Optio
         relays.push(Relay::start(stream, file)?);
     }
     Ok(relays.iter().find(|relay| relay.file == file).map(|relay| relay.write_end.clone()))
-}
-
-fn can_write(user: &Identity, file: &FileStat) -> bool {
-    let bit = match () {
-        () if user.uid == file.st_uid => libc::S_IWUSR,
-        () if user.groups.contains(&file.st_gid) => libc::S_IWGRP,
-        () => libc::S_IWOTH,
-    };
-    file.st_mode & bit != 0 && file.st_mode & libc::S_IFMT != libc::S_IFSOCK
 }
 
 impl Relay {

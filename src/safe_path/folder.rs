@@ -11,10 +11,12 @@ use std::time::Duration;
 use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat, renameat};
-use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat, mkdirat};
-use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
+use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat};
+use nix::unistd::{UnlinkatFlags, fchownat, getegid, geteuid, unlinkat};
 
-use super::walk::{Access, Walk, is_foreign};
+use super::link::Access;
+use super::walk::Walk;
+use super::writers::is_foreign;
 use crate::accounts::Identity;
 
 const LOCK_ATTEMPTS: usize = 200;
@@ -30,7 +32,7 @@ impl From<OwnedFd> for Folder {
 impl Folder {
     pub fn open(path: &Path, access: Access) -> io::Result<Self> {
         let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
-        Walk::along(path, None)?.into_folder(access).map(Self)
+        Walk::along(path, access, None)?.into_folder().map(Self)
     }
 
     /// The folder that holds `path`, to be written to, and the name in it.
@@ -41,45 +43,55 @@ impl Folder {
 
     /// Opens the folder for writing, and makes it and those above it where they are missing.
     pub fn create(path: &Path, mode: u32) -> io::Result<Self> {
-        match (Self::open(path, Access::Write), path.parent().zip(path.file_name())) {
-            (Err(error), Some((parent, name))) if error.kind() == io::ErrorKind::NotFound => {
-                match mkdirat(&Self::create(parent, mode)?.0, name, Mode::from_bits_truncate(mode)) {
-                    Ok(()) | Err(Errno::EEXIST) => Self::open(path, Access::Write),
-                    Err(errno) => Err(errno.into()),
-                }
-            }
-            (result, _) => result,
-        }
+        Self::walk_into(path, mode)?.into_folder().map(Self)
     }
 
-    /// Makes the folder if it is missing, and gives it this owner and mode.
+    fn walk_into(path: &Path, mode: u32) -> io::Result<Walk<'static>> {
+        // A name after it makes the folder one of those on the way.
+        Walk::making_folders(&path.join("-"), mode)?;
+        Walk::along(if path.as_os_str().is_empty() { Path::new(".") } else { path }, Access::Write, None)
+    }
+
+    /// Makes the folder if it is missing, and gives it this owner and mode. The mode is set first, since that
+    /// would take CAP_FOWNER afterwards.
     pub fn provide(path: &Path, owner: Option<&Identity>, mode: Option<u32>) -> io::Result<()> {
         // Whatever our umask, the owner must be able to get to it.
         if let Some(parent) = path.parent().filter(|parent| !parent.as_os_str().is_empty() && !parent.exists()) {
             Self::provide(parent, None, Some(0o755))?;
         }
-        Self::create(path, 0o755)?;
-        let walk = Walk::along(path, None)?;
+        let walk = Self::walk_into(path, 0o755)?;
         let steering = walk.steering();
-        let folder = Self(walk.into_folder(Access::Write)?);
-        let stat = fstat(&folder.0)?;
-        let new_owner =
-            owner.filter(|owner| (owner.uid, owner.gid) != (stat.st_uid, stat.st_gid) && geteuid().is_root());
-        // A volume that another user owns is taken as it is.
-        let new_mode =
-            mode.filter(|mode| *mode != stat.st_mode & 0o7777 && [0, stat.st_uid].contains(&geteuid().as_raw()));
-        if new_owner.is_none() && new_mode.is_none() {
+        let folder = Self(walk.into_folder()?);
+        let (stat, is_root) = (fstat(&folder.0)?, geteuid().is_root());
+        let new_uid = owner.map(|owner| owner.uid).filter(|uid| is_root && *uid != stat.st_uid);
+        let new_gid = owner.filter(|owner| is_root && takes_group_of(owner, &stat)).map(|owner| owner.gid);
+        // As with chmod, a folder keeps its set-group-id bit. A volume that another user owns is taken as it is.
+        let new_mode = (mode.map(|mode| mode | stat.st_mode & libc::S_ISGID))
+            .filter(|mode| *mode != stat.st_mode & 0o7777 && (is_root || stat.st_uid == geteuid().as_raw()));
+        if (new_uid, new_gid, new_mode) == (None, None, None) {
             return Ok(());
         }
         // That a user may write to a folder, as to /tmp, is no reason to give it to them.
         if let Some(refusal) = steering.filter(|_| owner.is_none_or(|owner| owner.uid != stat.st_uid)) {
             return Err(refusal);
         }
-        let opened = folder.open_entry(".".as_ref(), OFlag::O_RDONLY, 0)?;
-        if let Some(owner) = new_owner {
-            std::os::unix::fs::fchown(&opened, Some(owner.uid), Some(owner.gid))?;
+        let explain = |call: &str, capability: &str, errno: Errno| {
+            let advice =
+                if errno == Errno::EPERM { format!("; root needs {capability} for that") } else { String::new() };
+            io::Error::new(
+                io::Error::from(errno).kind(),
+                format!("its {call} cannot be changed: {}{advice}", errno.desc()),
+            )
+        };
+        if let Some(mode) = new_mode {
+            fchmodat(&folder.0, ".", Mode::from_bits_truncate(mode), FchmodatFlags::FollowSymlink)
+                .map_err(|errno| explain("mode", "CAP_FOWNER", errno))?;
         }
-        Ok(new_mode.map_or(Ok(()), |mode| nix::sys::stat::fchmod(&opened, Mode::from_bits_truncate(mode)))?)
+        if new_uid.or(new_gid).is_some() {
+            fchownat(&folder.0, "", new_uid.map(Into::into), new_gid.map(Into::into), AtFlags::AT_EMPTY_PATH)
+                .map_err(|errno| explain("owner", "CAP_CHOWN", errno))?;
+        }
+        Ok(())
     }
 
     fn open_entry(&self, name: &OsStr, flags: OFlag, mode: u32) -> io::Result<OwnedFd> {
@@ -137,7 +149,7 @@ impl Folder {
         if fstat(&socket)?.st_ino != inode {
             return Err(io::Error::other("another file has taken the socket's place"));
         }
-        Ok(nix::unistd::fchownat(&socket, "", Some(uid.into()), gid.map(Into::into), AtFlags::AT_EMPTY_PATH)?)
+        Ok(fchownat(&socket, "", Some(uid.into()), gid.map(Into::into), AtFlags::AT_EMPTY_PATH)?)
     }
 
     /// Sets the mode of a socket that we have just bound here, and gives its inode.
@@ -163,4 +175,11 @@ impl Folder {
             result => Ok(result.map(|()| stat.st_ino)?),
         }
     }
+}
+
+/// Whether a folder that is given to `owner` also gets that user's group. It keeps a group through which others may
+/// share it, as on a volume with `fsGroup`.
+fn takes_group_of(owner: &Identity, folder: &FileStat) -> bool {
+    let is_shared = folder.st_mode & libc::S_IWGRP != 0 || ![0, getegid().as_raw()].contains(&folder.st_gid);
+    owner.gid != folder.st_gid && folder.st_mode & libc::S_ISGID == 0 && (owner.names_group || !is_shared)
 }

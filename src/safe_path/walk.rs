@@ -1,5 +1,6 @@
 //! Follows a path one name at a time, and keeps track of who could have steered it.
 
+use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -7,65 +8,24 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, OFlag, openat, readlinkat};
-use nix::sys::stat::{FileStat, Mode, fstat};
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat, readlinkat};
+use nix::sys::stat::{FileStat, Mode, fstat, mkdirat};
 use nix::sys::statfs::{PROC_SUPER_MAGIC, fstatfs};
-use nix::unistd::geteuid;
+use nix::unistd::{fchownat, geteuid};
+use rustix::fs::{StatxAttributes, StatxFlags};
 
+use super::link::{Access, ForeignLink, LinkKind};
+use super::writers::{Writers, distrusted, is_foreign, is_read_only};
 use crate::accounts::Identity;
 
 /// The kernel's own limit on links in one path.
 const MOST_LINKS: usize = 40;
-/// The uid that a user namespace shows for every owner that it has no number for.
-const OVERFLOW_UID: u32 = 65_534;
-
-/// Each is its bit in a file's mode.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
-    Read = 4,
-    Write = 2,
-    Search = 1,
-}
-
-/// Whether we are root, and `uid` is another user that a process here can be.
-pub(crate) fn is_foreign(uid: u32) -> bool {
-    uid != 0 && geteuid().is_root() && (uid != OVERFLOW_UID || is_mapped(uid))
-}
-
-fn is_mapped(uid: u32) -> bool {
-    let covers = |line: &str| {
-        let numbers: Vec<u64> = line.split_whitespace().flat_map(str::parse).collect();
-        matches!(numbers[..], [first, _, count] if (first..first + count).contains(&uid.into()))
-    };
-    std::fs::read_to_string("/proc/self/uid_map").map_or(true, |map| map.lines().any(covers))
-}
-
-/// A link on the way that root may not have made.
-struct ForeignLink {
-    path: PathBuf,
-    /// `None` for a hard link in a folder that several users can write to.
-    maker: Option<u32>,
-    groups: Vec<u32>,
-}
-
-impl ForeignLink {
-    fn permits(&self, file: &FileStat, access: Access) -> bool {
-        let shift = if self.groups.contains(&file.st_gid) { 3 } else { 0 };
-        // An owner could change the mode.
-        self.maker == Some(file.st_uid) || (file.st_mode >> shift) & access as u32 != 0
-    }
-
-    fn refusal(&self) -> io::Error {
-        let (path, kind) = (self.path.display(), io::ErrorKind::PermissionDenied);
-        let maker = self.maker.map_or("another user".to_owned(), |uid| format!("uid {uid}"));
-        let advice = "if it is meant, make it a symbolic link that root owns";
-        io::Error::new(kind, format!("{path} is a link by {maker}, who has no access to where it leads; {advice}"))
-    }
-}
 
 /// A path that has been followed up to its last name.
 pub(super) struct Walk<'a> {
-    /// The folder that holds `name`, and its path for messages.
+    /// What is to be done at the end of the path.
+    access: Access,
+    /// The folder that holds `name`, and its path.
     folder: (OwnedFd, FileStat, PathBuf),
     name: OsString,
     /// What is at `name`, if anything.
@@ -73,8 +33,10 @@ pub(super) struct Walk<'a> {
     /// `name` is one of the kernel's links in /proc, which only the kernel can follow.
     is_magic: bool,
     user: Option<&'a Identity>,
+    /// For each name so far that others than root can replace, who those are.
+    renamers: Vec<Writers>,
     links: Vec<ForeignLink>,
-    /// The position of the first of `links` whose maker could not have come this far.
+    /// The position of the first of `links` whose user could not have come this far.
     overreached: Option<usize>,
 }
 
@@ -92,58 +54,153 @@ fn names(path: &Path) -> impl Iterator<Item = OsString> {
     path.iter().rev().map(OsStr::to_owned)
 }
 
+/// Everyone who can change what is at the path: by writing to it, or by replacing any name on the way. Where it
+/// does not exist, they are those who can make it.
+pub(crate) fn writers_along(path: &Path) -> Vec<Writers> {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let Some(mut walk) = geteuid().is_root().then(|| Walk::begin(&path, Access::Read, None).ok()).flatten() else {
+        return Vec::new();
+    };
+    let _ = walk.follow(&path, None);
+    let (folder, stat, folder_path) = &walk.folder;
+    let last = match &walk.found {
+        Some((file, stat)) => Writers::of(file, stat, &folder_path.join(&walk.name)),
+        None => Writers::of(folder, stat, folder_path),
+    };
+    walk.renamers.into_iter().chain(Some(last).filter(|last| !last.is_empty())).collect()
+}
+
 impl<'a> Walk<'a> {
-    pub fn along(path: &Path, user: Option<&'a Identity>) -> io::Result<Self> {
+    pub fn along(path: &Path, access: Access, user: Option<&'a Identity>) -> io::Result<Self> {
+        let mut walk = Self::begin(path, access, user)?;
+        walk.follow(path, None).map(|()| walk)
+    }
+
+    /// For writing. Each folder that is missing before the last name is made with this mode.
+    pub fn making_folders(path: &Path, mode: u32) -> io::Result<Self> {
+        let mut walk = Self::begin(path, Access::Write, None)?;
+        walk.follow(path, Some(mode)).map(|()| walk)
+    }
+
+    fn begin(path: &Path, access: Access, user: Option<&'a Identity>) -> io::Result<Self> {
         let (start, stat) = look_up(AT_FDCWD, if path.is_absolute() { "/" } else { "." }.as_ref(), OFlag::empty())?;
-        let mut walk = Self {
+        Ok(Self {
+            access,
             folder: (start, stat, PathBuf::new()),
             name: OsString::new(),
             found: None,
             is_magic: false,
             user,
+            renamers: Vec::new(),
             links: Vec::new(),
             overreached: None,
-        };
+        })
+    }
+
+    fn follow(&mut self, path: &Path, folder_mode: Option<u32>) -> io::Result<()> {
         let (mut ahead, mut followed): (Vec<OsString>, _) = (names(path).collect(), 0);
         while let Some(name) = ahead.pop() {
-            if let Some((folder, stat)) = walk.found.take() {
-                walk.folder = (folder, stat, walk.folder.2.join(&walk.name));
+            if let Some((folder, stat)) = self.found.take() {
+                self.folder = (folder, stat, self.folder.2.join(&self.name));
             }
             if name != "/" {
-                walk.require(walk.folder.1, Access::Search);
+                self.require(self.folder.1, Access::Search);
             }
-            (walk.name, walk.is_magic) = (name, false);
-            let (found, stat) = match look_up(&walk.folder.0, &walk.name, OFlag::O_NOFOLLOW) {
-                Err(Errno::ENOENT) if ahead.is_empty() => break,
-                result => result?,
+            (self.name, self.is_magic) = (name, false);
+            let (found, stat) = match (look_up(&self.folder.0, &self.name, OFlag::O_NOFOLLOW), folder_mode) {
+                (Err(Errno::ENOENT), _) if ahead.is_empty() => {
+                    self.note_arrival(None, &ahead);
+                    break;
+                }
+                (Err(Errno::ENOENT), Some(mode)) => self.make_folder(mode, &ahead)?,
+                (result, _) => result?,
             };
-            walk.note_hard_link(&stat);
+            if !matches!(self.name.as_encoded_bytes(), b"/" | b"." | b"..") {
+                let renamers = Writers::of_entry(&self.folder.0, &self.folder.1, &self.folder.2, &stat);
+                self.renamers.extend(Some(renamers).filter(|renamers| !renamers.is_empty()));
+                self.note_arrival(Some((&found, &stat)), &ahead);
+            }
+            self.note_hard_link(&stat);
             if !is_kind(&stat, libc::S_IFLNK) {
-                walk.found = Some((found, stat));
+                self.found = Some((found, stat));
             } else if is_in_proc(&found) {
                 // Where these lead has nothing to do with the modes of the folders above.
-                walk.overreached = walk.overreached.or((!walk.links.is_empty()).then_some(0));
-                (walk.found, walk.is_magic) = (Some(look_up(&walk.folder.0, &walk.name, OFlag::empty())?), true);
+                self.overreached = self.overreached.or(self.position_of_steering());
+                (self.found, self.is_magic) = (Some(look_up(&self.folder.0, &self.name, OFlag::empty())?), true);
             } else if followed == MOST_LINKS {
                 return Err(Errno::ELOOP.into());
             } else {
                 followed += 1;
-                if is_foreign(stat.st_uid) {
-                    walk.note_link(Some(stat.st_uid));
-                }
+                self.note_symbolic_link(&stat, ahead.len());
                 ahead.extend(names(readlinkat(&found, "")?.as_ref()));
             }
         }
-        Ok(walk)
+        Ok(())
     }
 
-    fn note_link(&mut self, maker: Option<u32>) {
-        let groups = match (maker, self.user) {
-            (Some(uid), Some(user)) if user.uid == uid => user.groups.clone(),
-            (Some(uid), _) => Identity::resolve(&uid.to_string()).map(|user| user.groups).unwrap_or_default(),
-            (None, _) => Vec::new(),
+    fn make_folder(&mut self, mode: u32, ahead: &[OsString]) -> io::Result<(OwnedFd, FileStat)> {
+        self.check()?;
+        let made = mkdirat(&self.folder.0, &*self.name, Mode::from_bits_truncate(mode));
+        let found =
+            look_up(&self.folder.0, &self.name, OFlag::O_NOFOLLOW).map_err(|errno| made.err().unwrap_or(errno))?;
+        self.note_arrival(Some((&found.0, &found.1)), ahead);
+        // Another file may have taken its place, unless it is an empty folder of ours.
+        if made.is_ok() && is_kind(&found.1, libc::S_IFDIR) && self.steering().is_some() && is_empty_folder(&found.0) {
+            self.hand_over(&found.0);
+            return Ok((found.0.try_clone()?, fstat(&found.0)?));
+        }
+        Ok(found)
+    }
+
+    /// Gives what we have just made to the user whose link has led there, who could have made it as well. As root's
+    /// it would be refused the next time.
+    pub fn hand_over(&self, made: impl AsFd) {
+        if let Some(uid) = self.position_of_steering().and_then(|position| self.links[position].user) {
+            let _ = fchownat(made, "", Some(uid.into()), None, AtFlags::AT_EMPTY_PATH);
+        }
+    }
+
+    /// Looks whether `name`, with the entry that is there if any, is in the own folder of a link's user.
+    fn note_arrival(&mut self, entry: Option<(&OwnedFd, &FileStat)>, ahead: &[OsString]) {
+        let (folder, stat, _) = &self.folder;
+        let is_of_kind = |kind| entry.is_some_and(|(_, entry)| is_kind(entry, kind));
+        // The link must not choose among what is below the entry. A folder cannot be moved to another without leave
+        // to write to it, so the link must not choose a folder either.
+        let is_past_link =
+            |link: &ForeignLink| ahead.len() + usize::from(is_of_kind(libc::S_IFDIR)) <= link.names_after;
+        let can_be_moved = || {
+            !is_of_kind(libc::S_IFLNK)
+                && !ahead.iter().any(|name| name == "..")
+                && !is_read_only(folder)
+                && !entry.is_some_and(|(entry, entry_stat)| is_mount_point(entry, entry_stat, stat))
         };
-        self.links.push(ForeignLink { path: self.folder.2.join(&self.name), maker, groups });
+        for link in self.links.iter_mut().filter(|link| link.user == Some(stat.st_uid) && link.kind != LinkKind::Hard) {
+            link.has_come_home = link.has_come_home || (is_past_link(link) && can_be_moved());
+        }
+    }
+
+    fn note_symbolic_link(&mut self, link: &FileStat, names_after: usize) {
+        if is_foreign(link.st_uid) {
+            self.note_link(LinkKind::Owned, Some(link.st_uid), names_after);
+        } else if self.access == Access::Write {
+            // For reading, root's links are taken as they are, since mounted secrets are made of such.
+            let jobs = if self.renamers.iter().any(Writers::go_by_group) { distrusted() } else { Vec::new() };
+            let by_group = jobs.iter().filter(|job| self.renamers.iter().any(|renamers| renamers.include(job)));
+            let named = self.renamers.iter().flat_map(|renamers| renamers.users.iter().copied());
+            for uid in named.chain(by_group.map(|job| job.uid)).collect::<BTreeSet<u32>>() {
+                self.note_link(LinkKind::Renamable, Some(uid), names_after);
+            }
+        }
+    }
+
+    fn note_link(&mut self, kind: LinkKind, user: Option<u32>, names_after: usize) {
+        let groups_of = |uid: u32| {
+            let jobs = self.user.cloned().into_iter().chain(distrusted()).filter(|job| job.uid == uid);
+            let groups = jobs.map(|job| job.groups).reduce(|all, more| [all, more].concat());
+            groups.or_else(|| Some(Identity::resolve(&uid.to_string()).ok()?.groups))
+        };
+        let (path, groups) = (self.folder.2.join(&self.name), user.and_then(groups_of).unwrap_or_default());
+        self.links.push(ForeignLink { kind, path, user, groups, names_after, has_come_home: false });
     }
 
     /// Unless the kernel forbids it, a user can give any file of the same file system a second name.
@@ -157,7 +214,7 @@ impl<'a> Walk<'a> {
             && (is_shared || is_foreign(folder.st_uid))
             && !is_forbidden()
         {
-            self.note_link((!is_shared).then_some(folder.st_uid));
+            self.note_link(LinkKind::Hard, (!is_shared).then_some(folder.st_uid), 0);
         }
     }
 
@@ -165,32 +222,43 @@ impl<'a> Walk<'a> {
         self.overreached = self.overreached.or_else(|| self.links.iter().position(|link| !link.permits(&file, access)));
     }
 
-    /// A refusal, if another user may have made any link on the way.
+    fn position_of_steering(&self) -> Option<usize> {
+        self.links.iter().position(|link| !link.has_come_home)
+    }
+
+    /// A refusal, if another user may have chosen where the path has led.
     pub fn steering(&self) -> Option<io::Error> {
-        self.links.first().map(ForeignLink::refusal)
+        self.position_of_steering().map(|position| self.links[position].refusal())
     }
 
     pub fn ends_at_fifo(&self) -> bool {
         self.found.as_ref().is_some_and(|(_, stat)| is_kind(stat, libc::S_IFIFO))
     }
 
-    /// Fails unless everyone who may have steered the path has this access at its end.
-    pub fn check(&mut self, access: Access) -> io::Result<()> {
+    /// Fails unless everyone who may have steered the path has the access at its end.
+    pub fn check(&mut self) -> io::Result<()> {
         match &self.found {
             // `chown -R` gives away the links to /dev/stdout that images keep among their logs.
-            Some((_, stat)) if access == Access::Write && self.is_magic && is_our_output(stat) => return Ok(()),
+            Some((_, stat)) if self.access == Access::Write && self.is_magic && is_our_output(stat) => return Ok(()),
             Some((found, stat)) if !self.links.is_empty() && is_in_proc(found) && !is_kind(stat, libc::S_IFDIR) => {
-                self.overreached.get_or_insert(0);
+                self.overreached = self.overreached.or(self.position_of_steering());
             }
-            Some((_, stat)) => self.require(*stat, access),
-            None if access == Access::Write => self.require(self.folder.1, Access::Write),
+            Some((_, stat)) => self.require(*stat, self.access),
+            None if self.access == Access::Write => self.require(self.folder.1, Access::Write),
             None => {}
         }
         self.overreached.map_or(Ok(()), |position| Err(self.links[position].refusal()))
     }
 
-    pub fn open(mut self, access: Access, flags: OFlag, mode: Mode) -> io::Result<File> {
-        self.check(access)?;
+    pub fn open(mut self, mut flags: OFlag, mode: Mode) -> io::Result<File> {
+        self.check()?;
+        let is_for_a_user = flags.contains(OFlag::O_CREAT) && self.found.is_none() && self.steering().is_some();
+        // Only a file that is surely new may be handed over.
+        flags.set(OFlag::O_EXCL, is_for_a_user);
+        if self.found.is_some() && self.steering().is_some() {
+            // `fs.protected_regular` would refuse this flag for a file that was handed over in a folder such as /tmp.
+            flags.remove(OFlag::O_CREAT);
+        }
         let follow = if self.is_magic { OFlag::empty() } else { OFlag::O_NOFOLLOW };
         let file = openat(&self.folder.0, &*self.name, flags | follow | OFlag::O_CLOEXEC | OFlag::O_NOCTTY, mode)?;
         // The name may have passed to another file since it was looked up.
@@ -199,19 +267,22 @@ impl<'a> Walk<'a> {
         if !self.found.as_ref().is_some_and(same) && (self.found.is_some() || stat.st_nlink > 1) {
             self.note_hard_link(&stat);
             self.found = Some((file.try_clone()?, stat));
-            self.check(access)?;
+            self.check()?;
+        }
+        if is_for_a_user {
+            self.hand_over(&file);
         }
         Ok(file.into())
     }
 
-    /// The folder that holds the file at the end of the path, which is to be written, and its name there.
-    pub fn into_parent(mut self) -> io::Result<(OwnedFd, OsString)> {
-        self.check(Access::Write).map(|()| (self.folder.0, self.name))
+    /// The folder that holds the file at the end of the path, and its name there.
+    pub fn parent(&mut self) -> io::Result<(OwnedFd, OsString)> {
+        self.check().and_then(|()| Ok((self.folder.0.try_clone()?, self.name.clone())))
     }
 
     /// The folder at the end of the path.
-    pub fn into_folder(mut self, access: Access) -> io::Result<OwnedFd> {
-        self.check(access)?;
+    pub fn into_folder(mut self) -> io::Result<OwnedFd> {
+        self.check()?;
         match self.found {
             Some((folder, stat)) if is_kind(&stat, libc::S_IFDIR) => Ok(folder),
             Some(_) => Err(Errno::ENOTDIR.into()),
@@ -224,7 +295,22 @@ fn is_in_proc(file: &OwnedFd) -> bool {
     fstatfs(file).is_ok_and(|system| system.filesystem_type() == PROC_SUPER_MAGIC)
 }
 
-fn is_our_output(file: &FileStat) -> bool {
+fn is_mount_point(entry: &OwnedFd, stat: &FileStat, folder: &FileStat) -> bool {
+    match rustix::fs::statx(entry, "", rustix::fs::AtFlags::EMPTY_PATH, StatxFlags::empty()) {
+        Ok(more) if more.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT) => {
+            more.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
+        }
+        _ => stat.st_dev != folder.st_dev,
+    }
+}
+
+fn is_empty_folder(folder: &OwnedFd) -> bool {
+    let listed = nix::dir::Dir::openat(folder, ".", OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty());
+    // It lists `.` and `..` too.
+    listed.is_ok_and(|entries| entries.into_iter().count() <= 2)
+}
+
+pub(crate) fn is_our_output(file: &FileStat) -> bool {
     let streams = [fstat(io::stdout()), fstat(io::stderr())];
     streams.into_iter().flatten().any(|stream| (stream.st_dev, stream.st_ino) == (file.st_dev, file.st_ino))
 }

@@ -4,6 +4,7 @@ mod checks;
 mod limited;
 mod paths;
 mod streams;
+mod writers;
 
 use std::os::unix::fs::{PermissionsExt, chown, lchown, symlink};
 

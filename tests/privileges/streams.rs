@@ -13,6 +13,8 @@ fn raw_job_and_wrapped_command() -> [(Sandbox, Vec<&'static str>); 2] {
     let wrapped = format!("{{jobs: [{{name: 'app', user: {USER}}}]}}");
     [(raw, &[][..]), (wrapped, &["--", "sh", "-c", SCRIPT])].map(|(config, command)| {
         let sandbox = Sandbox::new();
+        // Otherwise the user could replace the file, which is warned of.
+        super::set_mode(&sandbox, ".", 0o755);
         sandbox.configure(&config);
         (sandbox, [&["-config", "config.json5"], command].concat())
     })

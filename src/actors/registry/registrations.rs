@@ -10,12 +10,11 @@ use crate::actors::directory::Directory;
 use crate::config::check::CheckSpec;
 use crate::config::check_files::parse_registration;
 use crate::limits;
-use crate::safe_path::is_foreign;
 use crate::state::{StoredCheck, StoredStatus};
 
 impl RegistryState {
     pub(super) fn restore_registrations(&mut self, directory: &Directory) {
-        for (stored, owner) in self.store.load::<StoredCheck>() {
+        for (stored, writers) in self.store.load::<StoredCheck>() {
             match parse_registration(&stored.definition, &self.plugins) {
                 Ok(check) if check.runs_commands() && !directory.config.control.enable_script_checks => {
                     tracing::warn!(
@@ -23,12 +22,9 @@ impl RegistryState {
                         stored.id
                     );
                 }
-                Ok(check)
-                    if check.runs_commands()
-                        && owner.is_some_and(|uid| is_foreign(uid) && self.authors.is_job_user(uid)) =>
-                {
+                Ok(check) if check.runs_commands() && !self.authors.job_users_among(&writers).is_empty() => {
                     tracing::warn!(
-                        "stateDir: the check `{}` is left out, because it runs a command and a job's user owns its file",
+                        "stateDir: the check `{}` is left out, because it runs a command and a job's user owns its file or can write to it",
                         stored.id
                     );
                 }

@@ -25,6 +25,8 @@ pub(crate) struct Prepared {
 
 impl Prepared {
     pub fn new(config: Config) -> Result<Self, String> {
+        // First, since the log and the sockets are opened next.
+        crate::safe_path::distrust(config.jobs.iter().filter_map(|job| job.settings.job_user()));
         let services = config
             .jobs
             .iter()

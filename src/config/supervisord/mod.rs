@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 
 pub(crate) use daemon::ProcessSetup;
 
+use super::Authors;
 use super::document::{ConfigError, Diagnostic};
 use super::include::matching;
 use crate::limits;
@@ -80,11 +81,11 @@ fn folder_of(path: &Path, invocation: &Invocation) -> PathBuf {
     invocation.folder.join(path).parent().map_or_else(PathBuf::new, |folder| folder.components().collect())
 }
 
-/// The file, and then those that it includes. `read` gives each of those.
+/// The file, and then those that it includes.
 fn read_all(
     path: &Path,
     text: &Text,
-    read: &dyn Fn(&Path) -> std::io::Result<Text>,
+    authors: &Authors,
     environment: &Environment,
     invocation: &Invocation,
 ) -> Result<(Ini, Vec<Diagnostic>), ConfigError> {
@@ -100,7 +101,7 @@ fn read_all(
         // Python's patterns have no `**`, and take one that makes no sense as matching nothing.
         let paths = patterns
             .split_whitespace()
-            .flat_map(|pattern| matching(&folder, &pattern.replace("**", "*")).unwrap_or_default());
+            .flat_map(|pattern| matching(&folder, &pattern.replace("**", "*"), authors).unwrap_or_default());
         for path in paths {
             if included.len() >= limits::INCLUDES || bytes > limits::FILE_BYTES {
                 reader.error(
@@ -109,7 +110,7 @@ fn read_all(
                 );
                 break;
             }
-            match read(&path) {
+            match authors.read(&path) {
                 Ok(text) => (bytes, ()) = (bytes + text.content.len(), included.push((path, text))),
                 Err(error) => {
                     reader.warn("files", format!("cannot read {}, so it is left out: {error}", path.display()))
@@ -131,11 +132,11 @@ fn read_all(
 pub(super) fn lower(
     path: &Path,
     text: &Text,
-    read: &dyn Fn(&Path) -> std::io::Result<Text>,
+    authors: &Authors,
     environment: &Environment,
     invocation: &Invocation,
 ) -> Result<Lowered, ConfigError> {
-    let (mut ini, mut warnings) = read_all(path, text, read, environment, invocation)?;
+    let (mut ini, mut warnings) = read_all(path, text, authors, environment, invocation)?;
     let is_fragment = ini.section("supervisord").is_none();
     if is_fragment {
         ini.read(&path.display().to_string(), &"[supervisord]".to_owned().into(), "").map_err(ConfigError::new)?;
@@ -183,7 +184,7 @@ pub(super) fn lower(
 
 /// The socket that the file serves, or else the one that its `[supervisorctl]` names. The rest may be invalid here.
 pub(super) fn socket_of(path: &Path, text: &Text, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
-    let (ini, _) = read_all(path, text, &Text::read, environment, &Invocation::default())?;
+    let (ini, _) = read_all(path, text, &Authors::default(), environment, &Invocation::default())?;
     let findings = Findings::new(&ini, environment);
     let value = |section, key| findings.reader(ini.section(section)?).path(key);
     let named = || Some(value("supervisorctl", "serverurl")?.strip_prefix("unix://")?.to_owned());

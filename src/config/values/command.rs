@@ -35,6 +35,14 @@ impl Argv {
         Self(["/bin/sh", "-c", RUN_PARTS, "runParts", folder].map(OsString::from).into())
     }
 
+    /// The folder of a `runParts`.
+    pub(in crate::config) fn parts_folder(&self) -> Option<&std::path::Path> {
+        match &*self.0 {
+            [_, _, script, _, folder] if script == RUN_PARTS => Some(folder.as_ref()),
+            _ => None,
+        }
+    }
+
     pub fn words(&self) -> &[OsString] {
         &self.0
     }
