@@ -18,6 +18,7 @@ mod layers;
 mod logs;
 mod manual;
 mod privileges;
+mod sandboxes;
 mod scriptless;
 mod soak;
 mod supervisord;

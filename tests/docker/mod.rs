@@ -8,3 +8,5 @@ mod image;
 mod network;
 mod programs;
 mod running;
+
+pub use engine::static_binary;
