@@ -1,8 +1,6 @@
 //! From a loader to a running tree, and on to its exit code.
 
 use std::ffi::OsString;
-use std::io::Write;
-use std::path::PathBuf;
 use std::rc::Rc;
 
 use crate::actors::LANES;
@@ -13,9 +11,10 @@ use crate::config::{Dialect, Loader};
 use crate::embed::StartError;
 use crate::logs::{Logger, Output};
 use crate::process::daemon::{self, Detaching};
+use crate::process::pid_file::PidFile;
 use crate::process::{Environment, Spawner, fatal, own};
 use crate::rules::supervision::INTERNAL_ERROR;
-use crate::safe_path::{self, Access, Folder};
+use crate::safe_path::{Access, Folder};
 
 /// Who the process belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -121,26 +120,4 @@ fn set_up(setup: &ProcessSetup) -> Result<Option<Detaching>, String> {
     }
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(setup.umask));
     (!own::is_init()).then(Detaching::begin).transpose().map_err(|error| format!("cannot detach: {error}"))
-}
-
-/// Dropping it removes the file.
-struct PidFile(PathBuf);
-
-impl PidFile {
-    fn write(path: PathBuf) -> Option<Self> {
-        let written = safe_path::create(&path, nix::fcntl::OFlag::empty()).and_then(|mut file| {
-            file.write_all(format!("{}\n", std::process::id()).as_bytes())?;
-            file.metadata()
-        });
-        let written =
-            written.inspect_err(|error| tracing::error!("cannot write the pid file {}: {error}", path.display()));
-        // Many files name /dev/null, which is not ours to remove.
-        written.is_ok_and(|file| file.is_file()).then(|| Self(path))
-    }
-}
-
-impl Drop for PidFile {
-    fn drop(&mut self) {
-        let _ = Folder::holding(&self.0).and_then(|(folder, name)| folder.remove(name));
-    }
 }

@@ -21,7 +21,7 @@ const VERSION: u64 = 1;
 /// The longest that a caller waits for the disk.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(crate) trait Record: Serialize + DeserializeOwned {
+pub(crate) trait Record: Serialize + DeserializeOwned + Send + 'static {
     const FOLDER: &str;
 
     fn id(&self) -> &str;
@@ -87,7 +87,19 @@ impl Store {
     /// Reads every record of one kind, each with the writers of its file, and sets damaged files aside.
     pub fn load<R: Record>(&self) -> Vec<(R, Writers)> {
         let folder = self.folder.join(R::FOLDER);
-        let entries = Folder::open(&folder, Access::Read).and_then(|folder| folder.list()).inspect_err(|error| {
+        // The default is on the root file system, which must answer in any case, and a thread would slow each start.
+        if self.folder == Path::new(crate::config::STATE_DIR) {
+            return Self::read_all(&folder);
+        }
+        let path = folder.clone();
+        crate::thread::within(PATIENCE, "state", move || Self::read_all(&path)).unwrap_or_else(|| {
+            tracing::warn!("stateDir: cannot read {}: the disk does not answer", folder.display());
+            Vec::new()
+        })
+    }
+
+    fn read_all<R: Record>(folder: &Path) -> Vec<(R, Writers)> {
+        let entries = Folder::open(folder, Access::Read).and_then(|folder| folder.list()).inspect_err(|error| {
             if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) {
                 tracing::warn!("stateDir: cannot read {}: {error}", folder.display());
             }

@@ -39,7 +39,6 @@ pub(crate) fn start(name: &str, work: Box<dyn FnOnce() + Send>) -> io::Result<()
 
 /// Waits for the work for at most `patience`, and blocks the caller meanwhile. Where no thread can be made, the
 /// caller does the work itself.
-#[allow(dead_code)]
 pub(crate) fn within<T: Send + 'static>(
     patience: Duration,
     name: &str,

@@ -26,8 +26,9 @@ pub(super) struct Caught(BTreeMap<Signal, unix::Signal>);
 impl Caught {
     pub fn new(signals: BTreeSet<Signal>) -> Self {
         let mut caught = Self(BTreeMap::new());
+        process::startup::cancel_timer();
         caught.add(signals);
-        process::own::unblock_signals();
+        process::startup::unblock_signals();
         caught
     }
 

@@ -20,7 +20,7 @@ use std::ffi::OsString;
 use std::io::Write;
 
 use crate::config::{BareCommand, ConfigError, Loader, Origin, Plugins};
-use crate::process::own;
+use crate::process::{own, startup};
 use crate::run::{Tenancy, run};
 use arguments::{Arguments, Command};
 use locate::Naming;
@@ -132,6 +132,6 @@ fn supervise(mut loader: Loader) -> Result<u8, Failure> {
         }
         _ => {}
     }
-    own::defer_stop_signals();
+    startup::defer_signals();
     run(loader, Tenancy::Whole, drop).map_err(|error| Failure::Error(error.to_string()))
 }

@@ -7,7 +7,7 @@ use super::getopt::{Flag, ParsedFlags};
 use super::{Failure, print};
 use crate::config::supervisord::Invocation;
 use crate::config::{Loader, Origin, Plugins};
-use crate::process::own;
+use crate::process::startup;
 use crate::run::{Tenancy, run};
 
 /// That of the supervisord whose behaviour this is. Scripts compare it.
@@ -85,7 +85,7 @@ pub(super) fn main(words: &[OsString], plugins: Plugins) -> Result<u8, Failure> 
     let invocation = Invocation { is_by_name: true, flags: parsed.flags, ..Invocation::default() };
     // A reload must find it from another working folder.
     let origin = Origin::File(invocation.folder.join(file));
-    own::defer_stop_signals();
+    startup::defer_signals();
     run(Loader { invocation, ..Loader::new(origin, plugins) }, Tenancy::Whole, drop)
         .map_err(|error| Failure::Usage(error.to_string()))
 }

@@ -20,11 +20,10 @@ use super::settings::parse_mode;
 use super::telemetry::RawTelemetry;
 use super::values::{Argv, Scalar, TextOr, parse_duration};
 use super::watch::RawWatch;
-use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, SocketAccess, leniency, references, selection};
+use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, STATE_DIR, SocketAccess, leniency, references, selection};
 use crate::process::Environment;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
-const STATE_DIR: &str = "/var/lib/pilotlight";
 
 /// A Pilotlight configuration.
 #[derive(Debug, Default, Deserialize, JsonSchema)]

@@ -16,6 +16,9 @@ use tokio_rustls::client::TlsStream;
 
 use crate::safe_path::{self, Access, Folder};
 
+/// The system's certificates, once they have been read.
+static SYSTEM: OnceLock<Result<Trust, String>> = OnceLock::new();
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TlsSettings {
     pub ca_file: Option<PathBuf>,
@@ -28,8 +31,9 @@ pub(crate) struct TlsSettings {
 }
 
 impl TlsSettings {
-    fn names_files(&self) -> bool {
-        self.ca_file.is_some() || self.ca_folder.is_some() || self.identity.is_some()
+    fn reads_files(&self) -> bool {
+        let names_files = self.ca_file.is_some() || self.ca_folder.is_some() || self.identity.is_some();
+        names_files || (!self.skip_verify && SYSTEM.get().is_none())
     }
 
     /// Reads the files anew, so that a job may write or renew them after we have started.
@@ -72,7 +76,6 @@ impl TlsSettings {
         if !certificates.is_empty() {
             return Trust::new(certificates, RootCertStore::empty(), provider);
         }
-        static SYSTEM: OnceLock<Result<Trust, String>> = OnceLock::new();
         let load = || {
             let found = rustls_native_certs::load_native_certs();
             let is_named = ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().any(|name| std::env::var_os(name).is_some());
@@ -89,7 +92,7 @@ impl TlsSettings {
 }
 
 fn open_pem(path: &Path) -> io::Result<std::fs::File> {
-    safe_path::read(path, nix::fcntl::OFlag::empty(), None)
+    safe_path::read(path, nix::fcntl::OFlag::O_NONBLOCK, None)
 }
 
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -111,7 +114,7 @@ pub(crate) async fn connect_tls(
 ) -> io::Result<TlsStream<TcpStream>> {
     let name = settings.server_name.as_deref().unwrap_or(host).trim_matches(['[', ']']).to_owned();
     let name = ServerName::try_from(name).map_err(io::Error::other)?;
-    let config = if settings.names_files() {
+    let config = if settings.reads_files() {
         let settings = settings.clone();
         crate::thread::share(format!("{settings:?}"), move || settings.client_config()).await?
     } else {

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::sys::signal::{SigHandler, Signal, signal};
 
 use super::Rlimit;
 
@@ -27,18 +27,6 @@ pub(crate) fn become_supervisor() {
         // SAFETY: ignoring a signal installs no handler.
         let _ = unsafe { signal(ignored, SigHandler::SigIgn) };
     }
-}
-
-/// PID 1 never sees a signal that it has no handler for, unless that signal is blocked. This keeps
-/// a request to stop for when the handlers are in place.
-pub(crate) fn defer_stop_signals() {
-    if is_init() {
-        let _ = SigSet::all().thread_block();
-    }
-}
-
-pub(crate) fn unblock_signals() {
-    let _ = SigSet::empty().thread_set_mask();
 }
 
 /// Raises the soft limit to the hard one, and gives the limit that we were started with.
@@ -93,10 +81,15 @@ pub(super) fn close_descriptors_on_exec() {
 
 /// Writes all the bytes, however long that takes.
 pub(crate) fn write_all(descriptor: BorrowedFd<'_>, mut bytes: &[u8]) -> Result<(), Errno> {
+    write_from(descriptor, &mut bytes)
+}
+
+/// As `write_all`. After an error, `bytes` is what has not been written.
+pub(crate) fn write_from(descriptor: BorrowedFd<'_>, bytes: &mut &[u8]) -> Result<(), Errno> {
     while !bytes.is_empty() {
         match nix::unistd::write(descriptor, bytes) {
             Ok(0) => return Err(Errno::EIO),
-            Ok(written) => bytes = &bytes[written..],
+            Ok(written) => *bytes = &bytes[written..],
             // A job that shares the stream may have made it non-blocking.
             Err(Errno::EAGAIN) => _ = poll(&mut [PollFd::new(descriptor, PollFlags::POLLOUT)], PollTimeout::NONE),
             Err(Errno::EINTR) => {}

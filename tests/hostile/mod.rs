@@ -4,6 +4,7 @@ mod clients;
 mod clock;
 mod disks;
 mod exhaustion;
+mod fifos;
 mod mounts;
 mod output;
 mod rig;

@@ -87,3 +87,14 @@ fn a_start_that_hangs_misses_its_boot_timeout_and_a_mended_definition_starts() {
     supervisor.await_pid("web");
     assert_supervises_and_stops(&mut supervisor);
 }
+
+#[test]
+#[ignore = "needs root, unshare and /dev/fuse"]
+fn a_pid_file_and_a_socket_on_the_mount_hold_up_no_job() {
+    let check = "{id: 'c', tcp: 'unix://hung/socket', interval: '50ms', timeout: '50ms', eager: false}";
+    let config = format!("{{pidFile: 'hung/pid', checks: [{check}], jobs: [{CANARY}]}}");
+    let mut supervisor = start_with_hung_mount(&config, SUPERVISE);
+    supervisor.await_log("cannot write the pid file hung/pid: its file system does not answer");
+    supervisor.await_log("timed out");
+    assert_supervises_and_stops(&mut supervisor);
+}

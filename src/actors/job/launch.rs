@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{JobState, traffic};
 use crate::accounts::Identity;
@@ -16,6 +17,9 @@ use crate::probe::{capture_pipe, expand_command};
 use crate::process::{self, Exit};
 use crate::rules::job::{Cause, InstanceId, News};
 use crate::task::Task;
+
+/// How long supervision waits for the first line of a program that has exited with 127.
+const SHEBANG_PATIENCE: Duration = Duration::from_millis(200);
 
 type Variables = Vec<(&'static str, String)>;
 
@@ -147,7 +151,9 @@ impl JobState {
         let spec = self.member.lifecycle().spec();
         let program = spec.command.iter().flat_map(|command| command.words().first()).map(Path::new);
         for program in program.filter(|_| *exit == Exit::Code(Exit::NOT_FOUND)) {
-            if process::has_crlf_shebang(&spec.settings.workdir.as_deref().unwrap_or(Path::new("")).join(program)) {
+            let path = spec.settings.within_workdir(program);
+            if crate::thread::within(SHEBANG_PATIENCE, "script", move || process::has_crlf_shebang(&path)) == Some(true)
+            {
                 tracing::error!(job = %spec.name, "{}: {}", program.display(), process::CRLF_SHEBANG);
             }
         }
