@@ -35,7 +35,11 @@ pub(super) struct Stream {
     /// The start of a line whose end has not come yet.
     pub partial: Vec<u8>,
     pub partial_since: Instant,
-    /// The thread will come back to look at that.
+    /// How many bytes the latest write brought, as far as reads can tell.
+    pub burst: usize,
+    /// The latest read filled the buffer, so the next one continues its burst.
+    pub was_read_full: bool,
+    /// The thread will come back to look at `partial`.
     pub is_timed: bool,
     /// What was last passed on did not end in a newline.
     pub follows_part: bool,
@@ -158,6 +162,11 @@ impl Shared {
         lock(&self.tails)
     }
 
+    /// Whether so much waits in the inbox that those who can wait should, to leave room for the supervisor's lines.
+    pub fn is_backed_up(&self) -> bool {
+        lock(&self.inbox).bytes > limits::OWN_LOG_BYTES / 2
+    }
+
     pub fn take(&self) -> Inbox {
         let mut inbox = lock(&self.inbox);
         let next = Inbox { round: inbox.round + 1, ..Inbox::default() };
@@ -248,6 +257,8 @@ impl Shared {
             widened: false,
             partial: Vec::new(),
             partial_since: Instant::now(),
+            burst: 0,
+            was_read_full: false,
             is_timed: false,
             follows_part: false,
         };

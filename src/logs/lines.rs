@@ -2,20 +2,42 @@
 
 use std::borrow::Cow;
 
+use serde::de::IgnoredAny;
+
 use super::{StreamKind, Voice};
+
+/// musl's. Those of other libraries are multiples of it.
+const SMALLEST_BUFFER: usize = 1024;
 
 /// Parts bytes into whole lines and the start of the next. A line that has reached the limit ends there,
 /// though not inside a character.
 pub(super) fn cut(bytes: &[u8], is_at_limit: bool) -> (&[u8], &[u8]) {
     let end = match memchr::memrchr2(b'\n', b'\r', bytes) {
         Some(line_end) => line_end + 1,
-        None if is_at_limit => {
-            let last_start = bytes.iter().rposition(|byte| byte & 0xc0 != 0x80);
-            last_start.filter(|start| *start > 0 && bytes.len() - start <= 4).unwrap_or(bytes.len())
-        }
+        None if is_at_limit => bytes.len() - unfinished_character(bytes),
         None => 0,
     };
     bytes.split_at(end)
+}
+
+/// How much of an unfinished line may be shown before its end has come: all of a prompt or of progress, and nothing
+/// of a line that a program's buffer has cut. `burst` is how many bytes came at once, with `partial` at their end.
+pub(super) fn showable_length(partial: &[u8], burst: usize) -> usize {
+    let text = partial.trim_ascii();
+    let is_open_object =
+        text.starts_with(b"{") && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
+    let asks =
+        [": ", "? ", "> ", "] ", "$ ", "# ", "...", "... ", "%"].iter().any(|end| partial.ends_with(end.as_bytes()));
+    // C, Go and Perl write whole blocks. Python and others write what they have when the next piece does not fit.
+    let is_flushed_buffer = burst >= SMALLEST_BUFFER && (burst.is_multiple_of(SMALLEST_BUFFER) || !asks);
+    if is_open_object || is_flushed_buffer { 0 } else { partial.len() - unfinished_character(partial) }
+}
+
+/// How many bytes at the end are the beginning of a UTF-8 character.
+fn unfinished_character(bytes: &[u8]) -> usize {
+    let is_beginning =
+        |end: &[u8]| str::from_utf8(end).is_err_and(|error| error.valid_up_to() == 0 && error.error_len().is_none());
+    (1..=bytes.len().min(3)).find(|count| is_beginning(&bytes[bytes.len() - count..])).unwrap_or(0)
 }
 
 /// The bytes less the line end of a line that has been shown without it.
@@ -92,6 +114,24 @@ mod tests {
         assert_eq!(cut(b"a\nb", false), (&b"a\n"[..], &b"b"[..]));
         assert_eq!(cut(b"ab", false), (&b""[..], &b"ab"[..]));
         assert_eq!(cut(b"ab\xe2\x82", true), (&b"ab"[..], &b"\xe2\x82"[..]));
+    }
+
+    #[test]
+    fn prompts_and_progress_are_shown_and_cut_records_are_held() {
+        for (partial, burst, shown) in [
+            (&b"Loading"[..], 7, 7),
+            (b"Continue? ", 5000, 10),
+            (b"[==> ] 50%", 10, 10),
+            (br#"{"done": true}"#, 14, 14),
+            (b"{not json", 9, 9),
+            (b"caf\xc3", 4, 3),
+            (b"caf\xe9 \xff", 6, 6),
+            (br#"{"msg": "hal"#, 12, 0),
+            (b"half a li", 8170, 0),
+            (b"level: ", 4096, 0),
+        ] {
+            assert_eq!(showable_length(partial, burst), shown, "{}", partial.escape_ascii());
+        }
     }
 
     #[test]

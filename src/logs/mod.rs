@@ -180,7 +180,6 @@ impl Logger {
     /// Writes out all that is pending and ends the thread. The future is done when that is.
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
-        self.0.syslog.stop();
         self.0.close(done);
         async { _ = wait.await }
     }

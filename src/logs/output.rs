@@ -1,20 +1,34 @@
 //! Where the log goes: a standard stream, or a file that can be reopened and rotated.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
+use nix::fcntl::OFlag;
+use nix::sys::stat::{FileStat, fstat, stat};
 
 use super::{Destination, Rotation};
-use crate::process::own::write_all;
-use crate::safe_path::{self, Folder};
+use crate::process::own::{write_all, write_from};
+use crate::safe_path::{self, Folder, is_our_output};
 
 pub(crate) struct Output {
     sink: OutputKind,
     /// Whether the last write failed, so that a lasting fault is reported once.
     failing: bool,
+    ending: Ending,
+}
+
+/// How what has been written so far ends.
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    Line,
+    /// In the middle of a line, whose rest may follow.
+    Unfinished,
+    /// In the middle of a line whose rest is lost, so the next write begins a new one.
+    Cut,
 }
 
 enum OutputKind {
@@ -29,15 +43,22 @@ struct LogFile {
     size: u64,
     mode: u32,
     rotation: Option<Rotation>,
+    /// Whether the last attempt to rotate failed, so that a lasting fault is reported once.
+    cannot_rotate: bool,
 }
 
 impl Output {
+    fn new(sink: OutputKind) -> Self {
+        let ending = if let OutputKind::File(log) = &sink { log.ending_at_start() } else { Ending::Line };
+        Self { sink, failing: false, ending }
+    }
+
     pub(super) fn stdout() -> Self {
-        Self { sink: OutputKind::Stdout(io::stdout()), failing: false }
+        Self::new(OutputKind::Stdout(io::stdout()))
     }
 
     pub(super) fn stderr() -> Self {
-        Self { sink: OutputKind::Stderr(io::stderr()), failing: false }
+        Self::new(OutputKind::Stderr(io::stderr()))
     }
 
     pub fn open(destination: &Destination) -> Result<Self, String> {
@@ -49,7 +70,7 @@ impl Output {
                 OutputKind::File(LogFile::open(path, *rotation, *mode).map_err(explain)?)
             }
         };
-        Ok(Self { sink, failing: false })
+        Ok(Self::new(sink))
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
@@ -65,10 +86,15 @@ impl Output {
     }
 
     pub(super) fn reopen(&mut self) {
-        if let OutputKind::File(log) = &mut self.sink
-            && let Err(error) = log.reopen()
-        {
-            complain(&format!("cannot reopen {}, so the old file stays in use: {error}", log.path.display()));
+        let OutputKind::File(log) = &mut self.sink else { return };
+        let identity = |log: &LogFile| log.file.metadata().map(|file| (file.dev(), file.ino())).ok();
+        let before = identity(log);
+        match log.reopen() {
+            Ok(()) if identity(log) != before => self.ending = log.ending_at_start(),
+            Ok(()) => {}
+            Err(error) => {
+                complain(&format!("cannot reopen {}, so the old file stays in use: {error}", log.path.display()))
+            }
         }
     }
 
@@ -77,44 +103,84 @@ impl Output {
         if lines.is_empty() {
             return;
         }
-        let result = match &mut self.sink {
-            OutputKind::File(log) => log.write(lines),
-            OutputKind::Stdout(_) | OutputKind::Stderr(_) => write_all(self.descriptor(), lines),
-        };
-        if let (Err(errno), false) = (result, self.failing) {
-            complain(&format!("cannot write the log, so lines are being dropped: {}", errno.desc()));
+        let needs_line_end = self.ending == Ending::Cut && !lines.starts_with(b"\n");
+        let result = self.write_bytes(if needs_line_end { b"\n" } else { b"" }).and_then(|()| self.write_bytes(lines));
+        if result.is_err() && self.ending == Ending::Unfinished {
+            self.ending = Ending::Cut;
         }
-        self.failing = result.is_err();
+        if let (Err(errno), false) = (result, std::mem::replace(&mut self.failing, result.is_err())) {
+            let name = match &self.sink {
+                OutputKind::Stdout(_) => "stdout".to_owned(),
+                OutputKind::Stderr(_) => "stderr".to_owned(),
+                OutputKind::File(log) => log.path.display().to_string(),
+            };
+            complain(&format!("cannot write the log to {name}, so lines are being dropped: {}", errno.desc()));
+        }
+    }
+
+    fn write_bytes(&mut self, bytes: &[u8]) -> Result<(), Errno> {
+        let mut rest = bytes;
+        let result = match &mut self.sink {
+            OutputKind::File(log) => log.write(&mut rest),
+            OutputKind::Stdout(_) | OutputKind::Stderr(_) => write_from(self.descriptor(), &mut rest),
+        };
+        match bytes[..bytes.len() - rest.len()].last() {
+            Some(b'\n') => self.ending = Ending::Line,
+            Some(_) => self.ending = Ending::Unfinished,
+            None => {}
+        }
+        result
     }
 }
 
+/// It goes to stderr, since the log may be what fails. A supervisor that has detached has only the log.
 fn complain(message: &str) {
+    if fstat(io::stderr()).is_ok_and(|stderr| is_null_device(&stderr)) {
+        tracing::warn!("{message}");
+    }
     let _ = write_all(io::stderr().as_fd(), format!("pilotlight: {message}\n").as_bytes());
+}
+
+fn is_null_device(file: &FileStat) -> bool {
+    stat("/dev/null").is_ok_and(|null| (null.st_dev, null.st_ino) == (file.st_dev, file.st_ino))
 }
 
 impl LogFile {
     fn open(path: &Path, rotation: Option<Rotation>, mode: u32) -> io::Result<Self> {
         let file = safe_path::append(path, mode)?;
-        let metadata = file.metadata()?;
-        Ok(Self {
-            path: path.to_owned(),
-            file,
-            size: metadata.len(),
-            mode,
-            rotation: rotation.filter(|_| metadata.is_file()),
-        })
+        let stat = fstat(&file)?;
+        // Images link their logs to these. Rotating would replace the link, and nothing would reach them any more.
+        let is_passed_on = is_null_device(&stat) || (is_our_output(&stat) && path.is_symlink());
+        let (size, rotation) = (stat.st_size.unsigned_abs(), rotation.filter(|_| !is_passed_on));
+        Ok(Self { path: path.to_owned(), file, size, mode, rotation, cannot_rotate: false })
+    }
+
+    /// An earlier run may have met a full disk.
+    fn ending_at_start(&self) -> Ending {
+        let mut last = *b"\n";
+        if self.size > 0 && self.file.metadata().is_ok_and(|file| file.is_file()) {
+            let file = safe_path::read(&self.path, OFlag::O_NONBLOCK, None);
+            let _ = file.and_then(|file| file.read_exact_at(&mut last, self.size - 1));
+        }
+        if last == *b"\n" { Ending::Line } else { Ending::Cut }
     }
 
     fn reopen(&mut self) -> io::Result<()> {
-        Self::open(&self.path, self.rotation, self.mode).map(|fresh| *self = fresh)
+        let fresh = Self::open(&self.path, self.rotation, self.mode)?;
+        *self = Self { cannot_rotate: self.cannot_rotate, ..fresh };
+        Ok(())
     }
 
-    fn write(&mut self, mut lines: &[u8]) -> Result<(), Errno> {
-        let Some(rotation) = self.rotation else { return self.append(lines) };
-        if self.size + lines.len() as u64 > rotation.size {
-            // Another program may have emptied the file, as logrotate's `copytruncate` does.
-            self.size = self.file.metadata().map_or(self.size, |metadata| metadata.len().min(self.size));
+    /// Takes what it has written off the front of `lines`.
+    fn write(&mut self, lines: &mut &[u8]) -> Result<(), Errno> {
+        let Some(rotation) = self.rotation else { return self.append(lines, lines.len()) };
+        let metadata = self.file.metadata().ok();
+        if metadata.as_ref().is_some_and(|file| !file.is_file()) {
+            self.report_rotation(Err(io::Error::other("it is not a regular file")));
+            return self.append(lines, lines.len());
         }
+        // Another program may write to the file too, or have emptied it as logrotate's `copytruncate` does.
+        self.size = metadata.as_ref().map_or(self.size, Metadata::len);
         while !lines.is_empty() {
             let room = (rotation.size.saturating_sub(self.size) as usize).min(lines.len());
             let end = match memchr::memrchr(b'\n', &lines[..room]) {
@@ -122,35 +188,50 @@ impl LogFile {
                 Some(newline) => newline + 1,
                 // A line longer than a whole file gets a file to itself.
                 None if self.size == 0 => memchr::memchr(b'\n', lines).map_or(lines.len(), |newline| newline + 1),
-                None => match self.rotate(rotation.files) {
-                    Ok(()) => continue,
-                    Err(error) => {
-                        complain(&format!("cannot rotate {}: {error}", self.path.display()));
-                        self.size = 0;
-                        lines.len()
-                    }
-                },
+                None => {
+                    let rotated = self.rotate(rotation.files);
+                    self.report_rotation(rotated);
+                    if self.cannot_rotate { lines.len() } else { continue }
+                }
             };
-            self.append(&lines[..end])?;
-            lines = &lines[end..];
+            self.append(lines, end)?;
         }
         Ok(())
     }
 
-    fn append(&mut self, lines: &[u8]) -> Result<(), Errno> {
-        write_all(self.file.as_fd(), lines).inspect(|()| self.size += lines.len() as u64)
+    /// Writes so many bytes from the front of `lines`, and takes off those that were written.
+    fn append(&mut self, lines: &mut &[u8], count: usize) -> Result<(), Errno> {
+        let mut rest = &lines[..count];
+        let result = write_from(self.file.as_fd(), &mut rest);
+        let written = count - rest.len();
+        (self.size, *lines) = (self.size + written as u64, &lines[written..]);
+        result
     }
 
+    fn report_rotation(&mut self, result: io::Result<()>) {
+        if let (false, Err(error)) = (std::mem::replace(&mut self.cannot_rotate, result.is_err()), result) {
+            complain(&format!("cannot rotate {}, so its `maxSize` does not hold: {error}", self.path.display()));
+        }
+    }
+
+    /// The current file is moved aside first. Where that is refused, the older ones thus stay as they are.
     fn rotate(&mut self, files: u8) -> io::Result<()> {
         let (folder, name) = Folder::holding(&self.path)?;
         let numbered = |number: u8| Path::new(name).with_added_extension(number.to_string()).into_os_string();
-        for number in (1..files).rev() {
-            let _ = folder.rename(&numbered(number), &numbered(number + 1));
+        let unless_absent = |result: io::Result<()>| match result {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            result => result.map(|()| true),
+        };
+        let aside = Path::new(name).with_added_extension("rotating").into_os_string();
+        if files == 0 {
+            unless_absent(folder.remove(name))?;
+        } else if unless_absent(folder.rename(name, &aside))? {
+            (1..files)
+                .rev()
+                .try_for_each(|number| unless_absent(folder.rename(&numbered(number), &numbered(number + 1))).map(drop))
+                .and_then(|()| folder.rename(&aside, &numbered(1)))
+                .inspect_err(|_| _ = folder.rename(&aside, name))?;
         }
-        let moved = if files == 0 { folder.remove(name) } else { folder.rename(name, &numbered(1)) };
-        match moved {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => self.reopen(),
-        }
+        self.reopen()
     }
 }

@@ -14,7 +14,7 @@ use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tokio::sync::oneshot;
 
 use super::inbox::{Inbox, LogMessage, OwnLine, Shared, Stream, WAKE_UP};
-use super::lines::cut;
+use super::lines::{cut, showable_length};
 use super::writer::{BATCH_BYTES, Writer};
 use super::{Level, Sink};
 use crate::limits;
@@ -170,13 +170,15 @@ impl Pump {
                 return ReadResult::Closed;
             }
         };
+        let continues_burst = std::mem::replace(&mut stream.was_read_full, filled == end);
+        stream.burst = (filled - kept).saturating_add(if continues_burst { stream.burst } else { 0 });
         if filled >= BATCH_BYTES && !std::mem::replace(&mut stream.widened, true) {
             let _ = fcntl(&stream.pipe, FcntlArg::F_SETPIPE_SZ(WIDE_PIPE_BYTES));
         }
         self.buffer[..kept].copy_from_slice(&stream.partial);
         let (lines, partial) = cut(&self.buffer[..filled], filled >= limit);
         stream.pass_on(lines, &mut self.writer);
-        if kept == 0 || !lines.is_empty() {
+        if kept == 0 || !lines.is_empty() || !stream.is_timed {
             stream.partial_since = Instant::now();
         }
         stream.partial = partial.to_vec();
@@ -199,10 +201,12 @@ impl Pump {
             let Some(stream) = self.streams.get_mut(&token) else { continue };
             let due = if is_held_up { now } else { stream.partial_since } + UNFINISHED;
             if due <= now {
-                let partial = std::mem::take(&mut stream.partial);
-                stream.pass_on(&partial, &mut self.writer);
+                let held = stream.partial.split_off(showable_length(&stream.partial, stream.burst));
+                let shown = std::mem::replace(&mut stream.partial, held);
+                stream.pass_on(&shown, &mut self.writer);
             }
-            stream.is_timed = !stream.partial.is_empty();
+            // What is held is looked at again only when more has come.
+            stream.is_timed = due > now && !stream.partial.is_empty();
             self.unfinished.extend(stream.is_timed.then_some(Reverse((due, token))));
         }
     }
@@ -244,8 +248,10 @@ impl Pump {
             self.read_rest(token);
             self.close(token);
         }
+        self.shared.syslog.finish();
         // A check that was withheld may have spoken just now.
-        self.open(self.shared.take());
+        let (own_lines, _) = self.open(self.shared.take());
+        own_lines.iter().for_each(|line| self.writer.own(line));
         self.writer.flush();
         self.shared.files.flush(LAST_WRITES);
     }

@@ -19,7 +19,7 @@ use nix::sys::stat::Mode;
 pub(crate) use folder::Folder;
 pub(crate) use link::{Access, RefusedLink};
 pub(crate) use replace::replace;
-pub(crate) use walk::writers_along;
+pub(crate) use walk::{is_our_output, writers_along};
 pub(crate) use writers::{Writers, distrust};
 
 use crate::accounts::Identity;

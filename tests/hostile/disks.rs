@@ -71,6 +71,22 @@ fn logging_resumes_when_a_full_disk_has_room_again() {
 
 #[test]
 #[ignore = "needs unshare and user namespaces"]
+fn a_line_that_a_full_disk_has_cut_is_not_glued_to_the_next() {
+    let sandbox = Sandbox::new();
+    let script = "printf %09000d 0; echo; until [ -e go ]; do sleep 0.02; done; echo next; exec sleep 600";
+    sandbox.configure(&format!("{{jobs: [{{name: 'a', shell: '{script}', logging: {{output: 'disk/log'}}}}]}}"));
+    let fill = "mkdir disk; mount -t tmpfs -o size=64k tmpfs disk; head -c 61440 /dev/zero > disk/ballast";
+    let mut supervisor = in_own_mounts(&sandbox, &format!("{fill}; {SUPERVISE}"));
+    supervisor.await_log("cannot write the log to disk/log");
+    let disk = PathBuf::from(format!("/proc/{}/cwd/disk", supervisor.pid()));
+    fs::remove_file(disk.join("ballast")).unwrap();
+    sandbox.write("go", "");
+    eventually("the line stands alone", || fs::read_to_string(disk.join("log")).unwrap().ends_with("0\nnext\n"));
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+#[ignore = "needs unshare and user namespaces"]
 fn a_full_state_disk_is_reported_and_checks_work_on() {
     let (mut supervisor, _) = start_with_full_disk(&format!("{{stateDir: 'disk/state', jobs: [{CANARY}]}}"));
     assert_eq!(supervisor.request("PUT", "/v1/agent/check/register", r#"{"name": "beat", "ttl": "10m"}"#).0, 200);

@@ -20,9 +20,40 @@ fn a_file_is_appended_to() {
 
 #[test]
 fn a_file_that_cannot_be_opened_is_an_error_before_anything_starts() {
-    let mut run = start("{logging: {output: 'no/folder'}, jobs: [{name: 'web', exec: 'touch ran'}]}");
+    let mut run = start("{logging: {output: 'config.json5/log'}, jobs: [{name: 'web', exec: 'touch ran'}]}");
     assert_eq!(run.wait(), 1);
-    assert!(run.read("stderr").contains("logging.output: cannot open no/folder") && !run.exists("ran"));
+    assert!(run.read("stderr").contains("logging.output: cannot open config.json5/log") && !run.exists("ran"));
+}
+
+#[test]
+fn the_missing_folders_of_any_log_are_made_also_behind_a_link() {
+    let sandbox = Sandbox::new();
+    std::os::unix::fs::symlink("volume/logs", sandbox.path("link")).unwrap();
+    let mut run = sandbox.start(
+        "{logging: {output: 'a/b/log'}, jobs: [{name: 'web', shell: 'echo out; echo err >&2', logging: {errorOutput: 'link/c/err'}}]}",
+    );
+    assert_eq!(run.wait(), 0);
+    assert_eq!((said("web", &run.read("a/b/log")), &*run.read("volume/logs/c/err")), (vec!["out"], "err\n"));
+}
+
+#[test]
+fn a_line_that_an_earlier_run_has_left_cut_is_not_continued() {
+    let sandbox = Sandbox::new();
+    sandbox.write("out", "cu");
+    assert_eq!(sandbox.start("{jobs: [{name: 'web', exec: 'echo next', logging: {output: 'out'}}]}").wait(), 0);
+    assert_eq!(sandbox.read("out"), "cu\nnext\n");
+}
+
+#[test]
+fn a_log_that_cannot_rotate_says_so_once_and_loses_no_line() {
+    let sandbox = Sandbox::new();
+    sandbox.write("out.1", "older\n");
+    sandbox.write("out.2/in-the-way", "");
+    let mut run = sandbox
+        .start("{jobs: [{name: 'web', exec: 'seq 30000', logging: {output: 'out', maxSize: 100, maxFiles: 2}}]}");
+    assert_eq!(run.wait(), 0);
+    assert_eq!(run.log().matches("cannot rotate out").count(), 1, "{}", run.log());
+    assert!(run.lines("out") == numbers(30_000) && run.read("out.1") == "older\n");
 }
 
 #[test]
@@ -44,6 +75,7 @@ fn the_old_file_stays_in_use_if_reopening_fails() {
     let mut run = sandbox.start(&format!("{{logging: {{output: 'folder/log'}}, {TICKER}}}"));
     run.await_lines("folder/log", 1);
     fs::rename(run.path("folder"), run.path("moved")).unwrap();
+    run.write("folder", "a file is in the way");
     run.signal(Signal::SIGUSR1);
     run.await_log("cannot reopen folder/log");
     run.await_lines("moved/log", run.lines("moved/log").len() + 3);

@@ -89,3 +89,28 @@ fn a_check_can_be_raw_while_its_job_is_not() {
     assert_eq!(run.stop(), 0);
     assert_eq!(said("web", &run.read("log")), ["up"]);
 }
+
+#[test]
+#[ignore = "needs python3 and perl"]
+fn the_lines_of_a_program_that_buffers_stay_whole_through_a_pause_in_which_a_prompt_shows() {
+    let sandbox = crate::support::Sandbox::new();
+    let pause = "touch paused.$0; until [ -e go ]; do sleep 0.02; done";
+    sandbox.write("py", format!("import subprocess\nfor n in range(999): print('글 no.', n, 'ends')\nsubprocess.run(['sh', '-c', '{pause}', 'py'])"));
+    sandbox.write(
+        "pl",
+        "print \"글 no. $_ ends\\n\" for 0..998; open F, '>paused.pl'; select undef, undef, undef, 0.02 until -e 'go'",
+    );
+    sandbox.write("json", format!(r#"printf '{{"a": "b'; {pause}; echo 'c"}}'"#));
+    sandbox.write("prompt", r"until [ -e paused.py -a -e paused.pl -a -e paused.json ]; do sleep 0.02; done; printf 'caf\303'; until [ -e go ]; do sleep 0.02; done; printf '\251\n'");
+    let mut run = sandbox.start(
+        "{jobs: [{name: 'py', exec: 'python3 py'}, {name: 'pl', exec: 'perl pl'}, {name: 'json', exec: 'sh json'},
+                 {name: 'prompt', exec: 'sh prompt'}]}",
+    );
+    // It began its pause last, so by now the others' time is up too.
+    run.await_log(" caf\n");
+    run.write("go", "");
+    assert_eq!(run.wait(), 0);
+    let (log, lines) = (run.log(), (0..999).map(|n| format!("글 no. {n} ends")).collect::<Vec<_>>());
+    assert!(said("py", &log) == lines && said("pl", &log) == lines, "{log}");
+    assert_eq!((said("json", &log), said("prompt", &log)), (vec![r#"{"a": "bc"}"#], vec!["caf", "é"]));
+}

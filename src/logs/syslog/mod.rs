@@ -1,25 +1,33 @@
 //! Listens at /dev/log, and finds the job that each message is from.
 
+mod message;
+
 use std::fs::{self, Permissions};
 use std::io::{self, IoSliceMut};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
 
 use nix::sys::signal::killpg;
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recv, recvmsg, setsockopt, sockopt};
 use nix::unistd::{Pid, getpgid};
 
 use super::inbox::{LogMessage, Shared, Speech, lock};
-use super::{Level, Speaker, StreamKind, Voice};
+use super::lines::cut;
+use super::{Speaker, StreamKind, Voice};
 use crate::limits;
-use crate::process::{ChildPid, descendants};
+use crate::process::{ChildPid, descendants, own};
 
 const PATH: &str = "/dev/log";
 /// How many of the latest processes are remembered even if they have ended.
 const LATEST: usize = 64;
+/// How often the thread looks whether the log has caught up. Senders wait meanwhile, as they do on a pipe.
+const BACKLOG_POLL: Duration = Duration::from_millis(5);
+/// How long the messages that are still queued get at the end.
+const LAST_MESSAGES: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Syslog(Mutex<Option<SyslogListener>>);
@@ -30,6 +38,8 @@ struct SyslogListener {
     leaders: Vec<(Arc<ChildPid>, Speaker)>,
     /// How many were left after those that had ended were last forgotten.
     kept: usize,
+    /// Disconnects when the thread has ended. It is taken when the socket is closed.
+    thread_ended: Option<mpsc::Receiver<()>>,
 }
 
 impl Syslog {
@@ -37,16 +47,34 @@ impl Syslog {
         let mut listener = lock(&self.0);
         if listener.is_none() {
             let (socket, shared) = (Arc::new(bind()?), shared.clone());
-            *listener = Some(SyslogListener { socket: socket.clone(), leaders: Vec::new(), kept: 0 });
-            crate::thread::start("syslog", Box::new(move || receive(&socket, &shared)))?;
+            let (running, thread_ended) = mpsc::channel();
+            let (leaders, thread_ended) = (Vec::new(), Some(thread_ended));
+            *listener = Some(SyslogListener { socket: socket.clone(), leaders, kept: 0, thread_ended });
+            crate::thread::start("syslog", Box::new(move || _ = (receive(&socket, &shared), running)))?;
         }
         Ok(())
     }
 
+    /// Takes no more messages. Those that are queued are still read.
+    fn close(&self) -> Option<mpsc::Receiver<()>> {
+        let mut listener = lock(&self.0);
+        let SyslogListener { socket, thread_ended, .. } = listener.as_mut()?;
+        thread_ended.take().inspect(|_| _ = (fs::remove_file(PATH), socket.shutdown(Shutdown::Both)))
+    }
+
+    fn is_open(&self) -> bool {
+        lock(&self.0).as_ref().is_some_and(|listener| listener.thread_ended.is_some())
+    }
+
     pub fn stop(&self) {
-        if let Some(listener) = lock(&self.0).take() {
-            let _ = (fs::remove_file(PATH), listener.socket.shutdown(Shutdown::Both));
-        }
+        self.close();
+        *lock(&self.0) = None;
+    }
+
+    /// As `stop`, once the queued messages have been posted.
+    pub fn finish(&self) {
+        self.close().map(|thread_ended| thread_ended.recv_timeout(LAST_MESSAGES));
+        self.stop();
     }
 
     pub fn introduce(&self, child: &Arc<ChildPid>, speaker: impl FnOnce() -> Speaker) {
@@ -62,7 +90,7 @@ impl Syslog {
 
     /// Goes by the sender's process group and ancestors. A sender that has ended already is known only by the message's
     /// tag, or because one job alone is running.
-    fn speaker_of(&self, sender: Pid, tag: &str) -> Speaker {
+    fn speaker_of(&self, sender: Pid, text: &[u8]) -> Speaker {
         let line_of_descent = std::iter::successors(Some(sender), |pid| descendants::parent_of(*pid)).take(32);
         let mut relatives = line_of_descent.flat_map(|pid| [Some(pid), getpgid(Some(pid)).ok()]).flatten();
         let among_leaders = |chosen: &dyn Fn(&ChildPid, &Speaker) -> bool| -> Vec<Speaker> {
@@ -77,7 +105,10 @@ impl Syslog {
         let first = |speakers: Vec<Speaker>| speakers.into_iter().next();
         relatives
             .find_map(|pid| first(among_leaders(&|leader, _| leader.pid() == Some(pid))))
-            .or_else(|| first(among_leaders(&|_, speaker| speaker.name().eq_ignore_ascii_case(tag))))
+            .or_else(|| {
+                let is_named = |speaker: &Speaker, tag: &[u8]| speaker.name().as_bytes().eq_ignore_ascii_case(tag);
+                message::tags(text).find_map(|tag| first(among_leaders(&|_, speaker| is_named(speaker, tag))))
+            })
             .or_else(|| Some(among_leaders(&|leader, _| is_alive(leader))).filter(|all| all.len() == 1).and_then(first))
             .unwrap_or_else(|| Speaker::Job("syslog".into(), None))
     }
@@ -104,63 +135,46 @@ fn bind() -> io::Result<UnixDatagram> {
 
 fn receive(socket: &UnixDatagram, shared: &Arc<Shared>) {
     // With room for the credentials alone, the kernel closes any descriptor that is sent along.
-    let (mut buffer, mut control) = (vec![0; limits::LINE_BYTES], nix::cmsg_space!(UnixCredentials));
+    let (mut control, host) = (nix::cmsg_space!(UnixCredentials), own::hostname());
     loop {
+        while shared.is_backed_up() && shared.syslog.is_open() {
+            std::thread::sleep(BACKLOG_POLL);
+        }
+        // A datagram can be as large as its sender's buffer, and what does not fit is lost.
+        let length = recv(socket.as_raw_fd(), &mut [0], MsgFlags::MSG_PEEK | MsgFlags::MSG_TRUNC).unwrap_or(0);
+        let mut buffer = vec![0; length.max(1)];
         let mut parts = [IoSliceMut::new(&mut buffer)];
         let (length, sender) =
             match recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty()) {
                 Ok(message) => match message.cmsgs().map(|mut all| all.next()) {
-                    Ok(Some(ControlMessageOwned::ScmCredentials(sender))) => (message.bytes, sender.pid()),
+                    Ok(Some(ControlMessageOwned::ScmCredentials(sender))) if message.bytes > 0 => {
+                        (message.bytes, sender.pid())
+                    }
                     // Only the end of the socket comes without credentials.
-                    Ok(_) => return,
-                    Err(_) => continue,
+                    Ok(None) => return,
+                    _ if shared.syslog.is_open() => continue,
+                    _ => return,
                 },
                 Err(nix::errno::Errno::EINTR) => continue,
                 Err(_) => return,
             };
-        let (level, text) = parse(&String::from_utf8_lossy(&buffer[..length]));
+        let (level, text) = message::parse(&buffer[..length], &host);
         if !text.is_empty() {
-            let tag = text.split(['[', ':', '/']).next().unwrap_or_default();
-            let speaker = shared.syslog.speaker_of(Pid::from_raw(sender), tag);
+            let speaker = shared.syslog.speaker_of(Pid::from_raw(sender), &text);
             let voice = Voice { speaker, pid: sender, stream: StreamKind::Syslog };
-            shared.post(LogMessage::Speech(Speech { voice, level, lines: (text + "\n").into_bytes() }));
+            shared.post(LogMessage::Speech(Speech { voice, level, lines: as_lines(&text) }));
         }
     }
 }
 
-/// The level, and the text from its tag on, of a message by RFC 3164 or RFC 5424.
-fn parse(message: &str) -> (Level, String) {
-    let message = message.trim_end_matches(['\0', '\n']);
-    let header = message.strip_prefix('<').and_then(|rest| rest.split_once('>'));
-    let Some((priority, rest)) = header.and_then(|(digits, rest)| Some((digits.parse::<u8>().ok()?, rest))) else {
-        return (Level::Info, message.to_owned());
-    };
-    let level = match priority % 8 {
-        0..=3 => Level::Error,
-        4 => Level::Warn,
-        5 | 6 => Level::Info,
-        _ => Level::Debug,
-    };
-    let text = match rest.splitn(7, ' ').collect::<Vec<_>>()[..] {
-        ["1", _, _, program, _, _, text] => format!("{program}: {}", text.strip_prefix("- ").unwrap_or(text)),
-        // As in `Jan  2 03:04:05 `.
-        _ if matches!(rest.as_bytes(), [_, _, _, b' ', _, _, b' ', _, _, b':', _, _, b':', _, _, b' ', ..]) => {
-            rest[16..].to_owned()
-        }
-        _ => rest.to_owned(),
-    };
-    (level, text)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_form_gives_its_level_and_its_text() {
-        assert_eq!(parse("<19>Jan  2 03:04:05 smtp[7]: lost\n"), (Level::Error, "smtp[7]: lost".to_owned()));
-        assert_eq!(parse("<12>1 2026-01-02T03:04:05Z host app 7 - - slow"), (Level::Warn, "app: slow".to_owned()));
-        assert_eq!(parse("<15>python says\0"), (Level::Debug, "python says".to_owned()));
-        assert_eq!(parse("<x> no header"), (Level::Info, "<x> no header".to_owned()));
+/// The text with a newline at its end, and wherever a line has reached the limit.
+fn as_lines(mut text: &[u8]) -> Vec<u8> {
+    let mut lines = Vec::with_capacity(text.len() + 1);
+    while !text.is_empty() {
+        let part = if text.len() > limits::LINE_BYTES { cut(&text[..limits::LINE_BYTES], true).0 } else { text };
+        lines.extend_from_slice(part);
+        lines.extend((!part.ends_with(b"\n")).then_some(b'\n'));
+        text = &text[part.len()..];
     }
+    lines
 }
