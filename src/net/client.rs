@@ -17,6 +17,7 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use super::lenient::LenientStream;
 use super::{Endpoint, TlsSettings, connect, connect_tls, connect_unix, join_host_port};
 use crate::task::detach;
 
@@ -32,13 +33,19 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 pub(crate) struct HttpClient {
     endpoint: Endpoint,
     tls: TlsSettings,
+    spellings: Vec<String>,
     /// Each with the time of its latest answer, whose body may still be coming.
     connections: RefCell<Vec<(SendRequest<String>, Instant)>>,
 }
 
 impl HttpClient {
     pub fn new(endpoint: Endpoint, tls: TlsSettings) -> Self {
-        Self { endpoint, tls, connections: RefCell::default() }
+        Self { endpoint, tls, spellings: Vec::new(), connections: RefCell::default() }
+    }
+
+    /// Has a connection's first request spell these header names just so. All others are capitalised.
+    pub fn with_spellings(self, spellings: Vec<String>) -> Self {
+        Self { spellings, ..self }
     }
 
     /// `target` includes the query, and is escaped already.
@@ -74,7 +81,7 @@ impl HttpClient {
             }
         }
         let stream = open(&self.endpoint, &self.tls, Some(b"http/1.1")).await.map_err(|error| error.to_string())?;
-        self.send_on(handshake(stream).await?, request).await
+        self.send_on(self.handshake(stream).await?, request).await
     }
 
     /// Sends the request on a connection that the caller has made.
@@ -84,7 +91,18 @@ impl HttpClient {
         request: request::Builder,
         body: String,
     ) -> Result<Response<Incoming>, String> {
-        self.send_on(handshake(Box::new(stream)).await?, complete(request, body)?).await
+        self.send_on(self.handshake(Box::new(stream)).await?, complete(request, body)?).await
+    }
+
+    async fn handshake(&self, stream: Box<dyn Duplex>) -> Result<SendRequest<String>, String> {
+        let mut builder = Builder::new();
+        builder.title_case_headers(true).max_headers(ANSWER_FIELDS);
+        builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
+        let stream = TokioIo::new(LenientStream::new(stream, self.spellings.clone()));
+        let (sender, connection) = builder.handshake(stream).await.map_err(|error| describe_error(&error))?;
+        // It ends when the sender and the answer have been dropped.
+        detach(async { _ = connection.with_upgrades().await });
+        Ok(sender)
     }
 
     fn take_kept(&self) -> Option<SendRequest<String>> {
@@ -114,19 +132,6 @@ fn complete(request: request::Builder, body: String) -> Result<Request<String>, 
         request.headers_mut().insert(header::CONTENT_LENGTH, HeaderValue::from(0));
     }
     Ok(request)
-}
-
-async fn handshake(stream: Box<dyn Duplex>) -> Result<SendRequest<String>, String> {
-    let mut builder = Builder::new();
-    builder.max_headers(ANSWER_FIELDS).allow_obsolete_multiline_headers_in_responses(true);
-    builder.allow_spaces_after_header_name_in_responses(true);
-    let (sender, connection) = builder
-        .handshake(TokioIo::new(super::first_word::FirstWord::new(stream)))
-        .await
-        .map_err(|error| describe_error(&error))?;
-    // It ends when the sender and the answer have been dropped.
-    detach(async { _ = connection.with_upgrades().await });
-    Ok(sender)
 }
 
 /// `protocol` is what TLS offers by ALPN.

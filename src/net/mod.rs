@@ -2,7 +2,7 @@
 
 mod client;
 mod dial;
-mod first_word;
+mod lenient;
 mod p521;
 pub(crate) mod sender;
 pub(crate) mod server;

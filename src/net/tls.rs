@@ -9,7 +9,8 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, InconsistentKeys, RootCertStore, SignatureScheme};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
@@ -45,7 +46,7 @@ impl TlsSettings {
             trust: if self.skip_verify { None } else { Some(self.trust(&provider)?) },
             provider: provider.clone(),
         };
-        let builder = ClientConfig::builder_with_provider(provider)
+        let builder = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?;
         let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
@@ -55,9 +56,14 @@ impl TlsSettings {
         let secret = open_pem(key)
             .and_then(|file| PrivateKeyDer::from_pem_reader(file).map_err(io::Error::other))
             .map_err(|error| format!("cannot read the key {}: {error}", key.display()))?;
-        let config = builder.with_client_auth_cert(read_certificates(certificate)?, secret);
-        config
-            .map_err(|error| format!("the key {} does not serve for {}: {error}", key.display(), certificate.display()))
+        let unfit = |error| format!("the key {} does not serve for {}: {error}", key.display(), certificate.display());
+        let secret = provider.key_provider.load_private_key(secret).map_err(unfit)?;
+        let identity = CertifiedKey::new(read_certificates(certificate)?, secret);
+        // rustls cannot read a certificate of version 1, and need not in order to present it.
+        if let Err(error @ rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) = identity.keys_match() {
+            return Err(unfit(error));
+        }
+        Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
     }
 
     fn trust(&self, provider: &Arc<CryptoProvider>) -> Result<Trust, String> {

@@ -14,7 +14,7 @@ use crate::net::{Endpoint, HttpClient, basic_auth, next_chunk};
 
 /// Go's limit, and so Consul's.
 const MOST_REQUESTS: usize = 10;
-/// A body is read to its end, since a close before that is an error in the server's log. This much is no page.
+/// A body is read to its end, since a close before that is an error in the server's log. It stops at this size.
 const LONGEST_BODY: usize = 32 << 20;
 /// How long a body may pause before the status alone decides.
 const SILENT_BODY: std::time::Duration = std::time::Duration::from_secs(5);
@@ -27,7 +27,7 @@ struct Hop {
     has_body: bool,
     /// It goes to the host that the check names, so it carries the check's headers.
     is_home: bool,
-    /// No redirect has named a host yet, so the check's own `Host` still holds.
+    /// No redirect has named a scheme yet, so the check's own `Host` still holds.
     is_relative: bool,
 }
 
@@ -75,7 +75,7 @@ impl HttpSpec {
                 is_home: hop.is_home
                     && !is_downgrade
                     && uri.host().zip(home.host()).is_some_and(|(a, b)| a.eq_ignore_ascii_case(b)),
-                is_relative: hop.is_relative && uri.authority() == home.authority() && !location.contains("//"),
+                is_relative: hop.is_relative && !has_scheme(&location),
                 uri,
             };
             drain(response.body_mut(), 0, until).await;
@@ -84,7 +84,7 @@ impl HttpSpec {
     }
 
     async fn send(&self, hop: &Hop) -> Result<Response<Incoming>, String> {
-        let client = HttpClient::new(endpoint_of(&hop.uri), self.tls.settings());
+        let client = HttpClient::new(endpoint_of(&hop.uri), self.tls.settings()).with_spellings(self.spellings.clone());
         let target =
             hop.uri.query().map_or_else(|| hop.uri.path().to_owned(), |query| format!("{}?{query}", hop.uri.path()));
         let mut request = client.request(hop.method.clone(), &target);
@@ -123,12 +123,15 @@ async fn drain(body: &mut Incoming, keep: usize, until: Instant) -> Vec<u8> {
     kept
 }
 
+fn has_scheme(location: &str) -> bool {
+    location.split(['/', '?', '#']).next().is_some_and(|first| first.contains(':'))
+}
+
 /// Where a `Location` leads, by RFC 3986.
 fn resolve(base: &Uri, location: &str) -> Option<Uri> {
     let (scheme, authority, location) = (base.scheme_str()?, base.authority()?, location.split('#').next()?);
-    let has_scheme = location.split(['/', '?']).next()?.contains(':');
     let absolute = match location.chars().next() {
-        _ if has_scheme => location.to_owned(),
+        _ if has_scheme(location) => location.to_owned(),
         _ if location.starts_with("//") => format!("{scheme}:{location}"),
         None => base.to_string(),
         Some('/') => format!("{scheme}://{authority}{location}"),

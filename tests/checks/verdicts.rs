@@ -10,6 +10,19 @@ use super::server::{Server, hang, path_of, respond};
 use crate::consul::agent::{Agent, Kind};
 use crate::support::*;
 
+/// Go's client takes each of these for a 200.
+const ODD_HEADS: [&str; 9] = [
+    "HTTP/1.1 200 OK\r\nBad Name: x\r\n continued\r\nNäme: x\r\n: x\r\n\r\n",
+    "HTTP/1.1 200 OK\r\nA: x\x1b\0\ry\r\r\n\r\n",
+    "HTTP/1.1  200  O\x01K\r\n\r\n",
+    "HTTP/1.2 200 OK\r\n\r\n",
+    "HTTP/2.0 200\n\n",
+    "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\nok",
+    "HTTP/1.1 200 OK\r\nContent-Length: \r\n\r\nok",
+    "HTTP/1.1 103 X\r\nA b: c\r\n\r\nHTTP/1.1 200 OK\r\nB c: d\r\n\r\n",
+    "HTTP/1.1 200 OK\nA : b\n\nok",
+];
+
 fn answer(request: &str, connection: &mut TcpStream) {
     let (path, mut stream) = (path_of(request), connection.try_clone().unwrap());
     let mut write = |text: &str| stream.write_all(text.as_bytes()).is_ok();
@@ -35,6 +48,15 @@ fn answer(request: &str, connection: &mut TcpStream) {
         ["cut"] => _ = write("HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\nless"),
         ["hints"] => _ = write("HTTP/1.1 103 X\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"),
         ["fields"] => respond(connection, "200", &"Set-Cookie: a=b\r\n".repeat(300), ""),
+        ["odd", number] => _ = write(ODD_HEADS[number.parse::<usize>().unwrap()]),
+        ["no-colon"] => _ = write("HTTP/1.1 200 OK\r\nbroken line\r\n\r\n"),
+        ["moved", number] => {
+            redirect("302", ["/exact/?next=http://a/b", "/exact//b", "../exact"][number.parse::<usize>().unwrap()])
+        }
+        ["exact", ..] => {
+            let fields = ["Host: app.test", "X-API-Key: k", "x-lower: v", "Connection: close"];
+            redirect(if fields.iter().all(|field| request.contains(field)) { "200" } else { "400" }, "")
+        }
         ["silent"] => hang(connection),
         ["nonsense"] => _ = write("SSH-2.0\r\n"),
         _ => respond(connection, &path[1..], "", ""),
@@ -67,11 +89,18 @@ fn table(sandbox: &Sandbox) -> (Vec<Value>, Vec<Supervisor>) {
     for (verdict, paths) in [
         ("passing", "200 204 hops/9 via/301/200 via/308/200 late large cut hints fields"),
         ("warning", "429 via/302/429"),
-        ("critical", "304 404 500 hops/10 via/300/200 via/302/500 nonsense"),
+        ("critical", "304 404 500 hops/10 via/300/200 via/302/500 nonsense no-colon"),
     ] {
         for path in paths.split(' ') {
             add(&path.replace('/', "-"), verdict, json!({"HTTP": url(path)}));
         }
+    }
+    for number in 0..ODD_HEADS.len() {
+        add(&format!("odd-{number}"), "passing", json!({"HTTP": url(&format!("odd/{number}"))}));
+    }
+    for number in 0..3 {
+        let header = json!({"Host": ["app.test"], "X-API-Key": ["k"], "x-lower": ["v"]});
+        add(&format!("moved-{number}"), "passing", json!({"HTTP": url(&format!("moved/{number}")), "Header": header}));
     }
     add("endless", "passing", json!({"HTTP": url("endless"), "Timeout": "2s"}));
     add("silent", "critical", json!({"HTTP": url("silent"), "Timeout": "1s"}));

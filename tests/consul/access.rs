@@ -110,3 +110,24 @@ fn a_checks_own_token_is_used(kind: Kind) {
     supervisor.stop();
     assert_eq!(agent.get("/v1/agent/services"), json!({}));
 }
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_client_certificate_of_version_1_is_presented() {
+    let (sandbox, port) = (Sandbox::new(), crate::support::free_port());
+    pki::issue(&sandbox);
+    // OpenSSL makes version 1 where there is no extension, and from 3.2 on only when it is told to.
+    let make = "openssl req -new -x509 $(openssl req -help 2>&1 | grep -o -e -x509v1) -config /dev/null -newkey rsa:2048 \
+        -nodes -keyout old.key -out old.pem -subj /CN=old && openssl x509 -in old.pem -text";
+    assert!(crate::support::Ran::of(sandbox.command("sh").args(["-c", make])).ok().contains("Version: 1"));
+    let serve = format!(
+        "exec openssl s_server -www -accept 127.0.0.1:{port} -key agent.key -cert agent.pem -Verify 1 -CAfile old.pem"
+    );
+    let server = Sandbox::new().launch(sandbox.command("sh").args(["-c", &serve]), |_| {});
+    server.await_log("ACCEPT");
+    let tls = "cafile: 'ca/ca.pem', clientcert: 'old.pem', clientkey: 'old.key'";
+    let _supervisor = sandbox.start(&format!(
+        "{{consul: {{address: 'https://127.0.0.1:{port}', tls: {{{tls}}}}}, watches: [{{name: 'db', interval: 1}}]}}"
+    ));
+    crate::support::eventually("the server has seen it", || server.log().replace(' ', "").contains("CN=old"));
+}

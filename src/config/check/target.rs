@@ -14,6 +14,8 @@ pub(crate) struct HttpSpec {
     pub url: String,
     pub method: Method,
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// Their names, as they are typed.
+    pub spellings: Vec<String>,
     pub body: String,
     pub follows_redirects: bool,
     pub tls: ProbeTls,
@@ -95,6 +97,7 @@ impl HttpSpec {
             url,
             method: block.key("method").check(method)?,
             headers,
+            spellings: keys.header.into_keys().filter(|name| !name.eq_ignore_ascii_case("host")).collect(),
             body: keys.body,
             follows_redirects: !keys.disable_redirects,
             tls: keys.tls,

@@ -1,0 +1,148 @@
+//! Lets hyper's client talk to the servers that Go's client, and so Consul's checks, can talk to.
+//!
+//! It stands between hyper and a new connection, and adjusts the first exchange:
+//!
+//! - Reading waits until the request has been written. A health endpoint made of `nc` answers as soon as it accepts,
+//!   which hyper would take for a stray message.
+//! - Header names go out as the user has spelt them, since small servers compare them exactly.
+//! - The answer's head is cleared of what Go passes over and hyper refuses.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::{Buf, Bytes};
+use http::{HeaderName, HeaderValue};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// A longer head is passed on as it is, for hyper to refuse.
+const HEAD_BYTES: usize = 512 * 1024;
+const PROTOCOL: &[u8] = b"HTTP/";
+
+pub(super) struct LenientStream<S> {
+    stream: S,
+    /// Until the first write: who waits to read, and the header names to spell.
+    unsent: Option<(Waker, Vec<String>)>,
+    /// What has been read of the answer's head. `None` once the final head has been passed on.
+    head: Option<Vec<u8>>,
+    /// What hyper is to read before anything more comes from the stream.
+    pending: Bytes,
+}
+
+impl<S> LenientStream<S> {
+    pub fn new(stream: S, spellings: Vec<String>) -> Self {
+        Self { stream, unsent: Some((Waker::noop().clone(), spellings)), head: Some(Vec::new()), pending: Bytes::new() }
+    }
+
+    /// Moves each whole head that has been read to `pending`, and after the final one all that follows it.
+    fn pass_on_heads(&mut self, has_ended: bool) {
+        let mut passed = Vec::new();
+        while let Some(mut bytes) = self.head.take() {
+            let may_be_head = PROTOCOL.starts_with(&bytes[..bytes.len().min(PROTOCOL.len())]);
+            match head_length(&bytes).filter(|_| may_be_head) {
+                Some(length) => {
+                    let (head, is_interim) = mend(&bytes[..length]);
+                    passed.extend(head);
+                    bytes.drain(..length);
+                    if is_interim { self.head = Some(bytes) } else { passed.extend(bytes) }
+                }
+                None if may_be_head && !has_ended && bytes.len() < HEAD_BYTES => {
+                    self.head = Some(bytes);
+                    break;
+                }
+                None => passed.extend(bytes),
+            }
+        }
+        self.pending = passed.into();
+    }
+}
+
+fn head_length(bytes: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', bytes).find_map(|end| match bytes[end + 1..] {
+        [b'\n', ..] => Some(end + 2),
+        [b'\r', b'\n', ..] => Some(end + 3),
+        _ => None,
+    })
+}
+
+/// The head as hyper can read it, and whether another follows it.
+fn mend(head: &[u8]) -> (Vec<u8>, bool) {
+    let mut lines = head.split(|byte| *byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
+    let mut words = lines.next().unwrap_or_default().split(|byte| *byte == b' ').filter(|word| !word.is_empty());
+    let (version, code) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    let [_, _, _, _, _, b'0'..=b'9', b'.', b'0'..=b'9'] = version else { return (head.to_vec(), false) };
+    let is_old = version < &b"HTTP/1.1"[..];
+    let mut mended = [if is_old { b"HTTP/1.0 " } else { b"HTTP/1.1 " }, code, b" \r\n"].concat();
+    let mut is_kept = true;
+    for line in lines.filter(|line| !line.is_empty()) {
+        is_kept = match memchr::memchr(b':', line).map(|colon| (line[..colon].trim_ascii_end(), &line[colon + 1..])) {
+            // It continues the line before.
+            _ if matches!(line[0], b' ' | b'\t') => is_kept && HeaderValue::from_bytes(line).is_ok(),
+            Some((name, _)) if is_old && name.eq_ignore_ascii_case(b"transfer-encoding") => false,
+            Some((name, value)) if name.eq_ignore_ascii_case(b"content-length") => !value.trim_ascii().is_empty(),
+            Some((name, value)) => HeaderName::from_bytes(name).is_ok() && HeaderValue::from_bytes(value).is_ok(),
+            // Go refuses this too.
+            None => true,
+        };
+        if is_kept {
+            mended.extend([line, b"\r\n"].concat());
+        }
+    }
+    mended.extend(b"\r\n");
+    (mended, code.starts_with(b"1") && code != b"101")
+}
+
+/// The request with these header names as they are spelt here. Its length stays the same.
+fn respell(request: &[u8], spellings: &[String]) -> Vec<u8> {
+    let mut request = request.to_vec();
+    let length = head_length(&request).unwrap_or(request.len());
+    for line in request[..length].split_mut(|byte| *byte == b'\n').skip(1) {
+        let name_length = memchr::memchr(b':', line).unwrap_or(0);
+        let name = &mut line[..name_length];
+        if let Some(spelling) = spellings.iter().find(|spelling| spelling.as_bytes().eq_ignore_ascii_case(name)) {
+            name.copy_from_slice(spelling.as_bytes());
+        }
+    }
+    request
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for LenientStream<S> {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if let Some((reader, _)) = &mut this.unsent {
+            reader.clone_from(cx.waker());
+            return Poll::Pending;
+        }
+        while this.pending.is_empty() {
+            let Some(head) = &mut this.head else { return Pin::new(&mut this.stream).poll_read(cx, buffer) };
+            let mut bytes = [0; 4096];
+            let mut chunk = ReadBuf::new(&mut bytes);
+            ready!(Pin::new(&mut this.stream).poll_read(cx, &mut chunk))?;
+            head.extend_from_slice(chunk.filled());
+            this.pass_on_heads(chunk.filled().is_empty());
+        }
+        let count = this.pending.len().min(buffer.remaining());
+        buffer.put_slice(&this.pending[..count]);
+        this.pending.advance(count);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for LenientStream<S> {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        let Some((reader, spellings)) = &this.unsent else { return Pin::new(&mut this.stream).poll_write(cx, bytes) };
+        let written = ready!(Pin::new(&mut this.stream).poll_write(cx, &respell(bytes, spellings)));
+        reader.wake_by_ref();
+        this.unsent = None;
+        Poll::Ready(written)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
