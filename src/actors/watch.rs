@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, MessageResult, fut};
+use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::alarm::{Alarm, Timed};
 use super::links::Links;
@@ -176,6 +177,8 @@ impl Handler<DescribeWatch> for Watch {
                     |(key, value): (&String, &Vec<u8>)| (key.clone(), String::from_utf8_lossy(value).into_owned());
                 view.key_count = Some(keys.len());
                 view.keys = with_values.then(|| keys.iter().map(text).collect());
+                let binary = keys.iter().filter(|(_, value)| with_values && str::from_utf8(value).is_err());
+                view.binary_keys = binary.map(|(key, value)| (key.clone(), BASE64_STANDARD.encode(value))).collect();
             }
             None => {}
         }

@@ -187,6 +187,9 @@ pub(crate) struct WatchView {
     /// Those with their values, only where this one watch was asked for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keys: Option<BTreeMap<String, String>>,
+    /// Those of them whose values are not UTF-8, in Base64.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub binary_keys: BTreeMap<String, String>,
     /// Why the latest query failed.
     pub error: Option<String>,
 }

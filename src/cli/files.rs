@@ -7,7 +7,7 @@ use clap::CommandFactory;
 use serde_json::{Value, json};
 
 use super::arguments::{Arguments, Local};
-use super::{CliResult, Failure, complain, graph, print, print_json};
+use super::{CliResult, Failure, complain, graph, print, print_bytes, print_json};
 use crate::config::supervisord::EVENT_LISTENERS;
 use crate::config::{APP, Config, ConfigError, Diagnostic, Loader, Origin, Severity, schema};
 use crate::process::Environment;
@@ -52,9 +52,9 @@ pub(super) fn template(loader: &Loader, out: Option<&str>) -> CliResult {
     let rendering = loader.render(&Environment::inherited())?;
     match out.filter(|path| !matches!(*path, "" | "-")).map(|path| path.strip_prefix("file://").unwrap_or(path)) {
         Some(path) => safe_path::create(path.as_ref(), nix::fcntl::OFlag::empty())
-            .and_then(|mut file| file.write_all(rendering.output().as_bytes()))
+            .and_then(|mut file| file.write_all(&rendering))
             .map_err(|error| Failure::Error(format!("cannot write {path}: {error}"))),
-        None => print(rendering.output()),
+        None => print_bytes(&rendering),
     }
 }
 

@@ -52,8 +52,12 @@ fn complain(text: impl std::fmt::Display) {
 
 /// Writes to stdout at once, since a follower's output may be piped.
 fn print(text: impl AsRef<str>) -> CliResult {
+    print_bytes(text.as_ref().as_bytes())
+}
+
+fn print_bytes(bytes: &[u8]) -> CliResult {
     let mut stdout = std::io::stdout().lock();
-    stdout.write_all(text.as_ref().as_bytes()).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
+    stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
         std::io::ErrorKind::BrokenPipe => Failure::OutputClosed,
         _ => Failure::Error(format!("cannot write the output: {error}")),
     })

@@ -1,35 +1,36 @@
 //! `pilotlight render`: fills a template from the environment and from a running supervisor's watches.
 
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use super::client::{Ask, Client};
-use super::{CliResult, Failure, print};
+use super::{CliResult, Failure, print_bytes};
 use crate::api::{Overview, WatchView};
-use crate::config::{ConfigError, Lookups, render_with};
+use crate::config::{ConfigError, Lookups, render_with, stray_bytes};
 use crate::net::escape;
 use crate::process::Environment;
-use crate::text::{NOT_UTF8, Text};
-use crate::{limits, safe_path};
+use crate::safe_path;
+use crate::text::read_within_limit;
 
 pub(super) fn run(source: &Path, destination: Option<&Path>, client: &Client) -> CliResult {
-    let (label, mut piped) = (source.display().to_string(), Vec::new());
-    let text = if label == "-" {
-        std::io::stdin().take(limits::FILE_BYTES as u64).read_to_end(&mut piped).and_then(|_| Text::decode(&piped))
+    let label = source.display().to_string();
+    let bytes = if label == "-" {
+        read_within_limit(std::io::stdin())
     } else {
-        Text::read(source)
+        safe_path::read(source, nix::fcntl::OFlag::empty(), None).and_then(read_within_limit)
     };
+    let text = bytes.and_then(|bytes| stray_bytes::protect_file(&bytes));
     let text = text.map_err(|error| Failure::Error(format!("cannot read {label}: {error}")))?;
-    if text.damaged {
-        return Err(Failure::Error(format!("{label}: {NOT_UTF8}")));
-    }
-    let rendering = render_with(&label, text, &Environment::inherited(), Some(Arc::new(client.clone())))
-        .map_err(ConfigError::from)?;
+    let environment = stray_bytes::protect_variables(&Environment::inherited());
+    let rendering =
+        render_with(&label, text, &environment, Some(Arc::new(client.clone()))).map_err(ConfigError::from)?;
+    let output = stray_bytes::restore(rendering.output());
     match destination.filter(|path| *path != "-") {
-        Some(path) => safe_path::replace(path, rendering.output().as_bytes())
+        Some(path) => safe_path::replace(path, &output)
             .map_err(|error| Failure::Error(format!("cannot write {}: {error}", path.display()))),
-        None => print(rendering.output()),
+        None => print_bytes(&output),
     }
 }
 
@@ -71,6 +72,9 @@ impl Lookups for Client {
         };
         let found = overview.watches.iter().find_map(|watch| Some((watch, key_in(watch)?)));
         let (watch, key) = found.ok_or_else(|| format!("no watch follows the key `{name}`; add one to `watches`"))?;
-        Ok(self.answered_watch(&watch.name)?.keys.and_then(|mut keys| keys.remove(&key)).unwrap_or_default())
+        let watch = self.answered_watch(&watch.name)?;
+        let exact = watch.binary_keys.get(&key).and_then(|value| BASE64_STANDARD.decode(value).ok());
+        let value = exact.or_else(|| Some(watch.keys?.remove(&key)?.into_bytes()));
+        Ok(stray_bytes::protect(&value.unwrap_or_default()))
     }
 }

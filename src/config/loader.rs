@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use serde_json::{Value, json};
 
-use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity};
+use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity, stray_bytes};
 use super::include::Includer;
 use super::interfaces::Addresses;
 use super::job::Legacy;
@@ -19,7 +19,8 @@ use super::{Authors, CatalogSpec, Config, Dialect, check_files, procfile, superv
 use crate::event::{EventKind, Name};
 use crate::logs::Destination;
 use crate::process::{Environment, job_variable};
-use crate::text::Text;
+use crate::safe_path;
+use crate::text::{Text, read_within_limit};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Origin {
@@ -111,9 +112,11 @@ impl Loader {
     }
 
     fn read(&self, path: &Path) -> Result<Text, Diagnostic> {
-        Text::read(path)
-            .and_then(|text| self.authors.admit(path, text))
-            .map_err(|error| Diagnostic::error(self.origin.label(), format!("cannot read the file: {error}")))
+        Text::read(path).and_then(|text| self.authors.admit(path, text)).map_err(|error| self.unreadable(&error))
+    }
+
+    fn unreadable(&self, error: &std::io::Error) -> Diagnostic {
+        Diagnostic::error(self.origin.label(), format!("cannot read the file: {error}"))
     }
 
     fn source(&self) -> Result<Text, Diagnostic> {
@@ -132,12 +135,21 @@ impl Loader {
             || (self.invocation.is_by_name && !text.content.trim_start().starts_with(['{', '/']))
     }
 
-    /// The text after the template has been applied.
-    pub fn render(&self, environment: &Environment) -> Result<Rendering, ConfigError> {
-        match self.source()? {
-            text if self.is_supervisords(&text) => Ok(Rendering::plain(&self.origin.label(), text)),
-            text => Ok(document::render(&self.origin.label(), text, environment)?),
-        }
+    /// The file after the template has been applied, with the bytes that are not UTF-8 as they were.
+    pub fn render(&self, environment: &Environment) -> Result<Vec<u8>, ConfigError> {
+        let label = self.origin.label();
+        let text = match &self.origin {
+            Origin::File(path) => safe_path::read(path, nix::fcntl::OFlag::empty(), None)
+                .and_then(|file| stray_bytes::protect_file(&read_within_limit(file)?))
+                .map_err(|error| self.unreadable(&error))?,
+            _ => stray_bytes::protect(self.source()?.content.as_bytes()).into(),
+        };
+        let rendering = if self.is_supervisords(&text) {
+            Rendering::plain(&label, text)
+        } else {
+            document::render(&label, text, &stray_bytes::protect_variables(environment))?
+        };
+        Ok(stray_bytes::restore(rendering.output()))
     }
 
     /// The file with all that it includes.

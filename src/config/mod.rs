@@ -42,7 +42,7 @@ use std::time::Duration;
 
 pub(crate) use authors::Authors;
 pub use document::ConfigError;
-pub(crate) use document::{Diagnostic, Lookups, Severity, render_with};
+pub(crate) use document::{Diagnostic, Lookups, Severity, render_with, stray_bytes};
 pub(crate) use loader::{BareCommand, Loader, Origin, decode_block};
 pub(crate) use plugins::{Plugin, PluginKind, PluginType, Plugins};
 

@@ -24,6 +24,19 @@ fn render_replaces_the_file_keeps_its_mode_and_leaves_it_alone_on_an_error() {
 }
 
 #[test]
+fn render_keeps_bytes_that_are_not_utf_8_in_the_template_and_in_variables() {
+    use std::os::unix::ffi::OsStrExt;
+    let sandbox = Sandbox::new();
+    sandbox.write("in", b"# caf\xe9\n{{ .NAME }} {{ \"\xff\" }} \xf4\x8f\xbf\xa9");
+    for arguments in [&["render", "in", "out"][..], &["-config", "in", "-template", "-out", "out"]] {
+        Ran::of(sandbox.command(under_test()).env("NAME", std::ffi::OsStr::from_bytes(b"J\xf6rg")).args(arguments))
+            .ok();
+        assert_eq!(std::fs::read(sandbox.path("out")).unwrap(), b"# caf\xe9\nJ\xf6rg \xff \xf4\x8f\xbf\xa9");
+        std::fs::remove_file(sandbox.path("out")).unwrap();
+    }
+}
+
+#[test]
 fn quote_keeps_any_value_and_its_absence_is_warned_of() {
     let (sandbox, secret) = (Sandbox::new(), r"a\nb\\c");
     let config = "{jobs: [{name: 'a', exec: ['printf', '%s', {{ quote .SECRET }}], logging: {output: 'seen'}}]}";

@@ -8,6 +8,7 @@ mod merge;
 mod node;
 mod place;
 mod rendering;
+pub(crate) mod stray_bytes;
 mod template;
 
 use std::cell::RefCell;
