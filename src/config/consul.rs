@@ -103,6 +103,7 @@ pub(super) fn lower(raw: TextOr<RawConsul>, place: Place<'_>, environment: &Envi
     };
     let (address, prefix, in_address) = split_address(&address);
     let endpoint = Endpoint::parse(&address, secure, HTTP_PORTS).unwrap_or_else(|why| {
+        let why = why.replace(address.trim(), &without_credentials(address.trim()));
         address_place.hazard(format!("{why}; nothing will be advertised or watched"));
         Endpoint::Unusable(why)
     });
@@ -150,6 +151,11 @@ pub(super) fn lower(raw: TextOr<RawConsul>, place: Place<'_>, environment: &Envi
         token,
         tls,
     }
+}
+
+/// For a message: `***` stands for all before an `@`.
+pub(super) fn without_credentials(address: &str) -> String {
+    address.rsplit_once('@').map_or_else(|| address.to_owned(), |(_, host)| format!("***@{host}"))
 }
 
 /// The address without its path and its credentials, and those two.

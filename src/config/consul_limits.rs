@@ -14,16 +14,22 @@ fn refuse(place: Place<'_>, why: &str) {
     place.hazard(format!("Consul will refuse this: {why}"));
 }
 
+fn refuse_value(place: Place<'_>, why: &str, value: impl std::fmt::Debug) {
+    refuse(place, &format!("{why} (found {value:?})"));
+}
+
 /// The agent takes such a name in a body, but not in the path that later updates or removes it.
 pub(super) fn check_name(name: &str, place: Place<'_>) {
     if name.contains(|c: char| c.is_control() || (c.is_whitespace() && c != ' ')) {
-        refuse(place, "a name cannot hold a character that does not print");
+        refuse_value(place, "a name cannot hold a character that does not print", name);
     }
 }
 
 pub(super) fn check_interfaces(interfaces: &[Interface], place: Place<'_>) {
-    if interfaces.iter().any(|interface| matches!(interface, Interface::Static(address) if address.is_unspecified())) {
-        refuse(place, "a service needs an address that others can reach");
+    let is_unspecified =
+        |interface: &&Interface| matches!(interface, Interface::Static(address) if address.is_unspecified());
+    if let Some(interface) = interfaces.iter().find(is_unspecified) {
+        refuse_value(place, "a service needs an address that others can reach", interface.to_string());
     }
 }
 
@@ -33,7 +39,11 @@ pub(super) fn check_job(job: &JobSpec, place: Place<'_>) {
     check_interfaces(&service.interfaces, place.key("interfaces"));
     check_name(&service.name, block.key("name"));
     if service.name.contains('/') && service.name.split('/').any(|segment| matches!(segment, "" | "." | "..")) {
-        refuse(block.key("name"), "a service with `//` or `/../` in its name could never be removed");
+        refuse_value(
+            block.key("name"),
+            "a service with `//` or `/../` in its name could never be removed",
+            &service.name,
+        );
     }
     for check in &job.checks {
         check_name(&check.id, place.key("checks"));
@@ -52,9 +62,9 @@ pub(super) fn check_job(job: &JobSpec, place: Place<'_>) {
         }
     }
     if service.weights.is_some_and(|weights| weights.passing == 0) {
-        refuse(block.key("weights").key("passing"), "the weight of a passing service is at least 1");
+        refuse_value(block.key("weights").key("passing"), "the weight of a passing service is at least 1", 0);
     }
     if service.deregister_critical_after.is_some_and(|after| after < Duration::from_secs(60)) {
-        block.key("deregisterCriticalServiceAfter").warn(|| "Consul waits for at least a minute".to_owned());
+        block.key("deregisterCriticalServiceAfter").warn_of_value(|| "Consul waits for at least a minute".to_owned());
     }
 }

@@ -56,7 +56,7 @@ impl Interface {
             name.starts_with(char::is_alphabetic) && name.chars().all(|c| c.is_alphanumeric() || "_-.:@".contains(c));
         match name.parse::<IpAddr>() {
             Ok(address) => {
-                Some(format!("this is taken for an interface's name; for the address, write \"static:{address}\""))
+                Some(format!("{name:?} is taken for an interface's name; for the address, write \"static:{address}\""))
             }
             Err(_) => (!is_usual).then(|| format!("{name:?} is not like the name of an interface")),
         }

@@ -4,14 +4,60 @@
 
 use serde_json::Value;
 
-use super::document::{Leaf, Place};
+use super::document::{Leaf, Place, same_key};
 
 /// About two hundred years, which stands for no limit.
 const FOR_EVER: &str = "6000000000";
 
+/// ContainerPilot's keys in one block, each with the keys of the blocks that it may hold.
+struct Keys(&'static [&'static str], &'static [(&'static str, Keys)]);
+
+const RAW: Keys = Keys(&["raw"], &[]);
+const JOB: Keys = Keys(
+    &["name", "exec", "port", "initial_status", "interfaces", "tags", "timeout", "restarts", "stopTimeout"],
+    &[
+        ("when", Keys(&["interval", "source", "once", "each", "timeout"], &[])),
+        ("health", Keys(&["exec", "timeout", "interval", "ttl"], &[("logging", RAW)])),
+        ("consul", Keys(&["enableTagOverride", "deregisterCriticalServiceAfter"], &[])),
+        ("logging", RAW),
+    ],
+);
+const TLS: Keys = Keys(&["cafile", "capath", "clientcert", "clientkey", "servername", "verify"], &[]);
+const METRIC: Keys = Keys(&["namespace", "subsystem", "name", "help", "type"], &[]);
+const ROOT: Keys = Keys(
+    &["stopTimeout"],
+    &[
+        ("consul", Keys(&["address", "scheme", "token"], &[("tls", TLS)])),
+        ("logging", Keys(&["level", "format", "output"], &[])),
+        ("control", Keys(&["socket"], &[])),
+        ("jobs", JOB),
+        ("watches", Keys(&["name", "interval", "tag", "dc"], &[])),
+        ("telemetry", Keys(&["port", "interfaces", "tags"], &[("metrics", METRIC)])),
+    ],
+);
+
+/// Whether the file has the key `consul`, which ContainerPilot needs, and no key that it never had.
+pub(super) fn is_containerpilots(root: Place<'_>) -> bool {
+    root.key("consul").exists() && ROOT.cover(root)
+}
+
+impl Keys {
+    fn cover(&self, block: Place<'_>) -> bool {
+        let Self(plain, blocks) = self;
+        block.entries().all(|(key, value)| match blocks.iter().find(|(known, _)| same_key(known, key)) {
+            // ContainerPilot passes over a map in the place of these lists, whatever it calls its entries.
+            Some(("jobs" | "watches", inner)) if value.is_object() && !value.key("name").exists() => {
+                value.entries().all(|(_, entry)| inner.cover(entry))
+            }
+            Some((_, inner)) => value.items().all(|item| inner.cover(item)),
+            None => plain.iter().any(|known| same_key(known, key)),
+        })
+    }
+}
+
 pub(super) fn amend(root: Place<'_>) {
-    // ContainerPilot needs that key. In any other file, a value that can do no good stays an error.
-    let is_its_file = root.key("consul").exists();
+    // In any other file, a value that can do no good stays an error.
+    let is_its_file = is_containerpilots(root);
     whole_seconds(root.key("stopTimeout"));
     truth(root.key("consul").key("tls").key("verify"));
     port(root.key("telemetry").key("port"), is_its_file);
@@ -49,7 +95,7 @@ fn amend_job(job: Place<'_>, is_its_file: bool) {
             boolean_as_number(place);
         }
         if matches!(job.key("name").leaf(), Some(leaf @ Leaf::Text(name)) if is_blank(leaf) && !name.is_empty()) {
-            job.key("name").warn(|| "this name is blank".to_owned());
+            job.key("name").warn_of_value(|| "this name is blank".to_owned());
         }
     }
     limit(job.key("stopTimeout"));
@@ -69,16 +115,18 @@ fn amend_job(job: Place<'_>, is_its_file: bool) {
         Some(Leaf::Text(count))
             if count.parse::<u64>().is_err() && count.parse::<f64>().is_ok_and(|count| count >= 0.0) =>
         {
-            job.key("restarts").warn(|| "expected a whole number; a fraction is cut off".to_owned())
+            job.key("restarts").warn_of_value(|| "expected a whole number; a fraction is cut off".to_owned())
         }
         _ => {}
     }
-    for (_, value) in job.key("env").entries().chain(service.key("meta").entries()) {
+    let variables = job.key("env").entries().chain(job.key("envDefaults").entries()).map(|(_, value)| (value, true));
+    for (value, may_be_secret) in variables.chain(service.key("meta").entries().map(|(_, value)| (value, false))) {
         if let (Some(spelling), Some(Leaf::Number(number))) = (value.spelling(), value.leaf())
             && spelling != number.to_string()
             && spelling.parse::<i64>().is_err()
         {
-            value.warn(|| "this number does not keep its spelling; put it in quotes".to_owned());
+            let message = || "this number does not keep its spelling; put it in quotes".to_owned();
+            if may_be_secret { value.warn(message) } else { value.warn_of_value(message) }
         }
     }
 }
@@ -97,7 +145,7 @@ fn warn_of_odd_values(root: Place<'_>) {
         place.warn(|| format!("this is empty, so {effect}"));
     }
     if matches!(root.key("consul").leaf(), Some(Leaf::Bool(_) | Leaf::Number(_))) {
-        root.key("consul").warn(|| "expected an address such as \"localhost:8500\"".to_owned());
+        root.key("consul").warn_of_value(|| "expected an address such as \"localhost:8500\"".to_owned());
     }
 }
 
@@ -116,12 +164,12 @@ fn is_negative(place: Place<'_>) -> bool {
 }
 
 fn read_as(place: Place<'_>, text: &str) {
-    place.warn(|| format!("this is read as `{text}`"));
+    place.warn_of_value(|| format!("this is read as `{text}`"));
     place.amend(text);
 }
 
 fn ignore(place: Place<'_>, why: &str) {
-    place.warn(|| why.to_owned());
+    place.warn_of_value(|| why.to_owned());
     place.set_aside();
 }
 
@@ -174,7 +222,7 @@ fn integer(place: Place<'_>) -> Option<f64> {
     };
     if let Ok(number) = text.parse::<i64>() {
         if text.starts_with('0') && i64::from_str_radix(text, 8).is_ok_and(|octal| octal != number) {
-            place.warn(|| format!("this is read as {number}, where ContainerPilot takes it for octal"));
+            place.warn_of_value(|| format!("this is read as {number}, where ContainerPilot takes it for octal"));
         }
         return Some(number as f64);
     }
@@ -194,6 +242,10 @@ fn whole_seconds(place: Place<'_>) {
 
 /// Returns whether there is a port, be it a sound one or not.
 fn port(place: Place<'_>, is_its_file: bool) -> bool {
+    if is_its_file && matches!(place.leaf(), Some(Leaf::Text(""))) {
+        read_as(place, "0");
+        return false;
+    }
     match integer(place) {
         Some(port) if (0.0..65_536.0).contains(&port) => {
             if port.fract() != 0.0 {
@@ -214,7 +266,7 @@ fn command(exec: Place<'_>, is_its_file: bool) {
         return;
     }
     if matches!(exec.leaf(), Some(Leaf::Bool(_) | Leaf::Number(_))) {
-        exec.warn(|| "a command is a string or a list; put it in quotes".to_owned());
+        exec.warn_of_value(|| "a command is a string or a list; put it in quotes".to_owned());
     }
     for word in exec.items().filter(|word| word.leaf().is_none()) {
         read_as(word, &as_go_prints(&word.to_json()));

@@ -159,9 +159,14 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
         warnings: Vec::new(),
     };
     let needs_catalog = !config.watches.is_empty() || jobs.iter().any(|(job, _)| job.service.is_some());
-    if config.catalog == CatalogSpec::Embedded && needs_catalog && environment.get("CONSUL_HTTP_ADDR").is_some() {
-        root.key("consul")
-            .warn(|| "CONSUL_HTTP_ADDR is set, but has no effect without this key; add `consul: {}`".to_owned());
+    let is_unused = config.catalog == CatalogSpec::Embedded && needs_catalog;
+    if let Some(address) = environment.get("CONSUL_HTTP_ADDR").filter(|_| is_unused) {
+        let address = consul::without_credentials(&address.to_string_lossy());
+        root.key("consul").warn(|| {
+            format!(
+                "CONSUL_HTTP_ADDR is set, but has no effect without this key; add `consul: {{}}` (found {address:?})"
+            )
+        });
     }
     // Jobs are often alike, and then share their settings.
     for position in 1..jobs.len() {

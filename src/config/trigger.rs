@@ -172,8 +172,10 @@ impl RawWhen {
                 place.key("timezone").check(TimeZone::get(name).map_err(unknown))?
             }
             None => TimeZone::try_system().unwrap_or_else(|_| {
-                if std::env::var_os("TZ").is_some_and(|zone| !zone.is_empty()) {
-                    place.key("cron").warn(|| "TZ names no time zone, so the schedule goes by UTC".to_owned());
+                if let Some(zone) = std::env::var_os("TZ").filter(|zone| !zone.is_empty()) {
+                    place
+                        .key("cron")
+                        .warn(|| format!("TZ names no time zone, so the schedule goes by UTC (found {zone:?})"));
                 }
                 TimeZone::UTC
             }),

@@ -198,7 +198,7 @@ impl Lowering {
         let unsuitable = check_service_name(&service.name).err();
         match &unsuitable {
             Some(why) if service.name.is_empty() => place.key("name").error(why),
-            Some(_) => place.key("name").warn(|| "DNS cannot find a service of this name".to_owned()),
+            Some(_) => place.key("name").warn_of_value(|| "DNS cannot find a service of this name".to_owned()),
             None => {}
         }
         if service.port == 0 {

@@ -78,7 +78,7 @@ impl RawWatch {
                 } else if self.name.contains([' ', '/']) {
                     place
                         .key("name")
-                        .warn(|| "this is not like the name of a service; for a key, use `key`".to_owned());
+                        .warn_of_value(|| "this is not like the name of a service; for a key, use `key`".to_owned());
                 }
                 (self.name.clone(), Watched::Service(Query { service: self.name, tag: given(self.tag), datacenter }))
             }

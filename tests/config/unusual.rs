@@ -43,6 +43,46 @@ fn an_odd_value_loads_with_a_warning_at_its_key() {
 }
 
 #[test]
+fn an_empty_port_is_none_in_a_file_of_containerpilot() {
+    let ran = validate("{consul: '', telemetry: {port: ''}, jobs: [{name: 'a', port: '{{ .PORT }}', tags: ['t']}]}");
+    ran.fails(0, &["jobs[0].port: this is read as `0`", "telemetry.port"]);
+    validate("{jobs: [{name: 'a', port: '{{ .PORT }}'}]}").fails(1, &["PORT is not set"]);
+}
+
+#[test]
+fn a_key_that_containerpilot_never_had_ends_its_leniency() {
+    for (top, job) in [
+        ("stayUp: true,", ""),
+        ("", "shell: 'x'"),
+        ("", "when: {cron: '* * * * *'}"),
+        ("logging: {syslog: false},", ""),
+    ] {
+        validate(format!("{{consul: 'c:1', {top} jobs: [{{name: 'a', port: 70000, {job}}}]}}"))
+            .fails(1, &["jobs[0].port"]);
+    }
+    validate("{consul: {}, jobs: {web: {shell: 'x'}}}").fails(1, &["unknown key `web`"]);
+}
+
+#[test]
+fn a_warning_names_its_value_unless_that_may_be_a_secret() {
+    let variables = [("TZ", "Asia/Tokio"), ("CONSUL_HTTP_ADDR", "me:hunter2@agent:8500"), ("N", "0x50")];
+    for (file, shown) in [
+        ("{jobs: [{name: 'a', when: {cron: '0 1 * * *'}}]}", "Asia/Tokio"),
+        ("{jobs: [{name: 'a', port: '{{ .N }}', health: {interval: 1}}], consul: 'c:1'}", "0x50"),
+        ("{jobs: [{name: 'a', restarts: 1.50}]}", "1.50"),
+        ("{jobs: [{name: 'a', stopTimeout: '-3s'}]}", "-3s"),
+        ("{watches: [{name: 'a/b', interval: 1}], consul: 'c:1'}", "a/b"),
+        ("{watches: [{name: 'a', interval: 1}]}", "agent:8500"),
+        ("{consul: {}}", "agent:8500"),
+        ("{jobs: [{name: 'a', env: {PIN: 7.770}}]}", "PIN"),
+    ] {
+        // As in a log, there is no excerpt here.
+        let said = with_file(file, &variables, &["validate", "--json", "app.json5"]).stdout;
+        assert!(said.contains(shown) && !said.contains("hunter2") && !said.contains("7.77"), "{file}: {said}");
+    }
+}
+
+#[test]
 fn a_regular_expression_means_what_it_does_in_go() {
     for (pattern, text, expected) in [
         (r"[\w-.]+", "a-.b c", "_ _"),

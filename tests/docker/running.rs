@@ -101,3 +101,20 @@ fn a_profile_is_sourced_by_sh_in_an_image_without_bash() {
     let log = image.run(&[&format!("--volume={}:/home:ro", home.root().display())], &["-config", config]).ok();
     assert!(log.contains("is-sourced"), "{log}");
 }
+
+#[test]
+#[ignore = "needs Docker, busybox-static and the static binary"]
+fn locked_down_containers_that_share_dev_shm_each_report_their_own_health() {
+    let image = Image::with_shell();
+    let config = |check| {
+        format!("{{jobs: [{{name: 'is-{check}', exec: 'sleep 600', health: {{exec: '{check}', interval: 1}}}}]}}")
+    };
+    let passing = image.start(&[&LOCKED_DOWN[..], &["--ipc=shareable"]].concat(), &["-config", &config("true")]);
+    eventually("the first is healthy", || passing.exec(&["pilotlight", "health"]).code == 0);
+    let shared = format!("--ipc=container:{}", passing.name);
+    let failing = image.start(&[&LOCKED_DOWN[..], &[&shared]].concat(), &["-config", &config("false")]);
+    failing.await_log("--socket /dev/shm/");
+    eventually("the second answers for itself", || failing.exec(&["pilotlight", "health"]).stdout.contains("is-false"));
+    assert_eq!(failing.exec(&["pilotlight", "health"]).code, 1);
+    passing.exec(&["pilotlight", "health"]).ok();
+}

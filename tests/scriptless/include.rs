@@ -24,6 +24,21 @@ fn files_are_merged_in_the_order_of_their_names_and_read_again_at_a_reload() {
 }
 
 #[test]
+fn every_map_of_variables_keeps_its_case() {
+    let sandbox = Sandbox::new();
+    sandbox.write("one", "1");
+    sandbox.write("two", "2");
+    let maps = |names: [&str; 3], value: &str, file: &str| {
+        let [a, b, c] = names;
+        format!("name: 'a', env: {{{a}: {value}}}, envDefaults: {{{b}: {value}}}, envFromFile: {{{c}: '{file}'}}")
+    };
+    sandbox.write("more.json5", format!("{{jobs: [{{{}}}]}}", maps(["a", "b_b", "c"], "2", "two")));
+    let job = maps(["A", "BB", "C"], "1", "one") + ", shell: 'echo $A$a $BB$b_b $C$c > seen'";
+    assert_eq!(sandbox.start(&format!("{{include: 'more.json5', jobs: [{{{job}}}]}}")).wait(), 0);
+    assert_eq!(sandbox.read("seen"), "12 12 12\n");
+}
+
+#[test]
 fn an_error_names_the_file_that_has_it() {
     let sandbox = Sandbox::new();
     sandbox.write("main.json5", "{include: ['a.json5', 'b.json5'],\n jobs: [{name: 'web'}]}");

@@ -260,7 +260,7 @@ impl RawCheck {
             _ => {
                 place
                     .key("output_max_size")
-                    .warn(|| format!("as in Consul, at most {} bytes are kept", limits::CHECK_OUTPUT));
+                    .warn_of_value(|| format!("as in Consul, at most {} bytes are kept", limits::CHECK_OUTPUT));
                 limits::CHECK_OUTPUT
             }
         }

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use super::node::{Node, Value};
 use super::{Document, same_key};
 
-/// Their keys are names, which count as typed.
-const FREE_MAPS: [&str; 6] = ["env", "envFromFile", "dependsOn", "meta", "header", "extensions"];
+/// Their keys are names, which count as typed. So may those of any map in an extension's block.
+const FREE_MAPS: [&str; 8] =
+    ["env", "envDefaults", "envFromFile", "dependsOn", "meta", "header", "extensions", "catalog"];
 /// Keys of which a block may have only one, so that a later one takes the place of the others.
 const RIVALS: [&[&str]; 3] = [&["exec", "shell", "runParts"], &["restarts", "restart"], &["user", "userIfRoot"]];
 const TOP_LEVEL_LISTS: [&str; 3] = ["checks", "check", "watches"];
@@ -50,7 +51,7 @@ fn take_items(node: &mut Node) -> Vec<Node> {
 fn merge(earlier: &mut Node, later: Node, block: Block) {
     let (entries, additions) = match (&mut earlier.value, later) {
         (Value::Map(entries), Node { value: Value::Map(additions), .. }) => (entries, additions),
-        (Value::List(_), later @ Node { value: Value::List(_), .. }) if block == Block::Setting => {
+        (Value::List(_), later @ Node { value: Value::List(_), .. }) if block != Block::OfJob => {
             return append(earlier, later);
         }
         (_, later) => return *earlier = later,
@@ -71,7 +72,8 @@ fn merge(earlier: &mut Node, later: Node, block: Block) {
             (Some((_, known)), Block::Root) if is_one_of(&TOP_LEVEL_LISTS) => append(known, node),
             (Some((_, known)), _) if is_one_of(&FREE_MAPS) => merge(known, node, Block::Free),
             (Some((_, known)), Block::OfJob) => merge(known, node, Block::OfJob),
-            (Some((_, known)), Block::Root | Block::Setting | Block::Free) => merge(known, node, Block::Setting),
+            (Some((_, known)), Block::Free) => merge(known, node, Block::Free),
+            (Some((_, known)), Block::Root | Block::Setting) => merge(known, node, Block::Setting),
         }
     }
     *entries = merged.into();

@@ -150,7 +150,7 @@ impl Document {
 }
 
 /// Whether two spellings name one key: letter case and underscores do not count.
-fn same_key(a: &str, b: &str) -> bool {
+pub(super) fn same_key(a: &str, b: &str) -> bool {
     fn letters(key: &str) -> impl Iterator<Item = u8> {
         key.bytes().filter(|byte| *byte != b'_').map(|byte| byte.to_ascii_lowercase())
     }

@@ -6,6 +6,9 @@ use super::node::{Node, Value};
 use super::{Document, Severity, decode, same_key};
 use crate::text::nearest;
 
+/// How much of a value a warning shows.
+const SHOWN_BYTES: usize = 80;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Leaf<'a> {
     Bool(bool),
@@ -110,6 +113,27 @@ impl<'a> Place<'a> {
         if !self.document.is_full(Severity::Warning) {
             self.document.record(Severity::Warning, self.node, self.missing, message());
         }
+    }
+
+    /// As `warn`, and names the value, since a log has no excerpt and a template may have made it. Use it only where
+    /// the value cannot be a secret.
+    pub fn warn_of_value(self, message: impl FnOnce() -> String) {
+        self.warn(|| message() + &self.found());
+    }
+
+    /// Such as ` (found "0x50")`. It is empty for a list or a block.
+    pub fn found(self) -> String {
+        match self.leaf() {
+            Some(Leaf::Text(text)) => format!(" (found {:?})", &text[..text.floor_char_boundary(SHOWN_BYTES)]),
+            Some(Leaf::Number(number)) => format!(" (found {})", self.spelling_of(number)),
+            Some(Leaf::Bool(flag)) => format!(" (found {flag})"),
+            None => String::new(),
+        }
+    }
+
+    fn spelling_of(self, number: f64) -> String {
+        let is_it = |spelling: &&str| json5::from_str::<f64>(spelling).is_ok_and(|parsed| parsed == number);
+        self.spelling().filter(is_it).map_or_else(|| number.to_string(), str::to_owned)
     }
 
     /// Reports what will run, but never do what it is for.

@@ -15,6 +15,7 @@ use crate::config::check::{CheckKind, CheckSpec, ProbeSpec, RawCheck, RawHealth}
 use crate::config::deploy::{RawDeploy, Traffic};
 use crate::config::document::Place;
 use crate::config::interfaces::Interface;
+use crate::config::leniency::is_containerpilots;
 use crate::config::plugins::Plugins;
 use crate::config::restart::{Limit, RawRestart, RestartKeys};
 use crate::config::settings::{RawDir, RawEnvFile, RawRlimit, SettingKeys};
@@ -181,8 +182,8 @@ const DEPLOY_KILL_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl RawJob {
     pub fn lower(self, place: Place<'_>, plugins: &Plugins) -> JobSpec {
-        // ContainerPilot takes a name of spaces, and its files have the key `consul`.
-        if self.name.is_empty() || (self.name.trim().is_empty() && !place.root().key("consul").exists()) {
+        // ContainerPilot takes a name of spaces.
+        if self.name.is_empty() || (self.name.trim().is_empty() && !is_containerpilots(place.root())) {
             place.key("name").error("every job needs a name");
         }
         let says_each = self.when.says_each();
