@@ -46,8 +46,10 @@ impl Keys {
         let Self(plain, blocks) = self;
         block.entries().all(|(key, value)| match blocks.iter().find(|(known, _)| same_key(known, key)) {
             // ContainerPilot passes over a map in the place of these lists, whatever it calls its entries.
-            Some(("jobs" | "watches", inner)) if value.is_object() && !value.key("name").exists() => {
-                value.entries().all(|(_, entry)| inner.cover(entry))
+            Some(("jobs" | "watches", inner))
+                if value.is_object() && value.entries().all(|(_, entry)| entry.is_object()) =>
+            {
+                value.entries().all(|(_, entry)| inner.cover(entry) || JOB.cover(entry))
             }
             Some((_, inner)) => value.items().all(|item| inner.cover(item)),
             None => plain.iter().any(|known| same_key(known, key)),

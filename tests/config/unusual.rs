@@ -68,7 +68,7 @@ fn a_warning_names_its_value_unless_that_may_be_a_secret() {
     let variables = [("TZ", "Asia/Tokio"), ("CONSUL_HTTP_ADDR", "me:hunter2@agent:8500"), ("N", "0x50")];
     for (file, shown) in [
         ("{jobs: [{name: 'a', when: {cron: '0 1 * * *'}}]}", "Asia/Tokio"),
-        ("{jobs: [{name: 'a', port: '{{ .N }}', health: {interval: 1}}], consul: 'c:1'}", "0x50"),
+        ("{jobs: [{name: 'app', port: '{{ .N }}', health: {interval: 1}}], consul: 'c:1'}", "0x50"),
         ("{jobs: [{name: 'a', restarts: 1.50}]}", "1.50"),
         ("{jobs: [{name: 'a', stopTimeout: '-3s'}]}", "-3s"),
         ("{watches: [{name: 'a/b', interval: 1}], consul: 'c:1'}", "a/b"),
