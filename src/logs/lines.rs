@@ -8,6 +8,8 @@ use super::{StreamKind, Voice};
 
 /// musl's. Those of other libraries are multiples of it.
 const SMALLEST_BUFFER: usize = 1024;
+/// The least that a buffer of Python's usually holds when it is flushed.
+const NEARLY_8_KIB: usize = 7 * 1024;
 
 /// Parts bytes into whole lines and the start of the next. A line that has reached the limit ends there,
 /// though not inside a character.
@@ -26,10 +28,11 @@ pub(super) fn showable_length(partial: &[u8], burst: usize) -> usize {
     let text = partial.trim_ascii();
     let is_open_object =
         text.starts_with(b"{") && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
-    let asks =
-        [": ", "? ", "> ", "] ", "$ ", "# ", "...", "... ", "%"].iter().any(|end| partial.ends_with(end.as_bytes()));
-    // C, Go and Perl write whole blocks. Python and others write what they have when the next piece does not fit.
-    let is_flushed_buffer = burst >= SMALLEST_BUFFER && (burst.is_multiple_of(SMALLEST_BUFFER) || !asks);
+    let ends_as_prompt = text.ends_with(b"...") || text.last().is_some_and(|last| b":?>]$#%".contains(last));
+    // C, Go and Perl write whole blocks. Python and others write what they have when the next piece does not fit,
+    // and that piece may well follow a colon.
+    let is_flushed_buffer =
+        burst.is_multiple_of(SMALLEST_BUFFER) || burst >= NEARLY_8_KIB || (burst > SMALLEST_BUFFER && !ends_as_prompt);
     if is_open_object || is_flushed_buffer { 0 } else { partial.len() - unfinished_character(partial) }
 }
 
@@ -127,7 +130,9 @@ mod tests {
             (b"caf\xc3", 4, 3),
             (b"caf\xe9 \xff", 6, 6),
             (br#"{"msg": "hal"#, 12, 0),
-            (b"half a li", 8170, 0),
+            (b"Password:", 1500, 9),
+            (b"half a li", 1500, 0),
+            (b"status: ", 8170, 0),
             (b"level: ", 4096, 0),
         ] {
             assert_eq!(showable_length(partial, burst), shown, "{}", partial.escape_ascii());

@@ -93,7 +93,7 @@ impl HttpSpec {
             request =
                 request.header(header::AUTHORIZATION, basic_auth(&percent_decode_str(credentials).collect::<Vec<_>>()));
         }
-        let applies = |(name, _): &&(_, HeaderValue)| hop.is_home && (hop.is_relative || name != header::HOST);
+        let applies = |(name, _): &&(_, HeaderValue)| if name == header::HOST { hop.is_relative } else { hop.is_home };
         if let Some(fields) = request.headers_mut() {
             for (name, _) in self.headers.iter().filter(applies) {
                 fields.remove(name);
