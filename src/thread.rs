@@ -7,7 +7,7 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use futures_util::future::{FutureExt, Shared};
@@ -44,11 +44,18 @@ pub(crate) fn within<T: Send + 'static>(
     name: &str,
     work: impl Fn() -> T + Clone + Send + 'static,
 ) -> Option<T> {
-    let ((done, result), elsewhere) = (std::sync::mpsc::channel(), work.clone());
-    match start(name, Box::new(move || _ = done.send(elsewhere()))) {
-        Ok(()) => result.recv_timeout(patience).ok(),
-        Err(_) => Some(work()),
+    let (outcome, elsewhere) = (Arc::new((Mutex::new(None), Condvar::new())), work.clone());
+    let shared = outcome.clone();
+    let report = move || {
+        let result = elsewhere();
+        *shared.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(result);
+        shared.1.notify_one();
+    };
+    if start(name, Box::new(report)).is_err() {
+        return Some(work());
     }
+    let (result, done) = &*outcome;
+    done.wait_timeout_while(result.lock().ok()?, patience, |result| result.is_none()).ok()?.0.take()
 }
 
 /// Starts the work at once. The error is that no thread could be made, or that the work panicked.
