@@ -87,9 +87,9 @@ impl Store {
     /// Reads every record of one kind, each with the writers of its file, and sets damaged files aside.
     pub fn load<R: Record>(&self) -> Vec<(R, Writers)> {
         let folder = self.folder.join(R::FOLDER);
-        // The default is on the root file system, which must answer in any case, and a thread would slow each start.
-        if self.folder == Path::new(crate::config::STATE_DIR) {
-            return Self::read_all(&folder);
+        // A thread would slow every start, while most images have no such folder.
+        if self.folder == Path::new(crate::config::STATE_DIR) && !is_listed(&self.folder) {
+            return Vec::new();
         }
         let path = folder.clone();
         crate::thread::within(PATIENCE, "state", move || Self::read_all(&path)).unwrap_or_else(|| {
@@ -205,4 +205,10 @@ fn remove(path: &Path) -> io::Result<()> {
     let (folder, name) = Folder::holding(path)?;
     folder.remove(name)?;
     folder.sync()
+}
+
+/// Whether the folder above has this name. That does not ask a file system which is mounted there.
+fn is_listed(folder: &Path) -> bool {
+    let mut entries = folder.parent().and_then(|parent| parent.read_dir().ok()).into_iter().flatten().flatten();
+    entries.any(|entry| Some(&*entry.file_name()) == folder.file_name())
 }

@@ -50,6 +50,7 @@ fn with_file(loader: Loader, file: Option<OsString>) -> Result<Loader, Failure> 
 
 pub(super) fn template(loader: &Loader, out: Option<&str>) -> CliResult {
     let rendering = loader.render(&Environment::inherited())?;
+    safe_path::distrust_everyone();
     match out.filter(|path| !matches!(*path, "" | "-")).map(|path| path.strip_prefix("file://").unwrap_or(path)) {
         Some(path) => safe_path::create(path.as_ref(), nix::fcntl::OFlag::empty())
             .and_then(|mut file| file.write_all(&rendering))

@@ -27,6 +27,7 @@ pub(super) fn run(source: &Path, destination: Option<&Path>, client: &Client) ->
     let rendering =
         render_with(&label, text, &environment, Some(Arc::new(client.clone()))).map_err(ConfigError::from)?;
     let output = stray_bytes::restore(rendering.output());
+    safe_path::distrust_everyone();
     match destination.filter(|path| *path != "-") {
         Some(path) => safe_path::replace(path, &output)
             .map_err(|error| Failure::Error(format!("cannot write {}: {error}", path.display()))),

@@ -1,15 +1,19 @@
 //! Who can change the files that a configuration is read from, and so can have anything run as root.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use super::job::JobSpec;
 use crate::accounts::{Identity, JobUser};
 use crate::limits;
 use crate::safe_path::{Writers, writers_along};
 use crate::text::Text;
+
+/// A `runParts` folder may be on a mount that hangs, which must hold up only its own job.
+const PARTS_PATIENCE: Duration = Duration::from_secs(1);
 
 /// It is shared by all readings in a supervisor's life.
 #[derive(Clone, Default)]
@@ -18,13 +22,15 @@ pub(crate) struct Authors(Arc<Mutex<Record>>);
 #[derive(Default)]
 struct Record {
     /// The writers of the files that have been accepted.
-    accepted: BTreeSet<Writers>,
+    accepted: Vec<Writers>,
     /// The files and folders that have been read, and that `survey` has not come to yet.
-    unsurveyed: BTreeSet<PathBuf>,
+    unsurveyed: Vec<PathBuf>,
     /// Those who can change a file, a folder on its path or a folder that is searched, each with one such path.
-    exposed: BTreeMap<Writers, PathBuf>,
-    /// Every user that a job has had, with the paths that it has been warned of.
-    job_users: BTreeMap<JobUser, BTreeSet<PathBuf>>,
+    exposed: Vec<(Writers, PathBuf)>,
+    /// Every user that a job has had.
+    job_users: BTreeSet<JobUser>,
+    /// So that each is given once.
+    warnings: BTreeSet<String>,
 }
 
 impl Authors {
@@ -41,7 +47,9 @@ impl Authors {
                  if you trust the file, let only root write to it"
             )));
         }
-        self.record().accepted.insert(text.writers.clone());
+        if !self.record().accepted.contains(&text.writers) {
+            self.record().accepted.push(text.writers.clone());
+        }
         self.expose(path);
         Ok(text)
     }
@@ -54,34 +62,44 @@ impl Authors {
     /// Takes note of a file or a folder whose content decides what root runs.
     pub(super) fn expose(&self, path: &Path) {
         let path = if path.as_os_str().is_empty() { ".".into() } else { path.components().collect() };
-        self.record().unsurveyed.insert(path);
+        let unsurveyed = &mut self.record().unsurveyed;
+        // Check files are read again at each SIGHUP, and no survey follows that.
+        if unsurveyed.len() < 2 * limits::INCLUDES {
+            unsurveyed.push(path);
+        }
     }
 
     /// Finds out who can change what has been read, and the `runParts` that root runs. That matters only where a
     /// job has a user.
     pub(super) fn survey(&self, jobs: &[Arc<JobSpec>]) {
-        let mut paths = std::mem::take(&mut self.record().unsurveyed);
+        let paths = std::mem::take(&mut self.record().unsurveyed);
         if jobs.iter().all(|job| job.settings.user.is_none()) {
             return;
         }
-        for job in jobs {
-            let is_root = || job.settings.job_user().is_none_or(|user| user.resolve().is_ok_and(|user| user.uid == 0));
-            if let Some(folder) = job.command.as_ref().and_then(|command| command.parts_folder()).filter(|_| is_root())
-            {
-                let folder = job.settings.within_workdir(folder);
-                let parts = std::fs::read_dir(&folder).into_iter().flatten().flatten().take(limits::INCLUDES);
-                paths.extend(parts.map(|part| part.path()).chain([folder]));
-            }
+        let mut exposures = exposures_of(paths);
+        let parts_of_root = |job: &Arc<JobSpec>| {
+            let folder = job.settings.within_workdir(job.command.as_ref()?.parts_folder()?);
+            job.settings.job_user().is_none_or(|user| user.resolve().is_ok_and(|user| user.uid == 0)).then_some(folder)
+        };
+        let folders: Vec<PathBuf> = jobs.iter().filter_map(parts_of_root).collect();
+        if !folders.is_empty() {
+            let with_parts = |folder: &PathBuf| {
+                let parts = std::fs::read_dir(folder).into_iter().flatten().flatten().take(limits::INCLUDES);
+                std::iter::once(folder.clone()).chain(parts.map(|part| part.path())).collect::<Vec<_>>()
+            };
+            let look = move || exposures_of(folders.iter().flat_map(with_parts).collect());
+            exposures.extend(crate::thread::within(PARTS_PATIENCE, "parts", look).unwrap_or_default());
         }
-        for path in paths {
-            for writers in writers_along(&path) {
-                self.record().exposed.entry(writers).or_insert_with(|| path.clone());
+        let exposed = &mut self.record().exposed;
+        for (writers, path) in exposures {
+            if !exposed.iter().any(|(known, _)| *known == writers) {
+                exposed.push((writers, path));
             }
         }
     }
 
     pub fn job_users_among(&self, writers: &Writers) -> Vec<Identity> {
-        let users: Vec<JobUser> = self.record().job_users.keys().filter(|_| !writers.is_empty()).cloned().collect();
+        let users: Vec<JobUser> = self.record().job_users.iter().filter(|_| !writers.is_empty()).cloned().collect();
         users.iter().filter_map(|user| user.resolve().ok()).filter(|user| writers.include(user)).collect()
     }
 
@@ -91,20 +109,25 @@ impl Authors {
     }
 
     /// Takes note of the jobs' users, and warns once of each path that one of them can change.
-    pub fn add_job_users(&self, users: BTreeSet<JobUser>) {
-        let Record { exposed, job_users, .. } = &mut *self.record();
-        for user in users {
-            let warned = job_users.entry(user.clone()).or_default();
-            let Some(identity) = (!exposed.is_empty()).then(|| user.resolve().ok()).flatten() else { continue };
+    pub fn add_job_users(&self, users: impl Iterator<Item = JobUser>) {
+        let Record { exposed, job_users, warnings, .. } = &mut *self.record();
+        job_users.extend(users);
+        for user in job_users.iter().filter(|_| !exposed.is_empty()) {
+            let Ok(identity) = user.resolve() else { continue };
             for (_, path) in exposed.iter().filter(|(writers, _)| writers.include(&identity)) {
-                if warned.insert(path.clone()) {
-                    let (user, path) = (&user.name, path.display());
-                    tracing::warn!(
-                        "a job's user, `{user}`, can write to {path} or to a folder above it, \
-                         and so could have anything run as root"
-                    );
+                let (user, path) = (&user.name, path.display());
+                let warning = format!(
+                    "a job's user, `{user}`, can write to {path} or to a folder above it, \
+                     and so could have anything run as root"
+                );
+                if warnings.insert(warning.clone()) {
+                    tracing::warn!("{warning}");
                 }
             }
         }
     }
+}
+
+fn exposures_of(paths: Vec<PathBuf>) -> Vec<(Writers, PathBuf)> {
+    paths.iter().flat_map(|path| writers_along(path).into_iter().map(|writers| (writers, path.clone()))).collect()
 }

@@ -27,7 +27,7 @@ pub(crate) fn make_folders(settings: &Settings) -> Result<(), String> {
 fn make_folder(path: &Path, user: Option<&Identity>, mode: Option<u32>) -> io::Result<()> {
     let provide = || Folder::provide(path, user, mode);
     let Some(user) = user else { return provide() };
-    // A folder that root has made could not be given away.
+    // A folder that root has made could not be given away, so the user tries first. Root's attempt tells the result.
     if !has_capability(CAP_CHOWN) {
         as_user(user, provide);
     }

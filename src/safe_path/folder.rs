@@ -15,7 +15,7 @@ use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat};
 use nix::unistd::{UnlinkatFlags, fchownat, getegid, geteuid, unlinkat};
 
 use super::link::Access;
-use super::walk::Walk;
+use super::walk::{Making, Walk};
 use super::writers::is_foreign;
 use crate::accounts::Identity;
 
@@ -47,9 +47,8 @@ impl Folder {
     }
 
     fn walk_into(path: &Path, mode: u32) -> io::Result<Walk<'static>> {
-        // A name after it makes the folder one of those on the way.
-        Walk::making_folders(&path.join("-"), mode)?;
-        Walk::along(if path.as_os_str().is_empty() { Path::new(".") } else { path }, Access::Write, None)
+        let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
+        Walk::making_folders(path, Making { mode, includes_last: true })
     }
 
     /// Makes the folder if it is missing, and gives it this owner and mode. The mode is set first, since that
@@ -59,8 +58,9 @@ impl Folder {
         if let Some(parent) = path.parent().filter(|parent| !parent.as_os_str().is_empty() && !parent.exists()) {
             Self::provide(parent, None, Some(0o755))?;
         }
+        let is_new = !path.exists();
         let walk = Self::walk_into(path, 0o755)?;
-        let steering = walk.steering();
+        let (steering, any_steering) = (walk.steering(), walk.any_steering());
         let folder = Self(walk.into_folder()?);
         let (stat, is_root) = (fstat(&folder.0)?, geteuid().is_root());
         let new_uid = owner.map(|owner| owner.uid).filter(|uid| is_root && *uid != stat.st_uid);
@@ -72,6 +72,9 @@ impl Folder {
             return Ok(());
         }
         // That a user may write to a folder, as to /tmp, is no reason to give it to them.
+        // Nor does a link into the user's own folder open a private one of root's that is there.
+        let is_private = !is_new && stat.st_mode & 0o005 != 0o005;
+        let steering = if is_private { any_steering } else { steering };
         if let Some(refusal) = steering.filter(|_| owner.is_none_or(|owner| owner.uid != stat.st_uid)) {
             return Err(refusal);
         }
@@ -83,12 +86,12 @@ impl Folder {
                 format!("its {call} cannot be changed: {}{advice}", errno.desc()),
             )
         };
-        if let Some(mode) = new_mode {
-            fchmodat(&folder.0, ".", Mode::from_bits_truncate(mode), FchmodatFlags::FollowSymlink)
-                .map_err(|errno| explain("mode", "CAP_FOWNER", errno))?;
-        }
+        let set_mode = |mode| fchmodat(&folder.0, ".", Mode::from_bits_truncate(mode), FchmodatFlags::FollowSymlink);
+        new_mode.map_or(Ok(()), set_mode).map_err(|errno| explain("mode", "CAP_FOWNER", errno))?;
         if new_uid.or(new_gid).is_some() {
             fchownat(&folder.0, "", new_uid.map(Into::into), new_gid.map(Into::into), AtFlags::AT_EMPTY_PATH)
+                // The mode was meant for the new owner, and might lock that user out.
+                .inspect_err(|_| _ = new_mode.map(|_| set_mode(stat.st_mode)))
                 .map_err(|errno| explain("owner", "CAP_CHOWN", errno))?;
         }
         Ok(())

@@ -31,7 +31,9 @@ pub(crate) struct RefusedLink(String);
 pub(super) struct ForeignLink {
     pub kind: LinkKind,
     pub path: PathBuf,
-    /// `None` for a hard link in a folder that several users can write to.
+    /// That of the folder which holds it.
+    pub device: libc::dev_t,
+    /// `None` where it may be anyone, or anyone in `groups`.
     pub user: Option<u32>,
     pub groups: Vec<u32>,
     /// How many names of the path follow the link's own text.
@@ -46,6 +48,15 @@ impl ForeignLink {
         let shift = if self.groups.contains(&file.st_gid) { 3 } else { 0 };
         // An owner could change the mode.
         self.has_come_home || self.user == Some(file.st_uid) || (file.st_mode >> shift) & access as u32 != 0
+    }
+
+    /// Whether the folder is the user's own. For a user who is not known, that is any which such a user can rename in.
+    pub fn is_at_home_in(&self, folder: &FileStat) -> bool {
+        match (self.kind, self.user) {
+            (LinkKind::Hard, _) => false,
+            (_, Some(uid)) => uid == folder.st_uid,
+            (_, None) => folder.st_mode & libc::S_ISVTX == 0 && self.permits(folder, Access::Write),
+        }
     }
 
     pub fn refusal(&self) -> io::Error {

@@ -20,10 +20,10 @@ pub(crate) use folder::Folder;
 pub(crate) use link::{Access, RefusedLink};
 pub(crate) use replace::replace;
 pub(crate) use walk::{is_our_output, writers_along};
-pub(crate) use writers::{Writers, distrust};
+pub(crate) use writers::{Writers, distrust, distrust_everyone};
 
 use crate::accounts::Identity;
-use walk::Walk;
+use walk::{Making, Walk};
 
 /// Opens a file of any kind for reading. `user` is the job's that it is read for, whose groups may be
 /// more than /etc/group tells.
@@ -33,7 +33,7 @@ pub(crate) fn read(path: &Path, flags: OFlag, user: Option<&Identity>) -> io::Re
 
 /// Opens a file for appending, and makes it and its folders if need be. The descriptor does not block.
 pub(crate) fn append(path: &Path, mode: u32) -> io::Result<File> {
-    let walk = Walk::making_folders(path, 0o755)?;
+    let walk = Walk::making_folders(path, Making { mode: 0o755, includes_last: false })?;
     // Opened for writing alone, a FIFO with no reader yet would be refused.
     let direction = if walk.ends_at_fifo() { OFlag::O_RDWR } else { OFlag::O_WRONLY };
     walk.open(direction | OFlag::O_APPEND | OFlag::O_CREAT | OFlag::O_NONBLOCK, Mode::from_bits_truncate(mode))

@@ -1,6 +1,5 @@
 //! Follows a path one name at a time, and keeps track of who could have steered it.
 
-use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -15,11 +14,18 @@ use nix::unistd::{fchownat, geteuid};
 use rustix::fs::{StatxAttributes, StatxFlags};
 
 use super::link::{Access, ForeignLink, LinkKind};
-use super::writers::{Writers, distrusted, is_foreign, is_read_only};
+use super::writers::{Writers, distrusted, is_everyone_distrusted, is_foreign, is_read_only};
 use crate::accounts::Identity;
 
 /// The kernel's own limit on links in one path.
 const MOST_LINKS: usize = 40;
+
+#[derive(Clone, Copy)]
+pub(super) struct Making {
+    pub mode: u32,
+    /// Whether the last name is a folder too.
+    pub includes_last: bool,
+}
 
 /// A path that has been followed up to its last name.
 pub(super) struct Walk<'a> {
@@ -76,10 +82,10 @@ impl<'a> Walk<'a> {
         walk.follow(path, None).map(|()| walk)
     }
 
-    /// For writing. Each folder that is missing before the last name is made with this mode.
-    pub fn making_folders(path: &Path, mode: u32) -> io::Result<Self> {
+    /// For writing. The folders that are missing are made.
+    pub fn making_folders(path: &Path, making: Making) -> io::Result<Self> {
         let mut walk = Self::begin(path, Access::Write, None)?;
-        walk.follow(path, Some(mode)).map(|()| walk)
+        walk.follow(path, Some(making)).map(|()| walk)
     }
 
     fn begin(path: &Path, access: Access, user: Option<&'a Identity>) -> io::Result<Self> {
@@ -97,7 +103,7 @@ impl<'a> Walk<'a> {
         })
     }
 
-    fn follow(&mut self, path: &Path, folder_mode: Option<u32>) -> io::Result<()> {
+    fn follow(&mut self, path: &Path, making: Option<Making>) -> io::Result<()> {
         let (mut ahead, mut followed): (Vec<OsString>, _) = (names(path).collect(), 0);
         while let Some(name) = ahead.pop() {
             if let Some((folder, stat)) = self.found.take() {
@@ -107,12 +113,14 @@ impl<'a> Walk<'a> {
                 self.require(self.folder.1, Access::Search);
             }
             (self.name, self.is_magic) = (name, false);
-            let (found, stat) = match (look_up(&self.folder.0, &self.name, OFlag::O_NOFOLLOW), folder_mode) {
+            let (found, stat) = match (look_up(&self.folder.0, &self.name, OFlag::O_NOFOLLOW), making) {
+                (Err(Errno::ENOENT), Some(making)) if making.includes_last || !ahead.is_empty() => {
+                    self.make_folder(making.mode, &ahead)?
+                }
                 (Err(Errno::ENOENT), _) if ahead.is_empty() => {
                     self.note_arrival(None, &ahead);
                     break;
                 }
-                (Err(Errno::ENOENT), Some(mode)) => self.make_folder(mode, &ahead)?,
                 (result, _) => result?,
             };
             if !matches!(self.name.as_encoded_bytes(), b"/" | b"." | b"..") {
@@ -144,7 +152,7 @@ impl<'a> Walk<'a> {
         let found =
             look_up(&self.folder.0, &self.name, OFlag::O_NOFOLLOW).map_err(|errno| made.err().unwrap_or(errno))?;
         self.note_arrival(Some((&found.0, &found.1)), ahead);
-        // Another file may have taken its place, unless it is an empty folder of ours.
+        // The user may have swapped it for another folder since it was made, so only an empty one is given away.
         if made.is_ok() && is_kind(&found.1, libc::S_IFDIR) && self.steering().is_some() && is_empty_folder(&found.0) {
             self.hand_over(&found.0);
             return Ok((found.0.try_clone()?, fstat(&found.0)?));
@@ -160,22 +168,26 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Looks whether `name`, with the entry that is there if any, is in the own folder of a link's user.
+    /// Releases each link whose user owns the current folder. `entry` is what is at `name` there.
     fn note_arrival(&mut self, entry: Option<(&OwnedFd, &FileStat)>, ahead: &[OsString]) {
         let (folder, stat, _) = &self.folder;
         let is_of_kind = |kind| entry.is_some_and(|(_, entry)| is_kind(entry, kind));
-        // The link must not choose among what is below the entry. A folder cannot be moved to another without leave
-        // to write to it, so the link must not choose a folder either.
-        let is_past_link =
-            |link: &ForeignLink| ahead.len() + usize::from(is_of_kind(libc::S_IFDIR)) <= link.names_after;
-        let can_be_moved = || {
+        // A name that the caller has given counts in any case. One from the link's own text counts only if it is a
+        // file that the user could have moved to the link's place. The user cannot move a folder of root's to
+        // another folder, nor take a file of root's to another file system in order to read it there.
+        let counts_for = |link: &ForeignLink| {
+            let could_be_moved =
+                !is_of_kind(libc::S_IFDIR) && (self.access != Access::Read || link.device == stat.st_dev);
+            ahead.len() < link.names_after || (ahead.len() == link.names_after && could_be_moved)
+        };
+        let can_be_renamed = || {
             !is_of_kind(libc::S_IFLNK)
                 && !ahead.iter().any(|name| name == "..")
                 && !is_read_only(folder)
                 && !entry.is_some_and(|(entry, entry_stat)| is_mount_point(entry, entry_stat, stat))
         };
-        for link in self.links.iter_mut().filter(|link| link.user == Some(stat.st_uid) && link.kind != LinkKind::Hard) {
-            link.has_come_home = link.has_come_home || (is_past_link(link) && can_be_moved());
+        for link in self.links.iter_mut().filter(|link| link.is_at_home_in(stat)) {
+            link.has_come_home = link.has_come_home || (counts_for(link) && can_be_renamed());
         }
     }
 
@@ -184,23 +196,30 @@ impl<'a> Walk<'a> {
             self.note_link(LinkKind::Owned, Some(link.st_uid), names_after);
         } else if self.access == Access::Write {
             // For reading, root's links are taken as they are, since mounted secrets are made of such.
-            let jobs = if self.renamers.iter().any(Writers::go_by_group) { distrusted() } else { Vec::new() };
-            let by_group = jobs.iter().filter(|job| self.renamers.iter().any(|renamers| renamers.include(job)));
-            let named = self.renamers.iter().flat_map(|renamers| renamers.users.iter().copied());
-            for uid in named.chain(by_group.map(|job| job.uid)).collect::<BTreeSet<u32>>() {
+            let mut users: Vec<u32> = self.renamers.iter().flat_map(|renamers| renamers.users.clone()).collect();
+            let shared: Vec<Writers> =
+                self.renamers.iter().filter(|renamers| renamers.go_by_group()).cloned().collect();
+            let jobs = if shared.is_empty() { Vec::new() } else { distrusted() };
+            users
+                .extend(jobs.iter().filter(|job| shared.iter().any(|writers| writers.include(job))).map(|job| job.uid));
+            for uid in users {
                 self.note_link(LinkKind::Renamable, Some(uid), names_after);
+            }
+            for writers in shared.into_iter().filter(|_| is_everyone_distrusted()) {
+                self.note_link(LinkKind::Renamable, None, names_after).groups = writers.groups;
             }
         }
     }
 
-    fn note_link(&mut self, kind: LinkKind, user: Option<u32>, names_after: usize) {
+    fn note_link(&mut self, kind: LinkKind, user: Option<u32>, names_after: usize) -> &mut ForeignLink {
         let groups_of = |uid: u32| {
             let jobs = self.user.cloned().into_iter().chain(distrusted()).filter(|job| job.uid == uid);
             let groups = jobs.map(|job| job.groups).reduce(|all, more| [all, more].concat());
             groups.or_else(|| Some(Identity::resolve(&uid.to_string()).ok()?.groups))
         };
         let (path, groups) = (self.folder.2.join(&self.name), user.and_then(groups_of).unwrap_or_default());
-        self.links.push(ForeignLink { kind, path, user, groups, names_after, has_come_home: false });
+        let device = self.folder.1.st_dev;
+        self.links.push_mut(ForeignLink { kind, path, device, user, groups, names_after, has_come_home: false })
     }
 
     /// Unless the kernel forbids it, a user can give any file of the same file system a second name.
@@ -219,7 +238,13 @@ impl<'a> Walk<'a> {
     }
 
     fn require(&mut self, file: FileStat, access: Access) {
-        self.overreached = self.overreached.or_else(|| self.links.iter().position(|link| !link.permits(&file, access)));
+        // Where several users can rename one link, what has been made behind it was given to one of them.
+        let is_given = |link: &ForeignLink| {
+            let owns_it = |other: &ForeignLink| other.path == link.path && other.user == Some(file.st_uid);
+            link.kind == LinkKind::Renamable && self.links.iter().any(owns_it)
+        };
+        let overreaches = |link: &ForeignLink| !link.permits(&file, access) && !is_given(link);
+        self.overreached = self.overreached.or_else(|| self.links.iter().position(overreaches));
     }
 
     fn position_of_steering(&self) -> Option<usize> {
@@ -229,6 +254,11 @@ impl<'a> Walk<'a> {
     /// A refusal, if another user may have chosen where the path has led.
     pub fn steering(&self) -> Option<io::Error> {
         self.position_of_steering().map(|position| self.links[position].refusal())
+    }
+
+    /// A refusal, if the path has any link of another user's, even one that leads to that user's own folder.
+    pub fn any_steering(&self) -> Option<io::Error> {
+        self.links.first().map(ForeignLink::refusal)
     }
 
     pub fn ends_at_fifo(&self) -> bool {

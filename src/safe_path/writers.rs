@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use nix::sys::stat::FileStat;
@@ -20,10 +21,20 @@ const ACL_GROUP: u16 = 8;
 
 /// Every user that a job of this process has had.
 static JOB_USERS: Mutex<BTreeSet<JobUser>> = Mutex::new(BTreeSet::new());
+static IS_EVERYONE_DISTRUSTED: AtomicBool = AtomicBool::new(false);
 
 /// From now on, root does not write through a link that one of these users can rename.
 pub(crate) fn distrust(users: impl Iterator<Item = JobUser>) {
     JOB_USERS.lock().unwrap_or_else(PoisonError::into_inner).extend(users);
+}
+
+/// As `distrust`, for a command that writes a file and cannot know the jobs' users.
+pub(crate) fn distrust_everyone() {
+    IS_EVERYONE_DISTRUSTED.store(true, Ordering::Relaxed);
+}
+
+pub(super) fn is_everyone_distrusted() -> bool {
+    IS_EVERYONE_DISTRUSTED.load(Ordering::Relaxed)
 }
 
 pub(super) fn distrusted() -> Vec<Identity> {
@@ -45,11 +56,11 @@ fn is_mapped(uid: u32) -> bool {
 }
 
 /// It is empty unless we are root, since only then is there anything to gain by such a change.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Writers {
     /// An owner counts whatever the mode is, being able to change that.
     pub(super) users: Vec<u32>,
-    groups: Vec<u32>,
+    pub(super) groups: Vec<u32>,
     is_everyone: bool,
 }
 

@@ -90,9 +90,10 @@ fn a_start_that_hangs_misses_its_boot_timeout_and_a_mended_definition_starts() {
 
 #[test]
 #[ignore = "needs root, unshare and /dev/fuse"]
-fn a_pid_file_and_a_socket_on_the_mount_hold_up_no_job() {
+fn a_pid_file_a_socket_and_a_folder_of_scripts_on_the_mount_hold_up_no_job() {
     let check = "{id: 'c', tcp: 'unix://hung/socket', interval: '50ms', timeout: '50ms', eager: false}";
-    let config = format!("{{pidFile: 'hung/pid', checks: [{check}], jobs: [{CANARY}]}}");
+    let others = "{name: 'init', runParts: 'hung/parts'}, {name: 'other', user: 1234, exec: 'true'}";
+    let config = format!("{{pidFile: 'hung/pid', checks: [{check}], jobs: [{CANARY}, {others}]}}");
     let mut supervisor = start_with_hung_mount(&config, SUPERVISE);
     supervisor.await_log("cannot write the pid file hung/pid: its file system does not answer");
     supervisor.await_log("timed out");

@@ -126,6 +126,10 @@ fn what_the_supervisor_has_made_behind_a_users_link_serves_at_the_next_start() {
 fn a_users_link_leads_to_a_file_in_that_users_folder_but_not_into_a_folder_or_a_mount_of_roots() {
     for (commands, is_read) in [
         ("cp private/secret app/real; ln -s real app/.env", true),
+        (
+            "mkdir vol; mount -t tmpfs -o uid=1234,mode=755 none vol; cp private/secret vol; ln -s ../vol/secret app/.env",
+            false,
+        ),
         ("cp -a private app; ln -s private/secret app/.env", false),
         ("touch app/real; mount --bind private/secret app/real; ln -s real app/.env", false),
     ] {
@@ -134,6 +138,41 @@ fn a_users_link_leads_to_a_file_in_that_users_folder_but_not_into_a_folder_or_a_
         let ran = run_after(&closed(), &format!("{commands}; chown -h {USER} app/.env"), &config);
         assert_eq!(ran.code, if is_read { 0 } else { 126 }, "{commands}: {ran:?}");
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn dirs_gives_away_no_private_folder_of_roots_behind_a_users_link() {
+    let (sandbox, job) =
+        (closed(), format!("{{name: 'a', user: {USER}, exec: 'true', dirs: 'app/data/cache', essential: true}}"));
+    let commands = "install -d -o 1234 home; mv private home/cache; ln -s ../home app/data; chown -h 1234 app/data";
+    assert_eq!(run_after(&sandbox, commands, &format!("{{jobs: [{job}]}}")).code, 126);
+    assert_eq!(attributes(&sandbox, "home/cache"), (0, 0, 0o700));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_log_behind_a_link_that_several_jobs_can_rename_serves_at_each_start() {
+    let sandbox = closed();
+    let commands = "mkdir -pm 777 logs; mkdir -pm 1777 vol; ln -sf ../vol/log logs/log";
+    let config = "{jobs: [{name: 'a', user: 1234, exec: 'echo line', logging: {output: 'logs/log'}}, {name: 'b', user: 1235, exec: 'true'}]}";
+    for _ in 0..2 {
+        run_after(&sandbox, commands, config).ok();
+    }
+    assert_eq!(sandbox.read("vol/log"), "line\nline\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn render_follows_a_link_that_a_group_can_rename_only_as_far_as_that_group_can_write() {
+    let sandbox = closed();
+    sandbox.write("in", "new");
+    let commands = "install -d -m 775 -g 77 etc; touch etc/real; ln -s real etc/near; ln -s ../private/secret etc/far";
+    Ran::of(sandbox.command("sh").args(["-ec", commands])).ok();
+    sandbox.cli(&["render", "in", "etc/far"]).fails(1, &[RENAMED]);
+    sandbox.cli(&["-config", "in", "-template", "-out", "etc/far"]).fails(1, &[RENAMED]);
+    sandbox.cli(&["render", "in", "etc/near"]).ok();
+    assert_eq!((&*sandbox.read("private/secret"), &*sandbox.read("etc/real")), (SECRET, "new"));
 }
 
 fn attributes(sandbox: &Sandbox, name: &str) -> (u32, u32, u32) {
@@ -152,6 +191,7 @@ fn dirs_changes_no_more_than_it_must() {
         ("", "-fowner", "0700", Some((USER, USER, 0o700))),
         ("install -d -m 755 -o 1234 -g 1234 vol", "-fowner,-dac_override", "0700", Some((USER, USER, 0o700))),
         ("install -d -m 770 -g 1234 vol", "-chown", "", Some((0, USER, 0o770))),
+        ("install -d -m 777 vol", "-chown", "0750", Some((0, 0, 0o777))),
         ("install -d -m 755 vol", "-chown", "", None),
     ] {
         let sandbox = closed();

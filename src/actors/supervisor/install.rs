@@ -101,7 +101,7 @@ impl Core {
         self.directory = Arc::new(Directory::new(config, jobs, watches.collect()));
 
         let users = self.rules.definitions().filter_map(|job| job.settings.user.clone()).collect();
-        self.loader.authors.add_job_users(self.rules.definitions().filter_map(|job| job.settings.job_user()).collect());
+        self.loader.authors.add_job_users(self.rules.definitions().filter_map(|job| job.settings.job_user()));
         self.control.do_send(ControlRequest::Admit(users));
         if !self.embedded {
             let jobs = self.rules.definitions().map(|job| &**job);
