@@ -23,6 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// Makes one attempt of a check, with a timeout of ten seconds.
 pub fn probe(check: &impl Probe) -> Outcome {
     let context = ProbeContext {
+        job: None,
         pid: None,
         port: None,
         timeout: PATIENCE,

@@ -65,7 +65,11 @@ impl Ask {
 impl Client {
     pub fn new(loader: &Loader, naming: Naming) -> Self {
         let (addressee, unreadable) = Addressee::of(loader, naming);
-        Self { addressee: Arc::new(addressee), located: Arc::default(), unreadable }
+        Self { unreadable, ..Self::of(addressee) }
+    }
+
+    pub fn of(addressee: Addressee) -> Self {
+        Self { addressee: Arc::new(addressee), located: Arc::default(), unreadable: None }
     }
 
     fn located(&self) -> MutexGuard<'_, Option<PathBuf>> {

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::io::{self, Read, Write};
+use std::net::{IpAddr, Ipv4Addr, TcpStream};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
@@ -11,11 +12,12 @@ use std::time::Duration;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt};
 
 use crate::api::{DEFAULT_SOCKET, SupervisorIdentity, private_sockets};
+use crate::config::supervisord::Contact;
 use crate::config::{Loader, Origin};
 use crate::logs::printable;
 use crate::net::sender::{next_sender, pass_credentials};
-use crate::process::Environment;
 use crate::process::descendants::proc_is_ours;
+use crate::process::{Environment, own};
 
 /// How long each supervisor has to say who it is, before the others are asked. One that is frozen then delays a
 /// command for another by only this much.
@@ -27,9 +29,9 @@ const ANSWER_BYTES: u64 = 64 * 1024;
 pub(super) enum Naming {
     /// Only the supervisor that runs it will do.
     Exact,
-    /// It comes from `$CONTAINERPILOT`, which an image may set while its entrypoint runs another file. So PID 1
-    /// will do too.
-    ByVariable,
+    /// It comes from `$CONTAINERPILOT`, or is supervisord's default file. An image may have those while its
+    /// entrypoint runs another file, so PID 1 will do too.
+    Implied,
     /// As in ContainerPilot, it only says where the socket is.
     SocketOnly,
 }
@@ -40,6 +42,12 @@ pub(super) enum Addressee {
     Running {
         config: String,
         accepts_init: bool,
+    },
+    /// The one whose `[inet_http_server]` has this address. That port is not served, so it is reached by its socket,
+    /// which may be at `hint`.
+    AtUrl {
+        url: String,
+        hint: Option<PathBuf>,
     },
     /// Nothing names one.
     Nearest,
@@ -61,17 +69,19 @@ impl Addressee {
         if let Some(socket) = &loader.socket {
             return (Self::At(socket.clone()), None);
         }
-        // Each job inherits the variable, so it must not override a file that names another supervisor.
+        // Each job inherits the variable. Beside a file that is named and has no socket, it is only a place to look.
         if let Some(socket) = socket_in_environment().filter(|_| naming != Naming::Exact) {
             return (Self::At(socket), None);
         }
         let in_file = match loader.origin {
-            Origin::File(_) | Origin::Inline(_) => loader.control_socket(&Environment::inherited()),
+            Origin::File(_) | Origin::Inline(_) => {
+                loader.contact(&Environment::inherited()).map(|contact| contact.socket)
+            }
             Origin::Procfile(_) | Origin::Values(_) | Origin::Nothing => Ok(None),
         };
         let addressee = match (&in_file, loader.origin.name().filter(|_| naming != Naming::SocketOnly)) {
             (Ok(Some(socket)), _) => Self::At(socket_in_environment().unwrap_or_else(|| socket.clone())),
-            (_, Some(config)) => Self::Running { config, accepts_init: naming == Naming::ByVariable },
+            (_, Some(config)) => Self::Running { config, accepts_init: naming == Naming::Implied },
             (_, None) => socket_in_environment().map_or(Self::Nearest, Self::At),
         };
         (addressee, in_file.err().map(|error| error.to_string()))
@@ -81,7 +91,23 @@ impl Addressee {
     pub fn locate(&self, patience: Duration) -> Result<PathBuf, String> {
         match self {
             Self::At(socket) => Ok(socket.clone()),
-            Self::Running { config, accepts_init } => running(config, *accepts_init, patience),
+            Self::Running { config, accepts_init } => {
+                let search = Search { is_meant: &|found| found.runs(config), accepts_init: *accepts_init, hint: None };
+                search.run(patience).map_err(|others| {
+                    let config = printable(config);
+                    format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
+                })
+            }
+            Self::AtUrl { url, hint } => {
+                let port = unserved_local_port(url);
+                let port_of = |found: &Found| contact_in(found.identity.as_ref()?.config.as_ref()?.into()).port;
+                let is_meant = |found: &Found| port.is_some() && found.is_in_our_container && port_of(found) == port;
+                Search { is_meant: &is_meant, accepts_init: false, hint: hint.clone() }.run(patience).map_err(
+                    |others| {
+                        format!("{} refused connection: no supervisor here has that address{others}", printable(url))
+                    },
+                )
+            }
             Self::Nearest => nearest(patience),
         }
     }
@@ -118,30 +144,52 @@ fn nearest(patience: Duration) -> Result<PathBuf, String> {
     }
 }
 
-fn running(config: &str, accepts_init: bool, patience: Duration) -> Result<PathBuf, String> {
-    // Containers may share these two on purpose.
-    let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
-    let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
-    let mut candidates = (shared.iter().cloned())
-        .chain(std::iter::once_with(private_sockets).flatten().flatten())
-        .chain(sockets_elsewhere())
-        .filter(|socket| seen.insert(socket.canonicalize().ok()));
-    let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
-        match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer }) {
-            Ok(Some(found)) if found.is_in_our_container && found.runs(config) => return true,
-            Ok(found) => others.extend(found),
-            Err(Silent) => silent.push(socket.clone()),
-        }
-        false
-    };
-    let mut slow = Vec::new();
-    let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
-    let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, patience, &mut silent)));
-    let will_do = |found: &&Found| found.runs(config) || (accepts_init && found.is_init());
-    chosen.or_else(|| others.iter().find(will_do).map(|found| found.socket.clone())).ok_or_else(|| {
-        let (config, others) = (printable(config), list(&others, &silent));
-        format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
-    })
+/// The URL's port, if that is on this machine and no other program listens there.
+fn unserved_local_port(url: &str) -> Option<u16> {
+    let authority = url.parse::<http::Uri>().ok()?.into_parts().authority?;
+    let (host, port) = (authority.host().trim_matches(['[', ']']), authority.port_u16()?);
+    let is_local = host.parse().is_ok_and(|address: IpAddr| address.is_loopback() || address.is_unspecified())
+        || ["localhost", &own::hostname()].contains(&host);
+    (is_local && TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port).into(), FIRST_PATIENCE).is_err())
+        .then_some(port)
+}
+
+/// A look through every place for one supervisor.
+struct Search<'a> {
+    is_meant: &'a dyn Fn(&Found) -> bool,
+    accepts_init: bool,
+    /// One more place.
+    hint: Option<PathBuf>,
+}
+
+impl Search<'_> {
+    /// The error lists the others, each on a line of its own.
+    fn run(self, patience: Duration) -> Result<PathBuf, String> {
+        let Self { is_meant, accepts_init, hint } = self;
+        // Containers may share these two on purpose.
+        let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
+        let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
+        let mut candidates = (shared.iter().cloned().chain(hint))
+            .chain(std::iter::once_with(private_sockets).flatten().flatten())
+            .chain(sockets_elsewhere())
+            .filter(|socket| seen.insert(socket.canonicalize().ok()));
+        let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
+            match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer })
+            {
+                Ok(Some(found)) if found.is_in_our_container && is_meant(&found) => return true,
+                Ok(found) => others.extend(found),
+                Err(Silent) => silent.push(socket.clone()),
+            }
+            false
+        };
+        let mut slow = Vec::new();
+        let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
+        let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, patience, &mut silent)));
+        let will_do = |found: &&Found| is_meant(found) || (accepts_init && found.is_init());
+        chosen
+            .or_else(|| others.iter().find(will_do).map(|found| found.socket.clone()))
+            .ok_or_else(|| list(&others, &silent))
+    }
 }
 
 fn list(found: &[Found], silent: &[PathBuf]) -> String {
@@ -256,5 +304,9 @@ fn sockets_of_init() -> Option<Vec<PathBuf>> {
 /// The socket of supervisord's default file.
 fn socket_of_supervisord() -> Option<PathBuf> {
     let file = super::supervisord::default_file("supervisord".as_ref()).ok()?;
-    Loader::new(Origin::File(file), Default::default()).control_socket(&Environment::inherited()).ok()?
+    contact_in(file).socket
+}
+
+fn contact_in(file: PathBuf) -> Contact {
+    Loader::new(Origin::File(file), Default::default()).contact(&Environment::inherited()).unwrap_or_default()
 }

@@ -93,7 +93,7 @@ fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
     } else if arguments.config.is_some() || arguments.procfile.is_some() {
         Naming::Exact
     } else {
-        Naming::ByVariable
+        Naming::Implied
     };
     let named =
         arguments.config.take().or_else(|| std::env::var_os("CONTAINERPILOT")).filter(|value| !value.is_empty());

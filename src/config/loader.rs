@@ -159,14 +159,15 @@ impl Loader {
         Includer::new(&self.authors, environment).complete(document, path)
     }
 
-    /// The file's `control.socket`, even where the rest of the file is invalid.
-    pub fn control_socket(&self, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
+    /// Where the file has the control socket, even if the rest of it is invalid.
+    pub fn contact(&self, environment: &Environment) -> Result<supervisord::Contact, ConfigError> {
         let text = self.source()?;
         if self.is_supervisords(&text) {
-            return supervisord::socket_of(self.origin.label().as_ref(), &text, environment);
+            return supervisord::contact(self.origin.label().as_ref(), &text, environment);
         }
         let socket = self.parse(text, environment)?.root().key("control").key("socket").to_json();
-        Ok(socket.as_str().filter(|path| !path.is_empty()).map(Into::into))
+        let socket = socket.as_str().filter(|path| !path.is_empty()).map(Into::into);
+        Ok(supervisord::Contact { socket, ..Default::default() })
     }
 
     /// The configuration, and the values that it was lowered to.

@@ -12,14 +12,15 @@ use crate::text::show_size;
 
 pub(super) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
     let Some(pid) = context.pid else { return Outcome::passing("there is no process to measure") };
-    let shown = show_size(limit);
+    let (shown, job) = (show_size(limit), context.job.as_deref().unwrap_or_default());
     match crate::thread::share(format!("memory of {pid}"), move || memory_of(Pid::from_raw(pid))).await {
         Ok(None) => Outcome::passing("there is no process to measure"),
         Ok(Some(memory)) if memory.least() > limit => {
             Outcome::critical(format!("its memory of {} is above {shown}", show_size(memory.least())))
         }
-        Ok(Some(Memory::AtLeast(_))) => unmeasured(&shown, "/proc hides its processes, as it does with `hidepid`"),
+        Ok(Some(Memory::AtLeast(_))) => unmeasured(job, &shown, "/proc hides its processes, as it does with `hidepid`"),
         Ok(Some(Memory::Between { most, .. })) if most > limit => unmeasured(
+            job,
             &shown,
             "this kernel does not show what its processes share, so the limit holds for each and not for their sum",
         ),
@@ -27,16 +28,16 @@ pub(super) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
         Ok(Some(Memory::About(_) | Memory::Between { .. })) => {
             Outcome::passing(format!("its memory is within {shown}"))
         }
-        Err(error) => unmeasured(&shown, &error.to_string()),
+        Err(error) => unmeasured(job, &shown, &error.to_string()),
     }
 }
 
 /// It passes, since neither a restart nor taking the job out of service would mend that. The log says so once.
-fn unmeasured(limit: &str, why: &str) -> Outcome {
+fn unmeasured(job: &str, limit: &str, why: &str) -> Outcome {
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
-    let text = format!("memory cannot be measured against the limit of {limit}: {why}");
-    if SAID.lock().unwrap_or_else(PoisonError::into_inner).insert(text.clone()) {
-        tracing::warn!("a job's {text}; its check passes");
+    let text = format!("its memory cannot be measured against the limit of {limit}: {why}");
+    if SAID.lock().unwrap_or_else(PoisonError::into_inner).insert(format!("{job}: {text}")) {
+        tracing::warn!(%job, "{text}; its check passes");
     }
-    Outcome::passing(format!("its {text}"))
+    Outcome::passing(text)
 }

@@ -59,6 +59,7 @@ pub trait Probe: Send + Sync + 'static {
 /// What a probe may know of the instance that it checks.
 #[derive(Clone)]
 pub struct ProbeContext {
+    pub(crate) job: Option<crate::event::Name>,
     pub(crate) pid: Option<i32>,
     pub(crate) port: Option<u16>,
     pub(crate) timeout: Duration,

@@ -67,6 +67,21 @@ pub(crate) fn send(target: Pid, signal: Signal) -> Result<(), Refused> {
     }
 }
 
+/// As `send`, with SIGCONT for a process that is suspended and would not see the signal.
+pub(crate) fn send_and_wake(target: Pid, signal: Signal) -> Result<(), Refused> {
+    send(target, signal)?;
+    if signal != Signal::SIGKILL && is_suspended(target) {
+        send(target, Signal::unchecked(libc::SIGCONT))
+    } else {
+        Ok(())
+    }
+}
+
+fn is_suspended(pid: Pid) -> bool {
+    std::fs::read(format!("/proc/{pid}/status"))
+        .is_ok_and(|status| memchr::memmem::find(&status, b"State:\tT").is_some())
+}
+
 pub(crate) fn send_to_group(leader: Pid, signal: Signal) -> Result<(), Refused> {
     send(Pid::from_raw(-leader.as_raw()), signal)
 }
@@ -76,10 +91,6 @@ pub(crate) fn with_suspended_member(groups: HashSet<Pid>) -> HashSet<Pid> {
     if !proc_is_ours() {
         return groups;
     }
-    let is_suspended = |pid: Pid| {
-        std::fs::read(format!("/proc/{pid}/status"))
-            .is_ok_and(|status| memchr::memmem::find(&status, b"State:\tT").is_some())
-    };
     let group_of = |pid: Pid| getpgid(Some(pid)).ok().filter(|group| groups.contains(group) && is_suspended(pid));
     processes().filter_map(group_of).collect()
 }

@@ -126,16 +126,16 @@ impl Census {
         let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as u64;
         let (mut total, mut of_files, mut largest, mut is_sharing_hidden) = (0, 0, 0, false);
         for pid in pids {
-            let file_pages =
-                || std::fs::read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(2)?.parse::<u64>().ok();
             let resident = self.processes[pid].resident_pages;
             largest = largest.max(resident * page);
             total += shares.get(pid).copied().unwrap_or_else(|| {
-                let shared = (pids.len() > 1).then(file_pages).flatten();
+                let pages = (pids.len() > 1).then(|| resident_and_file_pages(*pid)).flatten();
+                let shared = pages.map_or(0, |(_, of_files)| of_files);
                 // Every program maps its own file, so a kernel that counts no such page does not count them at all.
-                is_sharing_hidden |= shared == Some(0) && resident > 0;
-                of_files = of_files.max(shared.unwrap_or(0));
-                resident.saturating_sub(shared.unwrap_or(0)) * page
+                is_sharing_hidden |=
+                    matches!(pages, Some((1.., 0))) && matches!(resident_and_file_pages(Pid::this()), Some((_, 0)));
+                of_files = of_files.max(shared);
+                resident.saturating_sub(shared) * page
             });
         }
         let total = total + of_files * page;
@@ -151,6 +151,12 @@ impl Census {
         };
         pids.iter().filter_map(|pid| family::listed_children(*pid)).flatten().any(|child| is_hidden(&child))
     }
+}
+
+fn resident_and_file_pages(pid: Pid) -> Option<(u64, u64)> {
+    let statm = std::fs::read_to_string(format!("/proc/{pid}/statm")).ok()?;
+    let mut fields = statm.split(' ').skip(1).map(|field| field.parse().ok());
+    fields.next()?.zip(fields.next()?)
 }
 
 /// Takes the main processes of each job's runs, with their ages. `settles` waits a moment where there is no recent

@@ -50,7 +50,7 @@ fn a_registration_may_carry_the_empty_fields_of_a_client_library() {
     });
     supervisor.put_ok("register", &check.to_string());
     supervisor.await_check("web", "passing", "HTTP PUT");
-    assert!(server.requests()[0].contains("x-foo: bar"));
+    assert!(server.requests()[0].contains("X-Foo: bar"));
     supervisor.stop();
 }
 

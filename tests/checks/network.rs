@@ -35,10 +35,10 @@ fn http_sends_its_method_headers_body_and_credentials_and_shows_no_secret() {
     assert!(!supervisor.await_check("c", "passing", "200").contains("hush"));
     let request = server.requests().remove(0);
     assert!(request.starts_with("POST /200?key=hush HTTP/1.1\r\n") && request.ends_with("\r\n\r\nping"), "{request}");
-    for header in ["x-foo: bar", "x-foo: baz", "Host: site.test", "authorization: Basic bWU6aHVzaA=="] {
+    for header in ["x-foo: bar", "x-foo: baz", "Host: site.test", "Authorization: Basic bWU6aHVzaA=="] {
         assert!(request.lines().any(|line| line == header), "{header} is not in {request}");
     }
-    assert_eq!(request.matches("host:").count(), 1);
+    assert_eq!(request.to_lowercase().matches("host:").count(), 1);
     supervisor.stop();
 }
 

@@ -47,7 +47,7 @@ fn headers_follow_a_redirect_only_to_the_same_host_and_a_page_is_read_to_its_end
     let supervisor = start(&beside_app(&format!("{{id: 'c', http: 'http://127.0.0.1:{}/', {keys}}}", server.port)));
     assert!(supervisor.await_check("c", "passing", "").ends_with("Output: xxxxx"));
     assert_eq!(
-        server.requests().iter().map(|request| request.contains("secret: s")).collect::<Vec<_>>(),
+        server.requests().iter().map(|request| request.contains("Secret: s")).collect::<Vec<_>>(),
         [true, true, false]
     );
     eventually("the server has seen an orderly close", || was_taken.load(Ordering::Relaxed));

@@ -155,7 +155,8 @@ fn each_container_of_a_pod_asks_its_own_supervisor() {
         });
         let [(_, passing), (_, failing)] = &containers;
         eventually("the first is healthy", || passing("pilotlight health").code == 0);
-        assert_eq!(failing("pilotlight health").code, 1);
+        let ran = failing("pilotlight health");
+        assert!(ran.code == 1 && ran.stdout.contains("is-false"), "{ran:?}");
         assert!(failing("CONTAINERPILOT=of-the-image pilotlight status").ok().contains("is-false"));
         if options == "ro" {
             failing("pilotlight -config true status").fails(1, &["no supervisor answers for"]);
@@ -169,7 +170,10 @@ fn each_container_of_a_pod_asks_its_own_supervisor() {
 fn supervisorctl_acts_only_on_the_supervisor_that_its_file_or_its_address_names() {
     let machine = Machine::new("rw");
     let program = "[program:app]\ncommand=sleep 600\nstartsecs=0\n";
-    machine.0.write("local.conf", format!("[supervisord]\nnodaemon=true\nchildlogdir=%(here)s\n{program}"));
+    let own = format!("127.0.0.1:{}", free_port());
+    let daemon = "[supervisord]\nnodaemon=true\nchildlogdir=%(here)s\n";
+    machine.0.write("local.conf", format!("{daemon}[inet_http_server]\nport={own}\n{program}"));
+    machine.0.write("client.conf", format!("[supervisorctl]\nserverurl=http://{own}\n"));
     let address = format!("http://127.0.0.1:{}", free_port());
     machine.0.write("remote.conf", format!("[supervisorctl]\nserverurl={address}\n"));
     let mut local = machine.launch("supervisord -c local.conf");
@@ -183,6 +187,8 @@ fn supervisorctl_acts_only_on_the_supervisor_that_its_file_or_its_address_names(
         let ran = machine.run(&format!("supervisorctl {flags} shutdown"));
         assert!(ran.code == code && format!("{}{}", ran.stdout, ran.stderr).contains(words), "{ran:?}");
     }
-    assert!(is_running());
+    for flags in ["-c client.conf".to_owned(), format!("-s http://{own}")] {
+        assert!(machine.run(&format!("supervisorctl {flags} status")).ok().contains("RUNNING"));
+    }
     assert_eq!(local.stop(), 0);
 }

@@ -1,7 +1,7 @@
 //! Descendants that have left their job's process group.
 
 use super::pid_in;
-use crate::support::{Sandbox, Signal, Supervisor, is_alive, send};
+use crate::support::{Sandbox, Signal, Supervisor, eventually, is_alive, send};
 
 /// Each starts `./server` in a session of its own, and stays. The variable only lets the test find the processes.
 const WAITS: &str = "env -i TEST_RUN=$TEST_RUN setsid -w ./server & wait";
@@ -80,6 +80,27 @@ fn with_stop_descendants_a_restart_after_a_crash_waits_until_they_are_gone() {
     send(first, Signal::SIGKILL);
     supervisor.await_new_pid("mail", first);
     assert!(!is_alive(server) && is_alive(other));
+    assert_eq!(supervisor.stop(), 0);
+}
+
+#[test]
+fn stop_descendants_wakes_one_that_is_suspended() {
+    let (mut supervisor, server, _) = start(DETACHES, SERVER, "stopDescendants: true, killTimeout: '10m'");
+    send(server, Signal::SIGSTOP);
+    eventually("it is suspended", || std::fs::read_to_string(format!("/proc/{server}/stat")).unwrap().contains(") T "));
+    supervisor.cli(&["stop", "mail"]).ok();
+    assert_eq!((is_alive(server), supervisor.stop()), (false, 0));
+}
+
+#[test]
+fn the_orphans_that_another_job_keeps_making_hold_up_no_stop() {
+    let mut supervisor = crate::support::start(
+        "{jobs: [{name: 'quiet', exec: 'sleep 600', killTimeout: '20s'},
+                 {name: 'busy', shell: 'ulimit -m unlimited; while :; do (sleep 1 &); echo >> made; sleep 0.004; done'}]}",
+    );
+    supervisor.await_lines("made", 5);
+    assert_eq!(supervisor.cli(&["stop", "quiet"]).ok(), "quiet: stopped\n");
+    assert!(!supervisor.log().contains("quiet: "), "{}", supervisor.log());
     assert_eq!(supervisor.stop(), 0);
 }
 

@@ -64,6 +64,17 @@ fn a_jobs_user_may_report_and_may_not_steer() {
 }
 
 #[test]
+#[ignore = "needs root, runsc and curl"]
+fn where_no_job_has_a_user_any_client_of_root_may_steer_and_none_of_a_stranger() {
+    run(
+        &configured("{jobs: [{name: 'a', exec: 'sleep 600'}]}"),
+        "stop='curl -sf -X POST --unix-socket /var/run/containerpilot.socket http://localhost/v3/jobs/a/stop'
+         till is a running; setpriv --reuid 1234 --regid 1234 --clear-groups $stop || :
+         is a running; $stop; is a stopped",
+    );
+}
+
+#[test]
 #[ignore = "needs root and runsc"]
 fn stops_reach_groups_and_descendants_and_kill_what_ignores_them() {
     let sandbox = configured(

@@ -104,7 +104,7 @@ fn a_memory_check_says_that_proc_hides_a_job_or_its_workers() {
         let line = "mount -t proc -o hidepid=2,gid=77 none /proc && \
             exec setpriv --bounding-set -sys_ptrace $PILOTLIGHT -config config.json5";
         let supervisor = sandbox.launch(sandbox.command("unshare").args(["--mount", "sh", "-c", line]), |_| {});
-        supervisor.await_log("warning: a job's memory cannot be measured against the limit of 1 GiB: /proc hides");
+        supervisor.await_log("warning: a: its memory cannot be measured against the limit of 1 GiB: /proc hides");
         let job = supervisor.await_job("a", "health", "healthy");
         crate::support::eventually("the check says so", || {
             supervisor.job("a")["checks"][0]["output"].to_string().contains("cannot be measured")

@@ -209,6 +209,7 @@ impl HealthCheck {
         let (spec, began) = (self.spec(), Instant::now());
         let runner = ThroughReaper::new(self.state.links.reaper.clone(), self.state.links.logger.clone(), subject);
         let context = ProbeContext {
+            job: subject.job.as_ref().map(|job| job.name.clone()),
             pid: subject.pid,
             port: subject.port,
             timeout,

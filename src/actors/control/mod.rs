@@ -65,6 +65,14 @@ impl ControlState {
         Self { services: services.clone(), socket: None, origin: Rc::new(origin), users, connections }
     }
 
+    /// Where the kernel does not name callers and no job has another user, all who can connect count as operators.
+    /// So only our own user may.
+    fn guard_socket(&self) {
+        if let Some(socket) = self.socket.as_ref().filter(|socket| !socket.is_guarded && peer::is_never_told()) {
+            socket.set_mode(if classify(None, &self.users) == Caller::Operator { 0o600 } else { 0o666 });
+        }
+    }
+
     /// The future is done once there is room for another connection.
     fn serve(&mut self, connection: IdentifiedStream) -> LocalBoxFuture<'static, ()> {
         let (peer, users) = (connection.peer.clone(), self.users.clone());
@@ -160,8 +168,14 @@ impl Handler<ControlRequest> for Control {
 
     fn handle(&mut self, request: ControlRequest, ctx: &mut Context<Self>) {
         match request {
-            ControlRequest::Admit(users) => return self.state.users = Rc::new(users),
-            ControlRequest::Serve(socket) => self.state.socket = socket,
+            ControlRequest::Admit(users) => {
+                self.state.users = Rc::new(users);
+                return self.state.guard_socket();
+            }
+            ControlRequest::Serve(socket) => {
+                self.state.socket = socket;
+                self.state.guard_socket();
+            }
             ControlRequest::Finish(busy) => {
                 self.state.socket = None;
                 let [_, admitted @ ..] = std::mem::take(&mut self.state.connections);

@@ -2,10 +2,10 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::task::{Context, Poll, ready};
 
-use nix::sys::socket::{UnixCredentials, getsockopt, sockopt};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixCredentials, getsockopt, socket, sockopt};
 use nix::unistd::Pid;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::UnixStream;
@@ -14,6 +14,16 @@ use crate::net::sender::next_sender;
 
 /// Set as soon as it is known, and before the first request is read: to `None` if the kernel does not tell.
 pub(super) type Peer = Arc<OnceLock<Option<UnixCredentials>>>;
+
+/// Whether the kernel gives our own credentials even for a socket that has no peer.
+pub(super) fn is_never_told() -> bool {
+    static ANSWER: LazyLock<bool> = LazyLock::new(|| {
+        socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
+            .and_then(|unconnected| getsockopt(&unconnected, sockopt::PeerCredentials))
+            .is_ok_and(|peer| peer.pid() == Pid::this().as_raw())
+    });
+    *ANSWER
+}
 
 /// A connection that takes its peer from the first bytes, where `SO_PEERCRED` has not told it.
 pub(super) struct IdentifiedStream {

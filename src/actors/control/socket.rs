@@ -69,6 +69,12 @@ impl Socket {
         Err(failure)
     }
 
+    pub fn set_mode(&self, mode: u32) {
+        if let Err(error) = self.folder.set_socket_mode(self.path.file_name().unwrap_or_default(), mode) {
+            tracing::warn!("cannot set the mode of the control socket {}: {error}", self.path.display());
+        }
+    }
+
     fn bind(path: PathBuf, access: Option<&SocketAccess>) -> io::Result<Self> {
         let (folder, name) = Folder::holding(&path)?;
         // Supervisors that start together would take each other's sockets for dead ones, before those listen.

@@ -1,6 +1,7 @@
 //! The descendants of a run that its process group does not hold: which they are, and whether they are gone.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,14 @@ use crate::rules::job::{Leftover, QUICK_RUN};
 /// The longest that a restart waits for an orphan's environment to be read.
 const READING: Duration = Duration::from_millis(200);
 /// How long leftovers get to end by themselves before they are reported, since their parent may have told them to.
-const GRACE: Duration = Duration::from_millis(250);
+const GRACE: Duration = Duration::from_millis(50);
+/// How often those two waits are looked at.
+const SHORT_POLL: Duration = Duration::from_millis(10);
+/// After a look at the orphans, the next waits this many times as long as that took. With thousands of them, one look
+/// for each job that stops would make a shutdown quadratic.
+const REST: u32 = 4;
+/// An orphan that tells nothing is taken for a quick run's daemon only if its pid is at most this much higher.
+const NEARBY_PIDS: i32 = 1024;
 /// How many leftovers a warning names.
 const NAMED: usize = 3;
 
@@ -28,6 +36,8 @@ pub(super) struct Trail {
     signal: Option<Signal>,
     /// Set at the leader's exit, if it is to be said what the run has left.
     report: Option<Report>,
+    /// When the orphans were first looked at with the group gone. Those that come later are not waited for to be read.
+    judged_from: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,21 +49,24 @@ enum Report {
     },
 }
 
-/// How an orphan is known to stem from a run.
-enum Lineage {
-    Marked(Mark),
-    /// By the leader that its environment names, once a thread has read that.
-    Unmarked {
-        leaders: Arc<OnceLock<HashMap<Pid, Pid>>>,
-        wait_until: Instant,
-    },
+/// An orphan with no mark of ours.
+struct Unmarked {
+    first_seen: Instant,
+    /// The leader that each orphan's environment names, once a thread has read those that were found together.
+    leaders: Arc<OnceLock<HashMap<Pid, Pid>>>,
 }
 
+/// Each is our child, and keeps its pid until `forget` is told of its exit.
 #[derive(Default)]
 pub(super) struct Orphans {
-    /// Each is our child, and keeps its pid until `forget` is told of its exit.
-    lineages: HashMap<Pid, Lineage>,
+    marks: HashMap<Pid, Mark>,
+    by_mark: HashMap<Mark, Vec<Pid>>,
+    unmarked: HashMap<Pid, Unmarked>,
     family: Family,
+    /// Before this, `refresh` does nothing.
+    rests_until: Option<Instant>,
+    /// When a run that is waited for can be judged, if that is before the usual poll.
+    due: Option<Instant>,
 }
 
 impl Run {
@@ -65,6 +78,10 @@ impl Run {
             Extent::Descendants => None,
             // The sweep will end them.
             _ if self.is_in_shutdown => None,
+            // It has not handled its signal, and had no child outside its group that could notice its end.
+            _ if self.was_signalled && !matches!(exit, Exit::Code(_)) && self.trail.is_none() => {
+                Some(Report::Survivors { after: now })
+            }
             _ if self.was_signalled => survivors,
             // Its file has asked that they run on.
             Extent::Leader => None,
@@ -96,61 +113,84 @@ impl Run {
 
 impl Orphans {
     pub fn forget(&mut self, pid: Pid) {
-        self.lineages.remove(&pid);
+        self.unmarked.remove(&pid);
+        if let Some(Entry::Occupied(mut pids)) = self.marks.remove(&pid).map(|mark| self.by_mark.entry(mark)) {
+            pids.get_mut().retain(|other| *other != pid);
+            if pids.get().is_empty() {
+                pids.remove();
+            }
+        }
     }
 
-    /// Takes note of new orphans. The arguments are those of `family::orphans`.
-    pub fn refresh(&mut self, leader: Pid, is_ours: impl Fn(Pid) -> bool) {
-        let (mut unmarked, leaders, wait_until) = (Vec::new(), Arc::new(OnceLock::new()), Instant::now() + READING);
-        let new = family::orphans(leader, |pid| self.lineages.contains_key(&pid) || is_ours(pid));
-        // What is in our own group we have forked, or a program that embeds us has.
-        for pid in new.into_iter().filter(|pid| getpgid(Some(*pid)) != Ok(getpgrp())) {
-            let lineage = Mark::of_process(pid).map(Lineage::Marked).unwrap_or_else(|| {
-                unmarked.push(pid);
-                Lineage::Unmarked { leaders: leaders.clone(), wait_until }
-            });
-            self.lineages.insert(pid, lineage);
+    /// When they must be looked at again, if that is soon.
+    pub fn due(&self) -> Option<Instant> {
+        self.due
+    }
+
+    /// Takes note of new orphans, unless it is resting, and returns whether it has. The arguments are those of
+    /// `family::orphans`.
+    pub fn refresh(&mut self, leader: Pid, is_ours: impl Fn(Pid) -> bool) -> bool {
+        let now = Instant::now();
+        self.due = self.rests_until.filter(|until| now < *until);
+        if self.due.is_some() {
+            return false;
         }
-        if !unmarked.is_empty() {
-            let read = move || _ = leaders.set(mark::leaders_by_environment(unmarked.into_iter()).collect());
+        let (mut unread, leaders) = (Vec::new(), Arc::new(OnceLock::new()));
+        let is_known = |pid| self.marks.contains_key(&pid) || self.unmarked.contains_key(&pid) || is_ours(pid);
+        // What is in our own group we have forked, or a program that embeds us has.
+        for pid in family::orphans(leader, is_known).into_iter().filter(|pid| getpgid(Some(*pid)) != Ok(getpgrp())) {
+            if let Some(mark) = Mark::of_process(pid) {
+                self.marks.insert(pid, mark);
+                self.by_mark.entry(mark).or_default().push(pid);
+            } else {
+                self.unmarked.insert(pid, Unmarked { first_seen: now, leaders: leaders.clone() });
+                unread.push(pid);
+            }
+        }
+        if !unread.is_empty() {
+            let read = move || _ = leaders.set(mark::leaders_by_environment(unread.into_iter()).collect());
             let _ = crate::thread::start("orphans", Box::new(read));
         }
+        self.rests_until = Some(Instant::now() + now.elapsed() * REST);
+        true
     }
 
-    /// The run's orphans outside its group, in the order of their pids.
-    fn left_by(&self, run: &Run) -> Vec<Pid> {
-        let stems_from_run = |pid: Pid, lineage: &Lineage| match lineage {
-            Lineage::Marked(mark) => Some(*mark) == run.mark,
-            Lineage::Unmarked { .. } if run.has_seen(pid) => true,
-            Lineage::Unmarked { leaders, .. } => match leaders.get().and_then(|leaders| leaders.get(&pid)) {
-                Some(leader) => *leader == run.pid,
-                // A guess is good enough for a warning.
-                None => run.report() == Some(Report::Daemon) && pid > run.pid,
-            },
+    /// The run's orphans, in its group or not.
+    fn of(&self, run: &Run) -> impl Iterator<Item = Pid> {
+        let stems_from_run = |pid: Pid, orphan: &Unmarked| match orphan.leaders.get().and_then(|all| all.get(&pid)) {
+            // The run's pid may have been another's before.
+            _ if orphan.first_seen < run.since => false,
+            _ if run.has_seen(pid) => true,
+            Some(leader) => *leader == run.pid,
+            None if run.extent == Extent::Descendants => getpgid(Some(pid)) == Ok(run.pid),
+            None => {
+                run.report() == Some(Report::Daemon) && (1..NEARBY_PIDS).contains(&(pid.as_raw() - run.pid.as_raw()))
+            }
         };
-        let own = self.lineages.iter().filter(|(pid, lineage)| stems_from_run(**pid, lineage) && run.is_outside(**pid));
-        let mut pids: Vec<Pid> = own.map(|(pid, _)| *pid).collect();
-        pids.sort_unstable();
-        pids
+        let marked = run.mark.and_then(|mark| self.by_mark.get(&mark)).into_iter().flatten().copied();
+        marked
+            .chain(self.unmarked.iter().filter(move |(pid, orphan)| stems_from_run(**pid, orphan)).map(|(pid, _)| *pid))
     }
 
-    fn is_reading(&self, now: Instant) -> bool {
-        self.lineages.values().any(
-            |lineage| matches!(lineage, Lineage::Unmarked { leaders, wait_until } if leaders.get().is_none() && now < *wait_until),
-        )
+    fn left_by(&self, run: &Run) -> Vec<Pid> {
+        self.of(run).filter(|pid| run.is_outside(*pid)).collect()
+    }
+
+    /// Whether an orphan that was seen by that time is still being read.
+    fn is_reading(&self, seen_by: Instant, now: Instant) -> bool {
+        let is_unread = |orphan: &&Unmarked| orphan.leaders.get().is_none() && now < orphan.first_seen + READING;
+        self.unmarked.values().filter(is_unread).any(|orphan| orphan.first_seen <= seen_by)
     }
 
     /// Whether the run, whose leader has ended, may have left anything.
-    pub fn may_remain_of(&self, run: &Run, now: Instant) -> bool {
-        self.is_reading(now) || !self.left_by(run).is_empty()
+    pub fn may_remain_of(&self, run: &Run) -> bool {
+        let now = Instant::now();
+        self.is_reading(now, now) || !self.left_by(run).is_empty()
     }
 
     /// Finds the run's descendants outside its group, and notes them. Call it before a signal ends their parents.
     pub fn trace(&mut self, run: &mut Run) -> Vec<Pid> {
-        // Members of the group that have lost their parent are orphans too, and may have children outside it.
-        let is_member = |pid: &&Pid| run.extent == Extent::Descendants && getpgid(Some(**pid)) == Ok(run.pid);
-        let members = self.lineages.keys().filter(is_member).copied();
-        let roots = run.exit.is_none().then_some(run.pid).into_iter().chain(members).chain(self.left_by(run)).collect();
+        let roots = run.exit.is_none().then_some(run.pid).into_iter().chain(self.of(run)).collect();
         let mut outside = self.family.trees(roots);
         outside.retain(|pid| run.is_outside(*pid));
         if !outside.is_empty() {
@@ -163,7 +203,7 @@ impl Orphans {
     /// Signals what `trace` has just found. Orphans that are found later get the signal then.
     pub fn signal(run: &mut Run, outside: &[Pid], signal: Signal) -> Result<(), Refused> {
         run.trail.get_or_insert_default().signal = Some(signal);
-        let results: Vec<_> = outside.iter().map(|pid| descendants::send(*pid, signal)).collect();
+        let results: Vec<_> = outside.iter().map(|pid| descendants::send_and_wake(*pid, signal)).collect();
         results.into_iter().collect()
     }
 
@@ -173,25 +213,33 @@ impl Orphans {
         let mut late = self.left_by(run);
         late.retain(|pid| signal == Signal::SIGKILL || !run.has_seen(*pid));
         for pid in self.family.trees(late) {
-            let _ = descendants::send(pid, signal);
+            let _ = descendants::send_and_wake(pid, signal);
             if !run.has_seen(pid) {
                 run.trail.get_or_insert_default().seen.push(pid);
             }
         }
     }
 
-    /// For a run whose group is gone: `None` while it must be waited for, and otherwise what it leaves running.
-    pub fn verdict(&self, run: &Run, now: Instant) -> Option<Option<Leftover>> {
-        if !run.follows_orphans() {
-            return Some(None);
-        }
+    /// For a run whose group is gone, just after `refresh`: `None` while it must be waited for, and otherwise what
+    /// it leaves running.
+    pub fn verdict(&mut self, run: &mut Run) -> Option<Option<Leftover>> {
+        let now = Instant::now();
+        let judged_from = *run.trail.get_or_insert_default().judged_from.get_or_insert(now);
         match (&self.left_by(run)[..], run.report()) {
-            _ if self.is_reading(now) => None,
-            ([], _) => Some(None),
-            ([daemon, ..], Some(Report::Daemon)) => Some(Some(Leftover::Daemon(descendants::describe(*daemon)))),
-            (left, Some(Report::Survivors { after })) if after <= now => Some(Some(Leftover::Survivors(list(left)))),
-            (_, Some(Report::Survivors { .. }) | None) => None,
+            _ if self.is_reading(judged_from, now) => {}
+            ([], _) => return Some(None),
+            ([daemon, ..], Some(Report::Daemon)) => {
+                return Some(Some(Leftover::Daemon(descendants::describe(*daemon))));
+            }
+            (left, Some(Report::Survivors { after })) if after <= now => {
+                return Some(Some(Leftover::Survivors(list(left))));
+            }
+            (_, Some(Report::Survivors { .. })) => {}
+            // Their exits will be reported to us.
+            (_, None) => return None,
         }
+        self.due = Some(now + SHORT_POLL);
+        None
     }
 }
 

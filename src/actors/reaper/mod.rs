@@ -1,7 +1,7 @@
 //! The owner of all processes: the only one that starts them, signals them and calls `wait`.
 //!
-//! Others know a process by its run's number. Since no pid leaves here to be signalled, none is
-//! signalled after it has been reaped.
+//! Others know a process by its run's number. Since no pid leaves here to be signalled, no child is
+//! signalled after it has been reaped. A child's descendant is signalled only just after it has been found.
 
 mod leftovers;
 mod pool;
@@ -44,6 +44,7 @@ use sweep::Sweep;
 const TURN: Duration = Duration::from_millis(2);
 /// How often a run whose leader has ended is looked at. Its last process need not be our child.
 const GROUP_POLL: Duration = Duration::from_millis(100);
+/// How long a group may outlast its leader before it is looked through for a living member, and again after that.
 const ZOMBIE_POLL: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -220,14 +221,10 @@ impl Processes {
         }
         match run.owner.take() {
             Some(Owner::Job(job)) => {
-                let now = Instant::now();
-                run.plan_report(&exit, now);
+                run.plan_report(&exit, Instant::now());
                 run.is_group_gone = run.extent == Extent::Leader || !has_members(pid);
                 let group_remains = !run.is_group_gone
-                    || (run.follows_orphans() && {
-                        self.refresh_orphans(pid);
-                        self.orphans.may_remain_of(&run, now)
-                    });
+                    || (run.follows_orphans() && (!self.refresh_orphans(pid) || self.orphans.may_remain_of(&run)));
                 job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains }));
                 if group_remains {
                     self.leaderless.insert(id);
@@ -268,15 +265,19 @@ impl Processes {
         self.wake_suspended_members(self.polled_at);
         self.pass_over_zombies();
         let following = self.leaderless.iter().filter_map(|id| self.runs.get(id)).find(|run| run.follows_orphans());
-        if let Some(leader) = following.map(|run| run.pid) {
-            self.refresh_orphans(leader);
-        }
-        let Self { leaderless, runs, orphans, polled_at, .. } = self;
+        let is_refreshed = following.map(|run| run.pid).is_some_and(|leader| self.refresh_orphans(leader));
+        let Self { leaderless, runs, orphans, .. } = self;
         leaderless.retain(|id| {
             let Some(run) = runs.get_mut(id) else { return false };
+            if run.follows_orphans() && !is_refreshed {
+                return true;
+            }
             orphans.catch_up(run);
             run.is_group_gone = run.is_group_gone || !has_members(run.pid);
-            let Some(leftover) = run.is_group_gone.then(|| orphans.verdict(run, *polled_at)).flatten() else {
+            if !run.is_group_gone {
+                return true;
+            }
+            let Some(leftover) = (if run.follows_orphans() { orphans.verdict(run) } else { Some(None) }) else {
                 return true;
             };
             run.tell(*id, News::Cleared { leftover });
@@ -301,11 +302,12 @@ impl Processes {
         }
     }
 
-    fn refresh_orphans(&mut self, leader: Pid) {
+    /// Returns whether they are up to date now.
+    fn refresh_orphans(&mut self, leader: Pid) -> bool {
         let Self { orphans, leaders, starts, inherited, .. } = self;
         orphans.refresh(leader, |pid| {
             leaders.contains_key(&pid) || inherited.contains(&pid) || starts.run_of(pid).is_some()
-        });
+        })
     }
 
     /// A suspended process would not see its stop signal, and only a leader's suspension is reported to us.
@@ -377,7 +379,10 @@ impl Reaper {
         if state.until_starts_end.take_if(|_| !state.starts.are_under_way()).is_some() {
             return self.ring(ctx);
         }
-        let poll = (!state.leaderless.is_empty()).then(|| state.polled_at + GROUP_POLL);
+        let follows_orphans = |id: &RunId| state.runs.get(id).is_some_and(Run::follows_orphans);
+        let soon =
+            state.orphans.due().filter(|due| *due > state.polled_at && state.leaderless.iter().any(follows_orphans));
+        let poll = soon.or((!state.leaderless.is_empty()).then(|| state.polled_at + GROUP_POLL));
         let deadlines = [state.to_wake.front().map(|(at, _)| *at), poll, state.starts.deadline(now)];
         self.set_alarm(deadlines.into_iter().flatten().min(), ctx);
     }

@@ -52,7 +52,7 @@ pub(super) fn control_socket(config: &Config, embedded: bool) -> Result<Option<S
                     "running without a control socket, since neither its default path nor a temporary folder will do: {error}; set `control.socket`"
                 ),
                 Ok(Socket { is_second: true, path, .. }) => tracing::warn!(
-                    "another supervisor has the default control socket; reach this one by its file, or with `--socket {}`",
+                    "another supervisor has the usual control socket; to be sure of reaching this one, give commands `--socket {}`",
                     path.display()
                 ),
                 Ok(_) => {}

@@ -11,11 +11,12 @@ use std::os::unix::net::UnixStream;
 
 use super::client::{Ask, Client};
 use super::getopt::{Flag, ParsedFlags};
-use super::locate::Naming;
+use super::locate::{Addressee, Naming};
 use super::supervisord::{VERSION, default_file};
 use super::{CliResult, Failure, print};
-use crate::config::supervisord::Invocation;
+use crate::config::supervisord::{Contact, Invocation};
 use crate::config::{Loader, Origin, Plugins};
+use crate::process::Environment;
 
 const FLAGS: [Flag; 7] = [
     ('c', "configuration", true),
@@ -47,8 +48,6 @@ const DEAD: u8 = 7;
 /// Runs commands. All that they say goes to stdout, and the last failure gives the exit code.
 struct Console {
     client: Client,
-    /// The `http://` address that `-s` names. No command can go there.
-    address: Option<String>,
     code: u8,
 }
 
@@ -63,17 +62,7 @@ pub(super) fn main(words: &[OsString]) -> Result<u8, Failure> {
     }
     let mut loader = Loader::new(file.map_or(Origin::Nothing, Origin::File), Plugins::default());
     loader.invocation = Invocation { is_by_name: true, ..Invocation::default() };
-    let mut address = None;
-    match parsed.get("serverurl").map(|url| (url, url.split_once("://"))) {
-        Some((_, Some(("unix", path)))) => loader.socket = Some(path.into()),
-        Some((url, Some(("http" | "https", _)))) => address = Some(url.to_owned()),
-        Some((url, _)) => return Err(Failure::Usage(format!("-s: `{url}` is not a URL such as unix:///run/x.sock"))),
-        None => {}
-    }
-    if loader.socket.is_none() && parsed.get("configuration").is_some() {
-        loader.socket = loader.control_socket(&crate::process::Environment::inherited()).unwrap_or_default();
-    }
-    let mut console = Console { client: Client::new(&loader, Naming::Exact), address, code: 0 };
+    let mut console = Console { client: client_for(&parsed, &loader)?, code: 0 };
     if !parsed.operands.is_empty() {
         console.run(&parsed.operands.join(" "))?;
         if parsed.get("interactive").is_none() {
@@ -89,6 +78,19 @@ pub(super) fn main(words: &[OsString]) -> Result<u8, Failure> {
         console.run(&line).and_then(|()| prompt())?;
     }
     Ok(0)
+}
+
+fn client_for(flags: &ParsedFlags, loader: &Loader) -> Result<Client, Failure> {
+    let Contact { socket, url, .. } = loader.contact(&Environment::inherited()).unwrap_or_default();
+    let is_file_named = flags.get("configuration").is_some();
+    let url = flags.get("serverurl").or(url.as_deref().filter(|_| socket.is_none()));
+    Ok(match (url.map(|url| (url, url.split_once("://"))), socket) {
+        (Some((_, Some(("unix", path)))), _) => Client::of(Addressee::At(path.into())),
+        (Some((url, Some(("http" | "https", _)))), hint) => Client::of(Addressee::AtUrl { url: url.to_owned(), hint }),
+        (Some((url, _)), _) => return Err(Failure::Usage(format!("`{url}` is not a URL such as unix:///run/x.sock"))),
+        (None, Some(socket)) if is_file_named => Client::of(Addressee::At(socket)),
+        (None, _) => Client::new(loader, if is_file_named { Naming::Exact } else { Naming::Implied }),
+    })
 }
 
 impl Console {
@@ -148,13 +150,9 @@ impl Console {
 
     /// The exit code and the line for a supervisor that cannot be reached.
     fn obstacle(&self) -> Option<(u8, String)> {
-        if let Some(address) = &self.address {
-            let why = "only the supervisor's Unix socket is served; name that with -s unix://PATH, or its file with -c";
-            return Some((UNKNOWN, format!("{address} refused connection: {why}")));
-        }
         let socket = match self.client.socket() {
             Ok(socket) => socket,
-            Err(why) => return Some((DEAD, why.replace("--socket", "-s unix://PATH"))),
+            Err(why) => return Some((UNKNOWN, why.replace("--socket", "-s unix://PATH"))),
         };
         let error = UnixStream::connect(&socket).err()?;
         let (code, cause) = match error.kind() {

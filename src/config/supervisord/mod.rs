@@ -182,13 +182,26 @@ pub(super) fn lower(
     if has_errors { Err(ConfigError::new(errors)) } else { Ok(Lowered { values, setup, warnings }) }
 }
 
-/// The socket that the file serves, or else the one that its `[supervisorctl]` names. The rest may be invalid here.
-pub(super) fn socket_of(path: &Path, text: &Text, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
+/// What a file says of how to reach a supervisor.
+#[derive(Default)]
+pub(crate) struct Contact {
+    /// The one that it serves, or else the one that its `[supervisorctl]` names.
+    pub socket: Option<PathBuf>,
+    /// Its `serverurl`.
+    pub url: Option<String>,
+    /// That of its `[inet_http_server]`.
+    pub port: Option<u16>,
+}
+
+/// The rest of the file may be invalid here.
+pub(super) fn contact(path: &Path, text: &Text, environment: &Environment) -> Result<Contact, ConfigError> {
     let (ini, _) = read_all(path, text, &Authors::default(), environment, &Invocation::default())?;
     let findings = Findings::new(&ini, environment);
     let value = |section, key| findings.reader(ini.section(section)?).path(key);
-    let named = || Some(value("supervisorctl", "serverurl")?.strip_prefix("unix://")?.to_owned());
-    Ok(value("unix_http_server", "file").or_else(named).map(Into::into))
+    let url = value("supervisorctl", "serverurl");
+    let named = || Some(url.as_ref()?.strip_prefix("unix://")?.to_owned());
+    let port = value("inet_http_server", "port").and_then(|address| address.rsplit(':').next()?.trim().parse().ok());
+    Ok(Contact { socket: value("unix_http_server", "file").or_else(named).map(Into::into), url, port })
 }
 
 fn control(sections: &[SectionReader<'_>], invocation: &Invocation) -> Value {
