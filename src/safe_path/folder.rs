@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, TryLockError};
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat, renameat};
 use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat};
-use nix::unistd::{UnlinkatFlags, fchownat, getegid, geteuid, unlinkat};
+use nix::unistd::{UnlinkatFlags, chown, fchownat, getegid, geteuid, unlinkat};
 
 use super::link::Access;
 use super::walk::{Making, Walk};
@@ -89,7 +89,7 @@ impl Folder {
         let set_mode = |mode| fchmodat(&folder.0, ".", Mode::from_bits_truncate(mode), FchmodatFlags::FollowSymlink);
         new_mode.map_or(Ok(()), set_mode).map_err(|errno| explain("mode", "CAP_FOWNER", errno))?;
         if new_uid.or(new_gid).is_some() {
-            fchownat(&folder.0, "", new_uid.map(Into::into), new_gid.map(Into::into), AtFlags::AT_EMPTY_PATH)
+            change_owner(&folder.0, new_uid, new_gid)
                 // The mode was meant for the new owner, and might lock that user out.
                 .inspect_err(|_| _ = new_mode.map(|_| set_mode(stat.st_mode)))
                 .map_err(|errno| explain("owner", "CAP_CHOWN", errno))?;
@@ -152,7 +152,7 @@ impl Folder {
         if fstat(&socket)?.st_ino != inode {
             return Err(io::Error::other("another file has taken the socket's place"));
         }
-        Ok(fchownat(&socket, "", Some(uid.into()), gid.map(Into::into), AtFlags::AT_EMPTY_PATH)?)
+        Ok(change_owner(&socket, Some(uid), gid)?)
     }
 
     /// Sets the mode of a socket that we have just bound here, and gives its inode.
@@ -164,8 +164,8 @@ impl Folder {
         }
         let others_can_rename = is_foreign(folder.st_uid)
             || (geteuid().is_root() && folder.st_mode & 0o022 != 0 && folder.st_mode & libc::S_ISVTX == 0);
-        // A socket's file cannot be opened for fchmod, and only /proc names it by its descriptor.
-        let pinned = OsString::from(format!("/proc/self/fd/{}", socket.as_raw_fd()));
+        // A socket's file cannot be opened for fchmod.
+        let pinned = pinned_path(&socket);
         match fchmodat(
             &self.0,
             if others_can_rename { pinned.as_os_str() } else { name },
@@ -177,6 +177,20 @@ impl Folder {
             }
             result => Ok(result.map(|()| stat.st_ino)?),
         }
+    }
+}
+
+/// A path that leads to this very file, whatever becomes of its name.
+fn pinned_path(file: impl AsFd) -> OsString {
+    format!("/proc/self/fd/{}", file.as_fd().as_raw_fd()).into()
+}
+
+/// The file may have been opened with `O_PATH`, for which gVisor refuses the direct call.
+pub(super) fn change_owner(file: impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<(), Errno> {
+    let (uid, gid) = (uid.map(Into::into), gid.map(Into::into));
+    match fchownat(&file, "", uid, gid, AtFlags::AT_EMPTY_PATH) {
+        Err(Errno::EBADF) => chown(&*pinned_path(file), uid, gid),
+        result => result,
     }
 }
 

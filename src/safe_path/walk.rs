@@ -7,10 +7,10 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat, readlinkat};
+use nix::fcntl::{AT_FDCWD, OFlag, openat, readlinkat};
 use nix::sys::stat::{FileStat, Mode, fstat, mkdirat};
 use nix::sys::statfs::{PROC_SUPER_MAGIC, fstatfs};
-use nix::unistd::{fchownat, geteuid};
+use nix::unistd::geteuid;
 use rustix::fs::{StatxAttributes, StatxFlags};
 
 use super::link::{Access, ForeignLink, LinkKind};
@@ -164,7 +164,7 @@ impl<'a> Walk<'a> {
     /// it would be refused the next time.
     pub fn hand_over(&self, made: impl AsFd) {
         if let Some(uid) = self.position_of_steering().and_then(|position| self.links[position].user) {
-            let _ = fchownat(made, "", Some(uid.into()), None, AtFlags::AT_EMPTY_PATH);
+            let _ = super::folder::change_owner(made, Some(uid), None);
         }
     }
 
