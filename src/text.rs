@@ -103,7 +103,8 @@ impl From<String> for Text {
 
 /// With a decimal, unless the size is a round one.
 pub(crate) fn show_size(bytes: u64) -> String {
-    let (scale, unit) = if bytes < 1 << 30 { (1 << 20, "MiB") } else { (1 << 30, "GiB") };
+    let mut units = [(1 << 30, "GiB"), (1 << 20, "MiB")].into_iter();
+    let (scale, unit) = units.find(|(scale, _)| bytes >= *scale).unwrap_or((1 << 10, "KiB"));
     format!("{:.*} {unit}", usize::from(!bytes.is_multiple_of(scale)), bytes as f64 / scale as f64)
 }
 

@@ -22,7 +22,7 @@ pub(super) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
         Ok(Some(Memory::Between { most, .. })) if most > limit => unmeasured(
             job,
             &shown,
-            "this kernel does not show what its processes share, so the limit holds for each and not for their sum",
+            "this kernel does not show what its processes share, so the limit holds only for each one's private memory",
         ),
         // The size is left out, since each change of this text is a write to the catalog.
         Ok(Some(Memory::About(_) | Memory::Between { .. })) => {

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io::Read;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use nix::unistd::{Pid, SysconfVar, sysconf};
@@ -29,7 +29,7 @@ pub(crate) struct Usage {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Memory {
     About(u64),
-    /// The kernel does not show which pages its processes share: that of the largest, and the sum of all.
+    /// The kernel does not show which pages its processes share: that of one process, and the sum of all.
     Between {
         least: u64,
         most: u64,
@@ -67,6 +67,11 @@ type CpuSample = (Instant, HashMap<Pid, f64>);
 
 /// The last two that were far enough apart, the later last.
 static SAMPLES: Mutex<Vec<CpuSample>> = Mutex::new(Vec::new());
+
+/// Every program maps its own file, so a kernel that counts no such page of ours does not tell pages apart. Linux's
+/// counts can lag on a large machine, but it has `smaps_rollup`.
+static IS_SHARING_HIDDEN: LazyLock<bool> =
+    LazyLock::new(|| file_pages(Pid::this()) == Some(0) && std::fs::metadata("/proc/self/smaps_rollup").is_err());
 
 impl Census {
     fn take() -> Self {
@@ -114,32 +119,25 @@ impl Census {
 
     /// Each process's share of the pages that it has, so that a page counts once among all that have it.
     fn shares(pids: impl Iterator<Item = Pid>) -> HashMap<Pid, u64> {
-        let share = |(pid, rollup): (Pid, Vec<u8>)| {
-            let line = str::from_utf8(&rollup).ok()?.lines().find_map(|line| line.strip_prefix("Pss:"))?;
-            Some((pid, 1024 * line.trim().trim_end_matches(" kB").parse::<u64>().ok()?))
-        };
+        let share = |(pid, rollup): (Pid, Vec<u8>)| Some((pid, sum_of("Pss:", &rollup)?));
         of_others::read("smaps_rollup", pids).into_iter().filter_map(share).collect()
     }
 
     /// Where a share is not known, pages of files count once and all others for each process.
     fn memory(&self, pids: &[Pid], shares: &HashMap<Pid, u64>) -> Memory {
         let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as u64;
-        let (mut total, mut of_files, mut largest, mut is_sharing_hidden) = (0, 0, 0, false);
+        let (mut total, mut of_files, mut largest) = (0, 0, 0);
         for pid in pids {
             let resident = self.processes[pid].resident_pages;
             largest = largest.max(resident * page);
             total += shares.get(pid).copied().unwrap_or_else(|| {
-                let pages = (pids.len() > 1).then(|| resident_and_file_pages(*pid)).flatten();
-                let shared = pages.map_or(0, |(_, of_files)| of_files);
-                // Every program maps its own file, so a kernel that counts no such page does not count them at all.
-                is_sharing_hidden |=
-                    matches!(pages, Some((1.., 0))) && matches!(resident_and_file_pages(Pid::this()), Some((_, 0)));
+                let shared = (pids.len() > 1).then(|| file_pages(*pid)).flatten().unwrap_or(0);
                 of_files = of_files.max(shared);
                 resident.saturating_sub(shared) * page
             });
         }
         let total = total + of_files * page;
-        if is_sharing_hidden { Memory::Between { least: largest, most: total } } else { Memory::About(total) }
+        if *IS_SHARING_HIDDEN { Memory::Between { least: largest, most: total } } else { Memory::About(total) }
     }
 
     /// Whether one of these has a child that /proc does not show us, as under `hidepid`.
@@ -153,10 +151,14 @@ impl Census {
     }
 }
 
-fn resident_and_file_pages(pid: Pid) -> Option<(u64, u64)> {
-    let statm = std::fs::read_to_string(format!("/proc/{pid}/statm")).ok()?;
-    let mut fields = statm.split(' ').skip(1).map(|field| field.parse().ok());
-    fields.next()?.zip(fields.next()?)
+fn file_pages(pid: Pid) -> Option<u64> {
+    std::fs::read_to_string(format!("/proc/{pid}/statm")).ok()?.split(' ').nth(2)?.parse().ok()
+}
+
+/// The sum of the lines with this label in the text of `smaps` or `smaps_rollup`, in bytes.
+fn sum_of(label: &str, maps: &[u8]) -> Option<u64> {
+    let size = |line: &str| line.strip_prefix(label)?.trim().trim_end_matches(" kB").parse::<u64>().ok();
+    String::from_utf8_lossy(maps).lines().filter_map(size).reduce(|sum, size| sum + size).map(|sum| 1024 * sum)
 }
 
 /// Takes the main processes of each job's runs, with their ages. `settles` waits a moment where there is no recent
@@ -211,5 +213,14 @@ pub(crate) fn memory_of(leader: Pid) -> Option<Memory> {
         return descendants::is_child(leader).then_some(Memory::AtLeast(0));
     };
     let memory = census.memory(&pids, &Census::shares(pids.iter().copied().filter(|_| pids.len() > 1)));
-    Some(if census.has_hidden_child(&pids) { Memory::AtLeast(memory.least()) } else { memory })
+    Some(match memory {
+        // gVisor counts all of a shared mapping once one page of it is used, so only private pages are certain.
+        Memory::Between { most, .. } => {
+            let maps = of_others::read("smaps", pids.iter().copied());
+            let least = maps.values().filter_map(|maps| sum_of("Anonymous:", maps)).max().unwrap_or(0);
+            Memory::Between { least, most }
+        }
+        _ if census.has_hidden_child(&pids) => Memory::AtLeast(memory.least()),
+        _ => memory,
+    })
 }

@@ -1,5 +1,7 @@
 //! The supervisor as PID 1 under gVisor's `runsc`.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use crate::support::{Ran, Sandbox, under_test};
@@ -13,6 +15,7 @@ is() { pilotlight status --json | tr -d ' \n' | grep -q "\"name\":\"$1\"[^{]*\"$
 /// Runs the script beside a supervisor of `config.json5`, and then sends that SIGTERM. Gives the output of both.
 /// Writes in there are not seen outside.
 fn run(sandbox: &Sandbox, script: &str) -> String {
+    std::fs::set_permissions(sandbox.root(), Permissions::from_mode(0o755)).unwrap();
     sandbox.write("test.sh", format!("{PRELUDE}{script}\necho the script has passed"));
     sandbox.executable("pilotlight", std::fs::read(under_test()).unwrap());
     let init = format!(
@@ -76,6 +79,16 @@ fn where_no_job_has_a_user_any_client_of_root_may_steer_and_none_of_a_stranger()
 
 #[test]
 #[ignore = "needs root and runsc"]
+fn the_socket_is_given_to_its_owner() {
+    let config = "{control: {socket: '/run/c.sock', owner: '1234:1235'}, jobs: [{name: 'a', exec: 'sleep 600'}]}";
+    run(
+        &configured(config),
+        "till pilotlight -config config.json5 -ping; find /run/c.sock -uid 1234 -gid 1235 | grep .",
+    );
+}
+
+#[test]
+#[ignore = "needs root and runsc"]
 fn stops_reach_groups_and_descendants_and_kill_what_ignores_them() {
     let sandbox = configured(
         "{jobs: [
@@ -102,12 +115,16 @@ fn memory_that_workers_may_share_is_not_counted_for_each() {
             "{{name: '{name}', exec: '/usr/bin/python3 workers.py', checks: [{{memory: '{limit}', interval: '200ms'}}]}}"
         )
     };
-    let sandbox = configured(&format!("{{jobs: [{}, {}]}}", job("fits", "150MB"), job("large", "50MB")));
+    // gVisor counts all of a shared mapping once one page of it is used, as with PHP's opcache.
+    let sparse = "{name: 'sparse', exec: '/usr/bin/python3 sparse.py', checks: [{memory: '100MB', interval: '200ms'}]}";
+    let sandbox = configured(&format!("{{jobs: [{}, {}, {sparse}]}}", job("fits", "150MB"), job("large", "50MB")));
+    sandbox.write("sparse.py", "import mmap, time\nheld = mmap.mmap(-1, 200 << 20)\nheld[0] = 1\ntime.sleep(600)\n");
     sandbox.write("workers.py", crate::jobs::usage::WORKERS);
     let said = run(
         &sandbox,
         "says() { pilotlight status $1 --json | grep -q \"$2\"; }
-         till says fits 'cannot be measured'; till says large 'is above 50 MiB'; is fits healthy",
+         till says fits 'cannot be measured'; till says large 'is above 50 MiB'; is fits healthy
+         till says sparse 'cannot be measured'; is sparse healthy",
     );
     assert!(said.contains("does not show what its processes share"), "{said}");
 }
