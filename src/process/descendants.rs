@@ -37,7 +37,9 @@ pub(crate) fn parent_of(pid: Pid) -> Option<Pid> {
 
 /// Our children. Their pids stay ours until we reap them, so they are safe to signal.
 pub(crate) fn children() -> Vec<Pid> {
-    let candidates = has_children().then(processes).into_iter().flatten();
+    // `hidepid` leaves those of other users out of /proc, but not out of our own list.
+    let all = || processes().chain(super::family::listed_orphans().into_iter().flatten()).collect::<HashSet<_>>();
+    let candidates = has_children().then(all).into_iter().flatten();
     // The kernel is asked, since /proc may belong to another PID namespace, and `stat` waits for an exec.
     candidates.filter(|pid| is_child(*pid)).collect()
 }

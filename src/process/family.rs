@@ -37,9 +37,12 @@ pub(crate) fn orphans(leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
     if !proc_is_ours() {
         return (1..=NEARBY_PIDS).map(|step| Pid::from_raw(leader.as_raw() + step)).filter(is_orphan).collect();
     }
-    // The kernel gives orphans to our first thread, which starts no job itself, so its list is short.
-    let candidates = read_children(Pid::this(), Pid::this()).unwrap_or_else(|| processes().collect());
-    candidates.into_iter().filter(is_orphan).collect()
+    listed_orphans().unwrap_or_else(|| processes().collect()).into_iter().filter(is_orphan).collect()
+}
+
+/// The kernel gives orphans to our first thread, which starts no job itself, so its list is short.
+pub(super) fn listed_orphans() -> Option<Vec<Pid>> {
+    read_children(Pid::this(), Pid::this())
 }
 
 impl Family {

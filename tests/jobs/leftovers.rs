@@ -109,3 +109,26 @@ fn stop_descendants_contradicts_sparing_the_group() {
     let config = "{jobs: [{name: 'a', exec: 'true', stopDescendants: true, killGroup: false}]}";
     Sandbox::new().cli(&["validate", config]).fails(1, &["stopDescendants", "`killGroup: false`"]);
 }
+
+#[test]
+fn a_daemon_that_does_not_tell_its_job_is_named_and_spared() {
+    let line = "ulimit -m unlimited; (env -i TEST_RUN=$TEST_RUN setsid ./server &); exec sleep 600";
+    for (keys, command) in [("", "stop"), ("stopDescendants: true", "stop"), ("", "restart")] {
+        let (mut supervisor, server, other) = start(line, SERVER, keys);
+        let said = supervisor.cli(&[command, "mail"]).ok();
+        assert!(said.contains("may have left processes running") && said.contains(&format!("pid {server})")), "{said}");
+        assert!(is_alive(server) && !said.contains(&format!("pid {other}")));
+        supervisor.await_log("their job cannot be told");
+        assert_eq!(supervisor.stop(), 0);
+    }
+}
+
+#[test]
+#[ignore = "needs python3"]
+fn a_main_process_that_has_joined_another_group_is_stopped() {
+    let line = "exec python3 -c 'import os; os.setpgid(0, os.getpgid(os.getppid())); os.execl(\"server\", \"server\")'";
+    let (mut supervisor, server, _) = start(line, SERVER, "killTimeout: '10m'");
+    assert_eq!(supervisor.cli(&["stop", "mail"]).ok(), "mail: stopped\n");
+    assert!(!is_alive(server));
+    assert_eq!(supervisor.stop(), 0);
+}

@@ -35,6 +35,6 @@ fn gaps(sandbox: &Sandbox, name: &str, count: usize) -> Vec<Duration> {
 
 /// The number on the first line of a file, once it is there.
 #[track_caller]
-fn pid_in(sandbox: &Sandbox, name: &str) -> i32 {
+pub fn pid_in(sandbox: &Sandbox, name: &str) -> i32 {
     sandbox.await_lines(name, 1)[0].parse().unwrap()
 }

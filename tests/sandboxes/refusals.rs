@@ -112,3 +112,18 @@ fn a_memory_check_says_that_proc_hides_a_job_or_its_workers() {
         assert_eq!(job["restarts"], 0);
     }
 }
+
+#[test]
+#[ignore = "needs root, for a mount namespace"]
+fn a_daemon_that_proc_hides_is_named_at_a_stop_and_ended_at_the_shutdown() {
+    let sandbox = Sandbox::new();
+    sandbox.write("start", "setsid -f sh -c 'echo $$ > pid; exec sleep 600'; exec sleep 600");
+    sandbox.configure("{jobs: [{name: 'a', user: 1234, exec: 'sh start', stopDescendants: true}]}");
+    let line = "mount -t proc -o hidepid=2,gid=77 none /proc && \
+        exec setpriv --bounding-set -sys_ptrace,-sys_resource $PILOTLIGHT -config config.json5";
+    let mut supervisor = sandbox.launch(sandbox.command("unshare").args(["--mount", "sh", "-c", line]), |_| {});
+    let daemon = crate::jobs::pid_in(&supervisor, "pid");
+    assert!(supervisor.cli(&["stop", "a"]).ok().contains(&format!("may have left processes running (pid {daemon})")));
+    assert_eq!(supervisor.stop(), 0);
+    assert!(!crate::support::is_alive(daemon));
+}

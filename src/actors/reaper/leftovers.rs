@@ -11,7 +11,7 @@ use super::Run;
 use crate::process::family::{self, Family};
 use crate::process::mark::{self, Mark};
 use crate::process::{Exit, Extent, Refused, Signal, descendants};
-use crate::rules::job::{Leftover, QUICK_RUN};
+use crate::rules::job::{Leftover, QUICK_RUN, Survivors};
 
 /// The longest that a restart waits for an orphan's environment to be read.
 const READING: Duration = Duration::from_millis(200);
@@ -52,6 +52,8 @@ enum Report {
 /// An orphan with no mark of ours.
 struct Unmarked {
     first_seen: Instant,
+    /// A warning has named it as one that a run may have left.
+    was_suspected: bool,
     /// The leader that each orphan's environment names, once a thread has read those that were found together.
     leaders: Arc<OnceLock<HashMap<Pid, Pid>>>,
 }
@@ -143,7 +145,7 @@ impl Orphans {
                 self.marks.insert(pid, mark);
                 self.by_mark.entry(mark).or_default().push(pid);
             } else {
-                self.unmarked.insert(pid, Unmarked { first_seen: now, leaders: leaders.clone() });
+                self.unmarked.insert(pid, Unmarked { first_seen: now, was_suspected: false, leaders: leaders.clone() });
                 unread.push(pid);
             }
         }
@@ -176,6 +178,18 @@ impl Orphans {
         self.of(run).filter(|pid| run.is_outside(*pid)).collect()
     }
 
+    /// The orphans that began during the run and do not tell whose they are. Each is blamed on one run only, but
+    /// a job that asks to have its descendants stopped always hears of those that may have escaped.
+    fn suspects(&self, run: &Run) -> Vec<Pid> {
+        let is_suspect = |(pid, orphan): &(&Pid, &Unmarked)| {
+            (run.extent == Extent::Descendants || !orphan.was_suspected)
+                && (orphan.first_seen >= run.since && **pid > run.pid)
+                && orphan.leaders.get().is_none_or(|all| !all.contains_key(pid))
+                && run.is_outside(**pid)
+        };
+        self.unmarked.iter().filter(is_suspect).map(|(pid, _)| *pid).filter(|_| !run.is_in_shutdown).collect()
+    }
+
     /// Whether an orphan that was seen by that time is still being read.
     fn is_reading(&self, seen_by: Instant, now: Instant) -> bool {
         let is_unread = |orphan: &&Unmarked| orphan.leaders.get().is_none() && now < orphan.first_seen + READING;
@@ -185,7 +199,7 @@ impl Orphans {
     /// Whether the run, whose leader has ended, may have left anything.
     pub fn may_remain_of(&self, run: &Run) -> bool {
         let now = Instant::now();
-        self.is_reading(now, now) || !self.left_by(run).is_empty()
+        self.is_reading(now, now) || !self.left_by(run).is_empty() || !self.suspects(run).is_empty()
     }
 
     /// Finds the run's descendants outside its group, and notes them. Call it before a signal ends their parents.
@@ -227,12 +241,22 @@ impl Orphans {
         let judged_from = *run.trail.get_or_insert_default().judged_from.get_or_insert(now);
         match (&self.left_by(run)[..], run.report()) {
             _ if self.is_reading(judged_from, now) => {}
-            ([], _) => return Some(None),
+            ([], _) => {
+                let suspects = self.suspects(run);
+                if suspects.is_empty() {
+                    return Some(None);
+                } else if judged_from + GRACE <= now {
+                    for pid in &suspects {
+                        self.unmarked.entry(*pid).and_modify(|orphan| orphan.was_suspected = true);
+                    }
+                    return Some(Some(survivors(&suspects, false)));
+                }
+            }
             ([daemon, ..], Some(Report::Daemon)) => {
                 return Some(Some(Leftover::Daemon(descendants::describe(*daemon))));
             }
             (left, Some(Report::Survivors { after })) if after <= now => {
-                return Some(Some(Leftover::Survivors(list(left))));
+                return Some(Some(survivors(left, true)));
             }
             (_, Some(Report::Survivors { .. })) => {}
             // Their exits will be reported to us.
@@ -243,8 +267,8 @@ impl Orphans {
     }
 }
 
-fn list(pids: &[Pid]) -> String {
+fn survivors(pids: &[Pid], are_certain: bool) -> Leftover {
     let named = pids.iter().take(NAMED).map(|pid| descendants::describe(*pid));
     let rest = (pids.len() > NAMED).then(|| format!("{} more", pids.len() - NAMED));
-    named.chain(rest).collect::<Vec<_>>().join("; ")
+    Leftover::Survivors(Survivors { names: named.chain(rest).collect::<Vec<_>>().join("; "), are_certain })
 }

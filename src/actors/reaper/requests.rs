@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use actix::{Context, Handler, Message, Recipient};
 use nix::sys::signal::{SIGCONT, killpg};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgid};
 use tokio::sync::oneshot;
 
 use super::leftovers::Orphans;
@@ -111,6 +111,10 @@ impl Processes {
             Reach::Leader if run.exit.is_none() => descendants::send(run.pid, signal),
             Reach::Group | Reach::Leader => Ok(()),
         };
+        // A leader can move itself to another group of our session.
+        if reach == Reach::Group && run.exit.is_none() && getpgid(Some(run.pid)).is_ok_and(|group| group != run.pid) {
+            sent = sent.and(descendants::send_and_wake(run.pid, signal));
+        }
         if (run.extent, reach) == (Extent::Descendants, Reach::Group) {
             sent = sent.and(Orphans::signal(run, &outside, signal));
         }

@@ -38,6 +38,11 @@ impl Lifecycle {
         };
         let is_overruled = self.is_closing() || self.is_held;
         let done = |message: String| Some(Progress::result(Conclusion::Ok, message));
+        let survivors = |subject: &str| -> String {
+            let all = instances().filter_map(|instance| instance.last_exit.as_ref()?.survivors.as_ref());
+            let joints = std::iter::once("but").chain(std::iter::repeat("and"));
+            all.zip(joints).map(|(left, joint)| format!(", {joint} {subject} {left}")).collect()
+        };
         if let Some(refused) = instances().find_map(|instance| instance.refused) {
             return Some(Progress::result(Conclusion::Error, refused.to_string()));
         }
@@ -45,14 +50,7 @@ impl Lifecycle {
             Goal::Cancelled if self.is_rolling() => None,
             Goal::Cancelled => done("the rollout is given up".to_owned()),
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
-            Goal::Stopped => {
-                let left: Vec<&str> =
-                    instances().filter_map(|instance| instance.last_exit.as_ref()?.survivors.as_deref()).collect();
-                done(match &left[..] {
-                    [] => "stopped".to_owned(),
-                    _ => format!("stopped, but it has left processes running ({})", left.join("; ")),
-                })
-            }
+            Goal::Stopped => done(format!("stopped{}", survivors("it"))),
             Goal::Started | Goal::Replaced
                 if matches!(phase, Phase::Stopping(_, Reason::Restart)) || instances().any(booting) =>
             {
@@ -70,7 +68,8 @@ impl Lifecycle {
             Goal::Started | Goal::Replaced => {
                 match (instances().find(|instance| instance.is_running()), self.last_exit()) {
                     (Some(running), _) => {
-                        done(running.pid.map_or_else(|| "running".to_owned(), |pid| format!("running as pid {pid}")))
+                        let pid = running.pid.map(|pid| format!(" as pid {pid}")).unwrap_or_default();
+                        done(format!("running{pid}{}", survivors("its last run")))
                     }
                     (None, Some(last)) if !is_overruled => {
                         Some(Progress::result(Conclusion::Error, last.exit.to_string()))

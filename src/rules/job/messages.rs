@@ -94,7 +94,20 @@ pub(crate) enum Leftover {
     /// The run ended at once and by itself, so its program has detached.
     Daemon(String),
     /// The run was stopped, or has failed.
-    Survivors(String),
+    Survivors(Survivors),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Survivors {
+    pub names: String,
+    /// Otherwise they began during the run, and nothing tells whose they are.
+    pub are_certain: bool,
+}
+
+impl std::fmt::Display for Survivors {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{} left processes running ({})", if self.are_certain { "has" } else { "may have" }, self.names)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

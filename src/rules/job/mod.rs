@@ -102,7 +102,7 @@ pub(crate) struct LastExit {
     pub description: String,
     pub at: Instant,
     /// The processes that it has left running, in words.
-    pub survivors: Option<String>,
+    pub survivors: Option<Box<Survivors>>,
 }
 
 pub(crate) struct Lifecycle {

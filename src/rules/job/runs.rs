@@ -7,7 +7,7 @@ use super::budget::{Decision, QUICK_RUN};
 use super::instance::Stop;
 use super::{
     Cause, Effect, InstanceId, InstanceState, JobInstance, LastExit, Leftover, Lifecycle, LogLevel, News, Phase, Role,
-    Urgency, show_wait,
+    Survivors, Urgency, show_wait,
 };
 use crate::api::Conclusion;
 use crate::config::deploy::Traffic;
@@ -191,15 +191,16 @@ impl Lifecycle {
         }
     }
 
-    fn left_survivors(&mut self, position: usize, survivors: String) {
+    fn left_survivors(&mut self, position: usize, survivors: Survivors) {
         let instance = &mut self.instances[position];
         let advice = match instance.spec.stop.extent {
+            _ if !survivors.are_certain => "they get no signal, since their job cannot be told, as after `su`",
             Extent::Leader => "its SIGKILL is for the main process alone, by `killGroup` or `killasgroup`",
             Extent::Group | Extent::Descendants => "`stopDescendants: true` would stop those outside its group too",
         };
-        let text = format!("it has ended, but has left processes running ({survivors}); {advice}");
+        let text = format!("it has ended, but {survivors}; {advice}");
         if let Some(last) = &mut instance.last_exit {
-            last.survivors = Some(survivors);
+            last.survivors = Some(Box::new(survivors));
         }
         self.note(LogLevel::Warning, self.about(position, text));
     }
