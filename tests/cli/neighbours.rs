@@ -77,6 +77,23 @@ fn supervisors_that_start_together_are_each_reached_by_their_file_and_say_where_
 
 #[test]
 #[ignore = "needs root, for a mount namespace"]
+fn the_sockets_of_killed_supervisors_do_not_pile_up() {
+    let machine = Machine::new("rw");
+    machine.0.write("shop.json5", WEB);
+    machine.0.write("blog.json5", WEB);
+    machine.0.write("wiki.json5", "{jobs: [{name: 'a', when: {interval: '1h'}, exec: 'true'}]}");
+    let mut others = ["shop", "blog"].map(|name| machine.start(&format!("-config {name}.json5")));
+    for _ in 0..3 {
+        let mut wiki = machine.start("-config wiki.json5");
+        send(wiki.pid(), Signal::SIGKILL);
+        wiki.wait();
+    }
+    assert_eq!(machine.run("ls /dev/shm").ok().lines().count(), 2);
+    others.iter_mut().for_each(|supervisor| assert_eq!(supervisor.stop(), 0));
+}
+
+#[test]
+#[ignore = "needs root, for a mount namespace"]
 fn a_file_that_nobody_runs_reaches_nobody_and_the_error_says_who_runs() {
     let machine = Machine::new("rw");
     machine.0.write("shop.json5", WEB);
