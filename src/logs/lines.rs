@@ -26,8 +26,8 @@ pub(super) fn cut(bytes: &[u8], is_at_limit: bool) -> (&[u8], &[u8]) {
 /// of a line that a program's buffer has cut. `burst` is how many bytes came at once, with `partial` at their end.
 pub(super) fn showable_length(partial: &[u8], burst: usize) -> usize {
     let text = partial.trim_ascii();
-    let is_open_object =
-        text.starts_with(b"{") && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
+    let is_open_object = matches!(text, [b'{', ..] | [b'[', b'{', ..])
+        && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
     let ends_as_prompt = text.ends_with(b"...") || text.last().is_some_and(|last| b":?>]$#%".contains(last));
     // C, Go and Perl write whole blocks. Python and others write what they have when the next piece does not fit,
     // and that piece may well follow a colon.
@@ -130,6 +130,7 @@ mod tests {
             (b"caf\xc3", 4, 3),
             (b"caf\xe9 \xff", 6, 6),
             (br#"{"msg": "hal"#, 12, 0),
+            (br#"[{"a": 1,"#, 9, 0),
             (b"Password:", 1500, 9),
             (b"half a li", 1500, 0),
             (b"status: ", 8170, 0),

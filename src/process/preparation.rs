@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use nix::fcntl::OFlag;
@@ -72,8 +73,11 @@ pub(super) fn add_variables(
 /// The bytes as they are, since a secret need not be text, less the last line end.
 fn read_value(path: &Path, user: Option<&Identity>) -> io::Result<OsString> {
     let (file, mut value) = (safe_path::read(path, OFlag::O_NONBLOCK, user)?, Vec::new());
+    let is_fifo = file.metadata()?.file_type().is_fifo();
     file.take(VARIABLE_BYTES as u64 + 1).read_to_end(&mut value)?;
-    if value.len() > VARIABLE_BYTES {
+    if is_fifo && value.is_empty() {
+        return Err(io::Error::other("it is a FIFO that nothing has been written to"));
+    } else if value.len() > VARIABLE_BYTES {
         return Err(io::Error::other("it is larger than a variable can be"));
     } else if value.contains(&0) {
         return Err(io::Error::other(

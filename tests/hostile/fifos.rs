@@ -14,6 +14,7 @@ fn none_holds_up_supervision() {
         ("mkdir -p state/checks; ln fifo state/checks/a.json", "", "", "not a regular file"),
         ("export SSL_CERT_FILE=fifo", &check, "", "check c is critical"),
         ("", "", "{name: 'a', exec: 'true', envFile: 'fifo'}", "not a regular file"),
+        ("", "", "{name: 'a', exec: 'true', envFromFile: {A: 'fifo'}}", "a FIFO that nothing has been written to"),
         ("", "", "{name: 'a', exec: 'echo', logging: {output: 'fifo', maxSize: 9}}", "cannot rotate fifo"),
     ] {
         let config = format!("{{{keys} jobs: [{CANARY}, {job}]}}");

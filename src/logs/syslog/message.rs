@@ -10,7 +10,10 @@ pub(super) fn parse(mut message: &[u8], host: &str) -> (Level, Vec<u8>) {
     while let [rest @ .., b'\0' | b'\n'] = message {
         message = rest;
     }
-    let Some((priority, rest)) = split_priority(message) else { return (Level::Info, message.to_vec()) };
+    // `logger --octet-count` puts the length first.
+    let (first, counted) = split_word(message);
+    let framed = split_priority(counted).filter(|_| first == counted.len().to_string().as_bytes());
+    let Some((priority, rest)) = split_priority(message).or(framed) else { return (Level::Info, message.to_vec()) };
     let level = match priority % 8 {
         0..=3 => Level::Error,
         4 => Level::Warn,
@@ -66,6 +69,8 @@ fn by_rfc_3164<'a>(message: &'a [u8], host: &str) -> Option<&'a [u8]> {
         [_, _, _, b' ', _, _, b' ', _, _, b':', _, _, b':', _, _, b' ', rest @ ..]
             if MONTHS.contains(&&message[..3]) =>
         {
+            // musl's tag is empty unless the program has set one.
+            let rest = rest.strip_prefix(b": ").unwrap_or(rest);
             Some(after_host(rest).filter(|rest| split_word(rest).0.ends_with(b":")).unwrap_or(rest))
         }
         _ => Some(split_word(message)).filter(|(time, _)| is_rfc_3339(time)).and_then(|(_, rest)| after_host(rest)),
@@ -82,6 +87,9 @@ mod tests {
             // glibc, musl, BusyBox and Go.
             ("<19>Jan  2 03:04:05 smtp[7]: lost\n", Level::Error, "smtp[7]: lost"),
             ("<14>Jan  2 03:04:05 my app: up", Level::Info, "my app: up"),
+            ("<14>Jan  2 03:04:05 : no tag", Level::Info, "no tag"),
+            ("28 <13>Jan  2 03:04:05 T: count", Level::Info, "T: count"),
+            ("2 <13> is no count", Level::Info, "2 <13> is no count"),
             // `logger --rfc3164`, and Go for a network.
             ("<13>Jan 12 03:04:05 box cron: ran", Level::Info, "cron: ran"),
             ("<13>Jan 12 03:04:05 other cron: ran", Level::Info, "other cron: ran"),
