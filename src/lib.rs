@@ -30,6 +30,7 @@ mod proxy;
 mod rules;
 mod run;
 mod safe_path;
+mod sort;
 mod state;
 mod status;
 mod task;

@@ -180,7 +180,7 @@ fn last_lines(services: &Services, job: &str) -> Vec<LogLine> {
     let mut lines = tail(&format!("check.{job}"), LAST_CHECK_LINES);
     lines.dedup_by(|later, earlier| later.text == earlier.text);
     lines.extend(tail(job, LAST_LINES));
-    lines.sort_by_key(|line| line.time);
+    crate::sort::by_key(&mut lines, |line| line.time);
     lines.into_iter().map(Into::into).collect()
 }
 

@@ -47,7 +47,7 @@ pub(crate) fn private_sockets() -> [Vec<PathBuf>; 2] {
         }
     }
     [usual, further].map(|mut list| {
-        list.sort_by_key(|(rank, _)| *rank);
+        crate::sort::by_key(&mut list, |(rank, _)| *rank);
         list.into_iter().map(|(_, socket)| socket).collect()
     })
 }

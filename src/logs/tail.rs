@@ -105,7 +105,7 @@ impl Tails {
             let wanted = |block: &&Block| block.position > after && selection.pid.is_none_or(|pid| pid == block.pid);
             blocks.extend(ring.blocks.iter().filter(wanted).map(|block| (name, block.clone())));
         }
-        blocks.sort_by_key(|(_, block)| block.position);
+        crate::sort::by_key(&mut blocks, |(_, block)| block.position);
         let newest_first = blocks.iter().rev().flat_map(|(name, block)| {
             block.lines.rsplit(|byte| *byte == b'\n').map(|line| TailLine {
                 time: block.time,

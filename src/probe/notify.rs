@@ -131,7 +131,7 @@ fn parse(datagram: &str) -> Vec<Notification> {
     };
     let mut notifications: Vec<Notification> = datagram.lines().filter_map(understand).collect();
     // The text and the period belong to the state that comes with them, and an extension counts from that.
-    notifications.sort_by_key(|notification| match notification {
+    crate::sort::by_key(&mut notifications, |notification| match notification {
         Notification::Status(_) | Notification::WatchdogPeriod(_) => 0,
         Notification::Ready | Notification::Watchdog | Notification::Unfit(_) => 1,
         Notification::Extend(_) => 2,

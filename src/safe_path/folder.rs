@@ -107,7 +107,7 @@ impl Folder {
         let names = entries.map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()));
         let mut names = names.collect::<io::Result<Vec<_>>>()?;
         names.retain(|name| name != "." && name != "..");
-        names.sort();
+        crate::sort::by(&mut names, Ord::cmp);
         Ok(names)
     }
 

@@ -170,7 +170,7 @@ fn follow(
 pub(super) async fn logs(call: Call) -> Answer {
     call.allow_only(&["job", "lines", "follow"])?;
     let mut names: Vec<Name> = call.request.parameters("job").map(Into::into).collect();
-    names.sort();
+    crate::sort::by(&mut names, Ord::cmp);
     names.dedup();
     for name in &names {
         if call.require_job(name.strip_prefix("check.").unwrap_or(name)).await.is_err() {

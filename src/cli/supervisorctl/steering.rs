@@ -47,7 +47,7 @@ impl Console {
         for argument in if arguments.contains(&"all") { &["all"] } else { arguments } {
             let mut jobs = self.processes()?;
             jobs.retain(|job| covers(argument, &job.name));
-            jobs.sort_by_key(|job| priorities.get(&job.name));
+            crate::sort::by_key(&mut jobs, |job| priorities.get(&job.name));
             match whole_group(argument) {
                 group if !jobs.is_empty() || *argument == "all" => {
                     act(self, jobs, group.is_none() && *argument != "all")?

@@ -161,7 +161,9 @@ fn opened(job: &JobView, detail: Option<&JobView>, rows: usize, look: Look) -> V
     let (fresh, share) = (detail.unwrap_or(job), (rows / 3).max(1));
     // What is not well comes first, in case not all fit.
     let mut instances = Vec::from_iter(&fresh.instances);
-    instances.sort_by_key(|instance| instance.state == JobState::Running && instance.release == Release::Current);
+    crate::sort::by_key(&mut instances, |instance| {
+        instance.state == JobState::Running && instance.release == Release::Current
+    });
     let instances = instances.into_iter().map(|instance| {
         let (state, health) = (status::state(instance.state), status::health(instance.health));
         let usage = job.instances.iter().find(|measured| measured.pid == instance.pid);
@@ -180,7 +182,7 @@ fn opened(job: &JobView, detail: Option<&JobView>, rows: usize, look: Look) -> V
         ])
     });
     let mut checks = Vec::from_iter(&fresh.checks);
-    checks.sort_by_key(|check| check.status == Status::Passing);
+    crate::sort::by_key(&mut checks, |check| check.status == Status::Passing);
     let checks = checks.into_iter().map(|check| {
         let tone = if check.status == Status::Passing { Tone::Good } else { Tone::Bad };
         let verdict =

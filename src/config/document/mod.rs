@@ -139,7 +139,7 @@ impl Document {
     pub fn finish<T>(&self, value: Option<T>) -> Result<(T, Vec<Diagnostic>), ConfigError> {
         let [errors, warnings] = [&self.errors, &self.warnings].map(|findings| {
             let mut findings = findings.take();
-            findings.sort_by_key(Diagnostic::position);
+            crate::sort::by_key(&mut findings, Diagnostic::position);
             findings
         });
         match value {

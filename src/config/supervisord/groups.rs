@@ -91,7 +91,7 @@ pub(super) fn lower(sections: &[SectionReader<'_>], common: &Common<'_>) -> (Vec
     }
 
     // Of two groups with one name the first counts, and of two processes the last.
-    groups.sort_by(|a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
+    crate::sort::by(&mut groups, |a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
     let mut seen = HashSet::new();
     groups.retain(|(_, name, _)| seen.insert(name.clone()));
     let mut seen = HashSet::new();

@@ -91,7 +91,7 @@ pub(super) fn lower(
             lower_process(reader, &pattern, group, &shared, common)
         };
         let mut jobs: Vec<Value> = (first..first.saturating_add(count)).map_while(process).collect();
-        jobs.sort_by(|a, b| a["name"].as_str().cmp(&b["name"].as_str()));
+        crate::sort::by(&mut jobs, |a, b| a["name"].as_str().cmp(&b["name"].as_str()));
         return jobs;
     }
     Vec::new()

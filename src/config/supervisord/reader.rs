@@ -85,7 +85,7 @@ impl SectionReader<'_> {
     pub fn warn_of_unknown_keys(&self, known: &[&str]) {
         let mut keys: Vec<&String> =
             self.section.settings.keys().filter(|key| !known.contains(&key.as_str())).collect();
-        keys.sort();
+        crate::sort::by(&mut keys, Ord::cmp);
         for key in keys.into_iter().take(limits::DIAGNOSTICS) {
             self.warn(
                 key,

@@ -156,7 +156,7 @@ impl Supervision {
         if config.jobs.iter().any(|job| !job.priority.is_empty()) {
             let priorities: std::collections::HashMap<_, _> =
                 new_jobs.iter().map(|job| (job.key, job.spec.clone())).collect();
-            waiting.sort_by_key(|(key, _)| &priorities[key].priority);
+            crate::sort::by_key(&mut waiting, |(key, _)| &priorities[key].priority);
         }
 
         let gone = before.iter().filter(|job| plan.stop.contains(&job.key)).map(|job| job.spec().name.clone());
