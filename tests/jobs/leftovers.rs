@@ -33,6 +33,7 @@ fn a_stop_names_what_the_job_has_left_running_and_nothing_of_another_job() {
         assert!(said.contains("left processes running") && said.contains(&format!("pid {server})")), "{line}: {said}");
         assert!(is_alive(server) && !said.contains(&format!("pid {other}")));
         supervisor.await_log("`stopDescendants: true` would stop");
+        assert!(!supervisor.cli(&["start", "mail"]).ok().contains("left"));
         assert_eq!(supervisor.stop(), 0);
     }
 }

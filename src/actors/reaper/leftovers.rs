@@ -16,8 +16,10 @@ use crate::rules::job::{Leftover, QUICK_RUN, Survivors};
 /// The longest that a restart waits for an orphan's environment to be read.
 const READING: Duration = Duration::from_millis(200);
 /// How long leftovers get to end by themselves before they are reported, since their parent may have told them to.
-const GRACE: Duration = Duration::from_millis(50);
-/// How often those two waits are looked at.
+const STOP_GRACE: Duration = Duration::from_millis(300);
+/// The same after a crash, where a restart waits for it.
+const CRASH_GRACE: Duration = Duration::from_millis(50);
+/// How often those waits are looked at.
 const SHORT_POLL: Duration = Duration::from_millis(10);
 /// After a look at the orphans, the next waits this many times as long as that took. With thousands of them, one look
 /// for each job that stops would make a shutdown quadratic.
@@ -45,15 +47,13 @@ enum Report {
     /// The run ended as the parent of a daemon does: at once, and by itself.
     Daemon,
     Survivors {
-        after: Instant,
+        may_be_ending: bool,
     },
 }
 
 /// An orphan with no mark of ours.
 struct Unmarked {
     first_seen: Instant,
-    /// A warning has named it as one that a run may have left.
-    was_suspected: bool,
     /// The leader that each orphan's environment names, once a thread has read those that were found together.
     leaders: Arc<OnceLock<HashMap<Pid, Pid>>>,
 }
@@ -75,14 +75,14 @@ impl Run {
     /// Decides, at the leader's exit, whether it is to be said what the run has left.
     pub(super) fn plan_report(&mut self, exit: &Exit, now: Instant) {
         let is_quick = matches!(exit, Exit::Code(_)) && now < self.since + QUICK_RUN;
-        let survivors = Some(Report::Survivors { after: now + GRACE });
+        let survivors = Some(Report::Survivors { may_be_ending: true });
         let report = match self.extent {
             Extent::Descendants => None,
             // The sweep will end them.
             _ if self.is_in_shutdown => None,
             // It has not handled its signal, and had no child outside its group that could notice its end.
             _ if self.was_signalled && !matches!(exit, Exit::Code(_)) && self.trail.is_none() => {
-                Some(Report::Survivors { after: now })
+                Some(Report::Survivors { may_be_ending: false })
             }
             _ if self.was_signalled => survivors,
             // Its file has asked that they run on.
@@ -145,7 +145,7 @@ impl Orphans {
                 self.marks.insert(pid, mark);
                 self.by_mark.entry(mark).or_default().push(pid);
             } else {
-                self.unmarked.insert(pid, Unmarked { first_seen: now, was_suspected: false, leaders: leaders.clone() });
+                self.unmarked.insert(pid, Unmarked { first_seen: now, leaders: leaders.clone() });
                 unread.push(pid);
             }
         }
@@ -164,7 +164,7 @@ impl Orphans {
             _ if orphan.first_seen < run.since => false,
             _ if run.has_seen(pid) => true,
             Some(leader) => *leader == run.pid,
-            None if run.extent == Extent::Descendants => getpgid(Some(pid)) == Ok(run.pid),
+            None if run.extent == Extent::Descendants => !run.is_group_gone && getpgid(Some(pid)) == Ok(run.pid),
             None => {
                 run.report() == Some(Report::Daemon) && (1..NEARBY_PIDS).contains(&(pid.as_raw() - run.pid.as_raw()))
             }
@@ -178,16 +178,17 @@ impl Orphans {
         self.of(run).filter(|pid| run.is_outside(*pid)).collect()
     }
 
-    /// The orphans that began during the run and do not tell whose they are. Each is blamed on one run only, but
-    /// a job that asks to have its descendants stopped always hears of those that may have escaped.
+    /// The orphans that began during the run and do not tell whose they are. In a shutdown the sweep will end them.
     fn suspects(&self, run: &Run) -> Vec<Pid> {
+        if run.is_in_shutdown {
+            return Vec::new();
+        }
         let is_suspect = |(pid, orphan): &(&Pid, &Unmarked)| {
-            (run.extent == Extent::Descendants || !orphan.was_suspected)
-                && (orphan.first_seen >= run.since && **pid > run.pid)
+            (orphan.first_seen >= run.since && **pid > run.pid)
                 && orphan.leaders.get().is_none_or(|all| !all.contains_key(pid))
                 && run.is_outside(**pid)
         };
-        self.unmarked.iter().filter(is_suspect).map(|(pid, _)| *pid).filter(|_| !run.is_in_shutdown).collect()
+        self.unmarked.iter().filter(is_suspect).map(|(pid, _)| *pid).collect()
     }
 
     /// Whether an orphan that was seen by that time is still being read.
@@ -239,23 +240,21 @@ impl Orphans {
     pub fn verdict(&mut self, run: &mut Run) -> Option<Option<Leftover>> {
         let now = Instant::now();
         let judged_from = *run.trail.get_or_insert_default().judged_from.get_or_insert(now);
+        let is_grace_over = judged_from + if run.was_signalled { STOP_GRACE } else { CRASH_GRACE } <= now;
         match (&self.left_by(run)[..], run.report()) {
             _ if self.is_reading(judged_from, now) => {}
             ([], _) => {
                 let suspects = self.suspects(run);
                 if suspects.is_empty() {
                     return Some(None);
-                } else if judged_from + GRACE <= now {
-                    for pid in &suspects {
-                        self.unmarked.entry(*pid).and_modify(|orphan| orphan.was_suspected = true);
-                    }
+                } else if is_grace_over {
                     return Some(Some(survivors(&suspects, false)));
                 }
             }
             ([daemon, ..], Some(Report::Daemon)) => {
                 return Some(Some(Leftover::Daemon(descendants::describe(*daemon))));
             }
-            (left, Some(Report::Survivors { after })) if after <= now => {
+            (left, Some(Report::Survivors { may_be_ending })) if is_grace_over || !may_be_ending => {
                 return Some(Some(survivors(left, true)));
             }
             (_, Some(Report::Survivors { .. })) => {}

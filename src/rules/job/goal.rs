@@ -7,6 +7,8 @@ use crate::api::{Conclusion, Progress, Stage};
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Goal {
     Started,
+    /// As `Started`, after the stop of what runs now.
+    Restarted,
     Stopped,
     /// The end of the rollout if there is one, and otherwise of all starting and retiring.
     Replaced,
@@ -21,7 +23,8 @@ impl Lifecycle {
             Instruction::Stop => Goal::Stopped,
             Instruction::Start | Instruction::RunFor(_) => Goal::Started,
             Instruction::Cancel => Goal::Cancelled,
-            Instruction::Restart if self.spec.deploy.is_none() || self.phase != Phase::Active => Goal::Started,
+            Instruction::Restart if self.phase != Phase::Active => Goal::Started,
+            Instruction::Restart if self.spec.deploy.is_none() => Goal::Restarted,
             Instruction::Restart | Instruction::Scale(_) | Instruction::Deploy(..) | Instruction::Rollback => {
                 Goal::Replaced
             }
@@ -51,7 +54,7 @@ impl Lifecycle {
             Goal::Cancelled => done("the rollout is given up".to_owned()),
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
             Goal::Stopped => done(format!("stopped{}", survivors("it"))),
-            Goal::Started | Goal::Replaced
+            Goal::Started | Goal::Restarted | Goal::Replaced
                 if matches!(phase, Phase::Stopping(_, Reason::Restart)) || instances().any(booting) =>
             {
                 None
@@ -65,11 +68,12 @@ impl Lifecycle {
                 instances().filter(|instance| instance.is_running()).count(),
                 self.spec().replicas
             )),
-            Goal::Started | Goal::Replaced => {
+            Goal::Started | Goal::Restarted | Goal::Replaced => {
                 match (instances().find(|instance| instance.is_running()), self.last_exit()) {
                     (Some(running), _) => {
                         let pid = running.pid.map(|pid| format!(" as pid {pid}")).unwrap_or_default();
-                        done(format!("running{pid}{}", survivors("its last run")))
+                        let left = if goal == Goal::Restarted { survivors("its last run") } else { String::new() };
+                        done(format!("running{pid}{left}"))
                     }
                     (None, Some(last)) if !is_overruled => {
                         Some(Progress::result(Conclusion::Error, last.exit.to_string()))
