@@ -25,6 +25,12 @@ pub(crate) fn unique_private_socket(folder: &Path) -> PathBuf {
     folder.join(format!("{FOLDER_PREFIX}{:016x}", fastrand::u64(..))).join(SOCKET_NAME)
 }
 
+/// Whether it has a name that `unique_private_socket` gives, and so none that a user has chosen.
+pub(crate) fn is_unique_private_socket(socket: &Path) -> bool {
+    let number = || socket.parent()?.file_name()?.to_str()?.strip_prefix(FOLDER_PREFIX);
+    number().is_some_and(|number| number.len() == 16 && u64::from_str_radix(number, 16).is_ok())
+}
+
 /// The sockets in private folders: first those at the usual place, and then those of further supervisors.
 ///
 /// Anyone can make a folder of such a name, so only those of the caller, of root and of PID 1's user count.

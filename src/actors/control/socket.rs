@@ -13,7 +13,10 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, soc
 use nix::unistd::geteuid;
 
 use crate::accounts::Identity;
-use crate::api::{DEFAULT_SOCKET, private_sockets, temporary_folders, unique_private_socket, usual_private_socket};
+use crate::api::{
+    DEFAULT_SOCKET, is_unique_private_socket, private_sockets, temporary_folders, unique_private_socket,
+    usual_private_socket,
+};
 use crate::config::SocketAccess;
 use crate::safe_path::Folder;
 
@@ -59,7 +62,9 @@ impl Socket {
             // The place of a further one that was killed is taken over, so that they do not pile up.
             let further = std::iter::once_with(|| {
                 let [_, taken] = private_sockets();
-                let here = taken.into_iter().filter(|path| path.starts_with(&folder) && path.exists());
+                let here = taken
+                    .into_iter()
+                    .filter(|path| path.starts_with(&folder) && is_unique_private_socket(path) && path.exists());
                 here.chain([unique_private_socket(&folder)]).map(|path| (path, true))
             });
             for (path, is_second) in std::iter::once((usual, is_default_taken)).chain(further.flatten()) {
@@ -93,8 +98,10 @@ impl Socket {
             bound => bound?,
         };
         listener.set_nonblocking(true)?;
-        // Without `access` anyone may connect, and what they may then do goes by their credentials.
-        let inode = match (folder.set_socket_mode(name, access.map_or(0o666, |access| access.mode)), access) {
+        // Without `access` anyone may connect, and what they may then do goes by their credentials. Where the kernel
+        // does not tell those, the socket is opened to others only once the jobs' users are known.
+        let usual_mode = if super::peer::is_never_told() { 0o600 } else { 0o666 };
+        let inode = match (folder.set_socket_mode(name, access.map_or(usual_mode, |access| access.mode)), access) {
             (Err(error), None) => {
                 tracing::debug!("other users may not be able to use the socket {}: {error}", path.display());
                 folder.stat(name)?.st_ino
@@ -115,7 +122,7 @@ impl Socket {
             socket.folder.give_socket(name, inode, owner.uid, owner.names_group.then_some(owner.gid))?;
         }
         // These came before the mode was in force.
-        while socket.is_guarded && socket.listener.accept().is_ok() {}
+        while (socket.is_guarded || usual_mode != 0o666) && socket.listener.accept().is_ok() {}
         Ok(socket)
     }
 }
