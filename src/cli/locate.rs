@@ -44,10 +44,11 @@ pub(super) enum Addressee {
         accepts_init: bool,
     },
     /// The one whose `[inet_http_server]` has this address. That port is not served, so it is reached by its socket,
-    /// which may be at `hint`.
+    /// which may be at `hint`. Several can have one port, so the one that runs `config` comes first.
     AtUrl {
         url: String,
         hint: Option<PathBuf>,
+        config: Option<String>,
     },
     /// Nothing names one.
     Nearest,
@@ -93,20 +94,35 @@ impl Addressee {
             Self::At(socket) => Ok(socket.clone()),
             Self::Running { config, accepts_init } => {
                 let search = Search { is_meant: &|found| found.runs(config), accepts_init: *accepts_init, hint: None };
-                search.run(patience).map_err(|others| {
-                    let config = printable(config);
+                search.run(patience).map_err(|(others, silent)| {
+                    let (config, others) = (printable(config), list(&others, &silent));
                     format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
                 })
             }
-            Self::AtUrl { url, hint } => {
+            Self::AtUrl { url, hint, config } => {
                 let port = unserved_local_port(url);
                 let port_of = |found: &Found| contact_in(found.identity.as_ref()?.config.as_ref()?.into()).port;
-                let is_meant = |found: &Found| port.is_some() && found.is_in_our_container && port_of(found) == port;
-                Search { is_meant: &is_meant, accepts_init: false, hint: hint.clone() }.run(patience).map_err(
-                    |others| {
-                        format!("{} refused connection: no supervisor here has that address{others}", printable(url))
-                    },
-                )
+                let is_local = |found: &Found| port.is_some() && found.is_in_our_container;
+                // The port may come from a variable that only the supervisor has.
+                let is_meant = |found: &Found| {
+                    is_local(found)
+                        && config.as_ref().is_some_and(|config| found.runs(config))
+                        && port_of(found).is_none_or(|own| Some(own) == port)
+                };
+                let search = Search { is_meant: &is_meant, accepts_init: false, hint: hint.clone() };
+                search.run(patience).or_else(|(others, silent)| {
+                    let mut owners = others.iter().filter(|found| is_local(found) && port_of(found) == port);
+                    let (url, others) = (printable(url), list(&others, &silent));
+                    match (owners.next(), owners.next()) {
+                        (Some(only), None) => Ok(only.socket.clone()),
+                        (Some(_), Some(_)) => {
+                            Err(format!("several supervisors have {url}; name one with -c alone{others}"))
+                        }
+                        (None, _) => {
+                            Err(format!("{url} refused connection: no supervisor here has that address{others}"))
+                        }
+                    }
+                })
             }
             Self::Nearest => nearest(patience),
         }
@@ -163,8 +179,8 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    /// The error lists the others, each on a line of its own.
-    fn run(self, patience: Duration) -> Result<PathBuf, String> {
+    /// The error has the others that have answered, and the sockets of those that have not.
+    fn run(self, patience: Duration) -> Result<PathBuf, (Vec<Found>, Vec<PathBuf>)> {
         let Self { is_meant, accepts_init, hint } = self;
         // Containers may share these two on purpose.
         let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
@@ -186,9 +202,7 @@ impl Search<'_> {
         let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
         let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, patience, &mut silent)));
         let will_do = |found: &&Found| is_meant(found) || (accepts_init && found.is_init());
-        chosen
-            .or_else(|| others.iter().find(will_do).map(|found| found.socket.clone()))
-            .ok_or_else(|| list(&others, &silent))
+        chosen.or_else(|| others.iter().find(will_do).map(|found| found.socket.clone())).ok_or((others, silent))
     }
 }
 

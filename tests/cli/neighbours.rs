@@ -209,3 +209,23 @@ fn supervisorctl_acts_only_on_the_supervisor_that_its_file_or_its_address_names(
     }
     assert_eq!(local.stop(), 0);
 }
+
+#[test]
+#[ignore = "needs root, for a mount namespace"]
+fn supervisors_with_one_http_port_are_told_apart_by_their_files() {
+    let (machine, port) = (Machine::new("rw"), free_port());
+    let names = [("shop", port.to_string()), ("blog", port.to_string()), ("wiki", "%(ENV_P)s".to_owned())];
+    let mut all = names.map(|(name, own)| {
+        let text = format!(
+            "[supervisord]\nnodaemon=true\nchildlogdir=%(here)s\npidfile={name}.pid\n[inet_http_server]\nport=127.0.0.1:{own}\n\
+             [supervisorctl]\nserverurl=http://127.0.0.1:{port}\n[program:{name}]\ncommand=sleep 600\n"
+        );
+        machine.0.write(&format!("{name}.conf"), text);
+        let supervisor = machine.launch(&format!("P={port} supervisord -c {name}.conf"));
+        eventually("it is reached", || machine.run(&format!("supervisorctl -c {name}.conf status")).stdout.starts_with(name));
+        supervisor
+    });
+    let ran = machine.run(&format!("supervisorctl -c shop.conf -s http://127.0.0.1:{port} shutdown"));
+    assert!(ran.code == 1 && format!("{}{}", ran.stdout, ran.stderr).contains("several supervisors have"), "{ran:?}");
+    all.iter_mut().for_each(|supervisor| assert_eq!(supervisor.stop(), 0));
+}

@@ -86,7 +86,11 @@ fn client_for(flags: &ParsedFlags, loader: &Loader) -> Result<Client, Failure> {
     let url = flags.get("serverurl").or(url.as_deref().filter(|_| socket.is_none()));
     Ok(match (url.map(|url| (url, url.split_once("://"))), socket) {
         (Some((_, Some(("unix", path)))), _) => Client::of(Addressee::At(path.into())),
-        (Some((url, Some(("http" | "https", _)))), hint) => Client::of(Addressee::AtUrl { url: url.to_owned(), hint }),
+        (Some((url, Some(("http" | "https", _)))), hint) => Client::of(Addressee::AtUrl {
+            url: url.to_owned(),
+            hint,
+            config: loader.origin.name().filter(|_| flags.get("serverurl").is_none()),
+        }),
         (Some((url, _)), _) => return Err(Failure::Usage(format!("`{url}` is not a URL such as unix:///run/x.sock"))),
         (None, Some(socket)) if is_file_named => Client::of(Addressee::At(socket)),
         (None, _) => Client::new(loader, if is_file_named { Naming::Exact } else { Naming::Implied }),
