@@ -53,7 +53,7 @@ fn a_prefix_credentials_and_a_namespace_go_with_each_request() {
     let _supervisor = Sandbox::new().start_with(&config, |command| _ = command.envs(variables));
     let request = server.await_requests(2).remove(1);
     assert_eq!(path_of(&request), "/mesh/v1/kv/a?&index=7&wait=23s&ns=n&partition=p");
-    assert!(request.contains("authorization: Basic dTp3\r\n"), "{request}");
+    assert!(request.contains("Authorization: Basic dTp3\r\n"), "{request}");
 }
 
 #[test]
