@@ -75,7 +75,7 @@ impl Image {
         let (source, context) = (Self::of_project(&static_binary()).unwrap(), Sandbox::new());
         std::fs::create_dir_all(context.path("bin")).unwrap();
         std::fs::copy(installed("busybox"), context.path("bin/busybox")).unwrap();
-        for applet in ["sh", "sleep", "id", "stty", "httpd", "wget", "ps", "echo"] {
+        for applet in ["sh", "sleep", "id", "stty", "httpd", "wget", "ps", "echo", "true", "false"] {
             std::os::unix::fs::symlink("busybox", context.path("bin").join(applet)).unwrap();
         }
         let copy = format!("COPY --from={} /pilotlight /bin/pilotlight", source.name);
