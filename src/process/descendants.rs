@@ -44,7 +44,7 @@ pub(crate) fn children() -> Vec<Pid> {
     candidates.filter(|pid| is_child(*pid)).collect()
 }
 
-pub(super) fn is_child(pid: Pid) -> bool {
+pub(crate) fn is_child(pid: Pid) -> bool {
     peek(libc::P_PID, pid.as_raw().unsigned_abs()).is_ok()
 }
 

@@ -133,3 +133,15 @@ fn a_main_process_that_has_joined_another_group_is_stopped() {
     assert!(!is_alive(server));
     assert_eq!(supervisor.stop(), 0);
 }
+
+#[test]
+fn an_orphan_in_the_group_of_another_job_is_not_named() {
+    let sandbox = Sandbox::new();
+    let orphan = "(env -i TEST_RUN=$TEST_RUN sh -c 'echo $$ > pid; exec sleep 600' &)";
+    sandbox.write("other", format!("ulimit -m unlimited; {orphan}; exec sleep 600"));
+    let mut supervisor = sandbox
+        .start("{jobs: [{name: 'quiet', exec: 'sleep 600'}, {name: 'other', exec: 'sh other', dependsOn: {quiet: 'started'}}]}");
+    pid_in(&supervisor, "pid");
+    assert_eq!(supervisor.cli(&["stop", "quiet"]).ok(), "quiet: stopped\n");
+    assert_eq!(supervisor.stop(), 0);
+}

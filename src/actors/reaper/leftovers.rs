@@ -124,6 +124,10 @@ impl Orphans {
         }
     }
 
+    fn contains(&self, pid: Pid) -> bool {
+        self.marks.contains_key(&pid) || self.unmarked.contains_key(&pid)
+    }
+
     /// When they must be looked at again, if that is soon.
     pub fn due(&self) -> Option<Instant> {
         self.due
@@ -138,7 +142,7 @@ impl Orphans {
             return false;
         }
         let (mut unread, leaders) = (Vec::new(), Arc::new(OnceLock::new()));
-        let is_known = |pid| self.marks.contains_key(&pid) || self.unmarked.contains_key(&pid) || is_ours(pid);
+        let is_known = |pid| self.contains(pid) || is_ours(pid);
         // What is in our own group we have forked, or a program that embeds us has.
         for pid in family::orphans(leader, is_known).into_iter().filter(|pid| getpgid(Some(*pid)) != Ok(getpgrp())) {
             if let Some(mark) = Mark::of_process(pid) {
@@ -178,15 +182,20 @@ impl Orphans {
         self.of(run).filter(|pid| run.is_outside(*pid)).collect()
     }
 
-    /// The orphans that began during the run and do not tell whose they are. In a shutdown the sweep will end them.
-    fn suspects(&self, run: &Run) -> Vec<Pid> {
+    /// The orphans that began during the run, were seen by that time and do not tell whose they are. In a shutdown
+    /// the sweep will end them.
+    fn suspects(&self, run: &Run, seen_by: Instant) -> Vec<Pid> {
         if run.is_in_shutdown {
             return Vec::new();
         }
+        // One that was in the middle of an exec has shown no environment, but its group may tell.
+        let is_in_group_of_run =
+            |pid| getpgid(Some(pid)).is_ok_and(|group| descendants::is_child(group) && !self.contains(group));
         let is_suspect = |(pid, orphan): &(&Pid, &Unmarked)| {
-            (orphan.first_seen >= run.since && **pid > run.pid)
+            ((run.since..=seen_by).contains(&orphan.first_seen) && **pid > run.pid)
                 && orphan.leaders.get().is_none_or(|all| !all.contains_key(pid))
                 && run.is_outside(**pid)
+                && !is_in_group_of_run(**pid)
         };
         self.unmarked.iter().filter(is_suspect).map(|(pid, _)| *pid).collect()
     }
@@ -200,7 +209,7 @@ impl Orphans {
     /// Whether the run, whose leader has ended, may have left anything.
     pub fn may_remain_of(&self, run: &Run) -> bool {
         let now = Instant::now();
-        self.is_reading(now, now) || !self.left_by(run).is_empty() || !self.suspects(run).is_empty()
+        self.is_reading(now, now) || !self.left_by(run).is_empty() || !self.suspects(run, now).is_empty()
     }
 
     /// Finds the run's descendants outside its group, and notes them. Call it before a signal ends their parents.
@@ -244,7 +253,7 @@ impl Orphans {
         match (&self.left_by(run)[..], run.report()) {
             _ if self.is_reading(judged_from, now) => {}
             ([], _) => {
-                let suspects = self.suspects(run);
+                let suspects = self.suspects(run, judged_from);
                 if suspects.is_empty() {
                     return Some(None);
                 } else if is_grace_over {
