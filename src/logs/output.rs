@@ -104,7 +104,8 @@ impl Output {
             return;
         }
         let needs_line_end = self.ending == Ending::Cut && !lines.starts_with(b"\n");
-        let result = self.write_bytes(if needs_line_end { b"\n" } else { b"" }).and_then(|()| self.write_bytes(lines));
+        let ended = if needs_line_end { self.write_bytes(b"\n") } else { Ok(()) };
+        let result = ended.and_then(|()| self.write_bytes(lines));
         if result.is_err() && self.ending == Ending::Unfinished {
             self.ending = Ending::Cut;
         }

@@ -13,7 +13,9 @@ use crate::text::show_size;
 pub(super) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
     let Some(pid) = context.pid else { return Outcome::passing("there is no process to measure") };
     let (shown, job) = (show_size(limit), context.job.as_deref().unwrap_or_default());
-    match crate::thread::share(format!("memory of {pid}"), move || memory_of(Pid::from_raw(pid))).await {
+    match crate::thread::share(format!("memory of {pid} against {limit}"), move || memory_of(Pid::from_raw(pid), limit))
+        .await
+    {
         Ok(None) => Outcome::passing("there is no process to measure"),
         Ok(Some(memory)) if memory.least() > limit => {
             Outcome::critical(format!("its memory of {} is above {shown}", show_size(memory.least())))

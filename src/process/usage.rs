@@ -201,8 +201,8 @@ pub(crate) fn measure(jobs: &[Vec<(Pid, Duration)>], settles: bool) -> HashMap<P
     usage
 }
 
-/// The memory of one run, or `None` if that has ended.
-pub(crate) fn memory_of(leader: Pid) -> Option<Memory> {
+/// The memory of one run, or `None` if that has ended. It is looked into more closely only if it may be above `limit`.
+pub(crate) fn memory_of(leader: Pid, limit: u64) -> Option<Memory> {
     static LATEST: Mutex<Option<Arc<Census>>> = Mutex::new(None);
     let latest = || LATEST.lock().unwrap_or_else(PoisonError::into_inner);
     let recent =
@@ -214,6 +214,7 @@ pub(crate) fn memory_of(leader: Pid) -> Option<Memory> {
     };
     let memory = census.memory(&pids, &Census::shares(pids.iter().copied().filter(|_| pids.len() > 1)));
     Some(match memory {
+        Memory::Between { most, .. } if most <= limit => memory,
         // gVisor counts all of a shared mapping once one page of it is used, so only private pages are certain.
         Memory::Between { most, .. } => {
             let maps = of_others::read("smaps", pids.iter().copied());
