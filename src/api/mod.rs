@@ -10,8 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use paths::{
-    DEFAULT_SOCKET, is_unique_private_socket, private_sockets, temporary_folders, unique_private_socket,
-    usual_private_socket,
+    DEFAULT_SOCKET, further_private_sockets, private_sockets, temporary_folders, usual_private_socket,
 };
 pub(crate) use words::{Conclusion, Health, JobState, Release, Stage};
 

@@ -20,15 +20,18 @@ pub(crate) fn usual_private_socket(folder: &Path, uid: u32) -> PathBuf {
     folder.join(format!("{FOLDER_PREFIX}{uid}")).join(SOCKET_NAME)
 }
 
-/// A socket in `folder` that no other supervisor has.
-pub(crate) fn unique_private_socket(folder: &Path) -> PathBuf {
-    folder.join(format!("{FOLDER_PREFIX}{:016x}", fastrand::u64(..))).join(SOCKET_NAME)
-}
-
-/// Whether it has a name that `unique_private_socket` gives, and so none that a user has chosen.
-pub(crate) fn is_unique_private_socket(socket: &Path) -> bool {
-    let number = || socket.parent()?.file_name()?.to_str()?.strip_prefix(FOLDER_PREFIX);
-    number().is_some_and(|number| number.len() == 16 && u64::from_str_radix(number, 16).is_ok())
+/// The places in `folder` for a further supervisor's socket. Those that others have made come first, so that the
+/// sockets of killed ones are taken over and do not pile up. The last is new.
+pub(crate) fn further_private_sockets(folder: &Path) -> Vec<PathBuf> {
+    // Any other name is one that a user has chosen.
+    let is_generated = |socket: &Path| {
+        let number = || socket.parent()?.file_name()?.to_str()?.strip_prefix(FOLDER_PREFIX);
+        number().is_some_and(|number| number.len() == 16 && u64::from_str_radix(number, 16).is_ok())
+    };
+    let [_, mut places] = private_sockets();
+    places.retain(|socket| socket.starts_with(folder) && is_generated(socket) && socket.exists());
+    places.push(folder.join(format!("{FOLDER_PREFIX}{:016x}", fastrand::u64(..))).join(SOCKET_NAME));
+    places
 }
 
 /// The sockets in private folders: first those at the usual place, and then those of further supervisors.

@@ -92,38 +92,8 @@ impl Addressee {
     pub fn locate(&self, patience: Duration) -> Result<PathBuf, String> {
         match self {
             Self::At(socket) => Ok(socket.clone()),
-            Self::Running { config, accepts_init } => {
-                let search = Search { is_meant: &|found| found.runs(config), accepts_init: *accepts_init, hint: None };
-                search.run(patience).map_err(|(others, silent)| {
-                    let (config, others) = (printable(config), list(&others, &silent));
-                    format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
-                })
-            }
-            Self::AtUrl { url, hint, config } => {
-                let port = unserved_local_port(url);
-                let port_of = |found: &Found| contact_in(found.identity.as_ref()?.config.as_ref()?.into()).port;
-                let is_local = |found: &Found| port.is_some() && found.is_in_our_container;
-                // The port may come from a variable that only the supervisor has.
-                let is_meant = |found: &Found| {
-                    is_local(found)
-                        && config.as_ref().is_some_and(|config| found.runs(config))
-                        && port_of(found).is_none_or(|own| Some(own) == port)
-                };
-                let search = Search { is_meant: &is_meant, accepts_init: false, hint: hint.clone() };
-                search.run(patience).or_else(|(others, silent)| {
-                    let mut owners = others.iter().filter(|found| is_local(found) && port_of(found) == port);
-                    let (url, others) = (printable(url), list(&others, &silent));
-                    match (owners.next(), owners.next()) {
-                        (Some(only), None) => Ok(only.socket.clone()),
-                        (Some(_), Some(_)) => {
-                            Err(format!("several supervisors have {url}; name one with -c alone{others}"))
-                        }
-                        (None, _) => {
-                            Err(format!("{url} refused connection: no supervisor here has that address{others}"))
-                        }
-                    }
-                })
-            }
+            Self::Running { config, accepts_init } => running(config, *accepts_init, patience),
+            Self::AtUrl { url, hint, config } => at_url(url, hint.as_deref(), config.as_deref(), patience),
             Self::Nearest => nearest(patience),
         }
     }
@@ -131,6 +101,37 @@ impl Addressee {
 
 fn socket_in_environment() -> Option<PathBuf> {
     std::env::var_os("PILOTLIGHT_SOCKET").filter(|path| !path.is_empty()).map(Into::into)
+}
+
+fn running(config: &str, accepts_init: bool, patience: Duration) -> Result<PathBuf, String> {
+    search(&|found| found.runs(config), None, patience).or_else(|(others, silent)| {
+        let init = others.iter().find(|found| accepts_init && found.is_init());
+        init.map(|init| init.socket.clone()).ok_or_else(|| {
+            let (config, others) = (printable(config), list(&others, &silent));
+            format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
+        })
+    })
+}
+
+fn at_url(url: &str, hint: Option<&Path>, config: Option<&str>, patience: Duration) -> Result<PathBuf, String> {
+    let port = unserved_local_port(url);
+    let port_of = |found: &Found| contact_in(found.identity.as_ref()?.config.as_ref()?.into()).port;
+    let is_local = |found: &Found| port.is_some() && found.is_in_our_container;
+    // The port may come from a variable that only the supervisor has.
+    let is_meant = |found: &Found| {
+        is_local(found)
+            && config.is_some_and(|config| found.runs(config))
+            && port_of(found).is_none_or(|own| Some(own) == port)
+    };
+    search(&is_meant, hint, patience).or_else(|(others, silent)| {
+        let mut owners = others.iter().filter(|found| is_local(found) && port_of(found) == port);
+        let (url, others) = (printable(url), list(&others, &silent));
+        match (owners.next(), owners.next()) {
+            (Some(only), None) => Ok(only.socket.clone()),
+            (Some(_), Some(_)) => Err(format!("several supervisors have {url}; name one with -c alone{others}")),
+            (None, _) => Err(format!("{url} refused connection: no supervisor here has that address{others}")),
+        }
+    })
 }
 
 /// The first of this container at one of the usual places, or else its only one. Failing that it is the default
@@ -170,40 +171,34 @@ fn unserved_local_port(url: &str) -> Option<u16> {
         .then_some(port)
 }
 
-/// A look through every place for one supervisor.
-struct Search<'a> {
-    is_meant: &'a dyn Fn(&Found) -> bool,
-    accepts_init: bool,
-    /// One more place.
-    hint: Option<PathBuf>,
-}
-
-impl Search<'_> {
-    /// The error has the others that have answered, and the sockets of those that have not.
-    fn run(self, patience: Duration) -> Result<PathBuf, (Vec<Found>, Vec<PathBuf>)> {
-        let Self { is_meant, accepts_init, hint } = self;
-        // Containers may share these two on purpose.
-        let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
-        let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
-        let mut candidates = (shared.iter().cloned().chain(hint))
-            .chain(std::iter::once_with(private_sockets).flatten().flatten())
-            .chain(sockets_elsewhere())
-            .filter(|socket| seen.insert(socket.canonicalize().ok()));
-        let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
-            match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer })
-            {
-                Ok(Some(found)) if found.is_in_our_container && is_meant(&found) => return true,
-                Ok(found) => others.extend(found),
-                Err(Silent) => silent.push(socket.clone()),
-            }
-            false
-        };
-        let mut slow = Vec::new();
-        let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
-        let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, patience, &mut silent)));
-        let will_do = |found: &&Found| is_meant(found) || (accepts_init && found.is_init());
-        chosen.or_else(|| others.iter().find(will_do).map(|found| found.socket.clone())).ok_or((others, silent))
-    }
+/// Looks through every place, and at `hint`, for one supervisor. The error has the others that have answered, and the
+/// sockets of those that have not.
+fn search(
+    is_meant: &dyn Fn(&Found) -> bool,
+    hint: Option<&Path>,
+    patience: Duration,
+) -> Result<PathBuf, (Vec<Found>, Vec<PathBuf>)> {
+    // Containers may share these two on purpose.
+    let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
+    let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
+    let mut candidates = (shared.iter().cloned().chain(hint.map(Path::to_owned)))
+        .chain(std::iter::once_with(private_sockets).flatten().flatten())
+        .chain(sockets_elsewhere())
+        .filter(|socket| seen.insert(socket.canonicalize().ok()));
+    let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
+        match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer }) {
+            Ok(Some(found)) if found.is_in_our_container && is_meant(&found) => return true,
+            Ok(found) => others.extend(found),
+            Err(Silent) => silent.push(socket.clone()),
+        }
+        false
+    };
+    let mut slow = Vec::new();
+    let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
+    let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, patience, &mut silent)));
+    chosen
+        .or_else(|| others.iter().find(|found| is_meant(found)).map(|found| found.socket.clone()))
+        .ok_or((others, silent))
 }
 
 fn list(found: &[Found], silent: &[PathBuf]) -> String {

@@ -13,10 +13,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, soc
 use nix::unistd::geteuid;
 
 use crate::accounts::Identity;
-use crate::api::{
-    DEFAULT_SOCKET, is_unique_private_socket, private_sockets, temporary_folders, unique_private_socket,
-    usual_private_socket,
-};
+use crate::api::{DEFAULT_SOCKET, further_private_sockets, temporary_folders, usual_private_socket};
 use crate::config::SocketAccess;
 use crate::safe_path::Folder;
 
@@ -59,15 +56,8 @@ impl Socket {
         let is_default_taken = failure.kind() == io::ErrorKind::AddrInUse;
         for folder in temporary_folders() {
             let usual = usual_private_socket(&folder, geteuid().as_raw());
-            // The place of a further one that was killed is taken over, so that they do not pile up.
-            let further = std::iter::once_with(|| {
-                let [_, taken] = private_sockets();
-                let here = taken
-                    .into_iter()
-                    .filter(|path| path.starts_with(&folder) && is_unique_private_socket(path) && path.exists());
-                here.chain([unique_private_socket(&folder)]).map(|path| (path, true))
-            });
-            for (path, is_second) in std::iter::once((usual, is_default_taken)).chain(further.flatten()) {
+            let further = std::iter::once_with(|| further_private_sockets(&folder)).flatten().map(|path| (path, true));
+            for (path, is_second) in std::iter::once((usual, is_default_taken)).chain(further) {
                 match in_own_folder(path) {
                     Ok(mut socket) => {
                         socket.is_second = is_second;
