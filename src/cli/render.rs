@@ -12,16 +12,14 @@ use crate::config::{ConfigError, Lookups, render_with, stray_bytes};
 use crate::net::escape;
 use crate::process::Environment;
 use crate::safe_path;
-use crate::text::read_within_limit;
 
 pub(super) fn run(source: &Path, destination: Option<&Path>, client: &Client) -> CliResult {
     let label = source.display().to_string();
-    let bytes = if label == "-" {
-        read_within_limit(std::io::stdin())
+    let text = if label == "-" {
+        stray_bytes::protect_file(std::io::stdin())
     } else {
-        safe_path::read(source, nix::fcntl::OFlag::empty(), None).and_then(read_within_limit)
+        safe_path::read(source, nix::fcntl::OFlag::empty(), None).and_then(stray_bytes::protect_file)
     };
-    let text = bytes.and_then(|bytes| stray_bytes::protect_file(&bytes));
     let text = text.map_err(|error| Failure::Error(format!("cannot read {label}: {error}")))?;
     let environment = stray_bytes::protect_variables(&Environment::inherited());
     let rendering =

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::job::JobSpec;
 use crate::accounts::{Identity, JobUser};
 use crate::limits;
-use crate::safe_path::{Writers, writers_along};
+use crate::safe_path::{Writers, or_current, writers_along};
 use crate::text::Text;
 
 /// A `runParts` folder may be on a mount that hangs, which must hold up only its own job.
@@ -61,7 +61,7 @@ impl Authors {
 
     /// Takes note of a file or a folder whose content decides what root runs.
     pub(super) fn expose(&self, path: &Path) {
-        let path = if path.as_os_str().is_empty() { ".".into() } else { path.components().collect() };
+        let path = or_current(path).components().collect();
         let unsurveyed = &mut self.record().unsurveyed;
         // Check files are read again at each SIGHUP, and no survey follows that.
         if unsurveyed.len() < 2 * limits::INCLUDES {

@@ -20,7 +20,7 @@ use crate::event::{EventKind, Name};
 use crate::logs::Destination;
 use crate::process::{Environment, job_variable};
 use crate::safe_path;
-use crate::text::{Text, read_within_limit};
+use crate::text::Text;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Origin {
@@ -140,7 +140,7 @@ impl Loader {
         let label = self.origin.label();
         let text = match &self.origin {
             Origin::File(path) => safe_path::read(path, nix::fcntl::OFlag::empty(), None)
-                .and_then(|file| stray_bytes::protect_file(&read_within_limit(file)?))
+                .and_then(stray_bytes::protect_file)
                 .map_err(|error| self.unreadable(&error))?,
             _ => stray_bytes::protect(self.source()?.content.as_bytes()).into(),
         };

@@ -15,6 +15,7 @@ use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat};
 use nix::unistd::{UnlinkatFlags, chown, fchownat, getegid, geteuid, unlinkat};
 
 use super::link::Access;
+use super::or_current;
 use super::walk::{Making, Walk};
 use super::writers::is_foreign;
 use crate::accounts::Identity;
@@ -31,8 +32,7 @@ impl From<OwnedFd> for Folder {
 
 impl Folder {
     pub fn open(path: &Path, access: Access) -> io::Result<Self> {
-        let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
-        Walk::along(path, access, None)?.into_folder().map(Self)
+        Walk::along(or_current(path), access, None)?.into_folder().map(Self)
     }
 
     /// The folder that holds `path`, to be written to, and the name in it.
@@ -47,8 +47,7 @@ impl Folder {
     }
 
     fn walk_into(path: &Path, mode: u32) -> io::Result<Walk<'static>> {
-        let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
-        Walk::making_folders(path, Making { mode, includes_last: true })
+        Walk::making_folders(or_current(path), Making { mode, includes_last: true })
     }
 
     /// Makes the folder if it is missing, and gives it this owner and mode. The mode is set first, since that

@@ -25,6 +25,11 @@ pub(crate) use writers::{Writers, distrust, distrust_everyone};
 use crate::accounts::Identity;
 use walk::{Making, Walk};
 
+/// The parent of a bare name is empty, and means the working folder.
+pub(crate) fn or_current(path: &Path) -> &Path {
+    if path.as_os_str().is_empty() { Path::new(".") } else { path }
+}
+
 /// Opens a file of any kind for reading. `user` is the job's that it is read for, whose groups may be
 /// more than /etc/group tells.
 pub(crate) fn read(path: &Path, flags: OFlag, user: Option<&Identity>) -> io::Result<File> {

@@ -117,9 +117,8 @@ pub(super) fn is_read_only(file: impl AsFd) -> bool {
 
 /// Each entry's tag, whether it may write, and its id. `None` for a file that has only a mode.
 pub(super) fn access_list(path: &Path) -> Option<Vec<(u16, bool, u32)>> {
-    let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
     let mut bytes = [0; 4096];
-    let length = rustix::fs::getxattr(path, "system.posix_acl_access", &mut bytes[..]).ok()?;
+    let length = rustix::fs::getxattr(super::or_current(path), "system.posix_acl_access", &mut bytes[..]).ok()?;
     // A version of four bytes comes first.
     let entries = bytes.get(4..length)?.as_chunks::<8>().0.iter();
     let entry = |&[t0, t1, permissions, _, a, b, c, d]: &[u8; 8]| {

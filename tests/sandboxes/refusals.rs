@@ -2,7 +2,7 @@
 
 use nix::errno::Errno;
 
-use crate::support::{Ran, Sandbox, free_port, seccomp, under_test};
+use crate::support::{Ran, Sandbox, Supervisor, free_port, seccomp, under_test};
 
 fn run_without(call: libc::c_long, arguments: &[&str]) -> Ran {
     let sandbox = Sandbox::new();
@@ -95,15 +95,21 @@ fn the_capabilities_that_the_manual_lists_are_enough() {
     assert!(!log.contains("cannot") && !log.contains("not open"), "{log}");
 }
 
+/// Starts the supervisor where /proc hides other users' processes, and without these capabilities.
+fn launch_under_hidepid(sandbox: &Sandbox, dropped: &str) -> Supervisor {
+    let line = format!(
+        "mount -t proc -o hidepid=2,gid=77 none /proc && exec setpriv --bounding-set {dropped} $PILOTLIGHT -config config.json5"
+    );
+    sandbox.launch(sandbox.command("unshare").args(["--mount", "sh", "-c", &line]), |_| {})
+}
+
 #[test]
 #[ignore = "needs root, for namespaces"]
 fn a_memory_check_says_that_proc_hides_a_job_or_its_workers() {
     for keys in ["user: 1234, exec: 'sleep 600'", "shell: 'setpriv --reuid 1234 sleep 600 & wait'"] {
         let sandbox = Sandbox::new();
         sandbox.configure(&format!("{{jobs: [{{name: 'a', {keys}, checks: [{{memory: '1GB', interval: '50ms'}}]}}]}}"));
-        let line = "mount -t proc -o hidepid=2,gid=77 none /proc && \
-            exec setpriv --bounding-set -sys_ptrace $PILOTLIGHT -config config.json5";
-        let supervisor = sandbox.launch(sandbox.command("unshare").args(["--mount", "sh", "-c", line]), |_| {});
+        let supervisor = launch_under_hidepid(&sandbox, "-sys_ptrace");
         supervisor.await_log("warning: a: its memory cannot be measured against the limit of 1 GiB: /proc hides");
         let job = supervisor.await_job("a", "health", "healthy");
         crate::support::eventually("the check says so", || {
@@ -119,9 +125,7 @@ fn a_daemon_that_proc_hides_is_named_at_a_stop_and_ended_at_the_shutdown() {
     let sandbox = Sandbox::new();
     sandbox.write("start", "setsid -f sh -c 'echo $$ > pid; exec sleep 600'; exec sleep 600");
     sandbox.configure("{jobs: [{name: 'a', user: 1234, exec: 'sh start', stopDescendants: true}]}");
-    let line = "mount -t proc -o hidepid=2,gid=77 none /proc && \
-        exec setpriv --bounding-set -sys_ptrace,-sys_resource $PILOTLIGHT -config config.json5";
-    let mut supervisor = sandbox.launch(sandbox.command("unshare").args(["--mount", "sh", "-c", line]), |_| {});
+    let mut supervisor = launch_under_hidepid(&sandbox, "-sys_ptrace,-sys_resource");
     let daemon = crate::jobs::pid_in(&supervisor, "pid");
     assert!(supervisor.cli(&["stop", "a"]).ok().contains(&format!("may have left processes running (pid {daemon})")));
     assert_eq!(supervisor.stop(), 0);

@@ -122,7 +122,7 @@ impl<'a> Place<'a> {
     }
 
     /// Such as ` (found "0x50")`. It is empty for a list or a block.
-    pub fn found(self) -> String {
+    fn found(self) -> String {
         match self.leaf() {
             Some(Leaf::Text(text)) => format!(" (found {:?})", &text[..text.floor_char_boundary(SHOWN_BYTES)]),
             Some(Leaf::Number(number)) => format!(" (found {})", self.spelling_of(number)),

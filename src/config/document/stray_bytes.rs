@@ -6,7 +6,7 @@
 use std::os::unix::ffi::OsStrExt;
 
 use crate::process::Environment;
-use crate::text::Text;
+use crate::text::{Text, read_within_limit};
 
 /// The stand-in for a byte is this plus the byte, which is 0x80 or more.
 const BASE: u32 = 0x10_ff00;
@@ -42,7 +42,8 @@ pub(crate) fn restore(text: &str) -> Vec<u8> {
 }
 
 /// A template's file. One in UTF-16 is converted, as any other file is.
-pub(crate) fn protect_file(bytes: &[u8]) -> std::io::Result<Text> {
+pub(crate) fn protect_file(file: impl std::io::Read) -> std::io::Result<Text> {
+    let bytes = &read_within_limit(file)?;
     let text = Text::decode(bytes)?;
     let unmarked = || bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     Ok(protect(if text.damaged { unmarked() } else { text.content.as_bytes() }).into())
