@@ -24,6 +24,7 @@ macro_rules! contract {
 mod access;
 pub mod agent;
 mod checks;
+mod connections;
 mod keys;
 mod misbehaviour;
 mod outages;

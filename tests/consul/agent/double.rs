@@ -12,7 +12,7 @@ use std::time::Duration;
 use nix::sys::socket::{Shutdown, shutdown};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::WebPkiClientVerifier;
+use rustls::server::{Acceptor, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig, ServerConnection, StreamOwned};
 
 use super::model::Model;
@@ -35,6 +35,7 @@ struct State {
     listeners: Vec<OwnedFd>,
     connections: HashMap<RawFd, OwnedFd>,
     most_connections: usize,
+    offered_protocols: Vec<Vec<String>>,
 }
 
 #[derive(Clone)]
@@ -53,6 +54,7 @@ impl Double {
             listeners: Vec::new(),
             connections: HashMap::new(),
             most_connections: 0,
+            offered_protocols: Vec::new(),
         })));
         let tcp = |port| TcpListener::bind(("127.0.0.1", port)).unwrap();
         shared.listen(tcp(site.http), |listener| Ok(listener.accept()?.0), None);
@@ -96,6 +98,11 @@ impl Double {
     pub fn most_connections(&self) -> usize {
         self.0.lock().most_connections
     }
+
+    /// For each TLS connection so far, what the client has offered by ALPN.
+    pub fn offered_protocols(&self) -> Vec<Vec<String>> {
+        self.0.lock().offered_protocols.clone()
+    }
 }
 
 impl Drop for Double {
@@ -135,13 +142,28 @@ impl Shared {
         state.most_connections = state.most_connections.max(state.connections.len());
         drop(state);
         match tls {
-            Some(tls) => self.converse(StreamOwned::new(ServerConnection::new(tls).unwrap(), &mut connection)),
+            Some(tls) => self
+                .read_hello(&mut connection, tls)
+                .and_then(|session| self.converse(StreamOwned::new(session, &mut connection))),
             None => self.converse(&mut connection),
         };
         // Closing with bytes unread would reset the connection, and could hide our last words.
         let _ = shutdown(key, Shutdown::Write);
         let _ = io::copy(&mut connection, &mut io::sink());
         self.lock().connections.remove(&key);
+    }
+
+    fn read_hello(&self, connection: &mut (impl Read + Write), tls: Arc<ServerConfig>) -> Option<ServerConnection> {
+        let mut acceptor = Acceptor::default();
+        let hello = loop {
+            acceptor.read_tls(connection).ok().filter(|count| *count > 0)?;
+            if let Some(hello) = acceptor.accept().map_err(|(_, mut alert)| alert.write_all(connection)).ok()? {
+                break hello;
+            }
+        };
+        let offer = hello.client_hello().alpn().into_iter().flatten().map(|name| String::from_utf8_lossy(name).into());
+        self.lock().offered_protocols.push(offer.collect());
+        hello.into_connection(tls).ok()
     }
 
     fn converse(&self, mut connection: impl Read + Write) -> Option<()> {
