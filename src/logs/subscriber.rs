@@ -18,7 +18,7 @@ pub(crate) const LIFECYCLE: &str = "pilotlight::lifecycle";
 pub(crate) const ASIDE: &str = "pilotlight::aside";
 
 /// Libraries whose events are about their internals, and may quote request headers.
-const MUTED: [&str; 4] = ["actix", "h2", "hyper", "tokio"];
+const MUTED: [&str; 5] = ["actix", "awc", "h2", "hyper", "tokio"];
 
 pub(super) struct ToLog(pub Arc<Shared>);
 

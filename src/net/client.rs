@@ -1,4 +1,4 @@
-//! An HTTP/1 client for one endpoint: over TCP, TLS or a Unix socket.
+//! The HTTP/1 client of the checks and the command line, on hyper. It has one endpoint: TCP, TLS or a Unix socket.
 //!
 //! It follows no redirect, which could carry a token to another host, and has no time limit of its own:
 //! callers put a deadline on the whole exchange.
@@ -18,11 +18,13 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::lenient::LenientStream;
-use super::{Endpoint, TlsSettings, connect, connect_tls, connect_unix, join_host_port};
+use super::{Endpoint, TlsSettings, connect, connect_tls, connect_unix};
 use crate::task::detach;
 
-/// How long after its last request a connection is used again. Consul closes idle ones some time later.
-const KEPT: Duration = Duration::from_secs(30);
+/// How long after its latest answer a connection is used again. Servers close idle ones some time later.
+pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(30);
+pub(crate) const USER_AGENT: &str = concat!("pilotlight/", env!("CARGO_PKG_VERSION"));
+pub(crate) const NO_ANSWER: &str = "the connection was closed without an answer";
 const ANSWER_FIELDS: usize = 1000;
 
 /// Any connection. Boxing it keeps the HTTP libraries from being compiled once for each kind.
@@ -50,17 +52,8 @@ impl HttpClient {
 
     /// `target` includes the query, and is escaped already.
     pub fn request(&self, method: Method, target: &str) -> request::Builder {
-        let host = match &self.endpoint {
-            Endpoint::Tcp { host, port: 80, tls: false } | Endpoint::Tcp { host, port: 443, tls: true }
-                if !host.contains(':') =>
-            {
-                host.clone()
-            }
-            Endpoint::Tcp { host, port, .. } => join_host_port(host, *port),
-            Endpoint::Unix(_) | Endpoint::Unusable(_) => "localhost".to_owned(),
-        };
-        let request = Request::builder().method(method).uri(target).header(header::HOST, host);
-        request.header(header::USER_AGENT, concat!("pilotlight/", env!("CARGO_PKG_VERSION")))
+        let request = Request::builder().method(method).uri(target);
+        request.header(header::HOST, self.endpoint.host_field()).header(header::USER_AGENT, USER_AGENT)
     }
 
     pub async fn send_json(
@@ -107,7 +100,7 @@ impl HttpClient {
 
     fn take_kept(&self) -> Option<SendRequest<String>> {
         let mut connections = self.connections.borrow_mut();
-        connections.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < KEPT);
+        connections.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < KEEP_ALIVE);
         let free = connections.iter().rposition(|(sender, _)| sender.is_ready())?;
         Some(connections.remove(free).0)
     }
@@ -118,7 +111,7 @@ impl HttpClient {
         request: Request<String>,
     ) -> Result<Response<Incoming>, String> {
         let answer = sender.send_request(request).await.map_err(|error| match error.is_incomplete_message() {
-            true => "the connection was closed without an answer".to_owned(),
+            true => NO_ANSWER.to_owned(),
             false => describe_error(&error),
         })?;
         self.connections.borrow_mut().push((sender, Instant::now()));

@@ -1,11 +1,11 @@
-//! Lets hyper's client talk to the servers that Go's client, and so Consul's checks, can talk to.
+//! Lets our HTTP clients talk to the servers that Go's client, and so Consul's checks, can talk to.
 //!
-//! It stands between hyper and a new connection, and adjusts the first exchange:
+//! `LenientStream` stands between the HTTP library and a new connection, and adjusts the first exchange:
 //!
 //! - Reading waits until the request has been written. A health endpoint made of `nc` answers as soon as it accepts,
 //!   which hyper would take for a stray message.
 //! - Header names go out as the user has spelt them, since small servers compare them exactly.
-//! - The answer's head is cleared of what Go passes over and hyper refuses.
+//! - The answer's head is cleared of what Go ignores and hyper refuses.
 
 use std::io;
 use std::pin::Pin;
@@ -15,23 +15,33 @@ use bytes::{Buf, Bytes};
 use http::{HeaderName, HeaderValue};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// A longer head is passed on as it is, for hyper to refuse.
+/// A longer head is passed on as it is, for the library to refuse.
 const HEAD_BYTES: usize = 512 * 1024;
 const PROTOCOL: &[u8] = b"HTTP/";
 
-pub(super) struct LenientStream<S> {
+type Rewrite = fn(&[u8]) -> Vec<u8>;
+
+pub(crate) struct LenientStream<S> {
     stream: S,
     /// Until the first write: who waits to read, and the header names to spell.
     unsent: Option<(Waker, Vec<String>)>,
     /// What has been read of the answer's head. `None` once the final head has been passed on.
     head: Option<Vec<u8>>,
-    /// What hyper is to read before anything more comes from the stream.
+    /// What the library is to read before anything more comes from the stream.
     pending: Bytes,
+    rewrite: Option<Rewrite>,
 }
 
 impl<S> LenientStream<S> {
-    pub fn new(stream: S, spellings: Vec<String>) -> Self {
-        Self { stream, unsent: Some((Waker::noop().clone(), spellings)), head: Some(Vec::new()), pending: Bytes::new() }
+    pub(super) fn new(stream: S, spellings: Vec<String>) -> Self {
+        let unsent = Some((Waker::noop().clone(), spellings));
+        Self { stream, unsent, head: Some(Vec::new()), pending: Bytes::new(), rewrite: None }
+    }
+
+    /// Passes the final head of every answer through `rewrite`, and drops interim heads such as 103. The library must
+    /// write each request in full before it reads, since a write is what says that another head will come.
+    pub fn rewriting(stream: S, rewrite: Rewrite) -> Self {
+        Self { rewrite: Some(rewrite), ..Self::new(stream, Vec::new()) }
     }
 
     /// Moves each whole head that has been read to `pending`, and after the final one all that follows it.
@@ -42,7 +52,11 @@ impl<S> LenientStream<S> {
             match head_length(&bytes).filter(|_| may_be_head) {
                 Some(length) => {
                     let (head, is_interim) = mend(&bytes[..length]);
-                    passed.extend(head);
+                    match self.rewrite {
+                        None => passed.extend(head),
+                        Some(_) if is_interim => {}
+                        Some(rewrite) => passed.extend(rewrite(&head)),
+                    }
                     bytes.drain(..length);
                     if is_interim { self.head = Some(bytes) } else { passed.extend(bytes) }
                 }
@@ -131,6 +145,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for LenientStream<S> {
 impl<S: AsyncWrite + Unpin> AsyncWrite for LenientStream<S> {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
+        if this.rewrite.is_some() {
+            this.head.get_or_insert_default();
+        }
         let Some((reader, spellings)) = &this.unsent else { return Pin::new(&mut this.stream).poll_write(cx, bytes) };
         let written = ready!(Pin::new(&mut this.stream).poll_write(cx, &respell(bytes, spellings)));
         reader.wake_by_ref();

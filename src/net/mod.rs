@@ -11,9 +11,12 @@ mod tls;
 use std::fmt;
 use std::path::PathBuf;
 
-pub(crate) use client::{Duplex, HttpClient, basic_auth, describe_error, next_chunk, open, read_up_to};
+pub(crate) use client::{
+    Duplex, HttpClient, KEEP_ALIVE, NO_ANSWER, USER_AGENT, basic_auth, describe_error, next_chunk, open, read_up_to,
+};
 use dial::connect;
 pub(crate) use dial::{connect_unix, resolve};
+pub(crate) use lenient::LenientStream;
 pub(crate) use tls::TlsSettings;
 use tls::connect_tls;
 
@@ -50,6 +53,17 @@ impl Endpoint {
         let (host, port) =
             split_host_port(&if has_port { authority.to_owned() } else { format!("{authority}:{usual_port}") })?;
         Ok(Self::Tcp { host, port, tls })
+    }
+
+    /// The value of `Host` in a request to it.
+    pub fn host_field(&self) -> String {
+        match self {
+            Self::Tcp { host, port, tls } if *port == HTTP_PORTS[usize::from(*tls)] && !host.contains(':') => {
+                host.clone()
+            }
+            Self::Tcp { host, port, .. } => join_host_port(host, *port),
+            Self::Unix(_) | Self::Unusable(_) => "localhost".to_owned(),
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! The client for a Consul agent's HTTP API.
 
+mod client;
+mod framing;
 mod reading;
 
 use std::cell::RefCell;
@@ -7,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use http::{Method, StatusCode};
+use awc::http::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
@@ -16,8 +18,9 @@ use super::{Catalog, CatalogError, Query, Service, ServiceCheck, Snapshot};
 use crate::config::consul::{ConsulSpec, Token};
 use crate::config::values::Secret;
 use crate::limits;
-use crate::net::{HttpClient, basic_auth, escape, read_up_to};
+use crate::net::{basic_auth, escape};
 use crate::text::Text;
+use client::{AgentClient, AgentRequest, AgentResponse};
 
 /// How long the agent may hold a blocking query. It adds up to a sixteenth, and some agents end any request
 /// after 30 s.
@@ -31,7 +34,7 @@ const POLL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Consul {
     spec: ConsulSpec,
-    client: HttpClient,
+    client: AgentClient,
     /// The ids of the checks that each service was last registered with.
     registered: RefCell<HashMap<String, Vec<String>>>,
     blocking: Semaphore,
@@ -59,7 +62,7 @@ struct Found<T> {
 impl Consul {
     pub fn new(spec: ConsulSpec) -> Self {
         Self {
-            client: HttpClient::new(spec.endpoint.clone(), spec.tls.clone()),
+            client: AgentClient::new(spec.endpoint.clone(), spec.tls.clone()),
             spec,
             registered: RefCell::default(),
             blocking: Semaphore::new(limits::BLOCKING_QUERIES),
@@ -115,31 +118,22 @@ impl Consul {
         for (key, value) in &self.spec.scope {
             target += &format!("{}{key}={}", if target.contains('?') { '&' } else { '?' }, escape(value));
         }
-        let mut request = self.client.request(method, &target);
-        if let Some(token) = &token {
-            request = request.header("X-Consul-Token", token.reveal());
+        let mut fields = Vec::from_iter(token.iter().map(|token| ("x-consul-token", token.reveal().to_owned())));
+        fields.extend(self.spec.credentials.iter().map(|both| ("authorization", basic_auth(both.reveal().as_bytes()))));
+        let request = AgentRequest { method, target, fields, json: body.map(|body| body.to_string()) };
+        // Of any other body, only the beginning is of use, in a message.
+        let holds_results = |status: StatusCode| status.is_success() && request.json.is_none();
+        let limit_for =
+            |status| if holds_results(status) { limits::CATALOG_ANSWER_BYTES } else { limits::CHECK_OUTPUT };
+        let AgentResponse { head, body, is_whole } =
+            self.client.exchange(&request, limit_for).await.map_err(|why| self.failure(why))?;
+        let status = head.status;
+        if holds_results(status) && !is_whole {
+            return Err(self.failure(format!("the answer is larger than the limit of {} MiB", limit_for(status) >> 20)));
         }
-        if let Some(credentials) = &self.spec.credentials {
-            request = request.header("Authorization", basic_auth(credentials.reveal().as_bytes()));
-        }
-        let sent = match &body {
-            Some(body) => self.client.send_json(request, body).await,
-            None => self.client.send(request, String::new()).await,
-        };
-        let mut response = sent.map_err(|error| self.failure(error))?;
-        let status = response.status();
-        let index =
-            response.headers().get("X-Consul-Index").and_then(|index| index.to_str().ok()?.parse().ok()).unwrap_or(0);
-        let filtered = response.headers().get("X-Consul-Results-Filtered-By-ACLs").is_some_and(|said| said == "true");
-        let limit =
-            if status.is_success() && body.is_none() { limits::CATALOG_ANSWER_BYTES } else { limits::CHECK_OUTPUT };
-        let answer = match read_up_to(response.body_mut(), limit).await {
-            (_, Err(error)) => return Err(self.failure(format!("the answer broke off: {error}"))),
-            (_, Ok(false)) if limit == limits::CATALOG_ANSWER_BYTES => {
-                return Err(self.failure(format!("the answer is larger than the limit of {} MiB", limit >> 20)));
-            }
-            (body, Ok(_)) => ConsulResponse { status, index, filtered, body },
-        };
+        let index = head.headers.get(framing::INDEX).and_then(|index| index.to_str().ok()?.parse().ok()).unwrap_or(0);
+        let filtered = head.headers.get(framing::FILTERED).is_some_and(|said| said == "true");
+        let answer = ConsulResponse { status, index, filtered, body };
         if status.is_success() || answer.is_unknown() {
             return Ok(answer);
         }
