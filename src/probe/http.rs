@@ -4,6 +4,7 @@ use async_trait::async_trait;
 use http::header::{self, HeaderValue};
 use http::{Method, Response, StatusCode, Uri};
 use hyper::body::Incoming;
+use oxiri::{Iri, IriRef};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tokio::time::{Instant, timeout_at};
 
@@ -75,7 +76,7 @@ impl HttpSpec {
                 is_home: hop.is_home
                     && !is_downgrade
                     && uri.host().zip(home.host()).is_some_and(|(a, b)| a.eq_ignore_ascii_case(b)),
-                is_relative: hop.is_relative && !has_scheme(&location),
+                is_relative: hop.is_relative && !IriRef::parse_unchecked(location).is_absolute(),
                 uri,
             };
             drain(response.body_mut(), 0, until).await;
@@ -123,33 +124,11 @@ async fn drain(body: &mut Incoming, keep: usize, until: Instant) -> Vec<u8> {
     kept
 }
 
-fn has_scheme(location: &str) -> bool {
-    location.split(['/', '?', '#']).next().is_some_and(|first| first.contains(':'))
-}
-
 /// Where a `Location` leads, by RFC 3986.
 fn resolve(base: &Uri, location: &str) -> Option<Uri> {
-    let (scheme, authority, location) = (base.scheme_str()?, base.authority()?, location.split('#').next()?);
-    let absolute = match location.chars().next() {
-        _ if has_scheme(location) => location.to_owned(),
-        _ if location.starts_with("//") => format!("{scheme}:{location}"),
-        None => base.to_string(),
-        Some('/') => format!("{scheme}://{authority}{location}"),
-        Some('?') => format!("{scheme}://{authority}{}{location}", base.path()),
-        Some(_) => format!("{scheme}://{authority}{}/{location}", base.path().rsplit_once('/')?.0),
-    };
-    let uri = absolute.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")))?;
-    let mut segments = Vec::new();
-    for segment in uri.path().split('/').skip(1) {
-        match segment {
-            "." => {}
-            ".." => _ = segments.pop(),
-            _ => segments.push(segment),
-        }
-    }
-    segments.extend(matches!(uri.path().rsplit('/').next(), Some("." | "..")).then_some(""));
-    let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-    format!("{}://{}/{}{query}", uri.scheme_str()?, uri.authority()?, segments.join("/")).parse().ok()
+    // As Go does, this takes characters that the RFC wants escaped, such as `|` or `[` in a query.
+    let resolved = Iri::parse_unchecked(base.to_string()).resolve_unchecked(&IriRef::parse_unchecked(location));
+    resolved.as_str().parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
 }
 
 #[cfg(test)]
@@ -166,6 +145,7 @@ mod tests {
             ("?y", "http://u:p@a/b/c/d?y"),
             ("/../g", "http://u:p@a/g"),
             ("//g", "http://g/"),
+            ("/g|h?x[]={1}", "http://u:p@a/g|h?x[]={1}"),
             ("https://g:1/", "https://g:1/"),
         ] {
             assert_eq!(resolve(&base, location).unwrap().to_string(), expected);
