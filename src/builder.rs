@@ -14,7 +14,7 @@ use crate::actors::supervisor::CatalogMaker;
 use crate::config::supervisord::EVENT_LISTENERS;
 use crate::config::{Loader, Origin, PluginKind, PluginType, Plugins};
 use crate::listeners::EventListeners;
-use crate::process::Environment;
+use crate::system::process::Environment;
 use crate::{
     Catalog, CatalogError, ConfigError, Extension, Probe, Query, Running, Service, ServiceCheck, Snapshot, StartError,
 };

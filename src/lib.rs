@@ -10,7 +10,6 @@
 //! }
 //! ```
 
-mod accounts;
 mod actors;
 mod api;
 mod builder;
@@ -18,26 +17,16 @@ mod catalog;
 mod cli;
 mod config;
 mod embed;
-mod event;
-mod health;
-mod limits;
 mod listeners;
 mod logs;
 mod net;
 mod probe;
-mod process;
 mod proxy;
 mod rules;
 mod run;
-mod safe_path;
-mod sort;
-mod state;
-mod status;
-mod task;
+mod system;
 pub mod testing;
-mod text;
-mod thread;
-mod tokens;
+mod vocabulary;
 
 /// The version of actix that extensions must use.
 pub use actix;
@@ -51,6 +40,6 @@ pub use builder::Pilotlight;
 pub use catalog::{Catalog, CatalogError, Instance, Query, Service, ServiceCheck, Snapshot, Weights};
 pub use config::ConfigError;
 pub use embed::{Running, StartError};
-pub use event::{Event, EventKind};
-pub use health::{Outcome, Status};
 pub use probe::{Probe, ProbeContext};
+pub use vocabulary::event::{Event, EventKind};
+pub use vocabulary::health::{Outcome, Status};

@@ -10,11 +10,11 @@ use crate::config::supervisord::ProcessSetup;
 use crate::config::{Dialect, Loader};
 use crate::embed::StartError;
 use crate::logs::{Logger, Output};
-use crate::process::daemon::{self, Detaching};
-use crate::process::pid_file::PidFile;
-use crate::process::{Environment, Spawner, fatal, own};
 use crate::rules::supervision::INTERNAL_ERROR;
-use crate::safe_path::{Access, Folder};
+use crate::system::process::daemon::{self, Detaching};
+use crate::system::process::pid_file::PidFile;
+use crate::system::process::{Environment, Spawner, fatal, own};
+use crate::system::safe_path::{Access, Folder};
 
 /// Who the process belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -13,8 +13,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::actors::extension::Port;
 use crate::actors::messages::ExtensionNews;
-use crate::event::Name;
 use crate::rules::broker::Channel;
+use crate::vocabulary::event::Name;
 use crate::{CommandError, ConfigError, Event, Extension, Host, JobCommand, Outcome, Probe, ProbeContext, Running};
 
 /// How long the harness waits for anything.
@@ -27,7 +27,7 @@ pub fn probe(check: &impl Probe) -> Outcome {
         pid: None,
         port: None,
         timeout: PATIENCE,
-        output_limit: crate::limits::CHECK_OUTPUT,
+        output_limit: crate::vocabulary::limits::CHECK_OUTPUT,
         runner: None,
         last_exec: Default::default(),
     };

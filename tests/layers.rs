@@ -78,8 +78,15 @@ fn assert_never_names(folder: &str, forbidden: &[&str]) {
 fn the_rules_know_no_actor_and_do_no_io() {
     let above = ["crate::actors", "crate::cli", "crate::run", "crate::embed", "actix", "tokio", "tracing::"];
     let io = ["std::fs", "std::io", "std::process", "std::thread", "std::net::Tcp", "std::net::Udp", "nix::"];
-    let ours =
-        ["crate::logs", "crate::net", "crate::probe", "crate::proxy", "crate::state::", "crate::task", "crate::thread"];
+    let ours = [
+        "crate::logs",
+        "crate::net",
+        "crate::probe",
+        "crate::proxy",
+        "crate::system::state",
+        "crate::system::task",
+        "crate::system::thread",
+    ];
     assert_never_names("rules", &[&above[..], &io, &ours].concat());
     for file in
         files_under(&source_root().join("rules")).iter().filter(|file| !file.to_str().unwrap().contains("simulation"))
@@ -96,7 +103,7 @@ fn the_command_line_knows_no_rule_and_no_actor() {
 
 #[test]
 fn nothing_below_the_rules_knows_them() {
-    for folder in ["api", "catalog", "config", "logs", "net", "probe", "process", "proxy", "safe_path"] {
+    for folder in ["api", "catalog", "config", "logs", "net", "probe", "proxy", "system", "vocabulary"] {
         assert_never_names(folder, &["crate::rules", "crate::actors", "crate::cli"]);
     }
 }

@@ -6,7 +6,7 @@ use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::OwnedFd;
 use std::rc::{Rc, Weak};
 
-use crate::event::Name;
+use crate::vocabulary::event::Name;
 
 /// The other ends of one process's stdin and stdout. They block until they are set not to.
 #[derive(Debug)]

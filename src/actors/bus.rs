@@ -5,8 +5,8 @@ use std::sync::Arc;
 use actix::{Actor, Context, Handler, Message, MessageResult, Recipient};
 
 use super::tree::Kept;
-use crate::event::{Event, EventKind, Name};
 use crate::rules::broker::{Broker, BusMessage, Notice, Subscriber};
+use crate::vocabulary::event::{Event, EventKind, Name};
 
 pub(crate) struct Bus(pub Kept<Broker>);
 

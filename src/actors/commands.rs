@@ -11,11 +11,11 @@ use super::directory::JobHandle;
 use super::job::{Job, RunCommand, SendSignal};
 use super::services::{Inspect, Reload, Services};
 use crate::api::{Conclusion, Progress};
-use crate::limits;
-use crate::process::Signal;
 use crate::rules::job::Instruction;
-use crate::task::detach;
-use crate::tokens::Busy;
+use crate::system::process::Signal;
+use crate::system::task::detach;
+use crate::vocabulary::limits;
+use crate::vocabulary::tokens::Busy;
 
 /// What can be done to a job while the supervisor runs. Each is the command of the same name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

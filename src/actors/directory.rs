@@ -9,10 +9,10 @@ use super::job::Job;
 use super::watch::Watch;
 use crate::config::Config;
 use crate::config::job::JobSpec;
-use crate::event::Name;
-use crate::process::Signal;
 use crate::rules::job::JobKey;
-use crate::text::suggestion;
+use crate::system::process::Signal;
+use crate::system::text::suggestion;
+use crate::vocabulary::event::Name;
 
 #[derive(Clone)]
 pub(crate) struct JobHandle {

@@ -10,7 +10,7 @@ use super::network::SharedNetwork;
 use super::tree::Kept;
 use crate::catalog::{Catalog, CatalogError, LastingFault, Service, ServiceCheck};
 use crate::rules::reconciler::{CatalogCall, Reconciler};
-use crate::tokens::{Hold, serial};
+use crate::vocabulary::tokens::{Hold, serial};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The longest that stopping waits for a deregistration.

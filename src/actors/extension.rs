@@ -14,9 +14,9 @@ use super::commands::{self, CommandError, JobCommand};
 use super::messages::ExtensionNews;
 use super::services::Services;
 use super::tree::{Child, Importance, mailbox};
-use crate::event::{Event, EventKind, Name};
 use crate::rules::broker::{BusMessage, Channel, Notice, Replay, Subscriber, Subscription};
-use crate::tokens::serial;
+use crate::vocabulary::event::{Event, EventKind, Name};
+use crate::vocabulary::tokens::serial;
 
 impl Message for Event {
     type Result = ();

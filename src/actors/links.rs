@@ -17,11 +17,11 @@ use super::reaper::Reaper;
 use super::tree::Tree;
 use crate::config::Config;
 use crate::config::interfaces::Interface;
-use crate::event::Event;
 use crate::logs::Logger;
 use crate::rules::broker::{BusMessage, Published};
 use crate::rules::supervision::SupervisionInput;
-use crate::tokens::Activity;
+use crate::vocabulary::event::Event;
+use crate::vocabulary::tokens::Activity;
 
 pub(crate) struct Links {
     pub(crate) supervisor: Recipient<SupervisionInput>,

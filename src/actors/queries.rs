@@ -18,14 +18,14 @@ use super::services::{Inspect, Inspection, Services};
 use super::watch::DescribeWatch;
 use crate::api::{CheckView, DefinitionView, HealthReport, JobView, LogLine, Overview, WatchView};
 use crate::config::job::{JobSpec, OutputMode};
-use crate::event::EventKind;
-use crate::health::{GIVEN_UP, Outcome};
 use crate::logs::{Destination, Route, Selection};
-use crate::process::usage;
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;
 use crate::rules::wait::{WaitResult, Waiter};
-use crate::tokens::serial;
+use crate::system::process::usage;
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::health::{GIVEN_UP, Outcome};
+use crate::vocabulary::tokens::serial;
 
 /// How many jobs are asked before supervision gets a turn.
 const AT_ONCE: usize = 64;
@@ -105,7 +105,7 @@ pub(super) async fn add_usage(jobs: &mut [JobView], settles: bool) {
         job.instances.iter().filter_map(|instance| Some((Pid::from_raw(instance.pid?), instance.age))).collect()
     };
     let runs: Vec<Vec<_>> = jobs.iter().map(runs).collect();
-    let measuring = crate::thread::run("usage", move || usage::measure(&runs, settles));
+    let measuring = crate::system::thread::run("usage", move || usage::measure(&runs, settles));
     let usage =
         tokio::time::timeout(Duration::from_secs(2), measuring).await.ok().and_then(Result::ok).unwrap_or_default();
     for job in jobs {
@@ -180,7 +180,7 @@ fn last_lines(services: &Services, job: &str) -> Vec<LogLine> {
     let mut lines = tail(&format!("check.{job}"), LAST_CHECK_LINES);
     lines.dedup_by(|later, earlier| later.text == earlier.text);
     lines.extend(tail(job, LAST_LINES));
-    crate::sort::by_key(&mut lines, |line| line.time);
+    crate::system::sort::by_key(&mut lines, |line| line.time);
     lines.into_iter().map(Into::into).collect()
 }
 

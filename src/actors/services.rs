@@ -14,8 +14,8 @@ use super::messages::{CountRequest, ExtensionNews, ListExtensions};
 use super::registry::CheckRegistry;
 use crate::api::{Difference, FaultView};
 use crate::config::Config;
-use crate::limits;
-use crate::tokens::Busy;
+use crate::vocabulary::limits;
+use crate::vocabulary::tokens::Busy;
 
 pub(crate) struct Services {
     pub(super) links: Rc<Links>,

@@ -8,7 +8,7 @@ use actix::{Actor, ActorFuture, AsyncContext, Context, Handler, Message, Recipie
 use tokio::signal::unix::{self, SignalKind};
 
 use super::tree::Kept;
-use crate::process::{self, Signal};
+use crate::system::process::{self, Signal};
 
 #[derive(Message)]
 #[rtype(result = "()")]

@@ -14,8 +14,8 @@ use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::WatchView;
 use crate::catalog::{CatalogError, Instance, LastingFault};
 use crate::config::watch::{WatchSpec, Watched};
-use crate::event::{Event, EventKind};
 use crate::rules::pacing::{QueryPacer, Throttle};
+use crate::vocabulary::event::{Event, EventKind};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(600);
 

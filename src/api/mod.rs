@@ -15,9 +15,9 @@ pub(crate) use paths::{
 pub(crate) use words::{Conclusion, Health, JobState, Release, Stage};
 
 use crate::catalog::Instance;
-use crate::event::Event;
-use crate::health::Status;
 use crate::logs::TailLine;
+use crate::vocabulary::event::Event;
+use crate::vocabulary::health::Status;
 
 /// The header of `/v3/logs` that lists the raw jobs among those asked for, percent-encoded.
 pub(crate) const UNKEPT_JOBS: &str = "pilotlight-raw-jobs";

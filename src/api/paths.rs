@@ -56,7 +56,7 @@ pub(crate) fn private_sockets() -> [Vec<PathBuf>; 2] {
         }
     }
     [usual, further].map(|mut list| {
-        crate::sort::by_key(&mut list, |(rank, _)| *rank);
+        crate::system::sort::by_key(&mut list, |(rank, _)| *rank);
         list.into_iter().map(|(_, socket)| socket).collect()
     })
 }

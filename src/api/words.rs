@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::health::Status;
+use crate::vocabulary::health::Status;
 
 macro_rules! words {
     ($($(#[$about:meta])* $set:ident { $($(#[$meaning:meta])* $variant:ident = $word:literal,)* })*) => {$(

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::{Catalog, CatalogError, Instance, Query, Service, ServiceCheck, Snapshot};
-use crate::health::Status;
+use crate::vocabulary::health::Status;
 
 #[derive(Default)]
 pub(crate) struct Embedded {
@@ -27,7 +27,7 @@ struct Listing {
 
 impl Listing {
     fn passing_until(&self, now: Instant) -> Option<Instant> {
-        let forever = Some(now + crate::limits::DURATION);
+        let forever = Some(now + crate::vocabulary::limits::DURATION);
         self.checks.values().copied().min().unwrap_or(forever).filter(|until| *until > now)
     }
 }

@@ -17,7 +17,7 @@ pub(crate) use embedded::Embedded;
 pub(crate) use fault::LastingFault;
 
 use crate::config::values::Secret;
-use crate::health::Status;
+use crate::vocabulary::health::Status;
 
 /// A service catalog, such as Consul.
 ///

@@ -9,8 +9,8 @@ use clap::{Arg, ArgAction, Args, CommandFactory, FromArgMatches, Parser, Subcomm
 
 use super::{Failure, complain, print};
 use crate::config::values::parse_duration;
-use crate::limits;
-use crate::text::suggestion;
+use crate::system::text::suggestion;
+use crate::vocabulary::limits;
 
 const SHARED: &str = "Options of every command";
 const AFTER_HELP: &str = "\

@@ -58,7 +58,7 @@ impl Ask {
 
     /// For an answer whose time the supervisor bounds, or that follows without end.
     pub fn unhurried(self) -> Self {
-        Self { patience: crate::limits::DURATION, ..self }
+        Self { patience: crate::vocabulary::limits::DURATION, ..self }
     }
 }
 

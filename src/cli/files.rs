@@ -10,8 +10,8 @@ use super::arguments::{Arguments, Local};
 use super::{CliResult, Failure, complain, graph, print, print_bytes, print_json};
 use crate::config::supervisord::EVENT_LISTENERS;
 use crate::config::{APP, Config, ConfigError, Diagnostic, Loader, Origin, Severity, schema};
-use crate::process::Environment;
-use crate::safe_path;
+use crate::system::process::Environment;
+use crate::system::safe_path;
 
 pub(super) fn run(command: Local, loader: Loader) -> CliResult {
     let environment = Environment::inherited();

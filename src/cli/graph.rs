@@ -9,8 +9,8 @@ use super::arguments::GraphFormat;
 use crate::config::Config;
 use crate::config::trigger::Trigger;
 use crate::config::values::show_duration;
-use crate::event::{EventKind, GLOBAL};
 use crate::logs::printable;
+use crate::vocabulary::event::{EventKind, GLOBAL};
 
 /// Levels of a tree that are indented. A long chain goes on at the left margin.
 const DEEPEST: usize = 16;

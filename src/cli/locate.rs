@@ -16,8 +16,8 @@ use crate::config::supervisord::Contact;
 use crate::config::{Loader, Origin};
 use crate::logs::printable;
 use crate::net::sender::{next_sender, pass_credentials};
-use crate::process::descendants::proc_is_ours;
-use crate::process::{Environment, own};
+use crate::system::process::descendants::proc_is_ours;
+use crate::system::process::{Environment, own};
 
 /// How long each supervisor has to say who it is, before the others are asked. One that is frozen then delays a
 /// command for another by only this much.

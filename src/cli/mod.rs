@@ -20,8 +20,8 @@ use std::ffi::OsString;
 use std::io::Write;
 
 use crate::config::{BareCommand, ConfigError, Loader, Origin, Plugins};
-use crate::process::{own, startup};
 use crate::run::{Tenancy, run};
+use crate::system::process::{own, startup};
 use arguments::{Arguments, Command};
 use locate::Naming;
 

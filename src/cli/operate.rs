@@ -12,7 +12,7 @@ use crate::api::JobState::{Backoff, Failed, Running, Starting, Stopped};
 use crate::api::{Action, Difference, EventView, HealthReport, JobState, LogLine, Overview, Progress, WatchView};
 use crate::logs::printable;
 use crate::net::{escape, join_host_port};
-use crate::process::Signal;
+use crate::system::process::Signal;
 
 pub(super) fn run(command: Remote, client: &Client) -> CliResult {
     let screen = Screen::of_stdout();

@@ -10,8 +10,8 @@ use super::{CliResult, Failure, print_bytes};
 use crate::api::{Overview, WatchView};
 use crate::config::{ConfigError, Lookups, render_with, stray_bytes};
 use crate::net::escape;
-use crate::process::Environment;
-use crate::safe_path;
+use crate::system::process::Environment;
+use crate::system::safe_path;
 
 pub(super) fn run(source: &Path, destination: Option<&Path>, client: &Client) -> CliResult {
     let label = source.display().to_string();

@@ -36,7 +36,7 @@ impl Screen {
         Self {
             is_terminal,
             colour: use_colour(is_terminal),
-            size: is_terminal.then(|| crate::process::terminal::size().unwrap_or((80, 24))),
+            size: is_terminal.then(|| crate::system::process::terminal::size().unwrap_or((80, 24))),
         }
     }
 

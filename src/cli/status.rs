@@ -2,7 +2,7 @@
 
 use super::screen::{Cell, Screen, Tone};
 use crate::api::{CheckView, EventView, Health, InstanceView, JobState, JobView, LogLine, Overview, Release};
-use crate::health::Status;
+use crate::vocabulary::health::Status;
 
 /// Lines of a check's output that are shown. `--json` has all of it.
 const OUTPUT_LINES: usize = 5;

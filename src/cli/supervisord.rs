@@ -7,8 +7,8 @@ use super::getopt::{Flag, ParsedFlags};
 use super::{Failure, print};
 use crate::config::supervisord::Invocation;
 use crate::config::{Loader, Origin, Plugins};
-use crate::process::startup;
 use crate::run::{Tenancy, run};
+use crate::system::process::startup;
 
 /// That of the supervisord whose behaviour this is. Scripts compare it.
 pub(super) const VERSION: &str = "4.2.5";

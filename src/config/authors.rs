@@ -7,10 +7,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::job::JobSpec;
-use crate::accounts::{Identity, JobUser};
-use crate::limits;
-use crate::safe_path::{Writers, or_current, writers_along};
-use crate::text::Text;
+use crate::system::accounts::{Identity, JobUser};
+use crate::system::safe_path::{Writers, or_current, writers_along};
+use crate::system::text::Text;
+use crate::vocabulary::limits;
 
 /// A `runParts` folder may be on a mount that hangs, which must hold up only its own job.
 const PARTS_PATIENCE: Duration = Duration::from_secs(1);
@@ -88,7 +88,7 @@ impl Authors {
                 std::iter::once(folder.clone()).chain(parts.map(|part| part.path())).collect::<Vec<_>>()
             };
             let look = move || exposures_of(folders.iter().flat_map(with_parts).collect());
-            exposures.extend(crate::thread::within(PARTS_PATIENCE, "parts", look).unwrap_or_default());
+            exposures.extend(crate::system::thread::within(PARTS_PATIENCE, "parts", look).unwrap_or_default());
         }
         let exposed = &mut self.record().exposed;
         for (writers, path) in exposures {

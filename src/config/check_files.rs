@@ -12,10 +12,10 @@ use super::document::{ConfigError, Diagnostic, Document, Place, Rendering};
 use super::job::JobSpec;
 use super::plugins::Plugins;
 use super::service_files::ServiceBlock;
-use crate::event::Name;
-use crate::limits;
-use crate::safe_path::{Access, Folder};
-use crate::text::Text;
+use crate::system::safe_path::{Access, Folder};
+use crate::system::text::Text;
+use crate::vocabulary::event::Name;
+use crate::vocabulary::limits;
 
 /// What the files define, and the warnings about them.
 #[derive(Default)]

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::document::Place;
 use super::values::{Secret, TextOr};
 use crate::net::{Endpoint, HTTP_PORTS, TlsSettings, split_host_port};
-use crate::process::Environment;
+use crate::system::process::Environment;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ConsulSpec {

@@ -51,7 +51,7 @@ pub(super) fn check_job(job: &JobSpec, place: Place<'_>) {
     if service.meta.len() > META_PAIRS {
         refuse(meta, &format!("a service has at most {META_PAIRS} entries"));
     }
-    for (key, value) in service.meta.iter().take(crate::limits::DIAGNOSTICS) {
+    for (key, value) in service.meta.iter().take(crate::vocabulary::limits::DIAGNOSTICS) {
         let is_word = !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
         if !is_word || key.len() > META_KEY_BYTES {
             refuse(meta.entry(key), &format!("a key is up to {META_KEY_BYTES} letters, digits, `_` and `-`"));

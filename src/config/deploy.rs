@@ -9,8 +9,8 @@ use serde::Deserialize;
 
 use super::document::Place;
 use super::values::{Scalar, Span};
-use crate::event::Name;
 use crate::proxy::{ClientPolicy, ProxyProtocol};
+use crate::vocabulary::event::Name;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct DeploySpec {

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use super::Authors;
 use super::document::{self, ConfigError, Document, Place};
-use crate::limits;
-use crate::process::Environment;
+use crate::system::process::Environment;
+use crate::vocabulary::limits;
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
 

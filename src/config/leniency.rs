@@ -237,7 +237,9 @@ fn integer(place: Place<'_>) -> Option<f64> {
 }
 
 fn whole_seconds(place: Place<'_>) {
-    if integer(place).is_some_and(|seconds| seconds.is_nan() || seconds > crate::limits::DURATION.as_secs_f64()) {
+    if integer(place)
+        .is_some_and(|seconds| seconds.is_nan() || seconds > crate::vocabulary::limits::DURATION.as_secs_f64())
+    {
         read_as(place, FOR_EVER);
     }
 }

@@ -16,11 +16,11 @@ use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::values::Argv;
 use super::{Authors, CatalogSpec, Config, Dialect, check_files, procfile, supervisord, v2};
-use crate::event::{EventKind, Name};
 use crate::logs::Destination;
-use crate::process::{Environment, job_variable};
-use crate::safe_path;
-use crate::text::Text;
+use crate::system::process::{Environment, job_variable};
+use crate::system::safe_path;
+use crate::system::text::Text;
+use crate::vocabulary::event::{EventKind, Name};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Origin {

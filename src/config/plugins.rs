@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::check::{RawCheck, RawHealth};
 use super::document::Place;
-use crate::text::suggestion;
+use crate::system::text::suggestion;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PluginKind {

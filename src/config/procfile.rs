@@ -5,8 +5,8 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::document::{ConfigError, Diagnostic, Rendering, Severity};
-use crate::process::{self, Environment};
-use crate::text::{NOT_UTF8, Text};
+use crate::system::process::{self, Environment};
+use crate::system::text::{NOT_UTF8, Text};
 
 const RELEASE: &str = "release";
 const FIRST_PORT: u32 = 5000;
@@ -75,7 +75,7 @@ fn parse(label: &str, text: &Text) -> Result<Vec<(String, String)>, ConfigError>
             Some((name, _)) if is_name(name) => "an earlier line has the same name",
             _ => "expected `name: command`",
         };
-        if errors.len() < crate::limits::DIAGNOSTICS {
+        if errors.len() < crate::vocabulary::limits::DIAGNOSTICS {
             errors.push(file.diagnose(Severity::Error, Some(start), problem.to_owned()));
         }
     }

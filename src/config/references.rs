@@ -10,9 +10,9 @@ use super::restart::{Limit, RestartPolicy};
 use super::trigger::{Condition, Topic};
 use super::watch::Watched;
 use super::{CatalogSpec, Config, consul_limits, cycles};
-use crate::event::{EventKind, GLOBAL, Name};
-use crate::limits;
-use crate::text::suggestion;
+use crate::system::text::suggestion;
+use crate::vocabulary::event::{EventKind, GLOBAL, Name};
+use crate::vocabulary::limits;
 
 type Placed<'a, T> = Vec<(T, Place<'a>)>;
 

@@ -21,7 +21,7 @@ use super::telemetry::RawTelemetry;
 use super::values::{Argv, Scalar, TextOr, parse_duration};
 use super::watch::RawWatch;
 use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, STATE_DIR, SocketAccess, leniency, references, selection};
-use crate::process::Environment;
+use crate::system::process::Environment;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 

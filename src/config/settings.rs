@@ -8,8 +8,8 @@ use serde::Deserialize;
 
 use super::document::Place;
 use super::values::{Scalar, TextOr};
-use crate::process::{self, EnvFile, JobFolder, RESOURCES, Rlimit};
-use crate::text::suggestion;
+use crate::system::process::{self, EnvFile, JobFolder, RESOURCES, Rlimit};
+use crate::system::text::suggestion;
 
 /// A soft and a hard limit, each a number or "unlimited".
 #[derive(Debug, Deserialize, JsonSchema)]

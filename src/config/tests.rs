@@ -1,7 +1,7 @@
 //! Whole files, from text to `Config`.
 
 use super::{Config, ConfigError, Loader, Origin, Plugins};
-use crate::process::Environment;
+use crate::system::process::Environment;
 
 fn try_load(text: &str) -> Result<Config, ConfigError> {
     Loader::new(Origin::Inline(text.to_owned()), Plugins::default()).load(&Environment::default())

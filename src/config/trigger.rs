@@ -11,8 +11,8 @@ use serde::Deserialize;
 use super::document::Place;
 use super::plugins::Plugins;
 use super::values::Span;
-use crate::event::{EventKind, GLOBAL, Name};
-use crate::text::suggestion;
+use crate::system::text::suggestion;
+use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Trigger {

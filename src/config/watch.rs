@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::document::Place;
 use super::values::Span;
 use crate::catalog::Query;
-use crate::event::Name;
+use crate::vocabulary::event::Name;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct WatchSpec {

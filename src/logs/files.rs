@@ -117,7 +117,7 @@ impl JobFile {
         }
         let file = self.clone();
         // Where no thread can be made, the next line tries again.
-        queue.has_thread = crate::thread::start("log file", Box::new(move || file.work())).is_ok();
+        queue.has_thread = crate::system::thread::start("log file", Box::new(move || file.work())).is_ok();
     }
 
     fn work(&self) {

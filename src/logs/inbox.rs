@@ -19,7 +19,8 @@ use super::pump::Pump;
 use super::syslog::Syslog;
 use super::tail::Tails;
 use super::{Format, Level, LogSettings, Output, Sink, Voice};
-use crate::{limits, process};
+use crate::system::process;
+use crate::vocabulary::limits;
 
 /// The epoll token of the wake-up descriptor. A pipe's token is its descriptor.
 pub(super) const WAKE_UP: u64 = u64::MAX;
@@ -205,7 +206,7 @@ impl Shared {
             return Ok(());
         }
         let (shared, log) = (self.clone(), super::Logger(self.clone()).dispatch());
-        crate::thread::start(
+        crate::system::thread::start(
             "log",
             Box::new(move || tracing::dispatcher::with_default(&log, || Pump::new(shared).run())),
         )

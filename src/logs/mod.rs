@@ -29,8 +29,8 @@ pub(crate) use route::{Route, Routing, Sink, StreamKind, Withheld};
 pub(crate) use subscriber::{ASIDE, LIFECYCLE};
 pub(crate) use tail::{Selection, TailLine};
 
-use crate::event::Name;
-use crate::process::ChildPid;
+use crate::system::process::ChildPid;
+use crate::vocabulary::event::Name;
 use inbox::{LogMessage, Shared};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -11,8 +11,8 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::{FileStat, fstat, stat};
 
 use super::{Destination, Rotation};
-use crate::process::own::{write_all, write_from};
-use crate::safe_path::{self, Folder, is_our_output};
+use crate::system::process::own::{write_all, write_from};
+use crate::system::safe_path::{self, Folder, is_our_output};
 
 pub(crate) struct Output {
     sink: OutputKind,

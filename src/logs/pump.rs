@@ -17,7 +17,7 @@ use super::inbox::{Inbox, LogMessage, OwnLine, Shared, Stream, WAKE_UP};
 use super::lines::{cut, showable_length};
 use super::writer::{BATCH_BYTES, Writer};
 use super::{Level, Sink};
-use crate::limits;
+use crate::vocabulary::limits;
 
 /// How long a line may stay unfinished before it is shown as it is.
 const UNFINISHED: Duration = Duration::from_secs(1);

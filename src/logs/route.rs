@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::files::JobFile;
 use super::inbox::{LogMessage, Shared, Speech, lock};
 use super::{Destination, Level, Voice};
-use crate::limits;
+use crate::vocabulary::limits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StreamKind {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::Speaker;
-use crate::event::Name;
-use crate::limits;
+use crate::vocabulary::event::Name;
+use crate::vocabulary::limits;
 
 #[derive(Default)]
 pub(super) struct Tails {
@@ -105,7 +105,7 @@ impl Tails {
             let wanted = |block: &&Block| block.position > after && selection.pid.is_none_or(|pid| pid == block.pid);
             blocks.extend(ring.blocks.iter().filter(wanted).map(|block| (name, block.clone())));
         }
-        crate::sort::by_key(&mut blocks, |(_, block)| block.position);
+        crate::system::sort::by_key(&mut blocks, |(_, block)| block.position);
         let newest_first = blocks.iter().rev().flat_map(|(name, block)| {
             block.lines.rsplit(|byte| *byte == b'\n').map(|line| TailLine {
                 time: block.time,

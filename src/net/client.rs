@@ -19,7 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::lenient::LenientStream;
 use super::{Endpoint, TlsSettings, connect, connect_tls, connect_unix};
-use crate::task::detach;
+use crate::system::task::detach;
 
 /// How long after its latest answer a connection is used again. Servers close idle ones some time later.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(30);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::select_ok;
 use tokio::net::{TcpStream, UnixStream};
 
-use crate::safe_path::check_socket;
+use crate::system::safe_path::check_socket;
 
 /// How long an address has before the next one is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(100);
@@ -46,7 +46,7 @@ pub(crate) async fn connect_unix(path: &Path) -> io::Result<UnixStream> {
     // The path may be on a mount that hangs, so another thread follows it first, if one can be made.
     let check = |path: &Path| check_socket(path).map_err(|error| (error.kind(), error.to_string()));
     let own_path = path.to_owned();
-    let checked = crate::thread::share(format!("socket {}", path.display()), move || check(&own_path)).await;
+    let checked = crate::system::thread::share(format!("socket {}", path.display()), move || check(&own_path)).await;
     checked.unwrap_or_else(|_| check(path)).map_err(|(kind, why)| io::Error::new(kind, why))?;
     UnixStream::connect(path).await
 }
@@ -65,9 +65,9 @@ pub(crate) async fn resolve(host: &str) -> io::Result<Vec<SocketAddr>> {
     if host.eq_ignore_ascii_case("localhost") {
         return Ok(vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()]);
     }
-    crate::process::own::avoid_name_service_modules();
+    crate::system::process::own::avoid_name_service_modules();
     let name = host.to_owned();
     let ask = move || (name, 0).to_socket_addrs().map(Vec::from_iter).map_err(|error| error.to_string());
-    let answer = crate::thread::share(format!("name {host}"), ask).await?;
+    let answer = crate::system::thread::share(format!("name {host}"), ask).await?;
     answer.map_err(|cause| io::Error::other(format!("cannot resolve {host}: {cause}")))
 }

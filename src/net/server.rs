@@ -21,9 +21,9 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::{Duplex, next_chunk, read_up_to};
-use crate::limits;
-use crate::process::own::descriptor_limit;
-use crate::task::detach;
+use crate::system::process::own::descriptor_limit;
+use crate::system::task::detach;
+use crate::vocabulary::limits;
 
 /// How long a client may take over a request's head, over its body, and between two requests.
 const PATIENCE: Duration = Duration::from_secs(5);

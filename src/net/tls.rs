@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use crate::safe_path::{self, Access, Folder};
+use crate::system::safe_path::{self, Access, Folder};
 
 /// The system's certificates, once they have been read.
 static SYSTEM: OnceLock<Result<Trust, String>> = OnceLock::new();
@@ -122,7 +122,7 @@ pub(crate) async fn connect_tls(
     let name = ServerName::try_from(name).map_err(io::Error::other)?;
     let config = if settings.reads_files() {
         let settings = settings.clone();
-        crate::thread::share(format!("{settings:?}"), move || settings.client_config()).await?
+        crate::system::thread::share(format!("{settings:?}"), move || settings.client_config()).await?
     } else {
         settings.client_config()
     };

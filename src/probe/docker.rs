@@ -14,9 +14,9 @@ use tokio::io::AsyncReadExt;
 
 use super::{Probe, ProbeContext};
 use crate::config::check::DockerSpec;
-use crate::health::{Outcome, Status};
-use crate::limits;
 use crate::net::{Endpoint, HttpClient, TlsSettings, escape, next_chunk, read_up_to};
+use crate::vocabulary::health::{Outcome, Status};
+use crate::vocabulary::limits;
 
 const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
 const TCP_PORTS: [u16; 2] = [2375, 2376];

@@ -12,9 +12,9 @@ use percent_encoding::percent_decode;
 
 use super::{Probe, ProbeContext};
 use crate::config::check::GrpcSpec;
-use crate::health::Outcome;
-use crate::limits;
 use crate::net::{self, Duplex};
+use crate::vocabulary::health::Outcome;
+use crate::vocabulary::limits;
 
 type GrpcFailure = Box<dyn Error>;
 

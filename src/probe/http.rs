@@ -10,8 +10,8 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Probe, ProbeContext};
 use crate::config::check::HttpSpec;
-use crate::health::{Outcome, Status};
 use crate::net::{Endpoint, HttpClient, basic_auth, next_chunk};
+use crate::vocabulary::health::{Outcome, Status};
 
 /// Go's limit, and so Consul's.
 const MOST_REQUESTS: usize = 10;

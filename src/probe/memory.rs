@@ -6,15 +6,17 @@ use std::sync::{Mutex, PoisonError};
 use nix::unistd::Pid;
 
 use super::ProbeContext;
-use crate::health::Outcome;
-use crate::process::usage::{Memory, memory_of};
-use crate::text::show_size;
+use crate::system::process::usage::{Memory, memory_of};
+use crate::system::text::show_size;
+use crate::vocabulary::health::Outcome;
 
 pub(super) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
     let Some(pid) = context.pid else { return Outcome::passing("there is no process to measure") };
     let (shown, job) = (show_size(limit), context.job.as_deref().unwrap_or_default());
-    match crate::thread::share(format!("memory of {pid} against {limit}"), move || memory_of(Pid::from_raw(pid), limit))
-        .await
+    match crate::system::thread::share(format!("memory of {pid} against {limit}"), move || {
+        memory_of(Pid::from_raw(pid), limit)
+    })
+    .await
     {
         Ok(None) => Outcome::passing("there is no process to measure"),
         Ok(Some(memory)) if memory.least() > limit => {

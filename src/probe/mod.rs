@@ -19,7 +19,7 @@ pub(crate) use script::{Capture, Runner, capture_pipe};
 
 use crate::config::check::ProbeSpec;
 use crate::config::values::{Argv, show_duration, substitute_port};
-use crate::health::Outcome;
+use crate::vocabulary::health::Outcome;
 
 /// A kind of check. The type is the check's block in the configuration.
 ///
@@ -59,7 +59,7 @@ pub trait Probe: Send + Sync + 'static {
 /// What a probe may know of the instance that it checks.
 #[derive(Clone)]
 pub struct ProbeContext {
-    pub(crate) job: Option<crate::event::Name>,
+    pub(crate) job: Option<crate::vocabulary::event::Name>,
     pub(crate) pid: Option<i32>,
     pub(crate) port: Option<u16>,
     pub(crate) timeout: Duration,

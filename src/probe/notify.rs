@@ -118,7 +118,8 @@ fn sender(control: &[u8]) -> Option<(u32, Pid)> {
 }
 
 fn parse(datagram: &str) -> Vec<Notification> {
-    let microseconds = |text: &str| Some(Duration::from_micros(text.parse().ok()?).min(crate::limits::DURATION));
+    let microseconds =
+        |text: &str| Some(Duration::from_micros(text.parse().ok()?).min(crate::vocabulary::limits::DURATION));
     let understand = |line: &str| match line.split_once('=')? {
         ("READY", "1") => Some(Notification::Ready),
         ("WATCHDOG", "1") => Some(Notification::Watchdog),
@@ -131,7 +132,7 @@ fn parse(datagram: &str) -> Vec<Notification> {
     };
     let mut notifications: Vec<Notification> = datagram.lines().filter_map(understand).collect();
     // The text and the period belong to the state that comes with them, and an extension counts from that.
-    crate::sort::by_key(&mut notifications, |notification| match notification {
+    crate::system::sort::by_key(&mut notifications, |notification| match notification {
         Notification::Status(_) | Notification::WatchdogPeriod(_) => 0,
         Notification::Ready | Notification::Watchdog | Notification::Unfit(_) => 1,
         Notification::Extend(_) => 2,

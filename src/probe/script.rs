@@ -13,9 +13,9 @@ use tokio::net::unix::pipe;
 use super::{ProbeContext, expand_command};
 use crate::config::check::HealthOutput;
 use crate::config::values::Argv;
-use crate::health::{Outcome, Status};
-use crate::limits;
-use crate::process::Exit;
+use crate::system::process::Exit;
+use crate::vocabulary::health::{Outcome, Status};
+use crate::vocabulary::limits;
 
 /// Where a command's two streams go.
 pub(crate) enum Capture {
@@ -71,7 +71,7 @@ pub(super) async fn check(command: &Argv, context: &ProbeContext) -> Outcome {
 
 /// A pipe whose write end blocks, as programs expect.
 pub(crate) fn capture_pipe() -> io::Result<(Arc<OwnedFd>, pipe::Receiver)> {
-    let (read_end, write_end) = crate::process::streams::shareable_pipe()?;
+    let (read_end, write_end) = crate::system::process::streams::shareable_pipe()?;
     Ok((Arc::new(write_end), pipe::Receiver::from_owned_fd(read_end)?))
 }
 

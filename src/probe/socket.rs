@@ -10,8 +10,8 @@ use tokio::net::UdpSocket;
 
 use super::ProbeContext;
 use crate::config::check::SocketSpec;
-use crate::health::Outcome;
 use crate::net::{self, Duplex, Endpoint};
+use crate::vocabulary::health::Outcome;
 
 /// `protocol` is what TLS offers by ALPN.
 pub(super) async fn connect(spec: &SocketSpec, address: &str, protocol: Option<&[u8]>) -> io::Result<Box<dyn Duplex>> {

@@ -86,7 +86,7 @@ impl Proxy {
             let gateway = Rc::new(Gateway { router: Router::new(followed), statistics, permits });
             LocalSet::new().block_on(&runtime, serve(accepting, mode, gateway));
         };
-        crate::thread::start("proxy", Box::new(work))?;
+        crate::system::thread::start("proxy", Box::new(work))?;
         Ok(proxy)
     }
 

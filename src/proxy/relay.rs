@@ -66,7 +66,7 @@ pub(super) fn reset(receiver: &TcpStream) {
 
 /// A reset would discard what the peer has not received yet, such as a server's last words.
 fn has_unsent(stream: &TcpStream) -> bool {
-    crate::process::own::unsent_bytes(std::os::fd::AsFd::as_fd(stream)) > 0
+    crate::system::process::own::unsent_bytes(std::os::fd::AsFd::as_fd(stream)) > 0
 }
 
 impl Flow {

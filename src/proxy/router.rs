@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::http::Pool;
 use super::{ClientPolicy, ProxyProtocol};
 use crate::api::OpenTraffic;
-use crate::tokens::Hold;
+use crate::vocabulary::tokens::Hold;
 
 /// How long a connection or a request is held while no instance takes it.
 const HOLD: Duration = Duration::from_secs(10);

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::health::Status;
+use crate::vocabulary::health::Status;
 
 const FIRST_GAP: Duration = Duration::from_millis(10);
 /// Checks of at least `SLOW` keep to a common beat of this length. A wake-up that serves several

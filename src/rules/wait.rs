@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::broker::{Channel, Notice, Replay};
-use crate::event::{Event, EventKind, Name};
+use crate::vocabulary::event::{Event, EventKind, Name};
 
 pub(crate) struct Waiter {
     kind: EventKind,

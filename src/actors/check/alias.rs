@@ -7,10 +7,10 @@ use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 use super::HealthCheck;
 use super::reported::SILENCE;
 use crate::config::check::CheckKind;
-use crate::health::{Outcome, Status};
 use crate::rules::broker::Notice;
 use crate::rules::pacing::QueryPacer;
-use crate::status::JobStatus;
+use crate::vocabulary::health::{Outcome, Status};
+use crate::vocabulary::status::JobStatus;
 
 /// How long Consul holds a query while it has no leader, and so how long its own alias outlasts one.
 const OUTAGE: Duration = Duration::from_secs(7);

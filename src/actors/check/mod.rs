@@ -17,15 +17,15 @@ use super::messages::{CheckCommand, CheckHandle, CheckNews, DescribeCheck, Place
 use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::CheckView;
 use crate::config::check::{CheckKind, CheckSpec, ProbeSpec};
-use crate::event::{Event, EventKind};
-use crate::health::{Outcome, Status};
-use crate::limits;
 use crate::probe::{self, LastExec, ProbeContext};
 use crate::rules::broker::{BusMessage, Channel, Notice, Replay, Subscription};
 use crate::rules::cadence::{Cadence, Weight};
 use crate::rules::pacing::QueryPacer;
 use crate::rules::thresholds::Streak;
-use crate::tokens::serial;
+use crate::vocabulary::event::{Event, EventKind};
+use crate::vocabulary::health::{Outcome, Status};
+use crate::vocabulary::limits;
+use crate::vocabulary::tokens::serial;
 use runner::ThroughReaper;
 
 /// How long a check other than `health` keeps quiet about failures after a start.

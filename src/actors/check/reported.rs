@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::HealthCheck;
 use crate::config::check::{CheckKind, CheckSpec};
-use crate::health::{Outcome, Status};
 use crate::probe::notify::Notification;
+use crate::vocabulary::health::{Outcome, Status};
 
 /// For a check with no `ttl`: how often it fails toward `check_restart` while its process is not ready, or
 /// while the job that an alias follows does not run.

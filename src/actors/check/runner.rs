@@ -13,7 +13,7 @@ use crate::config::check::HealthOutput;
 use crate::config::job::JobSpec;
 use crate::logs::{Logger, Route, Speaker};
 use crate::probe::{Capture, Runner};
-use crate::process::{Exit, Reach, Signal};
+use crate::system::process::{Exit, Reach, Signal};
 
 pub(super) struct ThroughReaper {
     reaper: Addr<Reaper>,

@@ -8,9 +8,9 @@ use crate::actors::ask::ask;
 use crate::actors::queries;
 use crate::actors::reaper::RunOfGroup;
 use crate::actors::registry::{CheckRefusal, Deregister, Register, ReportTtl};
-use crate::health::{Outcome, Status};
-use crate::limits;
 use crate::net::server;
+use crate::vocabulary::health::{Outcome, Status};
+use crate::vocabulary::limits;
 
 fn done(result: Result<(), CheckRefusal>) -> Answer {
     match result {

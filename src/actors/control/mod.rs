@@ -21,11 +21,11 @@ pub(crate) use socket::Socket;
 
 use super::services::Services;
 use super::tree::Kept;
-use crate::accounts::Identity;
 use crate::config::Origin;
 use crate::net::server::Connections;
-use crate::task::detach;
-use crate::tokens::Busy;
+use crate::system::accounts::Identity;
+use crate::system::task::detach;
+use crate::vocabulary::tokens::Busy;
 use peer::IdentifiedStream;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);

@@ -17,12 +17,12 @@ use crate::actors::services::{Inspect, Part, Reload};
 use crate::api::{EventView, LogLine, Progress};
 use crate::config::job::OutputMode;
 use crate::config::values::{parse_duration, show_duration};
-use crate::event::{EventKind, GLOBAL, Name};
 use crate::logs::Selection;
 use crate::net::server::{self, json_line};
-use crate::process::Signal;
 use crate::rules::wait::WaitResult;
-use crate::text::suggestion;
+use crate::system::process::Signal;
+use crate::system::text::suggestion;
+use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 
 /// Followers poll, so that a slow one holds nothing up and an absent one costs nothing.
 const POLL: Duration = Duration::from_millis(50);
@@ -79,7 +79,7 @@ pub(super) async fn status(call: Call) -> Answer {
     let overview = queries::overview(&call.services, None, call.measuring()).await?;
     let text = match overview.jobs.len() {
         ..MANY_JOBS => json_line(&overview),
-        _ => crate::thread::run("status", move || json_line(&overview)).await.map_err(|_| NoAnswer)?,
+        _ => crate::system::thread::run("status", move || json_line(&overview)).await.map_err(|_| NoAnswer)?,
     };
     Ok(server::respond(StatusCode::OK, "application/json", text))
 }
@@ -170,7 +170,7 @@ fn follow(
 pub(super) async fn logs(call: Call) -> Answer {
     call.allow_only(&["job", "lines", "follow"])?;
     let mut names: Vec<Name> = call.request.parameters("job").map(Into::into).collect();
-    crate::sort::by(&mut names, Ord::cmp);
+    crate::system::sort::by(&mut names, Ord::cmp);
     names.dedup();
     for name in &names {
         if call.require_job(name.strip_prefix("check.").unwrap_or(name)).await.is_err() {
@@ -238,7 +238,7 @@ pub(super) async fn wait(call: Call) -> Answer {
         .map(parse_duration)
         .transpose()
         .map_err(bad_request)?
-        .unwrap_or(crate::limits::DURATION);
+        .unwrap_or(crate::vocabulary::limits::DURATION);
     let possible = events_of(&call, source).await?;
     let kind = possible.iter().find(|kind| kind.name().eq_ignore_ascii_case(typed)).ok_or_else(|| {
         let names: Vec<&str> = possible.iter().map(|kind| kind.name()).collect();

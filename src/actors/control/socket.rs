@@ -12,10 +12,10 @@ use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
 use nix::unistd::geteuid;
 
-use crate::accounts::Identity;
 use crate::api::{DEFAULT_SOCKET, further_private_sockets, temporary_folders, usual_private_socket};
 use crate::config::SocketAccess;
-use crate::safe_path::Folder;
+use crate::system::accounts::Identity;
+use crate::system::safe_path::Folder;
 
 /// A bound socket. Dropping it removes the file.
 pub(crate) struct Socket {

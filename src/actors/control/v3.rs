@@ -9,7 +9,7 @@ use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::messages::RecordValues;
 use crate::actors::services::{Inspect, Reload, ReloadRefusal, SetMaintenance, SetVariables};
 use crate::net::server;
-use crate::process::is_variable_name;
+use crate::system::process::is_variable_name;
 
 const UNPROCESSABLE: StatusCode = StatusCode::UNPROCESSABLE_ENTITY;
 

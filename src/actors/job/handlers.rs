@@ -10,11 +10,11 @@ use super::{Job, Slot};
 use crate::actors::messages::Verdict;
 use crate::actors::reaper::{ReaperRequest, RunId, RunNews};
 use crate::api::{JobView, Progress};
-use crate::process::{Refused, Signal};
 use crate::proxy::Statistics;
 use crate::rules::broker::Notice;
 use crate::rules::job::{Input, InstanceState, Instruction, JobMessage, News};
-use crate::tokens::Busy;
+use crate::system::process::{Refused, Signal};
+use crate::vocabulary::tokens::Busy;
 
 impl Message for JobMessage {
     type Result = ();

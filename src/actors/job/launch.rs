@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{JobState, traffic};
-use crate::accounts::Identity;
 use crate::actors::messages::{CheckCommand, RecordValues};
 use crate::actors::reaper::{OutputTarget, Owner, ReaperRequest, RunId, RunNews, SpawnRequest};
 use crate::config::check::CheckKind;
@@ -14,9 +13,10 @@ use crate::config::job::OutputMode;
 use crate::logs::{Route, Speaker};
 use crate::probe::notify::{Notification, NotifySocket};
 use crate::probe::{capture_pipe, expand_command};
-use crate::process::{self, Exit};
 use crate::rules::job::{Cause, InstanceId, News};
-use crate::task::Task;
+use crate::system::accounts::Identity;
+use crate::system::process::{self, Exit};
+use crate::system::task::Task;
 
 /// How long supervision waits for the first line of a program that has exited with 127.
 const SHEBANG_PATIENCE: Duration = Duration::from_millis(200);
@@ -152,7 +152,8 @@ impl JobState {
         let program = spec.command.iter().flat_map(|command| command.words().first()).map(Path::new);
         for program in program.filter(|_| *exit == Exit::Code(Exit::NOT_FOUND)) {
             let path = spec.settings.within_workdir(program);
-            if crate::thread::within(SHEBANG_PATIENCE, "script", move || process::has_crlf_shebang(&path)) == Some(true)
+            if crate::system::thread::within(SHEBANG_PATIENCE, "script", move || process::has_crlf_shebang(&path))
+                == Some(true)
             {
                 tracing::error!(job = %spec.name, "{}: {}", program.display(), process::CRLF_SHEBANG);
             }

@@ -22,7 +22,6 @@ use super::links::Links;
 use super::reaper::{ReaperRequest, RunId, RunNews};
 use super::tree::{Child, Importance, Kept, mailbox};
 use crate::catalog::Service;
-use crate::event::EventKind;
 use crate::logs::LIFECYCLE;
 use crate::rules::broker::{Notice, Subscriber};
 use crate::rules::job::{
@@ -30,8 +29,9 @@ use crate::rules::job::{
     Reason,
 };
 use crate::rules::supervision::SupervisionInput;
-use crate::task::Task;
-use crate::tokens::Hold;
+use crate::system::task::Task;
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::tokens::Hold;
 use handlers::Listening;
 use report::PendingCommand;
 use slots::Slot;

@@ -9,7 +9,7 @@ use super::{JobState, Slot};
 use crate::api::{Conclusion, OpenTraffic, Progress, Release, Stage};
 use crate::logs::Selection;
 use crate::rules::job::{Culprit, Goal, Input, Instruction, JobMessage, Role, RolloutFailure};
-use crate::task::{Task, detach};
+use crate::system::task::{Task, detach};
 
 /// The longest that the log's thread gets to read a failed instance's last words.
 const LAST_WORDS: Duration = Duration::from_secs(2);

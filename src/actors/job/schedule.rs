@@ -7,7 +7,7 @@ use super::Job;
 use crate::config::trigger::Trigger;
 use crate::rules::cron::CronClock;
 use crate::rules::job::{Input, JobMessage};
-use crate::task::Task;
+use crate::system::task::Task;
 
 pub(super) fn follow(trigger: &Trigger, job: &Addr<Job>) -> Option<Task> {
     let Trigger::Cron(schedule) = trigger else { return None };

@@ -17,8 +17,8 @@ use crate::config::check::{CheckKind, CheckSpec};
 use crate::config::deploy::Traffic;
 use crate::proxy::Backend;
 use crate::rules::job::{Input, InstanceId, JobInstance, JobMessage, Lifecycle, Role};
-use crate::task::Task;
-use crate::tokens::serial;
+use crate::system::task::Task;
+use crate::vocabulary::tokens::serial;
 
 pub(super) struct Slot {
     pub id: InstanceId,

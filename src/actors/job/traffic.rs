@@ -18,10 +18,10 @@ use tokio::time::{sleep, timeout};
 use super::{Job, JobState, Listening, news_on_drop};
 use crate::actors::reaper::{RunId, RunNews};
 use crate::config::deploy::Traffic;
-use crate::process::listeners::listening_ports;
 use crate::proxy::{Backend, Proxy, ProxyMode, Routes, Statistics, bind_listener};
 use crate::rules::job::{News, Phase};
-use crate::task::Task;
+use crate::system::process::listeners::listening_ports;
+use crate::system::task::Task;
 
 /// Below the range that Linux uses for outgoing connections, one of which could otherwise take an
 /// instance's port before the instance does.
@@ -57,7 +57,8 @@ pub(super) fn look_for_other_ports(job: Addr<Job>, run: RunId, pid: i32, port: u
     Task::spawn(async move {
         loop {
             sleep((boot_timeout / 4).min(LOOK_AROUND)).await;
-            let Ok(mut ports) = crate::thread::run("ports", move || listening_ports(Pid::from_raw(pid))).await else {
+            let Ok(mut ports) = crate::system::thread::run("ports", move || listening_ports(Pid::from_raw(pid))).await
+            else {
                 return;
             };
             ports.retain(|other| *other != port);

@@ -9,9 +9,9 @@ use crate::actors::reaper::RunId;
 use crate::api::CheckView;
 use crate::config::check::{CheckKind, CheckSpec};
 use crate::config::job::JobSpec;
-use crate::event::Name;
-use crate::health::Outcome;
 use crate::probe::notify::Notification;
+use crate::vocabulary::event::Name;
+use crate::vocabulary::health::Outcome;
 
 /// A check's status.
 #[derive(Message)]

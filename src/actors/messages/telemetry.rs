@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use actix::Message;
 
 use crate::api::ExtensionView;
-use crate::event::Name;
+use crate::vocabulary::event::Name;
 
 /// Records values, and answers with what was wrong with those that it could not.
 #[derive(Message)]

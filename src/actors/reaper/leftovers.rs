@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
 use super::Run;
-use crate::process::family::{self, Family};
-use crate::process::mark::{self, Mark};
-use crate::process::{Exit, Extent, Refused, Signal, descendants};
 use crate::rules::job::{Leftover, QUICK_RUN, Survivors};
+use crate::system::process::family::{self, Family};
+use crate::system::process::mark::{self, Mark};
+use crate::system::process::{Exit, Extent, Refused, Signal, descendants};
 
 /// The longest that a restart waits for an orphan's environment to be read.
 const READING: Duration = Duration::from_millis(200);
@@ -155,7 +155,7 @@ impl Orphans {
         }
         if !unread.is_empty() {
             let read = move || _ = leaders.set(mark::leaders_by_environment(unread.into_iter()).collect());
-            let _ = crate::thread::start("orphans", Box::new(read));
+            let _ = crate::system::thread::start("orphans", Box::new(read));
         }
         self.rests_until = Some(Instant::now() + now.elapsed() * REST);
         true

@@ -29,12 +29,12 @@ pub(crate) use starts::LANES;
 
 use super::alarm::{Alarm, Timed};
 use super::tree::Kept;
-use crate::event::Name;
 use crate::logs::Logger;
-use crate::process::mark::Mark;
-use crate::process::{self, Exit, Extent, Reaped, Spawner, descendants, terminal};
 use crate::rules::job::News;
-use crate::tokens::{Busy, serial};
+use crate::system::process::mark::Mark;
+use crate::system::process::{self, Exit, Extent, Reaped, Spawner, descendants, terminal};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::tokens::{Busy, serial};
 use leftovers::{Orphans, Trail};
 use pool::SpawnPool;
 use starts::{Start, Starts};

@@ -14,10 +14,10 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::RunId;
 use super::spawning::{SharedEnvironment, SpawnRequest};
-use crate::event::Name;
 use crate::logs::Logger;
-use crate::process::mark::Mark;
-use crate::process::{ChildPid, Exit, Spawner};
+use crate::system::process::mark::Mark;
+use crate::system::process::{ChildPid, Exit, Spawner};
+use crate::vocabulary::event::Name;
 
 pub(super) struct SpawnTask {
     pub id: RunId,
@@ -69,10 +69,10 @@ impl SpawnPool {
                     catch_unwind(start).unwrap_or_else(|_| Err(Exit::not_started("an internal error interrupted it")));
                 let _ = reports.send((id, result, worker));
                 // Only now, so that the first start does not wait for it.
-                crate::process::oom::begin_counting();
+                crate::system::process::oom::begin_counting();
             }
         };
-        crate::thread::start("spawn", Box::new(work)).map_err(Exit::no_process)?;
+        crate::system::thread::start("spawn", Box::new(work)).map_err(Exit::no_process)?;
         Ok(Worker(worker))
     }
 }

@@ -11,10 +11,10 @@ use tokio::sync::oneshot;
 use super::leftovers::Orphans;
 use super::sweep::Sweep;
 use super::{Owner, Processes, Reaper, Run, RunId, RunNews, SharedEnvironment, SpawnRequest};
-use crate::event::Name;
-use crate::process::{Exit, Extent, Reach, Refused, Signal, descendants};
 use crate::rules::job::News;
-use crate::tokens::Busy;
+use crate::system::process::{Exit, Extent, Reach, Refused, Signal, descendants};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::tokens::Busy;
 
 /// A group that is still there this long after its stop signal is looked through for suspended members.
 pub(super) const WAKE_AFTER: Duration = Duration::from_millis(500);

@@ -9,10 +9,10 @@ use std::sync::{Arc, Once};
 use nix::unistd::Pid;
 
 use crate::config::job::JobSpec;
-use crate::event::Name;
 use crate::logs::{LIFECYCLE, Logger, Route, Sink, Speaker, StreamKind, Voice, Withheld};
-use crate::process::mark::{Mark, RUN_VARIABLE};
-use crate::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_variable};
+use crate::system::process::mark::{Mark, RUN_VARIABLE};
+use crate::system::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_variable};
+use crate::vocabulary::event::Name;
 
 /// With more jobs than this, a process learns only of its own job and of those that it names.
 /// Otherwise the environments would grow with the square of their number.

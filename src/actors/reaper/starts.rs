@@ -11,10 +11,10 @@ use nix::unistd::Pid;
 
 use super::pool::{SpawnPool, SpawnTask};
 use super::{Owner, ReaperRequest, RunId, SharedEnvironment, SpawnRequest};
-use crate::event::Name;
-use crate::limits;
-use crate::process::mark::Mark;
-use crate::process::{self, ChildPid, Exit, Extent, Reaped};
+use crate::system::process::mark::Mark;
+use crate::system::process::{self, ChildPid, Exit, Extent, Reaped};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::limits;
 
 /// How many starts run side by side while the queue is long. A start spends part of its time waiting, so more
 /// than one for each core is faster.

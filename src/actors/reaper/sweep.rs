@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use nix::unistd::{Pid, getpgid};
 
-use crate::process::{Signal, descendants, own};
-use crate::tokens::Busy;
+use crate::system::process::{Signal, descendants, own};
+use crate::vocabulary::tokens::Busy;
 
 pub(super) struct Sweep {
     signal: Signal,

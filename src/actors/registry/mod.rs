@@ -26,14 +26,14 @@ use crate::config::check::CheckSpec;
 use crate::config::{Authors, Loader, Plugins};
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{Input, JobKey, JobMessage, steady_check};
-use crate::tokens::serial;
+use crate::vocabulary::tokens::serial;
 
-use crate::event::Name;
-use crate::health::{GIVEN_UP, Outcome, Status};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::health::{GIVEN_UP, Outcome, Status};
 
-use crate::limits;
-use crate::state::{Store, StoredStatus};
-use crate::text::suggestion;
+use crate::system::state::{Store, StoredStatus};
+use crate::system::text::suggestion;
+use crate::vocabulary::limits;
 
 type Definitions = BTreeMap<Name, Arc<CheckSpec>>;
 

@@ -9,8 +9,8 @@ use super::{CheckRefusal, CheckRegistry, RegistryState};
 use crate::actors::directory::Directory;
 use crate::config::check::CheckSpec;
 use crate::config::check_files::parse_registration;
-use crate::limits;
-use crate::state::{StoredCheck, StoredStatus};
+use crate::system::state::{StoredCheck, StoredStatus};
+use crate::vocabulary::limits;
 
 impl RegistryState {
     pub(super) fn restore_registrations(&mut self, directory: &Directory) {

@@ -10,10 +10,10 @@ use super::{CheckRefusal, CheckRegistry, Enrolled, RegistryState};
 use crate::actors::messages::{CheckCommand, CheckHandle, Placement};
 use crate::actors::reaper::RunId;
 use crate::config::check::CheckKind;
-use crate::health::Outcome;
-use crate::limits;
-use crate::state::StoredStatus;
-use crate::task::detach;
+use crate::system::state::StoredStatus;
+use crate::system::task::detach;
+use crate::vocabulary::health::Outcome;
+use crate::vocabulary::limits;
 
 /// The least time between two looks for expired statuses.
 const PRUNE_GAP: Duration = Duration::from_secs(1);

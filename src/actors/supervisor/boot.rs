@@ -22,10 +22,10 @@ use crate::actors::telemetry::{Telemetry, TelemetryRequest, TelemetryState};
 use crate::actors::tree::{Child, Importance, Tree, mailbox};
 use crate::config::Loader;
 use crate::logs::Logger;
-use crate::process::{Environment, Spawner, fatal, own};
 use crate::rules::broker::Broker;
 use crate::rules::supervision::{Supervision, SupervisionInput};
-use crate::state::Store;
+use crate::system::process::{Environment, Spawner, fatal, own};
+use crate::system::state::Store;
 
 /// Descriptors that the proxies leave for checks, clients and rollouts.
 const SPARE_DESCRIPTORS: u64 = 1024;

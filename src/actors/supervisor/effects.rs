@@ -8,10 +8,10 @@ use crate::actors::registry::RegistryRequest;
 use crate::actors::telemetry::TelemetryRequest;
 use crate::config::Dialect;
 use crate::config::job::OutputMode;
-use crate::process::streams;
 use crate::rules::supervision::{SupervisionEffect, SupervisionInput};
-use crate::task::Task;
-use crate::tokens::Hold;
+use crate::system::process::streams;
+use crate::system::task::Task;
+use crate::vocabulary::tokens::Hold;
 
 impl Core {
     pub(super) fn carry_out(&mut self, effect: SupervisionEffect) {

@@ -5,8 +5,8 @@ use actix::{Context, Handler};
 use super::Supervisor;
 use crate::actors::tree::Fault;
 use crate::api::FaultView;
-use crate::limits;
 use crate::rules::supervision::SupervisionInput;
+use crate::vocabulary::limits;
 
 /// One for each actor that has had any, the latest last.
 #[derive(Default)]

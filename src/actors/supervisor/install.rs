@@ -20,11 +20,11 @@ use crate::actors::{registry, signals, telemetry};
 use crate::catalog::{Catalog, Consul, Embedded};
 use crate::config::watch::WatchSpec;
 use crate::config::{CatalogSpec, Dialect};
-use crate::event::{Event, EventKind, GLOBAL, Name};
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{JobKey, NewJob};
 use crate::rules::supervision::Scope;
-use crate::task::detach;
+use crate::system::task::detach;
+use crate::vocabulary::event::{Event, EventKind, GLOBAL, Name};
 
 /// What a validated block of a catalog extension becomes.
 pub(crate) struct CatalogMaker(pub Box<dyn Fn() -> Rc<dyn Catalog> + Send + Sync>);

@@ -36,10 +36,10 @@ use super::tree::{Child, Kept, Mailbox};
 use super::watch::Watch;
 use crate::config::watch::WatchSpec;
 use crate::config::{Loader, Plugin};
-use crate::process::{Environment, own};
 use crate::rules::job::JobKey;
 use crate::rules::supervision::{Supervision, SupervisionEffect, SupervisionInput};
-use crate::task::Task;
+use crate::system::process::{Environment, own};
+use crate::system::task::Task;
 use faults::Faults;
 use reload::Reloads;
 

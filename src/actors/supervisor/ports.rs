@@ -8,7 +8,7 @@ use crate::actors::control::{self, Socket};
 use crate::actors::telemetry;
 use crate::config::{Config, Dialect};
 use crate::proxy::bind_listener;
-use crate::task::detach;
+use crate::system::task::detach;
 
 fn public_addresses(config: &Config) -> impl Iterator<Item = (&str, SocketAddr)> {
     config.jobs.iter().filter_map(|job| Some((&*job.name, job.traffic()?.listen()?)))

@@ -4,12 +4,12 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::accounts::Identity;
 use crate::config::interfaces::Addresses;
 use crate::config::job::{JobSpec, OutputMode};
 use crate::config::trigger::Trigger;
 use crate::config::{CatalogSpec, Config};
-use crate::process::own;
+use crate::system::accounts::Identity;
+use crate::system::process::own;
 
 /// Descriptors for the supervisor's own sockets, files and connections.
 const OWN_DESCRIPTORS: u64 = 40;
@@ -26,7 +26,7 @@ pub(crate) struct Prepared {
 impl Prepared {
     pub fn new(config: Config) -> Result<Self, String> {
         // First, since the log and the sockets are opened next.
-        crate::safe_path::distrust(config.jobs.iter().filter_map(|job| job.settings.job_user()));
+        crate::system::safe_path::distrust(config.jobs.iter().filter_map(|job| job.settings.job_user()));
         let services = config
             .jobs
             .iter()
@@ -65,7 +65,7 @@ impl Prepared {
         if at_once > own::descriptor_limit() {
             problems.push(too_few_descriptors(at_once));
         }
-        problems.truncate(crate::limits::DIAGNOSTICS);
+        problems.truncate(crate::vocabulary::limits::DIAGNOSTICS);
         if !problems.is_empty() {
             return Err(problems.join("\n"));
         }

@@ -8,7 +8,7 @@ use super::{Prepared, Supervisor};
 use crate::config::check_files::CheckFiles;
 use crate::config::{Diagnostic, Loader};
 use crate::logs;
-use crate::process::Environment;
+use crate::system::process::Environment;
 
 /// How long reading the file may take.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
@@ -26,7 +26,7 @@ pub(super) fn read(
 pub(super) async fn off_thread<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, String> + Send + 'static,
 ) -> Result<T, String> {
-    match tokio::time::timeout(READ_TIMEOUT, crate::thread::run("reload", work)).await {
+    match tokio::time::timeout(READ_TIMEOUT, crate::system::thread::run("reload", work)).await {
         Ok(Ok(result)) => result,
         Ok(Err(error)) => Err(format!("cannot read the configuration: {error}")),
         Err(_) => Err(format!("reading the configuration took more than {} s", READ_TIMEOUT.as_secs())),

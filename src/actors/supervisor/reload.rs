@@ -15,13 +15,14 @@ use crate::actors::commands::instruct;
 use crate::actors::services::{Part, Reload, ReloadAnswer, ReloadRefusal};
 use crate::api::{Difference, Progress};
 use crate::config::Config;
-use crate::event::Name;
-use crate::process::own;
+use crate::logs;
 use crate::rules::job::{Instruction, JobKey};
 use crate::rules::supervision::{STATE_DIR_STAYS, Scope, SupervisionInput};
-use crate::task::{Task, detach};
-use crate::tokens::Busy;
-use crate::{limits, logs};
+use crate::system::process::own;
+use crate::system::task::{Task, detach};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::limits;
+use crate::vocabulary::tokens::Busy;
 
 #[derive(Default)]
 pub(super) struct Reloads {

@@ -13,10 +13,10 @@ use crate::actors::services::Reload;
 use crate::actors::signals::Signalled;
 use crate::config::Dialect;
 use crate::config::job::{JobSpec, OutputMode};
-use crate::event::{Event, EventKind};
 use crate::logs::Destination;
-use crate::process::Signal;
 use crate::rules::supervision::SupervisionInput;
+use crate::system::process::Signal;
+use crate::vocabulary::event::{Event, EventKind};
 
 const ALWAYS_STOPPING: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];
 

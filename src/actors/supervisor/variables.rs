@@ -4,8 +4,8 @@ use actix::{Context, Handler};
 
 use super::Supervisor;
 use crate::actors::services::SetVariables;
-use crate::limits;
-use crate::process::Environment;
+use crate::system::process::Environment;
+use crate::vocabulary::limits;
 
 impl Handler<SetVariables> for Supervisor {
     type Result = Result<(), String>;

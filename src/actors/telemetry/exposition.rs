@@ -14,9 +14,9 @@ use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::services::{Inspect, Services};
 use crate::actors::{bus, queries};
 use crate::api::{Health, InstanceView, JobView, Release};
-use crate::event::EventKind;
-use crate::health::Status;
 use crate::net::server::{self, Request, Response};
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::health::Status;
 
 pub(super) type Labels = Vec<(&'static str, String)>;
 

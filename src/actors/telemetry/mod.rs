@@ -22,11 +22,11 @@ use super::tree::Kept;
 use crate::api::ExtensionView;
 use crate::catalog::{Service, ServiceCheck};
 use crate::config::telemetry::TelemetrySpec;
-use crate::health::Status;
 use crate::net::server::Connections;
 use crate::proxy::bind_listener;
-use crate::task::Task;
-use crate::text::suggestion;
+use crate::system::task::Task;
+use crate::system::text::suggestion;
+use crate::vocabulary::health::Status;
 use exposition::family;
 use values::Declared;
 
@@ -190,7 +190,7 @@ impl Handler<RecordValues> for Telemetry {
             let result =
                 match declared.iter_mut().find(|metric| metric.spec.name == name || metric.spec.legacy_name == name) {
                     Some(metric) => metric.record(value, now).map_err(|why| format!("`{name}`: {why}")),
-                    None if problems.len() >= crate::limits::DIAGNOSTICS => continue,
+                    None if problems.len() >= crate::vocabulary::limits::DIAGNOSTICS => continue,
                     None => Err(format!(
                         "`telemetry.metrics` has no metric `{name}`{}",
                         suggestion(&name, declared.iter().map(|metric| &*metric.spec.name))

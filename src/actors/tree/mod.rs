@@ -22,7 +22,7 @@ use futures_util::{FutureExt, StreamExt};
 
 pub(crate) use kept::Kept;
 
-use crate::task::Task;
+use crate::system::task::Task;
 use kept::Keeper;
 
 /// Rebuilds allowed in `BUDGET_PERIOD`.

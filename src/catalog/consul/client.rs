@@ -28,8 +28,8 @@ use percent_encoding::{AsciiSet, utf8_percent_encode};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::framing::simplify_head;
-use crate::limits;
 use crate::net::{self, Duplex, Endpoint, KEEP_ALIVE, LenientStream, NO_ANSWER, TlsSettings, USER_AGENT};
+use crate::vocabulary::limits;
 
 pub(super) struct AgentClient {
     address: Rc<(Endpoint, TlsSettings)>,

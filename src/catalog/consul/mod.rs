@@ -17,9 +17,9 @@ use tokio::sync::Semaphore;
 use super::{Catalog, CatalogError, Query, Service, ServiceCheck, Snapshot};
 use crate::config::consul::{ConsulSpec, Token};
 use crate::config::values::Secret;
-use crate::limits;
 use crate::net::{basic_auth, escape};
-use crate::text::Text;
+use crate::system::text::Text;
+use crate::vocabulary::limits;
 use client::{AgentClient, AgentRequest, AgentResponse};
 
 /// How long the agent may hold a blocking query. It adds up to a sixteenth, and some agents end any request
@@ -82,7 +82,7 @@ impl Consul {
                         .map(|text| Secret::new(&text.content))
                         .map_err(|error| error.to_string())
                 };
-                let token = crate::thread::share(format!("token {}", path.display()), read).await;
+                let token = crate::system::thread::share(format!("token {}", path.display()), read).await;
                 token.unwrap_or_else(|error| Err(error.to_string())).map_err(|why| {
                     self.failure(format!("cannot read CONSUL_HTTP_TOKEN_FILE, {}: {why}", path.display()))
                 })
@@ -177,7 +177,7 @@ impl Consul {
         let parsed = if body.len() <= PARSED_IN_PLACE {
             Some(serde_json::from_slice(&body))
         } else {
-            crate::thread::run("parse", move || serde_json::from_slice(&body)).await.ok()
+            crate::system::thread::run("parse", move || serde_json::from_slice(&body)).await.ok()
         };
         let value = parsed
             .and_then(Result::ok)

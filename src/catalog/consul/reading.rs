@@ -12,8 +12,8 @@ use super::{Consul, Found};
 use crate::catalog::{CatalogError, Instance, Query, Snapshot};
 use crate::config::values::Secret;
 use crate::config::watch::KeyQuery;
-use crate::health::{Outcome, Status};
 use crate::net::escape;
+use crate::vocabulary::health::{Outcome, Status};
 
 /// Any server may answer an alias, unless it has not heard from the leader for this long.
 const STALE: &str = "stale=&max_stale=15s";

@@ -91,7 +91,7 @@ impl Console {
 
     pub(super) fn avail(&mut self, _: &[&str]) -> CliResult {
         let (running, mut in_file) = (self.definitions(false)?, self.definitions(true)?);
-        crate::sort::by(&mut in_file, |a, b| parts(&a.name).1.cmp(parts(&b.name).1));
+        crate::system::sort::by(&mut in_file, |a, b| parts(&a.name).1.cmp(parts(&b.name).1));
         for DefinitionView { name, autostart, priority, .. } in &in_file {
             let usage = if members(&running, parts(name).0).next().is_some() { "in use" } else { "avail" };
             let [of_group, own] = [priority.first(), priority.last()].map(|priority| priority.unwrap_or(&999));

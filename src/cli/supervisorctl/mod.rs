@@ -16,7 +16,7 @@ use super::supervisord::{VERSION, default_file};
 use super::{CliResult, Failure, print};
 use crate::config::supervisord::{Contact, Invocation};
 use crate::config::{Loader, Origin, Plugins};
-use crate::process::Environment;
+use crate::system::process::Environment;
 
 const FLAGS: [Flag; 7] = [
     ('c', "configuration", true),

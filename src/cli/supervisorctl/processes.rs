@@ -80,7 +80,7 @@ impl Console {
     /// By group and name.
     pub(super) fn processes(&self) -> Result<Vec<JobView>, Failure> {
         let mut jobs = self.client.json::<Overview>(Ask::get("/v3/status?usage=false"))?.jobs;
-        crate::sort::by(&mut jobs, |a, b| parts(&a.name).cmp(&parts(&b.name)));
+        crate::system::sort::by(&mut jobs, |a, b| parts(&a.name).cmp(&parts(&b.name)));
         Ok(jobs)
     }
 

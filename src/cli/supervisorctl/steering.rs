@@ -8,7 +8,7 @@ use crate::api::{DefinitionView, JobState, JobView, Overview, Progress};
 use crate::cli::client::{Ask, Client, parse};
 use crate::cli::{CliResult, Failure};
 use crate::net::escape;
-use crate::process::Signal;
+use crate::system::process::Signal;
 
 const POLL: Duration = Duration::from_millis(50);
 /// How many commands are under way at once. The control socket takes only so many connections.
@@ -47,7 +47,7 @@ impl Console {
         for argument in if arguments.contains(&"all") { &["all"] } else { arguments } {
             let mut jobs = self.processes()?;
             jobs.retain(|job| covers(argument, &job.name));
-            crate::sort::by_key(&mut jobs, |job| priorities.get(&job.name));
+            crate::system::sort::by_key(&mut jobs, |job| priorities.get(&job.name));
             match whole_group(argument) {
                 group if !jobs.is_empty() || *argument == "all" => {
                     act(self, jobs, group.is_none() && *argument != "all")?

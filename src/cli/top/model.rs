@@ -125,7 +125,7 @@ impl Dashboard {
             Order::Restarts => job.restarts,
             Order::Trouble => job.is_in_trouble().into(),
         };
-        crate::sort::by_key(&mut rows, |at| {
+        crate::system::sort::by_key(&mut rows, |at| {
             (std::cmp::Reverse(weight(&jobs[*at])), (self.order == Order::Name).then_some(&jobs[*at].name))
         });
         self.rows = rows;

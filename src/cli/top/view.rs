@@ -11,8 +11,8 @@ use super::table::Columns;
 use crate::api::{JobState, JobView, LogLine, Release};
 use crate::cli::screen::Tone;
 use crate::cli::status;
-use crate::health::Status;
 use crate::logs::{printable, use_colour};
+use crate::vocabulary::health::Status;
 
 /// More of a line than any window shows.
 const LINE_BYTES: usize = 2048;
@@ -161,7 +161,7 @@ fn opened(job: &JobView, detail: Option<&JobView>, rows: usize, look: Look) -> V
     let (fresh, share) = (detail.unwrap_or(job), (rows / 3).max(1));
     // What is not well comes first, in case not all fit.
     let mut instances = Vec::from_iter(&fresh.instances);
-    crate::sort::by_key(&mut instances, |instance| {
+    crate::system::sort::by_key(&mut instances, |instance| {
         instance.state == JobState::Running && instance.release == Release::Current
     });
     let instances = instances.into_iter().map(|instance| {
@@ -182,7 +182,7 @@ fn opened(job: &JobView, detail: Option<&JobView>, rows: usize, look: Look) -> V
         ])
     });
     let mut checks = Vec::from_iter(&fresh.checks);
-    crate::sort::by_key(&mut checks, |check| check.status == Status::Passing);
+    crate::system::sort::by_key(&mut checks, |check| check.status == Status::Passing);
     let checks = checks.into_iter().map(|check| {
         let tone = if check.status == Status::Passing { Tone::Good } else { Tone::Bad };
         let verdict =

@@ -13,8 +13,8 @@ use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart, Thresho
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
 use crate::config::values::{Argv, Scalar, Secret, Span};
-use crate::health::Status;
-use crate::limits;
+use crate::vocabulary::health::Status;
+use crate::vocabulary::limits;
 
 const SCRIPT_TIMEOUT: Duration = Duration::from_secs(30);
 const NETWORK_TIMEOUT: Duration = Duration::from_secs(10);

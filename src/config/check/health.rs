@@ -109,7 +109,8 @@ impl RawHealth {
             _ => return place.check(Err("give only one of `exec`, `shell`, `http`, `tcp` and `grpc`")),
         };
         let interval = interval?;
-        let timeout = self.timeout.0.map_or(interval, |_| self.timeout.nonzero().unwrap_or(crate::limits::DURATION));
+        let timeout =
+            self.timeout.0.map_or(interval, |_| self.timeout.nonzero().unwrap_or(crate::vocabulary::limits::DURATION));
         let kind = CheckKind::Polled { probe, interval, timeout };
         warn_of_unread_keys(kind.name(), place);
         let role = CheckRole::Health { ttl: ttl.unwrap_or(3 * interval) };

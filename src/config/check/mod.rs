@@ -17,9 +17,9 @@ pub(crate) use target::{DockerSpec, GrpcSpec, HttpSpec, SocketSpec};
 
 use super::plugins::Plugin;
 use super::values::{Argv, Secret, Span};
-use crate::event::Name;
-use crate::health::Status;
-use crate::process::own;
+use crate::system::process::own;
+use crate::vocabulary::event::Name;
+use crate::vocabulary::health::Status;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct CheckSpec {
@@ -120,7 +120,7 @@ impl CheckSpec {
             restart: None,
             thresholds: Thresholds::default(),
             is_eager: true,
-            output_limit: crate::limits::CHECK_OUTPUT,
+            output_limit: crate::vocabulary::limits::CHECK_OUTPUT,
         }
     }
 

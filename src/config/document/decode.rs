@@ -13,7 +13,7 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, MapAccess
 
 use super::node::{Node, Value};
 use super::{Document, Severity, same_key};
-use crate::text::nearest;
+use crate::system::text::nearest;
 
 /// The name of a newtype that receives a scalar as text and a list or object as itself.
 pub(crate) const TEXT_OR: &str = "$TextOr";

@@ -4,7 +4,7 @@ use std::fmt;
 
 use regex_lite::{Captures, Regex};
 
-use crate::limits;
+use crate::vocabulary::limits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Severity {

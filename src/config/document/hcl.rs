@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use super::node::{Node, SyntaxError, Value};
-use crate::limits;
+use crate::vocabulary::limits;
 
 type Parsed<T> = Result<T, SyntaxError>;
 

@@ -24,8 +24,8 @@ pub(crate) use template::{Lookups, render_with};
 
 use node::{Node, SyntaxError};
 
-use crate::limits;
-use crate::text::NOT_UTF8;
+use crate::system::text::NOT_UTF8;
+use crate::vocabulary::limits;
 
 /// A tree of values, the text it came from, and the findings so far.
 pub(crate) struct Document {
@@ -139,7 +139,7 @@ impl Document {
     pub fn finish<T>(&self, value: Option<T>) -> Result<(T, Vec<Diagnostic>), ConfigError> {
         let [errors, warnings] = [&self.errors, &self.warnings].map(|findings| {
             let mut findings = findings.take();
-            crate::sort::by_key(&mut findings, Diagnostic::position);
+            crate::system::sort::by_key(&mut findings, Diagnostic::position);
             findings
         });
         match value {

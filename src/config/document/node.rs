@@ -6,7 +6,7 @@ use std::fmt::{self, Write};
 use json5::ErrorCode;
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use crate::limits;
+use crate::vocabulary::limits;
 
 #[derive(Debug)]
 pub(super) struct Node {
@@ -250,7 +250,7 @@ impl SyntaxError {
             '“' | '”' | '‘' | '’' | '„' | '«' | '»' => {
                 Some(format!("{found} is a curly quote, as word processors make them; type a straight one"))
             }
-            '\u{fffd}' => Some(crate::text::NOT_UTF8.to_owned()),
+            '\u{fffd}' => Some(crate::system::text::NOT_UTF8.to_owned()),
             _ => None,
         }
     }

@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 
 use super::node::{Node, Value};
 use super::{Document, Severity, decode, same_key};
-use crate::text::nearest;
+use crate::system::text::nearest;
 
 /// How much of a value a warning shows.
 const SHOWN_BYTES: usize = 80;

@@ -1,7 +1,7 @@
 //! A template's output, with the way back from each byte of it to the file that the user edits.
 
 use super::diagnostic::{Diagnostic, Excerpt, Severity};
-use crate::text::Text;
+use crate::system::text::Text;
 
 pub(crate) struct Rendering {
     pub(super) file: String,

@@ -5,8 +5,8 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use crate::process::Environment;
-use crate::text::{Text, read_within_limit};
+use crate::system::process::Environment;
+use crate::system::text::{Text, read_within_limit};
 
 /// The stand-in for a byte is this plus the byte, which is 0x80 or more.
 const BASE: u32 = 0x10_ff00;

@@ -19,10 +19,10 @@ use super::restart::RestartPolicy;
 use super::trigger::{Dependency, Trigger};
 use super::values::{Argv, Scalar};
 use crate::catalog::Weights;
-use crate::event::Name;
-use crate::health::Status;
 use crate::logs::Routing;
-use crate::process::{self, Extent, Signal};
+use crate::system::process::{self, Extent, Signal};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::health::Status;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct JobSpec {

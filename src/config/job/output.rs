@@ -11,7 +11,7 @@ use crate::config::logging::{FILE_MODE, parse_size};
 use crate::config::settings::parse_mode;
 use crate::config::values::{Scalar, TextOr};
 use crate::logs::{Destination, Rotation, Route, Routing};
-use crate::process::own;
+use crate::system::process::own;
 
 /// What becomes of a job's output.
 #[derive(Debug, Default, Deserialize, JsonSchema)]

@@ -21,9 +21,9 @@ use crate::config::restart::{Limit, RawRestart, RestartKeys};
 use crate::config::settings::{RawDir, RawEnvFile, RawRlimit, SettingKeys};
 use crate::config::trigger::{Condition, Dependency, RawWhen, Trigger};
 use crate::config::values::{Argv, RawCommand, Scalar, SignalName, Span, Switch, TextOr, check_service_name};
-use crate::health::Status;
-use crate::limits;
-use crate::process::Extent;
+use crate::system::process::Extent;
+use crate::vocabulary::health::Status;
+use crate::vocabulary::limits;
 
 /// A process, and the rules for when it runs, how it is checked and how it is advertised.
 #[derive(Debug, Default, Deserialize, JsonSchema)]

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::Invocation;
 use super::reader::SectionReader;
 use super::values::{self, boolean, integer};
-use crate::process::{Environment, own};
+use crate::system::process::{Environment, own};
 
 const KEYS: [&str; 17] = [
     "logfile",

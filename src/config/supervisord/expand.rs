@@ -1,6 +1,6 @@
 //! Python's `%` formatting over a mapping, as in `%(process_num)02d`.
 
-use crate::limits;
+use crate::vocabulary::limits;
 
 /// The widest field.
 const WIDTH: usize = 4096;

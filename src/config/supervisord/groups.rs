@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::program::{self, Common, USUAL_PRIORITY};
 use super::reader::SectionReader;
 use super::values::{self, boolean, integer};
-use crate::limits;
+use crate::vocabulary::limits;
 
 /// Each event that a listener can ask for. A name also stands for all that begin with it and `_`.
 const EVENT_TYPES: [&str; 21] = [
@@ -91,7 +91,7 @@ pub(super) fn lower(sections: &[SectionReader<'_>], common: &Common<'_>) -> (Vec
     }
 
     // Of two groups with one name the first counts, and of two processes the last.
-    crate::sort::by(&mut groups, |a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
+    crate::system::sort::by(&mut groups, |a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
     let mut seen = HashSet::new();
     groups.retain(|(_, name, _)| seen.insert(name.clone()));
     let mut seen = HashSet::new();
@@ -114,7 +114,7 @@ fn lower_pool(reader: &SectionReader<'_>, name: &str, jobs: &[Value]) -> Value {
         if !EVENT_TYPES.iter().any(|known| known == event || known.starts_with(&format!("{event}_"))) {
             reader.error(
                 "events",
-                format!("`{event}` is no type of event{}", crate::text::suggestion(event, EVENT_TYPES)),
+                format!("`{event}` is no type of event{}", crate::system::text::suggestion(event, EVENT_TYPES)),
             );
         } else if NEVER_SENT.iter().any(|family| event.starts_with(family)) {
             reader.warn(

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use crate::config::document::{Diagnostic, Rendering, Severity};
-use crate::limits;
-use crate::text::{NOT_UTF8, Text};
+use crate::system::text::{NOT_UTF8, Text};
+use crate::vocabulary::limits;
 
 /// A file, by its position among those that were read, and an offset in it.
 #[derive(Clone, Copy, Debug)]

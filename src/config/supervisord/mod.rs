@@ -17,9 +17,9 @@ pub(crate) use daemon::ProcessSetup;
 use super::Authors;
 use super::document::{ConfigError, Diagnostic};
 use super::include::matching;
-use crate::limits;
-use crate::process::{Environment, own};
-use crate::text::Text;
+use crate::system::process::{Environment, own};
+use crate::system::text::Text;
+use crate::vocabulary::limits;
 use ini::Ini;
 use program::Common;
 use reader::{Findings, SectionReader};
@@ -242,8 +242,9 @@ fn warn_of_section(reader: &SectionReader<'_>) {
             reader.warn("", "Python code is not run, so this section has no effect")
         }
         name if name == "DEFAULT" || SECTIONS.iter().any(|known| name.starts_with(known)) => {}
-        name => {
-            reader.warn("", format!("unknown section, which has no effect{}", crate::text::suggestion(name, SECTIONS)))
-        }
+        name => reader.warn(
+            "",
+            format!("unknown section, which has no effect{}", crate::system::text::suggestion(name, SECTIONS)),
+        ),
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::reader::SectionReader;
 use super::values::{self, boolean, bytes, integer};
-use crate::limits;
+use crate::vocabulary::limits;
 
 const KEYS: [&str; 31] = [
     "command",
@@ -91,7 +91,7 @@ pub(super) fn lower(
             lower_process(reader, &pattern, group, &shared, common)
         };
         let mut jobs: Vec<Value> = (first..first.saturating_add(count)).map_while(process).collect();
-        crate::sort::by(&mut jobs, |a, b| a["name"].as_str().cmp(&b["name"].as_str()));
+        crate::system::sort::by(&mut jobs, |a, b| a["name"].as_str().cmp(&b["name"].as_str()));
         return jobs;
     }
     Vec::new()

@@ -6,9 +6,9 @@ use std::collections::{BTreeMap, HashSet};
 use super::expand::{Expansion, expand};
 use super::ini::{Ini, Section, Setting};
 use crate::config::document::{Diagnostic, Severity};
-use crate::limits;
-use crate::process::Environment;
-use crate::text::suggestion;
+use crate::system::process::Environment;
+use crate::system::text::suggestion;
+use crate::vocabulary::limits;
 
 pub(super) struct Findings<'a> {
     pub ini: &'a Ini,
@@ -85,7 +85,7 @@ impl SectionReader<'_> {
     pub fn warn_of_unknown_keys(&self, known: &[&str]) {
         let mut keys: Vec<&String> =
             self.section.settings.keys().filter(|key| !known.contains(&key.as_str())).collect();
-        crate::sort::by(&mut keys, Ord::cmp);
+        crate::system::sort::by(&mut keys, Ord::cmp);
         for key in keys.into_iter().take(limits::DIAGNOSTICS) {
             self.warn(
                 key,

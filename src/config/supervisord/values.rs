@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::process::Signal;
+use crate::system::process::Signal;
 
 const SPACES: [char; 4] = [' ', '\t', '\r', '\n'];
 const QUOTES: [char; 2] = ['"', '\''];

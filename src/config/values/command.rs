@@ -68,7 +68,7 @@ impl Argv {
         has_profile: bool,
         place: Place<'_>,
     ) -> Option<Self> {
-        let exec_word = if has_profile { crate::process::PROFILE_EXEC } else { "exec" };
+        let exec_word = if has_profile { crate::system::process::PROFILE_EXEC } else { "exec" };
         match (exec, shell) {
             (None, None) => None,
             (Some(exec), None) => Self::from_exec(exec, place.key("exec")),

@@ -8,7 +8,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer};
 
 use crate::config::document::Place;
-use crate::limits;
+use crate::vocabulary::limits;
 
 /// Parses Go's duration syntax, or a bare number of seconds.
 pub(crate) fn parse_duration(typed: &str) -> Result<Duration, String> {

@@ -19,7 +19,7 @@ pub(crate) use duration::{parse_duration, show_duration};
 
 use super::document::TEXT_OR;
 
-use crate::process::Signal;
+use crate::system::process::Signal;
 
 /// A value with a short form, which is any scalar, and a full one.
 #[derive(Clone, Debug, JsonSchema)]

@@ -18,8 +18,8 @@ use nix::unistd::{Pid, getpgid};
 use super::inbox::{LogMessage, Shared, Speech, lock};
 use super::lines::cut;
 use super::{Speaker, StreamKind, Voice};
-use crate::limits;
-use crate::process::{ChildPid, descendants, own};
+use crate::system::process::{ChildPid, descendants, own};
+use crate::vocabulary::limits;
 
 const PATH: &str = "/dev/log";
 /// How many of the latest processes are remembered even if they have ended.
@@ -50,7 +50,7 @@ impl Syslog {
             let (running, thread_ended) = mpsc::channel();
             let (leaders, thread_ended) = (Vec::new(), Some(thread_ended));
             *listener = Some(SyslogListener { socket: socket.clone(), leaders, kept: 0, thread_ended });
-            crate::thread::start("syslog", Box::new(move || _ = (receive(&socket, &shared), running)))?;
+            crate::system::thread::start("syslog", Box::new(move || _ = (receive(&socket, &shared), running)))?;
         }
         Ok(())
     }

@@ -9,10 +9,10 @@ use std::time::Instant;
 
 pub(crate) use subscribers::Subscriber;
 
-use crate::event::{Event, EventKind, Name};
-use crate::limits;
-use crate::status::JobStatus;
-use crate::tokens::{Busy, Hold};
+use crate::vocabulary::event::{Event, EventKind, Name};
+use crate::vocabulary::limits;
+use crate::vocabulary::status::JobStatus;
+use crate::vocabulary::tokens::{Busy, Hold};
 use source::Source;
 use subscribers::Subscribers;
 

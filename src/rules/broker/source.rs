@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use super::subscribers::Subscribers;
 use super::{Channel, Notice, Published, Replay};
-use crate::event::{Event, EventKind, Name};
-use crate::health::Status;
-use crate::status::JobStatus;
-use crate::tokens::Busy;
+use crate::vocabulary::event::{Event, EventKind, Name};
+use crate::vocabulary::health::Status;
+use crate::vocabulary::status::JobStatus;
+use crate::vocabulary::tokens::Busy;
 
 #[derive(Default)]
 pub(super) struct Source {

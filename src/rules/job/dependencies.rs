@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use crate::config::trigger::{Condition, Dependency};
-use crate::event::Name;
-use crate::status::{Ending, Grade, JobStatus, Outlook};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::status::{Ending, Grade, JobStatus, Outlook};
 
 /// Every position is one in the job's `depends_on`, which is sorted by name.
 pub(super) struct Dependencies {

@@ -9,8 +9,8 @@ use crate::config::job::JobSpec;
 use crate::config::restart::RestartPolicy;
 use crate::config::trigger::{Dependency, Topic, Trigger};
 use crate::config::values::show_duration;
-use crate::event::{Event, EventKind, Name};
-use crate::status::{Ending, Grade, JobStatus};
+use crate::vocabulary::event::{Event, EventKind, Name};
+use crate::vocabulary::status::{Ending, Grade, JobStatus};
 
 /// What began a run.
 #[derive(Clone, Debug)]

@@ -6,8 +6,8 @@ use std::time::Instant;
 use super::instance::Stop;
 use super::{InstanceCheck, InstanceId, InstanceState, JobInstance, Lifecycle, LogLevel, Role};
 use crate::config::check::CheckSpec;
-use crate::event::EventKind;
-use crate::health::{GIVEN_UP, Outcome, Status};
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::health::{GIVEN_UP, Outcome, Status};
 
 impl InstanceCheck {
     pub fn status(&self) -> Option<Status> {

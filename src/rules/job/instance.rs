@@ -8,8 +8,8 @@ use super::{Closing, Effect, LastExit, StopStages, Wiring};
 use crate::config::check::CheckSpec;
 use crate::config::deploy::Traffic;
 use crate::config::job::JobSpec;
-use crate::health::Outcome;
-use crate::process::{Reach, Refused, Signal};
+use crate::system::process::{Reach, Refused, Signal};
+use crate::vocabulary::health::Outcome;
 
 /// The longest wait for SIGKILL to work. A process in uninterruptible sleep can outlast it.
 const AFTER_KILL: Duration = Duration::from_secs(5);

@@ -6,10 +6,10 @@ use std::time::Instant;
 use super::{Cause, Closing, Effect, Input, Instruction, Lifecycle, Rerun, Wait, Wiring};
 use crate::config::job::JobSpec;
 use crate::config::trigger::{Topic, Trigger};
-use crate::event::{Event, EventKind, GLOBAL, Name};
 use crate::rules::broker::{BusMessage, Channel, Notice, Published, Replay, Subscriber, Subscription};
-use crate::status::{JobStatus, Outlook};
-use crate::tokens::{Activity, Busy, Hold, Post};
+use crate::vocabulary::event::{Event, EventKind, GLOBAL, Name};
+use crate::vocabulary::status::{JobStatus, Outlook};
+use crate::vocabulary::tokens::{Activity, Busy, Hold, Post};
 
 /// Tells a job from every other, also from those of its name before and after a reload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -7,10 +7,10 @@ use super::{Cause, InstanceId};
 use crate::api::Conclusion;
 use crate::config::check::CheckSpec;
 use crate::config::job::JobSpec;
-use crate::event::{EventKind, Name};
-use crate::health::Outcome;
-use crate::process::{Exit, Reach, Refused, Signal};
-use crate::status::JobStatus;
+use crate::system::process::{Exit, Reach, Refused, Signal};
+use crate::vocabulary::event::{EventKind, Name};
+use crate::vocabulary::health::Outcome;
+use crate::vocabulary::status::JobStatus;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Input {

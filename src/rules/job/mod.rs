@@ -37,10 +37,10 @@ pub(crate) use stages::StopStages;
 
 use crate::config::check::CheckSpec;
 use crate::config::job::JobSpec;
-use crate::event::EventKind;
-use crate::health::Status;
-use crate::process::Exit;
-use crate::status::{Ending, Grade, Outlook};
+use crate::system::process::Exit;
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::health::Status;
+use crate::vocabulary::status::{Ending, Grade, Outlook};
 use gate::{Gate, show_wait};
 use instance::InstanceCheck;
 use rollout::{Rollout, RolloutKind};

@@ -7,7 +7,7 @@ use super::{InstanceCheck, JobInstance, Lifecycle, Phase, Role, StopStep};
 use crate::catalog::{Pulse, Service, ServiceCheck};
 use crate::config::check::{self, CheckKind, CheckSpec};
 use crate::config::job::ServiceSpec;
-use crate::health::{Outcome, Status};
+use crate::vocabulary::health::{Outcome, Status};
 
 impl Lifecycle {
     /// The services that stand for the job now. `port_of` gives an instance's own port by its position.

@@ -13,10 +13,10 @@ use crate::api::Conclusion;
 use crate::config::deploy::Traffic;
 use crate::config::job::JobSpec;
 use crate::config::values::show_duration;
-use crate::event::EventKind;
-use crate::health::Outcome;
-use crate::process::{Exit, Extent};
-use crate::status::Grade;
+use crate::system::process::{Exit, Extent};
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::health::Outcome;
+use crate::vocabulary::status::Grade;
 
 impl Lifecycle {
     pub(super) fn add_instance(&mut self, spec: &Arc<JobSpec>, index: u32, role: Role) {

@@ -1,8 +1,8 @@
 //! The status that a job derives from its state.
 
 use super::{JobInstance, LastExit, Lifecycle, Phase, Reason};
-use crate::health::Status;
-use crate::status::{Ending, Grade, JobStatus, Outlook};
+use crate::vocabulary::health::Status;
+use crate::vocabulary::status::{Ending, Grade, JobStatus, Outlook};
 
 impl Lifecycle {
     pub fn status(&self) -> JobStatus {

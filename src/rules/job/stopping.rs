@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::instance::Stop;
 use super::{BY_ITSELF, Closing, JobInstance, Lifecycle, LogLevel, Phase, Reason, StopStages, StopStep, Urgency, Wait};
-use crate::event::EventKind;
+use crate::vocabulary::event::EventKind;
 
 impl Lifecycle {
     pub(super) fn close(&mut self, closing: Closing, now: Instant) {

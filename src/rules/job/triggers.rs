@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use super::{BY_ITSELF, Cause, Effect, InstanceState, Lifecycle, LogLevel, Phase, Reason, Urgency};
 use crate::config::job::{Essential, Legacy};
-use crate::event::EventKind;
-use crate::status::{Ending, Grade};
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::status::{Ending, Grade};
 
 impl Lifecycle {
     pub(super) fn begin(&mut self, is_held: bool, now: Instant) {

@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use super::{InstanceState, JobInstance, Lifecycle, Phase, Reason, Role, StopStep, show_wait};
 use crate::api::{self, Health, InstanceView, JobView, Release};
 use crate::config::trigger::Trigger;
-use crate::process::Exit;
-use crate::status::Grade;
+use crate::system::process::Exit;
+use crate::vocabulary::status::Grade;
 
 impl Lifecycle {
     /// Without its checks and memory. `clock` is the wall clock, by which a cron schedule goes, and `port_of`

@@ -6,9 +6,9 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use crate::catalog::{CatalogError, Pulse, Service, ServiceCheck};
-use crate::health::Status;
-use crate::limits;
 use crate::rules::pacing::doubled;
+use crate::vocabulary::health::Status;
+use crate::vocabulary::limits;
 
 const FIRST_RETRY: Duration = Duration::from_millis(200);
 const LONGEST_RETRY: Duration = Duration::from_secs(3);

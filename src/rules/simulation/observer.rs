@@ -9,8 +9,6 @@ use super::world::{ModelJob, World};
 use crate::api::{Health, JobState, JobView};
 use crate::config::job::{Essential, JobSpec};
 use crate::config::trigger::Trigger;
-use crate::event::{Event, EventKind};
-use crate::process::{Exit, Signal};
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;
 use crate::rules::job::{
@@ -19,8 +17,10 @@ use crate::rules::job::{
 };
 use crate::rules::supervision::Scope;
 use crate::rules::wait::{WaitResult, Waiter};
-use crate::status::Outlook;
-use crate::tokens::serial;
+use crate::system::process::{Exit, Signal};
+use crate::vocabulary::event::{Event, EventKind};
+use crate::vocabulary::status::Outlook;
+use crate::vocabulary::tokens::serial;
 
 /// What one job has been seen to do. Times are in milliseconds.
 #[derive(Clone, Default)]

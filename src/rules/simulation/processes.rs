@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::config::job::JobSpec;
-use crate::process::{Exit, Signal};
 use crate::rules::job::{InstanceId, News};
+use crate::system::process::{Exit, Signal};
 
 /// How a job's processes behave.
 #[derive(Clone, Copy)]

@@ -11,11 +11,11 @@ use super::{SHARING, pick, run_schedules};
 use crate::config::Config;
 use crate::config::restart::{Limit, RestartMode, RestartPolicy};
 use crate::config::tests::load;
-use crate::event::EventKind;
-use crate::health::Status;
-use crate::process::Exit;
 use crate::rules::job::{Input, Instruction, News, Phase};
 use crate::rules::supervision::{Scope, SupervisionInput};
+use crate::system::process::Exit;
+use crate::vocabulary::event::EventKind;
+use crate::vocabulary::health::Status;
 
 /// Jobs name only earlier ones, so every file is valid.
 fn random_job(rng: &mut Rng, index: usize) -> String {

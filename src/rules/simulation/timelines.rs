@@ -7,14 +7,14 @@ use libc::{SIGKILL, SIGQUIT, SIGTERM};
 
 use super::world::World;
 use crate::config::tests::load;
-use crate::event::EventKind::{
-    self, Deployed, ExitFailed, Failed, Healthy, Stopped, Stopping, TimerExpired, Unhealthy,
-};
-use crate::health::Status;
-use crate::process::Exit;
 use crate::rules::cadence::{Cadence, Weight};
 use crate::rules::job::{Closing, Effect, Input, InstanceId, Instruction, Lifecycle, News, Wait, Wiring};
-use crate::status::{Grade, Outlook};
+use crate::system::process::Exit;
+use crate::vocabulary::event::EventKind::{
+    self, Deployed, ExitFailed, Failed, Healthy, Stopped, Stopping, TimerExpired, Unhealthy,
+};
+use crate::vocabulary::health::Status;
+use crate::vocabulary::status::{Grade, Outlook};
 
 const FIRST: InstanceId = InstanceId(0);
 

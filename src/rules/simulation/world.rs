@@ -10,12 +10,12 @@ use fastrand::Rng;
 use super::observer::Observations;
 use super::processes::{Manners, ModelProcesses};
 use crate::config::Config;
-use crate::event::{Event, EventKind};
-use crate::health::{Outcome, Status};
-use crate::process::Exit;
 use crate::rules::broker::{Broker, BusMessage, Notice, Published, Subscriber};
 use crate::rules::job::{Effect, Input, InstanceId, JobAction, JobKey, JobMessage, Lifecycle, Member, NewJob, News};
 use crate::rules::supervision::{Scope, Supervision, SupervisionEffect, SupervisionInput};
+use crate::system::process::Exit;
+use crate::vocabulary::event::{Event, EventKind};
+use crate::vocabulary::health::{Outcome, Status};
 
 /// Handling a message takes this long, so that a cause always comes before its effect.
 const STEP: Duration = Duration::from_nanos(1);
@@ -104,7 +104,7 @@ pub(super) struct World {
     pub scheduler: Option<Rng>,
     queue: Queue,
     /// Like the supervisor's actor, it begins the next only when the last is done.
-    reloads: VecDeque<(Arc<Config>, Scope, crate::tokens::Busy)>,
+    reloads: VecDeque<(Arc<Config>, Scope, crate::vocabulary::tokens::Busy)>,
     seed: u64,
 }
 

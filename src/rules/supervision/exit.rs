@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::roster::{JobRecord, Roster};
 use crate::config::job::Essential;
-use crate::process::Signal;
 use crate::rules::job::JobKey;
-use crate::status::{Ending, Grade, Outlook};
+use crate::system::process::Signal;
+use crate::vocabulary::status::{Ending, Grade, Outlook};
 
 /// The exit code after a vital actor has spent its budget: `EX_SOFTWARE`.
 pub(crate) const INTERNAL_ERROR: u8 = 70;

@@ -21,9 +21,9 @@ use super::job::{Input, Instruction, JobKey, JobMessage, NewJob, Rerun, Summary}
 use crate::api::Difference;
 use crate::config::Config;
 use crate::config::job::JobSpec;
-use crate::event::{Event, EventKind, GLOBAL, Name};
-use crate::process::Signal;
-use crate::tokens::{Activity, Busy, Post};
+use crate::system::process::Signal;
+use crate::vocabulary::event::{Event, EventKind, GLOBAL, Name};
+use crate::vocabulary::tokens::{Activity, Busy, Post};
 use exit::ExitCause;
 use plan::Plan;
 use reload::Reloading;

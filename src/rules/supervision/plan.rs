@@ -8,7 +8,7 @@ use crate::api::{Action, Change, Difference};
 use crate::config::job::{JobSpec, Legacy};
 use crate::config::{CatalogSpec, Config, Dialect};
 use crate::rules::job::JobKey;
-use crate::status::Outlook;
+use crate::vocabulary::status::Outlook;
 
 /// How much of what is unchanged stays as it is.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::config::job::JobSpec;
-use crate::event::Name;
+use crate::vocabulary::event::Name;
 
 /// Each priority in use, with a name that no job can have.
 pub(super) struct Ranks(BTreeMap<Box<[i64]>, Name>);

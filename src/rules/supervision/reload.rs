@@ -10,11 +10,11 @@ use super::window::Window;
 use super::wiring::wirings;
 use super::{Mode, Supervision, SupervisionEffect, exit};
 use crate::config::Config;
-use crate::event::Name;
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{Closing, Input, Instruction, JobKey, JobMessage, NewJob};
-use crate::status::Outlook;
-use crate::tokens::Busy;
+use crate::vocabulary::event::Name;
+use crate::vocabulary::status::Outlook;
+use crate::vocabulary::tokens::Busy;
 
 pub(super) struct Reloading {
     plan: Plan,
@@ -156,7 +156,7 @@ impl Supervision {
         if config.jobs.iter().any(|job| !job.priority.is_empty()) {
             let priorities: std::collections::HashMap<_, _> =
                 new_jobs.iter().map(|job| (job.key, job.spec.clone())).collect();
-            crate::sort::by_key(&mut waiting, |(key, _)| &priorities[key].priority);
+            crate::system::sort::by_key(&mut waiting, |(key, _)| &priorities[key].priority);
         }
 
         let gone = before.iter().filter(|job| plan.stop.contains(&job.key)).map(|job| job.spec().name.clone());

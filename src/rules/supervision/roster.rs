@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use crate::config::job::JobSpec;
 use crate::rules::job::{JobKey, Summary};
-use crate::status::Outlook;
-use crate::tokens::serial;
+use crate::vocabulary::status::Outlook;
+use crate::vocabulary::tokens::serial;
 
 #[derive(Clone)]
 pub(super) struct JobRecord {

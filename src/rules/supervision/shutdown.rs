@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::exit::{self, ExitCause};
 use super::window::Window;
 use super::{Mode, Supervision, SupervisionEffect};
-use crate::event::EventKind;
-use crate::process::Signal;
 use crate::rules::job::{AFTER_KILL_AT_SHUTDOWN as AFTER_KILL, Closing, Input, Urgency};
+use crate::system::process::Signal;
+use crate::vocabulary::event::EventKind;
 
 /// How long the last lines wait for a slow reader when nobody has asked us to stop.
 const UNHURRIED_FLUSH: Duration = Duration::from_secs(30);

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use super::ranks::Ranks;
 use super::{Supervision, SupervisionEffect, SupervisionInput};
 use crate::config::job::JobSpec;
-use crate::event::Name;
 use crate::rules::job::{Close, Closing, Input, JobKey, JobMessage, Wait};
-use crate::tokens::{Activity, Hold, serial};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::tokens::{Activity, Hold, serial};
 
 pub(super) struct StopOrder {
     /// Tells this closing from one that it has overtaken.

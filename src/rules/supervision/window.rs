@@ -7,8 +7,8 @@ use std::time::Duration;
 use super::ranks::Ranks;
 use super::wiring::wirings;
 use crate::config::job::JobSpec;
-use crate::limits;
 use crate::rules::job::StopStages;
+use crate::vocabulary::limits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Window {

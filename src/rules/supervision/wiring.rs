@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use crate::config::job::JobSpec;
 use crate::config::trigger::Topic;
-use crate::event::{EventKind, GLOBAL, Name};
 use crate::rules::job::Wiring;
+use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 
 /// The wiring of each job, in their order.
 pub(crate) fn wirings(jobs: &[Arc<JobSpec>], stop_timeout: Duration) -> Vec<Wiring> {

@@ -8,7 +8,7 @@ use gotmpl::{Template, TemplateError, Value};
 use regex_lite::Regex;
 
 use super::Lookups;
-use crate::limits;
+use crate::vocabulary::limits;
 
 type FunctionResult = Result<Value, String>;
 type Function = Box<dyn Fn(&[Value]) -> FunctionResult + Send + Sync>;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use gotmpl::Template;
 use gotmpl::parse::{Expr, ListNode, Node, PipeNode, TextNode};
 
-use crate::limits;
+use crate::vocabulary::limits;
 
 /// The offset of the first `else if` or `else with` past the limit.
 pub(super) fn excess_alternative(source: &str) -> Option<usize> {

@@ -15,9 +15,9 @@ use gotmpl::{Template, TemplateError, Value};
 use self::meter::Meter;
 use super::diagnostic::{Diagnostic, Severity};
 use super::rendering::{Hole, Literal, Rendering};
-use crate::limits;
-use crate::process::Environment;
-use crate::text::Text;
+use crate::system::process::Environment;
+use crate::system::text::Text;
+use crate::vocabulary::limits;
 
 /// What the template of `pilotlight render` can ask a running supervisor.
 pub(crate) trait Lookups: Send + Sync {

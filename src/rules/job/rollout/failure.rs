@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
 use crate::config::values::show_duration;
-use crate::event::{EventKind, Name};
-use crate::health::Status;
 use crate::rules::job::{Culprit, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::rules::pacing::doubled;
+use crate::vocabulary::event::{EventKind, Name};
+use crate::vocabulary::health::Status;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use super::{Effect, InstanceId, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::config::job::JobSpec;
 use crate::config::values::show_duration;
-use crate::event::{EventKind, Name};
-use crate::health::Status;
+use crate::vocabulary::event::{EventKind, Name};
+use crate::vocabulary::health::Status;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RolloutKind {

@@ -9,10 +9,10 @@ use crate::api::Conclusion;
 use crate::config::job::JobSpec;
 use crate::config::trigger::Condition;
 use crate::config::values::show_duration;
-use crate::event::Name;
 use crate::rules::job::dependencies::Renewal;
 use crate::rules::job::{Culprit, Effect, Lifecycle, RolloutFailure};
-use crate::tokens::serial;
+use crate::vocabulary::event::Name;
+use crate::vocabulary::tokens::serial;
 
 impl Lifecycle {
     /// Has the first of the jobs run again, or goes on if there is none.

@@ -11,7 +11,7 @@ use nix::fcntl::OFlag;
 
 use super::child::SpawnStep;
 use super::{Exit, Settings};
-use crate::safe_path;
+use crate::system::safe_path;
 
 pub(crate) const CRLF_SHEBANG: &str =
     "its #! line ends in a carriage return; convert the file's Windows (CRLF) line ends to LF";

@@ -21,7 +21,7 @@ use super::child::{self, ExecPlan, PID_ROOM, SpawnStep};
 use super::credentials::{DumpableGuard, UserChange};
 use super::mark::Mark;
 use super::{Environment, Exit, Rlimit, Settings, explain, own, preparation, streams, terminal};
-use crate::accounts::Identity;
+use crate::system::accounts::Identity;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const STACK_BYTES: usize = 64 * 1024;

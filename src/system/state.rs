@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use crate::health::Status;
-use crate::safe_path::{Access, Folder, Writers};
-use crate::text::Text;
+use super::safe_path::{Access, Folder, Writers};
+use super::text::Text;
+use crate::vocabulary::health::Status;
 
 const VERSION: u64 = 1;
 /// The longest that a caller waits for the disk.
@@ -92,7 +92,7 @@ impl Store {
             return Vec::new();
         }
         let path = folder.clone();
-        crate::thread::within(PATIENCE, "state", move || Self::read_all(&path)).unwrap_or_else(|| {
+        super::thread::within(PATIENCE, "state", move || Self::read_all(&path)).unwrap_or_else(|| {
             tracing::warn!("stateDir: cannot read {}: the disk does not answer", folder.display());
             Vec::new()
         })
@@ -144,7 +144,7 @@ impl Store {
                     }
                     *failing = result.is_err();
                 };
-                crate::thread::run("state", work).await
+                super::thread::run("state", work).await
             };
             match tokio::time::timeout(PATIENCE, change).await {
                 Ok(Ok(())) => {}

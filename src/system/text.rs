@@ -6,9 +6,9 @@ use std::path::Path;
 
 use nix::fcntl::OFlag;
 
-use crate::accounts::Identity;
-use crate::limits;
-use crate::safe_path::{self, Writers};
+use super::accounts::Identity;
+use super::safe_path::{self, Writers};
+use crate::vocabulary::limits;
 
 /// A file's content as UTF-8.
 #[derive(Debug)]

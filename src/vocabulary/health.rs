@@ -5,7 +5,7 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::limits;
+use super::limits;
 
 /// The output of a check whose actor has spent its budget of rebuilds.
 pub(crate) const GIVEN_UP: &str = "the check has been given up after internal errors";

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use nix::fcntl::OFlag;
 
-use crate::safe_path::{self, Folder};
-use crate::thread::within;
+use crate::system::safe_path::{self, Folder};
+use crate::system::thread::within;
 
 /// How long the start, and the exit, wait for a file system that does not answer.
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -9,7 +9,7 @@ use nix::unistd::{
     ForkResult, Gid, dup2_stderr, dup2_stdin, dup2_stdout, fork, geteuid, setgid, setgroups, setsid, setuid,
 };
 
-use crate::accounts::Identity;
+use crate::system::accounts::Identity;
 
 pub(crate) fn require_descriptors(count: u64) -> Result<(), String> {
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::health::Status;
+use super::health::Status;
 
 /// A job derives it from its own state and publishes it on each change. Others keep only the latest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

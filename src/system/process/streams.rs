@@ -15,7 +15,7 @@ use nix::sys::statfs::{FsType, fstatfs};
 use nix::unistd::{mkfifo, unlink};
 
 use super::own::write_all;
-use crate::accounts::Identity;
+use crate::system::accounts::Identity;
 
 const PIPEFS_MAGIC: FsType = FsType(0x5049_5045);
 const WRITE_BY_OTHERS: u32 = 0o022;
@@ -125,7 +125,7 @@ impl Relay {
             let wait = || poll(&mut [PollFd::new(watched.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
             while matches!(wait(), Ok(_) | Err(Errno::EINTR)) && copy(&copied) {}
         };
-        crate::thread::start("relay", Box::new(work))?;
+        crate::system::thread::start("relay", Box::new(work))?;
         Ok(Self { file, write_end: Arc::new(write_end), ends })
     }
 }
@@ -149,7 +149,7 @@ pub(crate) fn finish() -> impl Future<Output = ()> {
     for (terminal, mode) in widened.drain(..).rev() {
         let _ = fchmod(terminal, mode);
     }
-    let flush = |Relay { ends, .. }| crate::thread::run("relay", move || copy(&ends));
+    let flush = |Relay { ends, .. }| crate::system::thread::run("relay", move || copy(&ends));
     let flushing = futures_util::future::join_all(relays.drain(..).map(flush));
     async { _ = flushing.await }
 }

@@ -10,7 +10,7 @@ use nix::sys::stat::FileStat;
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::unistd::geteuid;
 
-use crate::accounts::{Identity, JobUser};
+use crate::system::accounts::{Identity, JobUser};
 
 /// The uid that a user namespace shows for every owner that it has no number for.
 const OVERFLOW_UID: u32 = 65_534;

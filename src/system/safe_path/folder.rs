@@ -18,7 +18,7 @@ use super::link::Access;
 use super::or_current;
 use super::walk::{Making, Walk};
 use super::writers::is_foreign;
-use crate::accounts::Identity;
+use crate::system::accounts::Identity;
 
 const LOCK_ATTEMPTS: usize = 200;
 
@@ -106,7 +106,7 @@ impl Folder {
         let names = entries.map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()));
         let mut names = names.collect::<io::Result<Vec<_>>>()?;
         names.retain(|name| name != "." && name != "..");
-        crate::sort::by(&mut names, Ord::cmp);
+        crate::system::sort::by(&mut names, Ord::cmp);
         Ok(names)
     }
 

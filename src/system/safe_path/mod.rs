@@ -22,7 +22,7 @@ pub(crate) use replace::replace;
 pub(crate) use walk::{is_our_output, writers_along};
 pub(crate) use writers::{Writers, distrust, distrust_everyone};
 
-use crate::accounts::Identity;
+use super::accounts::Identity;
 use walk::{Making, Walk};
 
 /// The parent of a bare name is empty, and means the working folder.

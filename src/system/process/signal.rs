@@ -7,7 +7,7 @@ use std::str::FromStr;
 use nix::errno::Errno;
 use nix::sys::signal::Signal as Standard;
 
-use crate::text::suggestion;
+use crate::system::text::suggestion;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Signal(i32);

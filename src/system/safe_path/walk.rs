@@ -15,7 +15,7 @@ use rustix::fs::{StatxAttributes, StatxFlags};
 
 use super::link::{Access, ForeignLink, LinkKind};
 use super::writers::{Writers, distrusted, is_everyone_distrusted, is_foreign, is_read_only};
-use crate::accounts::Identity;
+use crate::system::accounts::Identity;
 
 /// The kernel's own limit on links in one path.
 const MOST_LINKS: usize = 40;

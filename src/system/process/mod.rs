@@ -1,8 +1,7 @@
-//! Processes: starting, signalling and reaping them. The only `unsafe` code lives here.
+//! Processes: starting, signalling and reaping them.
 #![allow(unsafe_code)]
 
 mod child;
-pub(crate) mod clone3;
 mod credentials;
 pub(crate) mod daemon;
 pub(crate) mod descendants;
@@ -37,7 +36,7 @@ pub(crate) use preparation::make_folders;
 pub(crate) use signal::{Extent, Reach, Refused, Signal};
 pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
 
-use crate::accounts::JobUser;
+use super::accounts::JobUser;
 
 /// How a job's processes are set up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

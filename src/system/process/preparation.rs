@@ -11,9 +11,9 @@ use nix::sys::stat::{FileStat, stat};
 
 use super::credentials::{CAP_CHOWN, as_user, has_capability};
 use super::{Environment, Settings, dotenv};
-use crate::accounts::Identity;
-use crate::limits::VARIABLE_BYTES;
-use crate::safe_path::{self, Folder, RefusedLink};
+use crate::system::accounts::Identity;
+use crate::system::safe_path::{self, Folder, RefusedLink};
+use crate::vocabulary::limits::VARIABLE_BYTES;
 
 pub(crate) fn make_folders(settings: &Settings) -> Result<(), String> {
     let user = settings.job_user().filter(|_| !settings.folders.is_empty()).map(|user| user.resolve()).transpose()?;

@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use nix::sys::prctl;
 use nix::unistd::{getegid, geteuid, getgid, getgroups, getuid};
 
-use crate::accounts::Identity;
+use crate::system::accounts::Identity;
 
 /// `setgroups`, `setresgid` and `setresuid`. On these machines the calls of those names take 16-bit ids.
 #[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc"))]

@@ -69,8 +69,9 @@ impl fmt::Display for Exit {
             },
             Self::OutOfMemory { limit } => {
                 f.write_str("killed by the kernel's OOM killer: out of memory")?;
-                limit
-                    .map_or(Ok(()), |limit| write!(f, " at the container's limit of {}", crate::text::show_size(limit)))
+                limit.map_or(Ok(()), |limit| {
+                    write!(f, " at the container's limit of {}", crate::system::text::show_size(limit))
+                })
             }
             Self::NotStarted { cause, .. } => write!(f, "cannot start: {cause}"),
             Self::Cancelled => f.write_str("called off"),

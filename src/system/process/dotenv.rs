@@ -10,9 +10,9 @@ use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use super::Environment;
-use crate::accounts::Identity;
-use crate::limits::VARIABLE_BYTES;
-use crate::text::{NOT_UTF8, Text};
+use crate::system::accounts::Identity;
+use crate::system::text::{NOT_UTF8, Text};
+use crate::vocabulary::limits::VARIABLE_BYTES;
 
 /// How many `${` may stand inside another.
 const NESTING: usize = 16;
@@ -30,7 +30,7 @@ pub(crate) fn read(path: &Path, user: Option<&Identity>, environment: &mut Envir
 pub(crate) fn apply(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<(), String> {
     // The file is read for each start and each probe, but a warning is news only once.
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
-    for name in read(path, user, environment)?.iter().take(crate::limits::DIAGNOSTICS) {
+    for name in read(path, user, environment)?.iter().take(crate::vocabulary::limits::DIAGNOSTICS) {
         let warning = format!(
             "{}: a part of {name} is lost, since a `$` in it names no variable; write `$$`, or use single quotes",
             path.display()
@@ -80,7 +80,7 @@ fn apply_text(text: &Text, environment: &mut Environment) -> Result<Vec<String>,
                 total += value.len();
                 if text.is_damaged_in(&value) {
                     return Err(fail(NOT_UTF8));
-                } else if total > crate::limits::FILE_BYTES {
+                } else if total > crate::vocabulary::limits::FILE_BYTES {
                     return Err(fail("the values together exceed the limit on a file's size"));
                 }
                 environment.set(name.trim(), value);

@@ -14,7 +14,7 @@ use futures_util::future::{FutureExt, Shared};
 use nix::sys::signal::SigSet;
 use tokio::sync::oneshot;
 
-use crate::process::clone3;
+use super::clone3;
 
 /// Starts a thread that writes to our log and takes no signal, which would only be a detour.
 pub(crate) fn start(name: &str, work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
