@@ -8,7 +8,7 @@ use actix::Addr;
 use super::job::Job;
 use super::watch::Watch;
 use crate::config::Config;
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::rules::job::JobKey;
 use crate::system::process::Signal;
 use crate::system::text::suggestion;

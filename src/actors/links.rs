@@ -16,7 +16,7 @@ use super::network::{Network, SharedNetwork};
 use super::reaper::Reaper;
 use super::tree::Tree;
 use crate::config::Config;
-use crate::config::interfaces::Interface;
+use crate::config::blocks::interfaces::Interface;
 use crate::logs::Logger;
 use crate::rules::broker::{BusMessage, Published};
 use crate::rules::supervision::SupervisionInput;

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::catalog::{Catalog, Consul};
-use crate::config::interfaces::Addresses;
+use crate::config::blocks::interfaces::Addresses;
 
 #[derive(Clone)]
 pub(super) struct Network {

@@ -17,7 +17,7 @@ use super::registry::ListChecks;
 use super::services::{Inspect, Inspection, Services};
 use super::watch::DescribeWatch;
 use crate::api::{CheckView, DefinitionView, HealthReport, JobView, LogLine, Overview, WatchView};
-use crate::config::job::{JobSpec, OutputMode};
+use crate::config::blocks::job::{JobSpec, OutputMode};
 use crate::logs::{Destination, Route, Selection};
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;

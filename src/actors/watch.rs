@@ -13,7 +13,7 @@ use super::network::Network;
 use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::WatchView;
 use crate::catalog::{CatalogError, Instance, LastingFault};
-use crate::config::watch::{WatchSpec, Watched};
+use crate::config::blocks::watch::{WatchSpec, Watched};
 use crate::rules::pacing::{QueryPacer, Throttle};
 use crate::vocabulary::event::{Event, EventKind};
 

@@ -16,7 +16,7 @@ pub(crate) use consul::Consul;
 pub(crate) use embedded::Embedded;
 pub(crate) use fault::LastingFault;
 
-use crate::config::values::Secret;
+use crate::config::blocks::values::Secret;
 use crate::vocabulary::health::Status;
 
 /// A service catalog, such as Consul.

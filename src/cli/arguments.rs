@@ -8,7 +8,7 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, ArgAction, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 
 use super::{Failure, complain, print};
-use crate::config::values::parse_duration;
+use crate::config::blocks::values::parse_duration;
 use crate::system::text::suggestion;
 use crate::vocabulary::limits;
 

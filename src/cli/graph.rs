@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::arguments::GraphFormat;
 use crate::config::Config;
-use crate::config::trigger::Trigger;
-use crate::config::values::show_duration;
+use crate::config::blocks::trigger::Trigger;
+use crate::config::blocks::values::show_duration;
 use crate::logs::printable;
 use crate::vocabulary::event::{EventKind, GLOBAL};
 

@@ -8,14 +8,16 @@ use std::sync::{Arc, OnceLock};
 
 use serde_json::{Value, json};
 
+use super::blocks::interfaces::Addresses;
+use super::blocks::job::Legacy;
+use super::blocks::values::Argv;
+use super::dialects::containerpilot::version2;
+use super::dialects::{check_files, procfile};
 use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity, stray_bytes};
-use super::include::Includer;
-use super::interfaces::Addresses;
-use super::job::Legacy;
 use super::plugins::Plugins;
 use super::root::{self, Surroundings};
-use super::values::Argv;
-use super::{Authors, CatalogSpec, Config, Dialect, check_files, procfile, supervisord, v2};
+use super::sources::include::Includer;
+use super::{Authors, CatalogSpec, Config, Dialect, supervisord};
 use crate::logs::Destination;
 use crate::system::process::{Environment, job_variable};
 use crate::system::safe_path;
@@ -186,10 +188,10 @@ impl Loader {
             return self.load_supervisords(&text, environment).map(|(config, values)| (values, Some(config)));
         }
         let document = self.parse(text, environment)?;
-        if v2::has_version_3_key(document.root()) {
+        if version2::has_version_3_key(document.root()) {
             return Err(Diagnostic::error(self.origin.label(), "this is a version 3 file already").into());
         }
-        let (values, _) = document.finish(v2::lower(document.root(), true))?;
+        let (values, _) = document.finish(version2::lower(document.root(), true))?;
         self.lower(&Document::from_json(&self.origin.label(), &values), None, environment)?;
         Ok((values, None))
     }
@@ -218,7 +220,8 @@ impl Loader {
                 let ignorable = command.is_some() && self.bare_command == BareCommand::RunWithVersion2;
                 // A file of only `consul` and `logging` is valid in both versions.
                 let leans_to_2 = ignorable || self.was_version_2.get().is_some();
-                if v2::recognises(root) || (leans_to_2 && root.is_object() && !v2::has_version_3_key(root)) {
+                if version2::recognises(root) || (leans_to_2 && root.is_object() && !version2::has_version_3_key(root))
+                {
                     return self.load_version_2(&document, environment);
                 }
                 let mut config = self.lower(&document, command.filter(|_| !ignorable), environment)?;
@@ -254,7 +257,7 @@ impl Loader {
 
     fn load_version_2(&self, document: &Document, environment: &Environment) -> Result<Config, ConfigError> {
         let may_pre_start = self.was_version_2.get().copied().unwrap_or(true);
-        let (values, mut warnings) = document.finish(v2::lower(document.root(), may_pre_start))?;
+        let (values, mut warnings) = document.finish(version2::lower(document.root(), may_pre_start))?;
         let lowered = Document::from_json(&self.origin.label(), &values);
         let mut config = self.lower(&lowered, Argv::new(&self.command), environment)?;
         if self.command.iter().any(|word| word.to_string_lossy().contains("{{")) {
@@ -265,9 +268,9 @@ impl Loader {
             }
         }
         for job in &mut config.jobs {
-            Arc::make_mut(job).legacy = v2::legacy_of(job);
+            Arc::make_mut(job).legacy = version2::legacy_of(job);
         }
-        let _ = self.was_version_2.set(config.jobs.iter().any(|job| &*job.name == v2::PRE_START));
+        let _ = self.was_version_2.set(config.jobs.iter().any(|job| &*job.name == version2::PRE_START));
         // The rest are about the lowered values, which have no place in the file.
         warnings.extend(
             config

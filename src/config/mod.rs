@@ -3,35 +3,16 @@
 //! Each block has a file here with two types: one as written, which serde decodes and the schema
 //! describes, and one as the supervisor uses it, where invalid combinations cannot be expressed.
 
-mod authors;
-pub(crate) mod check;
-pub(crate) mod check_files;
-pub(crate) mod consul;
-mod consul_limits;
-mod cycles;
-pub(crate) mod deploy;
+pub(crate) mod blocks;
+pub(crate) mod dialects;
 mod document;
-mod include;
-pub(crate) mod interfaces;
-pub(crate) mod job;
-mod leniency;
 mod loader;
-mod logging;
 mod plugins;
-mod procfile;
-mod references;
-pub(crate) mod restart;
+mod relations;
 mod root;
 pub(crate) mod schema;
-mod selection;
-mod service_files;
-mod settings;
+mod sources;
 pub(crate) mod supervisord;
-pub(crate) mod telemetry;
-pub(crate) mod trigger;
-mod v2;
-pub(crate) mod values;
-pub(crate) mod watch;
 
 #[cfg(test)]
 pub(crate) mod tests;
@@ -40,11 +21,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use authors::Authors;
 pub use document::ConfigError;
 pub(crate) use document::{Diagnostic, Lookups, Severity, render_with, stray_bytes};
 pub(crate) use loader::{BareCommand, Loader, Origin, decode_block};
 pub(crate) use plugins::{Plugin, PluginKind, PluginType, Plugins};
+pub(crate) use sources::authors::Authors;
 
 use crate::logs;
 
@@ -62,18 +43,18 @@ pub(crate) struct Config {
     /// It does not exit when nothing is left to run.
     pub stays_up: bool,
     pub dialect: Dialect,
-    pub jobs: Vec<Arc<job::JobSpec>>,
+    pub jobs: Vec<Arc<blocks::job::JobSpec>>,
     /// Checks from the top level of the file.
-    pub checks: Vec<Arc<check::CheckSpec>>,
+    pub checks: Vec<Arc<blocks::check::CheckSpec>>,
     /// Checks from `--config-dir`.
-    pub folder_checks: Vec<Arc<check::CheckSpec>>,
+    pub folder_checks: Vec<Arc<blocks::check::CheckSpec>>,
     /// Their `service` blocks, which are also among `jobs`.
-    pub folder_services: Vec<job::JobSpec>,
-    pub watches: Vec<watch::WatchSpec>,
+    pub folder_services: Vec<blocks::job::JobSpec>,
+    pub watches: Vec<blocks::watch::WatchSpec>,
     pub catalog: CatalogSpec,
     pub logging: logs::LogSettings,
     pub control: ControlSpec,
-    pub telemetry: Option<telemetry::TelemetrySpec>,
+    pub telemetry: Option<blocks::telemetry::TelemetrySpec>,
     /// The time from the stop signal to SIGKILL, for jobs that set none of their own.
     pub stop_timeout: Duration,
     pub state_dir: PathBuf,
@@ -97,7 +78,7 @@ pub(crate) enum Dialect {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum CatalogSpec {
     Embedded,
-    Consul(consul::ConsulSpec),
+    Consul(blocks::consul::ConsulSpec),
     Custom(Plugin),
 }
 

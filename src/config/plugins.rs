@@ -7,7 +7,7 @@ use std::sync::Arc;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 
-use super::check::{RawCheck, RawHealth};
+use super::blocks::check::{RawCheck, RawHealth};
 use super::document::Place;
 use crate::system::text::suggestion;
 

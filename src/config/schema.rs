@@ -5,7 +5,7 @@ use schemars::generate::SchemaSettings;
 use schemars::transform::RecursiveTransform;
 use serde_json::{Map, Value, json};
 
-use super::check::{RawCheck, RawHealth};
+use super::blocks::check::{RawCheck, RawHealth};
 use super::plugins::{PluginKind, Plugins};
 use super::root::RawRoot;
 

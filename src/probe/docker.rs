@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 
 use super::{Probe, ProbeContext};
-use crate::config::check::DockerSpec;
+use crate::config::blocks::check::DockerSpec;
 use crate::net::{Endpoint, HttpClient, TlsSettings, escape, next_chunk, read_up_to};
 use crate::vocabulary::health::{Outcome, Status};
 use crate::vocabulary::limits;

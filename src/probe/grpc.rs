@@ -11,7 +11,7 @@ use http::{HeaderMap, Request};
 use percent_encoding::percent_decode;
 
 use super::{Probe, ProbeContext};
-use crate::config::check::GrpcSpec;
+use crate::config::blocks::check::GrpcSpec;
 use crate::net::{self, Duplex};
 use crate::vocabulary::health::Outcome;
 use crate::vocabulary::limits;

@@ -17,8 +17,8 @@ use async_trait::async_trait;
 pub(crate) use docker::LastExec;
 pub(crate) use script::{Capture, Runner, capture_pipe};
 
-use crate::config::check::ProbeSpec;
-use crate::config::values::{Argv, show_duration, substitute_port};
+use crate::config::blocks::check::ProbeSpec;
+use crate::config::blocks::values::{Argv, show_duration, substitute_port};
 use crate::vocabulary::health::Outcome;
 
 /// A kind of check. The type is the check's block in the configuration.

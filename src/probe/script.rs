@@ -11,8 +11,8 @@ use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe;
 
 use super::{ProbeContext, expand_command};
-use crate::config::check::HealthOutput;
-use crate::config::values::Argv;
+use crate::config::blocks::check::HealthOutput;
+use crate::config::blocks::values::Argv;
 use crate::system::process::Exit;
 use crate::vocabulary::health::{Outcome, Status};
 use crate::vocabulary::limits;

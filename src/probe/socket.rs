@@ -9,7 +9,7 @@ use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::UdpSocket;
 
 use super::ProbeContext;
-use crate::config::check::SocketSpec;
+use crate::config::blocks::check::SocketSpec;
 use crate::net::{self, Duplex, Endpoint};
 use crate::vocabulary::health::Outcome;
 

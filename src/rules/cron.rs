@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 
-use crate::config::trigger::CronSchedule;
+use crate::config::blocks::trigger::CronSchedule;
 
 /// The wall clock can be set at any time, and is looked at this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);

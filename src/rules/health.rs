@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::api::{CheckView, Health, JobState, JobView, Release};
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::vocabulary::health::{Outcome, Status};
 
 /// What is wrong, a line for each. The checks of a job that is between two runs, or was never asked for, are not

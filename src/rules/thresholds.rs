@@ -1,6 +1,6 @@
 //! How results in a row become a polled check's status, by Consul's rules.
 
-use crate::config::check::Thresholds;
+use crate::config::blocks::check::Thresholds;
 use crate::vocabulary::health::Status;
 
 /// Both counts begin at their thresholds, so the first result always takes effect.

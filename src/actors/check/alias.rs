@@ -6,7 +6,7 @@ use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 
 use super::HealthCheck;
 use super::reported::SILENCE;
-use crate::config::check::CheckKind;
+use crate::config::blocks::check::CheckKind;
 use crate::rules::broker::Notice;
 use crate::rules::pacing::QueryPacer;
 use crate::vocabulary::health::{Outcome, Status};

@@ -16,7 +16,7 @@ use super::links::Links;
 use super::messages::{CheckCommand, CheckHandle, CheckNews, DescribeCheck, Placement, Subject, Verdict};
 use super::tree::{Child, Importance, Kept, mailbox};
 use crate::api::CheckView;
-use crate::config::check::{CheckKind, CheckSpec, ProbeSpec};
+use crate::config::blocks::check::{CheckKind, CheckSpec, ProbeSpec};
 use crate::probe::{self, LastExec, ProbeContext};
 use crate::rules::broker::{BusMessage, Channel, Notice, Replay, Subscription};
 use crate::rules::cadence::{Cadence, Weight};

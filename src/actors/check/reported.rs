@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::HealthCheck;
-use crate::config::check::{CheckKind, CheckSpec};
+use crate::config::blocks::check::{CheckKind, CheckSpec};
 use crate::probe::notify::Notification;
 use crate::vocabulary::health::{Outcome, Status};
 

@@ -9,8 +9,8 @@ use tokio::sync::oneshot;
 
 use super::Subject;
 use crate::actors::reaper::{OutputTarget, Owner, Reaper, ReaperRequest, RunId, SpawnRequest};
-use crate::config::check::HealthOutput;
-use crate::config::job::JobSpec;
+use crate::config::blocks::check::HealthOutput;
+use crate::config::blocks::job::JobSpec;
 use crate::logs::{Logger, Route, Speaker};
 use crate::probe::{Capture, Runner};
 use crate::system::process::{Exit, Reach, Signal};

@@ -4,7 +4,7 @@ use actix::Addr;
 use jiff::Timestamp;
 
 use super::Job;
-use crate::config::trigger::Trigger;
+use crate::config::blocks::trigger::Trigger;
 use crate::rules::cron::CronClock;
 use crate::rules::job::{Input, JobMessage};
 use crate::system::task::Task;

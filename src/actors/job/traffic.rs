@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Job, JobState, Listening, news_on_drop};
 use crate::actors::reaper::{RunId, RunNews};
-use crate::config::deploy::Traffic;
+use crate::config::blocks::deploy::Traffic;
 use crate::proxy::{Backend, Proxy, ProxyMode, Routes, Statistics, bind_listener};
 use crate::rules::job::{News, Phase};
 use crate::system::process::listeners::listening_ports;

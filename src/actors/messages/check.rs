@@ -7,8 +7,8 @@ use actix::{Message, Recipient};
 
 use crate::actors::reaper::RunId;
 use crate::api::CheckView;
-use crate::config::check::{CheckKind, CheckSpec};
-use crate::config::job::JobSpec;
+use crate::config::blocks::check::{CheckKind, CheckSpec};
+use crate::config::blocks::job::JobSpec;
 use crate::probe::notify::Notification;
 use crate::vocabulary::event::Name;
 use crate::vocabulary::health::Outcome;

@@ -8,7 +8,7 @@ use std::sync::{Arc, Once};
 
 use nix::unistd::Pid;
 
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::logs::{LIFECYCLE, Logger, Route, Sink, Speaker, StreamKind, Voice, Withheld};
 use crate::system::process::mark::{Mark, RUN_VARIABLE};
 use crate::system::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_variable};

@@ -22,7 +22,7 @@ use super::messages::{CheckCommand, CheckHandle, CheckNews, Placement, Subject, 
 use super::reaper::RunId;
 use super::tree::{Child, Importance, Kept};
 use crate::catalog::ServiceCheck;
-use crate::config::check::CheckSpec;
+use crate::config::blocks::check::CheckSpec;
 use crate::config::{Authors, Loader, Plugins};
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{Input, JobKey, JobMessage, steady_check};

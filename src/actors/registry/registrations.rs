@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::{CheckRefusal, CheckRegistry, RegistryState};
 use crate::actors::directory::Directory;
-use crate::config::check::CheckSpec;
-use crate::config::check_files::parse_registration;
+use crate::config::blocks::check::CheckSpec;
+use crate::config::dialects::check_files::parse_registration;
 use crate::system::state::{StoredCheck, StoredStatus};
 use crate::vocabulary::limits;
 

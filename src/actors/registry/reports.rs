@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::{CheckRefusal, CheckRegistry, Enrolled, RegistryState};
 use crate::actors::messages::{CheckCommand, CheckHandle, Placement};
 use crate::actors::reaper::RunId;
-use crate::config::check::CheckKind;
+use crate::config::blocks::check::CheckKind;
 use crate::system::state::StoredStatus;
 use crate::system::task::detach;
 use crate::vocabulary::health::Outcome;

@@ -7,7 +7,7 @@ use crate::actors::reaper::ReaperRequest;
 use crate::actors::registry::RegistryRequest;
 use crate::actors::telemetry::TelemetryRequest;
 use crate::config::Dialect;
-use crate::config::job::OutputMode;
+use crate::config::blocks::job::OutputMode;
 use crate::rules::supervision::{SupervisionEffect, SupervisionInput};
 use crate::system::process::streams;
 use crate::system::task::Task;

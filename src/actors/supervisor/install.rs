@@ -18,7 +18,7 @@ use crate::actors::tree::{Child, Importance, Mailbox};
 use crate::actors::watch::Watch;
 use crate::actors::{registry, signals, telemetry};
 use crate::catalog::{Catalog, Consul, Embedded};
-use crate::config::watch::WatchSpec;
+use crate::config::blocks::watch::WatchSpec;
 use crate::config::{CatalogSpec, Dialect};
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{JobKey, NewJob};
@@ -93,7 +93,7 @@ impl Core {
 
     /// Lets others find the jobs as they are defined now, admits their users to the socket, and catches their signals.
     pub(super) fn publish_directory(&mut self) {
-        let handle = |(key, spec): (JobKey, &Arc<crate::config::job::JobSpec>)| {
+        let handle = |(key, spec): (JobKey, &Arc<crate::config::blocks::job::JobSpec>)| {
             Some(JobHandle { key, spec: spec.clone(), address: self.jobs.get(&key)?.0.clone() })
         };
         let watches = self.watches.iter().map(|(spec, address, _)| (spec.name.clone(), address.clone()));
@@ -134,7 +134,7 @@ impl Core {
         }
     }
 
-    pub(super) fn configure_checks(&self, from_folders: Vec<Arc<crate::config::check::CheckSpec>>) {
+    pub(super) fn configure_checks(&self, from_folders: Vec<Arc<crate::config::blocks::check::CheckSpec>>) {
         let checks = self.prepared.config.checks.iter().cloned().chain(from_folders).collect();
         self.services.registry.do_send(registry::RegistryRequest::Configure(self.directory.clone(), checks));
     }

@@ -34,7 +34,7 @@ use super::signals::SignalRouter;
 use super::telemetry::Telemetry;
 use super::tree::{Child, Kept, Mailbox};
 use super::watch::Watch;
-use crate::config::watch::WatchSpec;
+use crate::config::blocks::watch::WatchSpec;
 use crate::config::{Loader, Plugin};
 use crate::rules::job::JobKey;
 use crate::rules::supervision::{Supervision, SupervisionEffect, SupervisionInput};

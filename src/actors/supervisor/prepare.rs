@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::config::interfaces::Addresses;
-use crate::config::job::{JobSpec, OutputMode};
-use crate::config::trigger::Trigger;
+use crate::config::blocks::interfaces::Addresses;
+use crate::config::blocks::job::{JobSpec, OutputMode};
+use crate::config::blocks::trigger::Trigger;
 use crate::config::{CatalogSpec, Config};
 use crate::system::accounts::Identity;
 use crate::system::process::own;

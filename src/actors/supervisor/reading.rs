@@ -5,7 +5,7 @@ use std::time::Duration;
 use actix::{ActorFutureExt, AsyncContext, Context, fut};
 
 use super::{Prepared, Supervisor};
-use crate::config::check_files::CheckFiles;
+use crate::config::dialects::check_files::CheckFiles;
 use crate::config::{Diagnostic, Loader};
 use crate::logs;
 use crate::system::process::Environment;

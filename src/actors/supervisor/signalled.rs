@@ -12,7 +12,7 @@ use crate::actors::job::SendSignal;
 use crate::actors::services::Reload;
 use crate::actors::signals::Signalled;
 use crate::config::Dialect;
-use crate::config::job::{JobSpec, OutputMode};
+use crate::config::blocks::job::{JobSpec, OutputMode};
 use crate::logs::Destination;
 use crate::rules::supervision::SupervisionInput;
 use crate::system::process::Signal;

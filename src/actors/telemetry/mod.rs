@@ -21,7 +21,7 @@ use super::services::Services;
 use super::tree::Kept;
 use crate::api::ExtensionView;
 use crate::catalog::{Service, ServiceCheck};
-use crate::config::telemetry::TelemetrySpec;
+use crate::config::blocks::telemetry::TelemetrySpec;
 use crate::net::server::Connections;
 use crate::proxy::bind_listener;
 use crate::system::task::Task;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use prometheus::proto::{self, MetricFamily, MetricType};
 
 use super::exposition::family;
-use crate::config::telemetry::{MetricKind, MetricSpec};
+use crate::config::blocks::telemetry::{MetricKind, MetricSpec};
 
 const QUANTILES: [f64; 3] = [0.5, 0.9, 0.99];
 const SUMMARY_AGE: Duration = Duration::from_secs(600);

@@ -15,8 +15,8 @@ use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
 use super::{Catalog, CatalogError, Query, Service, ServiceCheck, Snapshot};
-use crate::config::consul::{ConsulSpec, Token};
-use crate::config::values::Secret;
+use crate::config::blocks::consul::{ConsulSpec, Token};
+use crate::config::blocks::values::Secret;
 use crate::net::{basic_auth, escape};
 use crate::system::text::Text;
 use crate::vocabulary::limits;

@@ -10,8 +10,8 @@ use serde_json::Value;
 
 use super::{Consul, Found};
 use crate::catalog::{CatalogError, Instance, Query, Snapshot};
-use crate::config::values::Secret;
-use crate::config::watch::KeyQuery;
+use crate::config::blocks::values::Secret;
+use crate::config::blocks::watch::KeyQuery;
 use crate::net::escape;
 use crate::vocabulary::health::{Outcome, Status};
 

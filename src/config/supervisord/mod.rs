@@ -16,7 +16,7 @@ pub(crate) use daemon::ProcessSetup;
 
 use super::Authors;
 use super::document::{ConfigError, Diagnostic};
-use super::include::matching;
+use super::sources::include::matching;
 use crate::system::process::{Environment, own};
 use crate::system::text::Text;
 use crate::vocabulary::limits;

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::config::job::{JobSpec, StartPolicy};
-use crate::config::restart::{Limit, Pacing, RestartMode, RestartOn, RestartPolicy};
+use crate::config::blocks::job::{JobSpec, StartPolicy};
+use crate::config::blocks::restart::{Limit, Pacing, RestartMode, RestartOn, RestartPolicy};
 use crate::rules::pacing::doubled;
 
 /// A run that fails sooner than this is part of a crash loop, and one that leaves a daemon has detached.

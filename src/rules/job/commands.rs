@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::budget::Budget;
 use super::{Cause, Effect, InstanceState, Instruction, JobInstance, Lifecycle, Phase, Reason, Role, RolloutKind};
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 
 impl Lifecycle {
     pub(super) fn command(&mut self, command: Instruction, now: Instant) {

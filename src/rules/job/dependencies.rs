@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::config::trigger::{Condition, Dependency};
+use crate::config::blocks::trigger::{Condition, Dependency};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::status::{Ending, Grade, JobStatus, Outlook};
 

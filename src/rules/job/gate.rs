@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::dependencies::{Dependencies, Renewal, final_ending};
-use crate::config::job::JobSpec;
-use crate::config::restart::RestartPolicy;
-use crate::config::trigger::{Dependency, Topic, Trigger};
-use crate::config::values::show_duration;
+use crate::config::blocks::job::JobSpec;
+use crate::config::blocks::restart::RestartPolicy;
+use crate::config::blocks::trigger::{Dependency, Topic, Trigger};
+use crate::config::blocks::values::show_duration;
 use crate::vocabulary::event::{Event, EventKind, Name};
 use crate::vocabulary::status::{Ending, Grade, JobStatus};
 

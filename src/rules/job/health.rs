@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::instance::Stop;
 use super::{InstanceCheck, InstanceId, InstanceState, JobInstance, Lifecycle, LogLevel, Role};
-use crate::config::check::CheckSpec;
+use crate::config::blocks::check::CheckSpec;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::{GIVEN_UP, Outcome, Status};
 

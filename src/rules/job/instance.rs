@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::budget::Budget;
 use super::{Closing, Effect, LastExit, StopStages, Wiring};
-use crate::config::check::CheckSpec;
-use crate::config::deploy::Traffic;
-use crate::config::job::JobSpec;
+use crate::config::blocks::check::CheckSpec;
+use crate::config::blocks::deploy::Traffic;
+use crate::config::blocks::job::JobSpec;
 use crate::system::process::{Reach, Refused, Signal};
 use crate::vocabulary::health::Outcome;
 
@@ -343,7 +343,7 @@ impl JobInstance {
             InstanceState::Leaving { .. } => self.drain(now, effects),
             InstanceState::Draining { .. } => {
                 if self.has_connections && self.stop == Some(Stop::Asked) && !self.stages.drain.is_zero() {
-                    let time = crate::config::values::show_duration(self.stages.drain);
+                    let time = crate::config::blocks::values::show_duration(self.stages.drain);
                     effects.push(Effect::Note(
                         super::LogLevel::Notice,
                         format!("traffic is still open after the `drain` of {time}, so the stop goes on"),
@@ -354,7 +354,7 @@ impl JobInstance {
             }
             InstanceState::Ending { killed: false, leader_gone, .. } => {
                 let who = if leader_gone { "a process of its group is " } else { "" };
-                let time = crate::config::values::show_duration(self.stages.kill);
+                let time = crate::config::blocks::values::show_duration(self.stages.kill);
                 let text = format!(
                     "{who}still running {time} after its stop signal, so it is killed; `killTimeout` sets that time"
                 );

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::{Cause, Closing, Effect, Input, Instruction, Lifecycle, Rerun, Wait, Wiring};
-use crate::config::job::JobSpec;
-use crate::config::trigger::{Topic, Trigger};
+use crate::config::blocks::job::JobSpec;
+use crate::config::blocks::trigger::{Topic, Trigger};
 use crate::rules::broker::{BusMessage, Channel, Notice, Published, Replay, Subscriber, Subscription};
 use crate::vocabulary::event::{Event, EventKind, GLOBAL, Name};
 use crate::vocabulary::status::{JobStatus, Outlook};

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::{Cause, InstanceId};
 use crate::api::Conclusion;
-use crate::config::check::CheckSpec;
-use crate::config::job::JobSpec;
+use crate::config::blocks::check::CheckSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::system::process::{Exit, Reach, Refused, Signal};
 use crate::vocabulary::event::{EventKind, Name};
 use crate::vocabulary::health::Outcome;

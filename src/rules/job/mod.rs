@@ -35,8 +35,8 @@ pub(crate) use registration::steady_check;
 pub(crate) use rerun::Rerun;
 pub(crate) use stages::StopStages;
 
-use crate::config::check::CheckSpec;
-use crate::config::job::JobSpec;
+use crate::config::blocks::check::CheckSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Status;

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::{InstanceCheck, JobInstance, Lifecycle, Phase, Role, StopStep};
 use crate::catalog::{Pulse, Service, ServiceCheck};
-use crate::config::check::{self, CheckKind, CheckSpec};
-use crate::config::job::ServiceSpec;
+use crate::config::blocks::check::{self, CheckKind, CheckSpec};
+use crate::config::blocks::job::ServiceSpec;
 use crate::vocabulary::health::{Outcome, Status};
 
 impl Lifecycle {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Instruction, Lifecycle, Phase};
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 
 type Answer = Box<dyn FnOnce(Result<(), String>) + Send>;
 
@@ -63,6 +63,6 @@ impl Drop for Rerun {
 
 impl Lifecycle {
     fn is_new_and_starts_by_itself(&self) -> bool {
-        self.phase == Phase::New && self.spec.trigger == crate::config::trigger::Trigger::Startup
+        self.phase == Phase::New && self.spec.trigger == crate::config::blocks::trigger::Trigger::Startup
     }
 }

@@ -10,9 +10,9 @@ use super::{
     Survivors, Urgency, show_wait,
 };
 use crate::api::Conclusion;
-use crate::config::deploy::Traffic;
-use crate::config::job::JobSpec;
-use crate::config::values::show_duration;
+use crate::config::blocks::deploy::Traffic;
+use crate::config::blocks::job::JobSpec;
+use crate::config::blocks::values::show_duration;
 use crate::system::process::{Exit, Extent};
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Outcome;

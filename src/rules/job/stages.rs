@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Wiring;
-use crate::config::job::{JobSpec, StopSpec};
+use crate::config::blocks::job::{JobSpec, StopSpec};
 
 /// The longest wait for the catalog before a stop goes on.
 const WITHDRAWAL: Duration = Duration::from_secs(1);

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{BY_ITSELF, Cause, Effect, InstanceState, Lifecycle, LogLevel, Phase, Reason, Urgency};
-use crate::config::job::{Essential, Legacy};
+use crate::config::blocks::job::{Essential, Legacy};
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::status::{Ending, Grade};
 

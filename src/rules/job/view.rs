@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{InstanceState, JobInstance, Lifecycle, Phase, Reason, Role, StopStep, show_wait};
 use crate::api::{self, Health, InstanceView, JobView, Release};
-use crate::config::trigger::Trigger;
+use crate::config::blocks::trigger::Trigger;
 use crate::system::process::Exit;
 use crate::vocabulary::status::Grade;
 

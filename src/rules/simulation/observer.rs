@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::world::{ModelJob, World};
 use crate::api::{Health, JobState, JobView};
-use crate::config::job::{Essential, JobSpec};
-use crate::config::trigger::Trigger;
+use crate::config::blocks::job::{Essential, JobSpec};
+use crate::config::blocks::trigger::Trigger;
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;
 use crate::rules::job::{

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::rules::job::{InstanceId, News};
 use crate::system::process::{Exit, Signal};
 

@@ -9,7 +9,7 @@ use super::processes::Manners;
 use super::world::{ModelJob, World};
 use super::{SHARING, pick, run_schedules};
 use crate::config::Config;
-use crate::config::restart::{Limit, RestartMode, RestartPolicy};
+use crate::config::blocks::restart::{Limit, RestartMode, RestartPolicy};
 use crate::config::tests::load;
 use crate::rules::job::{Input, Instruction, News, Phase};
 use crate::rules::supervision::{Scope, SupervisionInput};

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use super::roster::{JobRecord, Roster};
-use crate::config::job::Essential;
+use crate::config::blocks::job::Essential;
 use crate::rules::job::JobKey;
 use crate::system::process::Signal;
 use crate::vocabulary::status::{Ending, Grade, Outlook};

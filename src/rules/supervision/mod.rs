@@ -20,7 +20,7 @@ use super::broker::{BusMessage, Published};
 use super::job::{Input, Instruction, JobKey, JobMessage, NewJob, Rerun, Summary};
 use crate::api::Difference;
 use crate::config::Config;
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::system::process::Signal;
 use crate::vocabulary::event::{Event, EventKind, GLOBAL, Name};
 use crate::vocabulary::tokens::{Activity, Busy, Post};

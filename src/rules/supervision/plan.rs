@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::roster::Roster;
 use crate::api::{Action, Change, Difference};
-use crate::config::job::{JobSpec, Legacy};
+use crate::config::blocks::job::{JobSpec, Legacy};
 use crate::config::{CatalogSpec, Config, Dialect};
 use crate::rules::job::JobKey;
 use crate::vocabulary::status::Outlook;

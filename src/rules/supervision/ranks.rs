@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::vocabulary::event::Name;
 
 /// Each priority in use, with a name that no job can have.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::rules::job::{JobKey, Summary};
 use crate::vocabulary::status::Outlook;
 use crate::vocabulary::tokens::serial;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::ranks::Ranks;
 use super::{Supervision, SupervisionEffect, SupervisionInput};
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::rules::job::{Close, Closing, Input, JobKey, JobMessage, Wait};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::{Activity, Hold, serial};

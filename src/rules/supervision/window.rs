@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::ranks::Ranks;
 use super::wiring::wirings;
-use crate::config::job::JobSpec;
+use crate::config::blocks::job::JobSpec;
 use crate::rules::job::StopStages;
 use crate::vocabulary::limits;
 

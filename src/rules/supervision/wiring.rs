@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::job::JobSpec;
-use crate::config::trigger::Topic;
+use crate::config::blocks::job::JobSpec;
+use crate::config::blocks::trigger::Topic;
 use crate::rules::job::Wiring;
 use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 

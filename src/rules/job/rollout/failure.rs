@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
-use crate::config::values::show_duration;
+use crate::config::blocks::values::show_duration;
 use crate::rules::job::{Culprit, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::rules::pacing::doubled;
 use crate::vocabulary::event::{EventKind, Name};

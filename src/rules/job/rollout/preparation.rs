@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
-use crate::config::job::JobSpec;
-use crate::config::trigger::Condition;
-use crate::config::values::show_duration;
+use crate::config::blocks::job::JobSpec;
+use crate::config::blocks::trigger::Condition;
+use crate::config::blocks::values::show_duration;
 use crate::rules::job::dependencies::Renewal;
 use crate::rules::job::{Culprit, Effect, Lifecycle, RolloutFailure};
 use crate::vocabulary::event::Name;

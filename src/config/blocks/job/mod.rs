@@ -1,0 +1,229 @@
+//! One entry of `jobs`, as the supervisor uses it.
+
+mod output;
+pub(crate) mod settings;
+mod written;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub(in crate::config) use written::RawJob;
+
+use super::check::CheckSpec;
+use super::deploy::{DeploySpec, Traffic};
+use super::interfaces::Interface;
+use super::restart::RestartPolicy;
+use super::trigger::{Dependency, Trigger};
+use super::values::{Argv, Scalar};
+use crate::catalog::Weights;
+use crate::logs::Routing;
+use crate::system::process::{self, Extent, Signal};
+use crate::vocabulary::event::Name;
+use crate::vocabulary::health::Status;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct JobSpec {
+    pub name: Name,
+    /// How many earlier jobs have the same name.
+    pub ordinal: u32,
+    pub command: Option<Argv>,
+    pub settings: Arc<process::Settings>,
+    pub output: OutputMode,
+    /// Its command is the one after `--`.
+    pub is_wrapped: bool,
+    /// It has our stdin and the terminal.
+    pub is_foreground: bool,
+    /// False holds it until it is started by hand.
+    pub autostart: bool,
+    pub trigger: Trigger,
+    pub trigger_timeout: Option<Duration>,
+    pub depends_on: Vec<Dependency>,
+    pub timeout: Option<Duration>,
+    /// `None` where the file states none.
+    pub restart: Option<RestartPolicy>,
+    pub essential: Essential,
+    pub success_codes: Vec<u8>,
+    pub zero_is_success: bool,
+    pub start: Option<Box<StartPolicy>>,
+    /// Compared number by number. Empty where it has none.
+    pub priority: Box<[i64]>,
+    pub stop: StopSpec,
+    pub forward_signals: Vec<Signal>,
+    pub checks: Vec<Arc<CheckSpec>>,
+    pub service: Option<Box<ServiceSpec>>,
+    pub replicas: u32,
+    pub deploy: Option<Box<DeploySpec>>,
+    /// The metric that receives the number which each run prints.
+    pub sensor: Option<String>,
+    pub legacy: Option<Legacy>,
+}
+
+/// When a start counts as failed, and how often it is then tried again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StartPolicy {
+    pub min_uptime: Duration,
+    pub retries: u32,
+}
+
+/// Where a job's stdout and stderr go.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum OutputMode {
+    Logged,
+    Routed(Arc<Routing>),
+    /// To our own streams.
+    Raw,
+}
+
+/// A behaviour of ContainerPilot's that no key stands for. A reload leaves the parts of a version 2 file alone,
+/// unless it is a stop hook that has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Legacy {
+    /// The application, and `preStart`.
+    Lasting,
+    PostStop,
+    /// It does not run when the application has exited by itself.
+    PreStop,
+    /// In version 3: a shutdown runs its hooks even if it never started.
+    StopsUnstarted,
+}
+
+/// true: when the job ends for good, shut down and exit with its code. "onFailure": only if it failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "Scalar", !try_from)]
+pub(crate) enum Essential {
+    #[default]
+    No,
+    OnFailure,
+    Always,
+}
+
+impl TryFrom<String> for Essential {
+    type Error = String;
+
+    fn try_from(typed: String) -> Result<Self, String> {
+        match typed.to_ascii_lowercase().as_str() {
+            "true" | "t" | "1" => Ok(Self::Always),
+            "false" | "f" | "0" | "" => Ok(Self::No),
+            "onfailure" => Ok(Self::OnFailure),
+            _ => Err(format!("expected true, false or \"onFailure\", found {typed:?}")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct StopSpec {
+    /// The longest wait for the jobs that `stopping` triggers.
+    pub hook_timeout: Option<Duration>,
+    pub delay: Duration,
+    /// `None` where the file states none.
+    pub signal: Option<Signal>,
+    /// Whether the signal goes to the process group, or to its leader alone.
+    pub whole_group: bool,
+    pub extent: Extent,
+    pub kill_timeout: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ServiceSpec {
+    pub name: Name,
+    /// `None` where each instance is a service at its own port.
+    pub port: Option<u16>,
+    pub tags: Vec<String>,
+    pub interfaces: Vec<Interface>,
+    pub initial_status: Option<Status>,
+    pub enable_tag_override: bool,
+    pub deregister_critical_after: Option<Duration>,
+    pub meta: BTreeMap<String, String>,
+    pub weights: Option<Weights>,
+}
+
+impl JobSpec {
+    /// A job that runs once at startup, with every default.
+    pub fn new(name: &str, command: Option<Argv>) -> Self {
+        Self {
+            name: name.into(),
+            ordinal: 0,
+            command,
+            settings: Arc::default(),
+            output: OutputMode::Logged,
+            is_wrapped: false,
+            is_foreground: false,
+            autostart: true,
+            trigger: Trigger::Startup,
+            trigger_timeout: None,
+            depends_on: Vec::new(),
+            timeout: None,
+            restart: None,
+            essential: Essential::No,
+            success_codes: Vec::new(),
+            zero_is_success: true,
+            start: None,
+            priority: Box::default(),
+            stop: StopSpec {
+                hook_timeout: None,
+                delay: Duration::ZERO,
+                signal: None,
+                whole_group: true,
+                extent: Extent::Group,
+                kill_timeout: None,
+            },
+            forward_signals: Vec::new(),
+            checks: Vec::new(),
+            service: None,
+            replicas: 1,
+            deploy: None,
+            sensor: None,
+            legacy: None,
+        }
+    }
+
+    pub fn min_uptime(&self) -> Duration {
+        self.start.as_ref().map_or(Duration::ZERO, |start| start.min_uptime)
+    }
+
+    /// The sources that `when` and `dependsOn` name.
+    pub fn sources(&self) -> impl Iterator<Item = &Name> {
+        let needed = self.depends_on.iter().map(|dependency| &dependency.source);
+        self.trigger.topic().map(|topic| &topic.source).into_iter().chain(needed)
+    }
+
+    /// The stated policy, or else the default for a job with these checks.
+    pub fn restart_policy<'a>(&self, mut checks: impl Iterator<Item = &'a Arc<CheckSpec>>) -> RestartPolicy {
+        let default = || RestartPolicy::default_for(&self.trigger, checks.any(|check| check.restarts_job()));
+        self.restart.clone().unwrap_or_else(default)
+    }
+
+    /// `received` is the signal that has begun a shutdown, if one has.
+    pub fn stop_signal(&self, received: Option<Signal>) -> Signal {
+        self.stop.signal.or(received.filter(|_| self.is_wrapped)).unwrap_or(Signal::SIGTERM)
+    }
+
+    /// Whether its trigger is an event of stopping, so that it is meant to run while others stop.
+    pub fn is_hook(&self) -> bool {
+        self.trigger.topic().is_some_and(|topic| topic.kind.is_farewell())
+    }
+
+    /// Whether its `health` is probed between its runs too.
+    pub fn keeps_health(&self) -> bool {
+        self.trigger.repeats() && !self.is_hook() && self.checks.iter().any(|check| check.is_health())
+    }
+
+    pub fn traffic(&self) -> Option<Traffic> {
+        self.deploy.as_ref().map(|deploy| deploy.traffic)
+    }
+
+    /// Whether a rollout can take a running job from this definition to `next`.
+    pub fn can_roll_to(&self, next: &Self) -> bool {
+        self.deploy.is_some() && self.traffic() == next.traffic() && self.starts_like(next)
+    }
+
+    /// Whether the two wait for the same things, so that one can take the other's place among the jobs.
+    pub fn starts_like(&self, other: &Self) -> bool {
+        self.trigger == other.trigger && self.depends_on == other.depends_on
+    }
+}

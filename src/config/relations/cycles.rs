@@ -1,0 +1,83 @@
+//! Jobs that wait for one another, and alias checks that follow one another.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::config::Config;
+use crate::config::blocks::check::CheckSpec;
+use crate::config::blocks::job::JobSpec;
+use crate::config::document::Place;
+
+pub(in crate::config) fn check(config: &Config, jobs: &[(JobSpec, Place<'_>)]) {
+    let place_of = |name: &str| jobs.iter().find(|(job, _)| &*job.name == name).map(|(_, place)| *place);
+    let needs = || jobs.iter().flat_map(|(job, _)| job.depends_on.iter().map(|needed| (&*job.name, &*needed.source)));
+    let follows = jobs.iter().filter_map(|(job, _)| Some((&*job.name, &*job.trigger.topic()?.source)));
+    if let Some(cycle) = find_cycle(needs()) {
+        let message = format!("these jobs depend on one another: {}", cycle.join(" -> "));
+        if let Some(place) = place_of(cycle[0]) {
+            place.key("dependsOn").error(&message);
+        }
+    } else if let Some(cycle) = find_cycle(needs().chain(follows)) {
+        let message = format!("these jobs wait for one another, so none starts by itself: {}", cycle.join(" -> "));
+        let steps: HashSet<(&str, &str)> = cycle.windows(2).map(|pair| (pair[0], pair[1])).collect();
+        let through_depends_on = needs().any(|step| steps.contains(&step));
+        match place_of(cycle[0]) {
+            Some(place) if through_depends_on => place.error(message),
+            Some(place) => place.key("when").warn(|| message),
+            None => {}
+        }
+    }
+
+    if let Some(cycle) = alias_cycle(
+        jobs.iter().map(|(job, _)| job),
+        config.checks.iter().chain(&config.folder_checks).map(|check| &**check),
+    ) && let Some(place) = place_of(cycle[0])
+    {
+        place.error(describe_alias_cycle(&cycle));
+    }
+}
+
+fn alias_cycle<'a>(
+    jobs: impl Iterator<Item = &'a JobSpec>,
+    outside: impl Iterator<Item = &'a CheckSpec>,
+) -> Option<Vec<&'a str>> {
+    let inside = jobs.flat_map(|job| job.checks.iter().map(|check| (&*job.name, &**check)));
+    let checks = inside.chain(outside.filter_map(|check| Some((&**check.service()?, check))));
+    find_cycle(checks.filter_map(|(job, check)| Some((job, &**check.local_alias()?))))
+}
+
+fn describe_alias_cycle(cycle: &[&str]) -> String {
+    format!("these alias checks follow one another: {}", cycle.join(" -> "))
+}
+
+impl Config {
+    /// Whether these can be all the checks outside the jobs.
+    pub fn admit_checks<'a>(&'a self, outside: impl Iterator<Item = &'a CheckSpec>) -> Result<(), String> {
+        alias_cycle(self.jobs.iter().map(|job| &**job), outside)
+            .map_or(Ok(()), |cycle| Err(describe_alias_cycle(&cycle)))
+    }
+}
+
+/// A path that ends where it began, if the edges hold one.
+fn find_cycle<'a>(edges: impl Iterator<Item = (&'a str, &'a str)>) -> Option<Vec<&'a str>> {
+    let mut starts = Vec::new();
+    let mut untried = HashMap::<&str, Vec<&str>>::new();
+    for (from, to) in edges {
+        starts.push(from);
+        untried.entry(from).or_default().push(to);
+    }
+    for start in starts {
+        let mut path = vec![start];
+        let mut on_path = HashSet::from([start]);
+        while let Some(&here) = path.last() {
+            match untried.get_mut(here).and_then(Vec::pop) {
+                Some(next) if on_path.insert(next) => path.push(next),
+                Some(next) => return Some(path.into_iter().skip_while(|name| *name != next).chain([next]).collect()),
+                None => {
+                    on_path.remove(here);
+                    path.pop();
+                }
+            }
+        }
+    }
+    None
+}
