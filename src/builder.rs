@@ -11,9 +11,9 @@ use serde::de::DeserializeOwned;
 
 use crate::actors::extension::Starter;
 use crate::actors::supervisor::CatalogMaker;
-use crate::config::supervisord::EVENT_LISTENERS;
 use crate::config::{Loader, Origin, PluginKind, PluginType, Plugins};
-use crate::listeners::EventListeners;
+use crate::supervisord::file::EVENT_LISTENERS;
+use crate::supervisord::listeners::EventListeners;
 use crate::system::process::Environment;
 use crate::{
     Catalog, CatalogError, ConfigError, Extension, Probe, Query, Running, Service, ServiceCheck, Snapshot, StartError,

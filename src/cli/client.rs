@@ -18,7 +18,7 @@ use crate::net::{Endpoint, HttpClient, TlsSettings, connect_unix, next_chunk};
 const PATIENCE: Duration = Duration::from_secs(40);
 
 #[derive(Clone)]
-pub(super) struct Client {
+pub(crate) struct Client {
     addressee: Arc<Addressee>,
     /// Set by the first request, and cleared when nothing answers there: the path may pass to another supervisor.
     located: Arc<Mutex<Option<PathBuf>>>,
@@ -26,7 +26,7 @@ pub(super) struct Client {
     unreadable: Option<String>,
 }
 
-pub(super) struct Ask {
+pub(crate) struct Ask {
     method: Method,
     path: String,
     body: Option<Value>,
@@ -157,7 +157,7 @@ impl Client {
     }
 }
 
-pub(super) fn parse<T: DeserializeOwned>(line: &str) -> Result<T, Failure> {
+pub(crate) fn parse<T: DeserializeOwned>(line: &str) -> Result<T, Failure> {
     serde_json::from_str(line).map_err(nonsense)
 }
 

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use super::arguments::{Arguments, Local};
 use super::{CliResult, Failure, complain, graph, print, print_bytes, print_json};
-use crate::config::supervisord::EVENT_LISTENERS;
 use crate::config::{APP, Config, ConfigError, Diagnostic, Loader, Origin, Severity, schema};
+use crate::supervisord::file::EVENT_LISTENERS;
 use crate::system::process::Environment;
 use crate::system::safe_path;
 

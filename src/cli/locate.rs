@@ -12,10 +12,10 @@ use std::time::Duration;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt};
 
 use crate::api::{DEFAULT_SOCKET, SupervisorIdentity, private_sockets};
-use crate::config::supervisord::Contact;
 use crate::config::{Loader, Origin};
 use crate::logs::printable;
 use crate::net::sender::{next_sender, pass_credentials};
+use crate::supervisord::file::Contact;
 use crate::system::process::descendants::proc_is_ours;
 use crate::system::process::{Environment, own};
 
@@ -26,7 +26,7 @@ const ANSWER_BYTES: u64 = 64 * 1024;
 
 /// How firmly a command's configuration says which supervisor is meant.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Naming {
+pub(crate) enum Naming {
     /// Only the supervisor that runs it will do.
     Exact,
     /// It comes from `$CONTAINERPILOT`, or is supervisord's default file. An image may have those while its
@@ -37,7 +37,7 @@ pub(super) enum Naming {
 }
 
 /// The supervisor that a command is for.
-pub(super) enum Addressee {
+pub(crate) enum Addressee {
     At(PathBuf),
     Running {
         config: String,
@@ -312,7 +312,7 @@ fn sockets_of_init() -> Option<Vec<PathBuf>> {
 
 /// The socket of supervisord's default file.
 fn socket_of_supervisord() -> Option<PathBuf> {
-    let file = super::supervisord::default_file("supervisord".as_ref()).ok()?;
+    let file = crate::supervisord::command::default_file("supervisord".as_ref()).ok()?;
     contact_in(file).socket
 }
 

@@ -1,19 +1,16 @@
 //! The command line: running the supervisor, working on files, and steering a running one.
 
 mod arguments;
-mod client;
+pub(crate) mod client;
 mod files;
-mod getopt;
 mod graph;
 mod legacy;
-mod locate;
+pub(crate) mod locate;
 mod operate;
 mod progress;
 mod render;
 mod screen;
 mod status;
-mod supervisorctl;
-mod supervisord;
 mod top;
 
 use std::ffi::OsString;
@@ -27,7 +24,7 @@ use locate::Naming;
 
 /// Why a command did not succeed.
 #[derive(Debug)]
-enum Failure {
+pub(crate) enum Failure {
     /// Exit code 1, with a message.
     Error(String),
     /// Exit code 1; the cause has been printed.
@@ -38,7 +35,7 @@ enum Failure {
     OutputClosed,
 }
 
-type CliResult = Result<(), Failure>;
+pub(crate) type CliResult = Result<(), Failure>;
 
 impl From<ConfigError> for Failure {
     fn from(error: ConfigError) -> Self {
@@ -51,7 +48,7 @@ fn complain(text: impl std::fmt::Display) {
 }
 
 /// Writes to stdout at once, since a follower's output may be piped.
-fn print(text: impl AsRef<str>) -> CliResult {
+pub(crate) fn print(text: impl AsRef<str>) -> CliResult {
     print_bytes(text.as_ref().as_bytes())
 }
 
@@ -71,8 +68,8 @@ pub(crate) fn main(words: Vec<OsString>, plugins: Plugins) -> u8 {
     own::tune_c_library();
     let name = words.first().and_then(|path| std::path::Path::new(path).file_name()?.to_str());
     let result = match name {
-        Some("supervisord") => supervisord::main(&words, plugins),
-        Some("supervisorctl") => supervisorctl::main(&words),
+        Some("supervisord") => crate::supervisord::command::main(&words, plugins),
+        Some("supervisorctl") => crate::supervisord::supervisorctl::main(&words),
         _ => Arguments::read(words).and_then(|arguments| dispatch(arguments, plugins)),
     };
     let (code, message) = match result {

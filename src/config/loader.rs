@@ -17,8 +17,9 @@ use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severi
 use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::sources::include::Includer;
-use super::{Authors, CatalogSpec, Config, Dialect, supervisord};
+use super::{Authors, CatalogSpec, Config, Dialect};
 use crate::logs::Destination;
+use crate::supervisord::file;
 use crate::system::process::{Environment, job_variable};
 use crate::system::safe_path;
 use crate::system::text::Text;
@@ -94,7 +95,7 @@ pub(crate) struct Loader {
     /// Set once a version 2 file has loaded, so that an edit which removes its last telling key
     /// does not change what signals and reloads do. It holds whether that file had a `preStart`.
     pub was_version_2: Arc<OnceLock<bool>>,
-    pub invocation: supervisord::Invocation,
+    pub invocation: file::Invocation,
 }
 
 impl Loader {
@@ -133,8 +134,7 @@ impl Loader {
 
     fn is_supervisords(&self, text: &Text) -> bool {
         // Under its name, so is any file that does not begin as ours do.
-        supervisord::recognises(text)
-            || (self.invocation.is_by_name && !text.content.trim_start().starts_with(['{', '/']))
+        file::recognises(text) || (self.invocation.is_by_name && !text.content.trim_start().starts_with(['{', '/']))
     }
 
     /// The file after the template has been applied, with the bytes that are not UTF-8 as they were.
@@ -162,21 +162,21 @@ impl Loader {
     }
 
     /// Where the file has the control socket, even if the rest of it is invalid.
-    pub fn contact(&self, environment: &Environment) -> Result<supervisord::Contact, ConfigError> {
+    pub fn contact(&self, environment: &Environment) -> Result<file::Contact, ConfigError> {
         let text = self.source()?;
         if self.is_supervisords(&text) {
-            return supervisord::contact(self.origin.label().as_ref(), &text, environment);
+            return file::contact(self.origin.label().as_ref(), &text, environment);
         }
         let socket = self.parse(text, environment)?.root().key("control").key("socket").to_json();
         let socket = socket.as_str().filter(|path| !path.is_empty()).map(Into::into);
-        Ok(supervisord::Contact { socket, ..Default::default() })
+        Ok(file::Contact { socket, ..Default::default() })
     }
 
     /// The configuration, and the values that it was lowered to.
     fn load_supervisords(&self, text: &Text, environment: &Environment) -> Result<(Config, Value), ConfigError> {
         let label = self.origin.label();
-        let supervisord::Lowered { values, setup, warnings } =
-            supervisord::lower(label.as_ref(), text, &self.authors, environment, &self.invocation)?;
+        let file::Lowered { values, setup, warnings } =
+            file::lower(label.as_ref(), text, &self.authors, environment, &self.invocation)?;
         let config = self.lower(&Document::from_json(&label, &values), Argv::new(&self.command), environment)?;
         Ok((Config { dialect: Dialect::Supervisord, setup: Some(setup), warnings, ..config }, values))
     }

@@ -5,14 +5,13 @@
 
 pub(crate) mod blocks;
 pub(crate) mod dialects;
-mod document;
+pub(crate) mod document;
 mod loader;
 mod plugins;
 mod relations;
 mod root;
 pub(crate) mod schema;
-mod sources;
-pub(crate) mod supervisord;
+pub(crate) mod sources;
 
 #[cfg(test)]
 pub(crate) mod tests;
@@ -38,7 +37,7 @@ pub(crate) const STATE_DIR: &str = "/var/lib/pilotlight";
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
     /// What supervisord would do to its own process.
-    pub setup: Option<supervisord::ProcessSetup>,
+    pub setup: Option<crate::supervisord::file::ProcessSetup>,
     pub pid_file: Option<PathBuf>,
     /// It does not exit when nothing is left to run.
     pub stays_up: bool,

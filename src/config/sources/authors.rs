@@ -55,7 +55,7 @@ impl Authors {
     }
 
     /// Reads a file that the configuration names, or that it finds in a folder.
-    pub(in crate::config) fn read(&self, path: &Path) -> io::Result<Text> {
+    pub fn read(&self, path: &Path) -> io::Result<Text> {
         Text::read_regular(path, None).and_then(|text| self.admit(path, text))
     }
 

@@ -11,7 +11,7 @@ use crate::vocabulary::limits;
 const WILDCARDS: [char; 3] = ['*', '?', '['];
 
 /// The files that a pattern matches, in the order of their names. As in a shell, `*` passes over hidden ones.
-pub(in crate::config) fn matching(folder: &Path, pattern: &str, authors: &Authors) -> Result<Vec<PathBuf>, String> {
+pub(crate) fn matching(folder: &Path, pattern: &str, authors: &Authors) -> Result<Vec<PathBuf>, String> {
     // Whoever can add to the folder that is searched can add a match.
     let fixed = Path::new(pattern).iter().take_while(|name| !name.to_string_lossy().contains(WILDCARDS));
     authors.expose(&folder.join(fixed.collect::<PathBuf>()));

@@ -1,4 +1,4 @@
 //! The files that a configuration is read from.
 
 pub(super) mod authors;
-pub(super) mod include;
+pub(crate) mod include;

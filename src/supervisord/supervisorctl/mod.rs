@@ -9,12 +9,12 @@ use std::ffi::OsString;
 use std::io::{ErrorKind, IsTerminal};
 use std::os::unix::net::UnixStream;
 
-use super::client::{Ask, Client};
+use super::command::{VERSION, default_file};
+use super::file::{Contact, Invocation};
 use super::getopt::{Flag, ParsedFlags};
-use super::locate::{Addressee, Naming};
-use super::supervisord::{VERSION, default_file};
-use super::{CliResult, Failure, print};
-use crate::config::supervisord::{Contact, Invocation};
+use crate::cli::client::{Ask, Client};
+use crate::cli::locate::{Addressee, Naming};
+use crate::cli::{CliResult, Failure, print};
 use crate::config::{Loader, Origin, Plugins};
 use crate::system::process::Environment;
 
@@ -51,7 +51,7 @@ struct Console {
     code: u8,
 }
 
-pub(super) fn main(words: &[OsString]) -> Result<u8, Failure> {
+pub(crate) fn main(words: &[OsString]) -> Result<u8, Failure> {
     let parsed = ParsedFlags::read(words, &FLAGS)?;
     if parsed.get("help").is_some() {
         return print(HELP).map(|()| 0);

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use super::Failure;
+use crate::cli::Failure;
 
 /// The letter, the long name, and whether it takes a value.
 pub(super) type Flag = (char, &'static str, bool);

@@ -14,9 +14,9 @@ use serde_json::{Value, json};
 
 pub(crate) use daemon::ProcessSetup;
 
-use super::Authors;
-use super::document::{ConfigError, Diagnostic};
-use super::sources::include::matching;
+use crate::config::Authors;
+use crate::config::document::{ConfigError, Diagnostic};
+use crate::config::sources::include::matching;
 use crate::system::process::{Environment, own};
 use crate::system::text::Text;
 use crate::vocabulary::limits;
@@ -64,13 +64,13 @@ impl Default for Invocation {
     }
 }
 
-pub(super) struct Lowered {
+pub(crate) struct Lowered {
     pub values: Value,
     pub setup: ProcessSetup,
     pub warnings: Vec<Diagnostic>,
 }
 
-pub(super) fn recognises(text: &Text) -> bool {
+pub(crate) fn recognises(text: &Text) -> bool {
     let lines = || text.content.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty());
     let is_header =
         |line: &str| line.strip_prefix('[').is_some_and(|name| SECTIONS.iter().any(|known| name.starts_with(known)));
@@ -129,7 +129,7 @@ fn read_all(
     Ok((ini, warnings))
 }
 
-pub(super) fn lower(
+pub(crate) fn lower(
     path: &Path,
     text: &Text,
     authors: &Authors,
@@ -194,7 +194,7 @@ pub(crate) struct Contact {
 }
 
 /// The rest of the file may be invalid here.
-pub(super) fn contact(path: &Path, text: &Text, environment: &Environment) -> Result<Contact, ConfigError> {
+pub(crate) fn contact(path: &Path, text: &Text, environment: &Environment) -> Result<Contact, ConfigError> {
     let (ini, _) = read_all(path, text, &Authors::default(), environment, &Invocation::default())?;
     let findings = Findings::new(&ini, environment);
     let value = |section, key| findings.reader(ini.section(section)?).path(key);

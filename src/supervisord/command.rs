@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use super::file::Invocation;
 use super::getopt::{Flag, ParsedFlags};
-use super::{Failure, print};
-use crate::config::supervisord::Invocation;
+use crate::cli::{Failure, print};
 use crate::config::{Loader, Origin, Plugins};
 use crate::run::{Tenancy, run};
 use crate::system::process::startup;
@@ -55,7 +55,7 @@ The other keys of [supervisord] are long flags too.
 ";
 
 /// The first file that exists where supervisord looks, or else the list of those places.
-pub(super) fn default_file(program: &Path) -> Result<PathBuf, String> {
+pub(crate) fn default_file(program: &Path) -> Result<PathBuf, String> {
     let in_path = || {
         std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(program)).find(|path| path.is_file())
     };
@@ -70,7 +70,7 @@ pub(super) fn default_file(program: &Path) -> Result<PathBuf, String> {
     places.iter().find(|place| place.exists()).cloned().ok_or_else(listed)
 }
 
-pub(super) fn main(words: &[OsString], plugins: Plugins) -> Result<u8, Failure> {
+pub(crate) fn main(words: &[OsString], plugins: Plugins) -> Result<u8, Failure> {
     let parsed = ParsedFlags::read(words, &FLAGS)?;
     if parsed.get("help").is_some() {
         return print(HELP).map(|()| 0);
