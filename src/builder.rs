@@ -11,13 +11,14 @@ use serde::de::DeserializeOwned;
 
 use crate::actors::extension::Starter;
 use crate::actors::supervisor::CatalogMaker;
-use crate::config::{Loader, Origin, PluginKind, PluginType, Plugins};
-use crate::supervisord::file::EVENT_LISTENERS;
-use crate::supervisord::listeners::EventListeners;
+use crate::cli::{self, NamedCommand, Program};
+use crate::config::dialects::format::FileFormat;
+use crate::config::{Loader, Origin, PluginKind, PluginType, Registered};
 use crate::system::process::Environment;
 use crate::{
     Catalog, CatalogError, ConfigError, Extension, Probe, Query, Running, Service, ServiceCheck, Snapshot, StartError,
 };
+use crate::{run, supervisord};
 
 /// A supervisor with its extensions.
 ///
@@ -26,12 +27,16 @@ use crate::{
 /// of a built-in source such as `global`, nor a check's that of a built-in key such as `http`.
 #[derive(Clone)]
 pub struct Pilotlight {
-    plugins: Plugins,
+    registered: Registered,
+    commands: Vec<(&'static str, NamedCommand)>,
 }
 
 impl Default for Pilotlight {
     fn default() -> Self {
-        Self { plugins: Plugins::default() }.actor::<EventListeners>(EVENT_LISTENERS)
+        Self { registered: Registered::default(), commands: Vec::new() }
+            .format::<supervisord::SupervisordFormat>()
+            .commands(supervisord::COMMANDS)
+            .actor::<supervisord::EventListeners>(supervisord::EVENT_LISTENERS)
     }
 }
 
@@ -44,7 +49,7 @@ impl Pilotlight {
     /// Adds an actor, which runs while the file has `extensions: {NAME: {…}}`.
     #[must_use]
     pub fn actor<E: Extension<Config: DeserializeOwned + JsonSchema>>(mut self, name: &'static str) -> Self {
-        self.plugins.register(PluginType::new(PluginKind::Actor, name, E::EVENTS, Starter::new::<E>));
+        self.registered.plugins.register(PluginType::new(PluginKind::Actor, name, E::EVENTS, Starter::new::<E>));
         self
     }
 
@@ -52,7 +57,7 @@ impl Pilotlight {
     #[must_use]
     pub fn check<P: Probe + DeserializeOwned + JsonSchema>(mut self, name: &'static str) -> Self {
         let build = |probe: P| probe.validate().map(|()| Box::new(probe) as Box<dyn Probe>);
-        self.plugins.register(PluginType::new(PluginKind::Check, name, &[], build));
+        self.registered.plugins.register(PluginType::new(PluginKind::Check, name, &[], build));
         self
     }
 
@@ -70,14 +75,27 @@ impl Pilotlight {
             let block = Arc::new(block);
             Ok(CatalogMaker(Box::new(move || Rc::new(Deferred { block: block.clone(), make, made: OnceCell::new() }))))
         };
-        self.plugins.register(PluginType::new(PluginKind::Catalog, name, &[], build));
+        self.registered.plugins.register(PluginType::new(PluginKind::Catalog, name, &[], build));
+        self
+    }
+
+    /// Adds a file format, which `-config` and every command then recognise by a file's text.
+    fn format<F: FileFormat + Default + 'static>(mut self) -> Self {
+        self.registered.formats.push(|| Arc::new(F::default()));
+        self
+    }
+
+    /// Adds command lines, each of which runs when the binary is called by its name.
+    fn commands(mut self, commands: &[(&'static str, NamedCommand)]) -> Self {
+        self.commands.extend(commands);
         self
     }
 
     /// Runs the whole `pilotlight` command line on this process's arguments. Call it from `main`,
     /// before any thread is started.
     pub fn main(self) -> ExitCode {
-        crate::cli::main(std::env::args_os().collect(), self.plugins).into()
+        let program = Program { registered: self.registered, commands: self.commands, supervise: run::as_program };
+        cli::main(std::env::args_os().collect(), &program).into()
     }
 
     /// Checks the text of a configuration file, and gives the warnings.
@@ -88,7 +106,7 @@ impl Pilotlight {
     /// ```
     pub fn validate(&self, text: &str) -> Result<Vec<String>, ConfigError> {
         let config =
-            Loader::new(Origin::Inline(text.to_owned()), self.plugins.clone()).load(&Environment::inherited())?;
+            Loader::new(Origin::Inline(text.to_owned()), self.registered.clone()).load(&Environment::inherited())?;
         Ok(config.warnings.iter().map(ToString::to_string).collect())
     }
 
@@ -109,7 +127,7 @@ impl Pilotlight {
     /// # Ok::<(), pilotlight::StartError>(())
     /// ```
     pub fn start(self, config: serde_json::Value) -> Result<Running, StartError> {
-        Running::start(Loader::new(Origin::Values(config), self.plugins))
+        Running::start(Loader::new(Origin::Values(config), self.registered))
     }
 }
 

@@ -13,8 +13,8 @@ use crate::actors::services::Services;
 use crate::config::Loader;
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::supervision::{INTERNAL_ERROR, SupervisionInput};
-use crate::run::{Tenancy, run};
-use crate::{CommandError, ConfigError, Event, JobCommand};
+use crate::run::{StartError, Tenancy, run};
+use crate::{CommandError, Event, JobCommand};
 
 /// Events that may wait to be received.
 const BACKLOG: usize = 65_536;
@@ -23,21 +23,6 @@ const BACKLOG: usize = 65_536;
 static IN_USE: AtomicBool = AtomicBool::new(false);
 
 type Closure = Box<dyn FnOnce(&Rc<Services>) + Send>;
-
-/// Why a supervisor did not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// The configuration is not valid.
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    /// It is valid but cannot run here, for example because a port is taken.
-    #[error("error: {0}")]
-    Machine(String),
-    /// This process has a running supervisor already.
-    #[error("a supervisor is already running in this process")]
-    AlreadyRunning,
-}
 
 /// A supervisor that runs inside this program. Dropping it stops it, and waits for that.
 ///

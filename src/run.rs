@@ -1,20 +1,30 @@
 //! From a loader to a running tree, and on to its exit code.
 
-use std::ffi::OsString;
 use std::rc::Rc;
 
 use crate::actors::LANES;
 use crate::actors::services::Services;
 use crate::actors::supervisor::{Boot, Prepared};
-use crate::config::{Dialect, Loader};
-use crate::embed::StartError;
+use crate::config::{ConfigError, Loader};
 use crate::logs::{Logger, Output};
 use crate::rules::supervision::INTERNAL_ERROR;
-use crate::supervisord::file::ProcessSetup;
-use crate::system::process::daemon::{self, Detaching};
 use crate::system::process::pid_file::PidFile;
-use crate::system::process::{Environment, Spawner, fatal, own};
-use crate::system::safe_path::{Access, Folder};
+use crate::system::process::{Environment, Spawner, fatal, own, startup};
+
+/// Why a supervisor did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// The configuration is not valid.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// It is valid but cannot run here, for example because a port is taken.
+    #[error("error: {0}")]
+    Machine(String),
+    /// This process has a running supervisor already.
+    #[error("a supervisor is already running in this process")]
+    AlreadyRunning,
+}
 
 /// Who the process belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,6 +32,12 @@ pub(crate) enum Tenancy {
     /// It is ours, and ends when we return.
     Whole,
     Embedded,
+}
+
+/// Runs the supervisor as all that this process does.
+pub(crate) fn as_program(loader: Loader) -> Result<u8, String> {
+    startup::defer_signals();
+    run(loader, Tenancy::Whole, drop).map_err(|error| error.to_string())
 }
 
 /// Runs the supervisor on this thread. `started` is called before any actor runs.
@@ -37,11 +53,11 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
         .map_err(|error| system("reserve descriptors", error))?;
     let environment = Environment::inherited();
     let config = loader.load(&environment)?;
-    let setup = config.setup.clone().filter(|_| tenancy == Tenancy::Whole);
-    let detaching = setup.as_ref().map(set_up).transpose().map_err(StartError::Machine)?.flatten();
-    // That may have changed our pid.
+    let setup = config.conventions.setup.as_ref().filter(|_| tenancy == Tenancy::Whole);
+    let detaching = setup.map(|setup| setup.apply()).transpose().map_err(StartError::Machine)?.flatten();
+    // Detaching changes our pid, which the environment holds.
     let environment = if detaching.is_some() { Environment::inherited() } else { environment };
-    let only_command = config.dialect == Dialect::CommandOnly;
+    let only_command = config.conventions.only_wraps_command;
 
     let prepared = Prepared::new(config).map_err(StartError::Machine)?;
     let settings = prepared.config.logging.clone();
@@ -82,12 +98,8 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
         prepared.log_warnings();
         let _pid_file = prepared.config.pid_file.clone().and_then(PidFile::write);
         drop(prepared);
-        match detaching {
-            Some(detaching) => detaching.finish(),
-            None if setup.is_some_and(|setup| setup.detaches) => {
-                tracing::info!("staying in the foreground, since the container would end without its PID 1")
-            }
-            None => {}
+        if let Some(detaching) = detaching {
+            detaching.finish();
         }
         started(root.services.clone());
         Ok(((&mut root.exited).await.unwrap_or(INTERNAL_ERROR), root))
@@ -99,25 +111,4 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
         }
         code
     })
-}
-
-/// Does to our process what supervisord does to its own.
-fn set_up(setup: &ProcessSetup) -> Result<Option<Detaching>, String> {
-    daemon::require_descriptors(setup.descriptors).map_err(|why| format!("minfds: {why}"))?;
-    setup.user.as_deref().map(daemon::become_user).transpose().map_err(|why| format!("user: {why}"))?;
-    if let Some(folder) = setup.cleans_up.then(|| Folder::open(&setup.log_folder, Access::Write).ok()).flatten() {
-        let mark = format!("---{}-", setup.identifier);
-        let is_old_log =
-            |name: &&OsString| name.to_string_lossy().split_once(&mark).is_some_and(|(_, rest)| rest.contains(".log"));
-        folder.list().iter().flatten().filter(is_old_log).for_each(|name| _ = folder.remove(name));
-    }
-    if !setup.detaches {
-        return Ok(None);
-    }
-    if let Some(folder) = &setup.folder {
-        std::env::set_current_dir(folder)
-            .map_err(|error| format!("directory: cannot enter {}: {error}", folder.display()))?;
-    }
-    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(setup.umask));
-    (!own::is_init()).then(Detaching::begin).transpose().map_err(|error| format!("cannot detach: {error}"))
 }

@@ -8,7 +8,7 @@ use http::Method;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::locate::{Addressee, Naming};
+use super::locate::{Addressee, Finder, Naming};
 use super::{CliResult, Failure};
 use crate::config::Loader;
 use crate::net::sender::pass_credentials;
@@ -20,6 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(40);
 #[derive(Clone)]
 pub(crate) struct Client {
     addressee: Arc<Addressee>,
+    loader: Arc<Loader>,
     /// Set by the first request, and cleared when nothing answers there: the path may pass to another supervisor.
     located: Arc<Mutex<Option<PathBuf>>>,
     /// Why the file could not say where the socket is.
@@ -65,11 +66,16 @@ impl Ask {
 impl Client {
     pub fn new(loader: &Loader, naming: Naming) -> Self {
         let (addressee, unreadable) = Addressee::of(loader, naming);
-        Self { unreadable, ..Self::of(addressee) }
+        Self { unreadable, ..Self::of(addressee, loader) }
     }
 
-    pub fn of(addressee: Addressee) -> Self {
-        Self { addressee: Arc::new(addressee), located: Arc::default(), unreadable: None }
+    pub fn of(addressee: Addressee, loader: &Loader) -> Self {
+        Self {
+            addressee: Arc::new(addressee),
+            loader: Arc::new(loader.clone()),
+            located: Arc::default(),
+            unreadable: None,
+        }
     }
 
     fn located(&self) -> MutexGuard<'_, Option<PathBuf>> {
@@ -78,7 +84,8 @@ impl Client {
 
     pub fn socket(&self) -> Result<PathBuf, String> {
         let mut located = self.located();
-        let socket = located.take().map_or_else(|| self.addressee.locate(PATIENCE), Ok);
+        let finder = Finder { loader: &self.loader, patience: PATIENCE };
+        let socket = located.take().map_or_else(|| self.addressee.locate(&finder), Ok);
         socket.map(|socket| located.insert(socket).clone()).map_err(|why| self.with_file_error(why))
     }
 

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use super::arguments::{Arguments, Local};
 use super::{CliResult, Failure, complain, graph, print, print_bytes, print_json};
-use crate::config::{APP, Config, ConfigError, Diagnostic, Loader, Origin, Severity, schema};
-use crate::supervisord::file::EVENT_LISTENERS;
+use crate::config::dialects::format::Migration;
+use crate::config::{ConfigError, Diagnostic, Loader, Origin, Severity, schema};
 use crate::system::process::Environment;
 use crate::system::safe_path;
 
@@ -81,44 +81,12 @@ fn validate(loader: &Loader, environment: &Environment, as_json: bool) -> CliRes
 }
 
 fn migrate(loader: &Loader, environment: &Environment) -> CliResult {
-    let mut migrated = match loader.migrate(environment)? {
-        (values, Some(config)) => return migrate_supervisords(values, &config),
-        (values, None) => values,
-    };
-    let has_job = |name: &str| migrated["jobs"].as_array().into_iter().flatten().any(|job| job["name"] == name);
-    let notes = [
-        (true, format!("the application is not part of a version 2 file: put its command after `--`, or give the job `{APP}` an `exec` and `essential: true`")),
-        (true, "templates are not carried over: the values are those of this environment, and the command's arguments are no longer rendered".to_owned()),
-        (true, "SIGHUP no longer reloads and SIGUSR1 no longer toggles maintenance: use `pilotlight reload` and `-maintenance enable`".to_owned()),
-        (has_job("preStop"), "`preStop` now also runs when the application exits by itself".to_owned()),
-    ];
+    let Migration { mut values, warnings, notes } = loader.migrate(environment)?;
     // The result is a template again, so braces that rendering has left must survive another.
-    escape_braces(&mut migrated);
-    print_json(&migrated)?;
-    for (_, note) in notes.iter().filter(|(applies, _)| *applies) {
-        complain(format_args!("note: {note}"));
-    }
-    Ok(())
-}
-
-fn migrate_supervisords(mut values: Value, config: &Config) -> CliResult {
-    if values["extensions"][EVENT_LISTENERS]["pools"] == json!([]) {
-        values.as_object_mut().map(|keys| keys.shift_remove("extensions"));
-    }
     escape_braces(&mut values);
     print_json(&values)?;
-    for warning in &config.warnings {
-        complain(warning);
-    }
-    let user = config.setup.as_ref().and_then(|setup| setup.user.as_ref()).filter(|user| *user != "root");
-    if let Some(user) = user {
-        complain(format_args!("note: the supervisor no longer changes its own user: start it as `{user}`"));
-    }
-    complain(
-        "note: `%(…)s` is not carried over: the values are those of this environment; write `{{ .NAME }}` for a variable",
-    );
-    complain("note: the supervisor stays in the foreground, and leaves old `AUTO` logs in place");
-    complain("note: SIGHUP no longer restarts everything, and the signal that reopens the logs is SIGUSR1");
+    warnings.iter().for_each(complain);
+    notes.iter().for_each(|note| complain(format_args!("note: {note}")));
     Ok(())
 }
 

@@ -2,22 +2,22 @@
 
 use std::collections::HashSet;
 use std::io::{self, Read, Write};
-use std::net::{IpAddr, Ipv4Addr, TcpStream};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, getsockopt, socket, sockopt};
 
 use crate::api::{DEFAULT_SOCKET, SupervisorIdentity, private_sockets};
-use crate::config::{Loader, Origin};
+use crate::config::dialects::format::FileFormat;
+use crate::config::{ConfigError, Loader, Origin};
 use crate::logs::printable;
 use crate::net::sender::{next_sender, pass_credentials};
-use crate::supervisord::file::Contact;
+use crate::system::process::Environment;
 use crate::system::process::descendants::proc_is_ours;
-use crate::system::process::{Environment, own};
 
 /// How long each supervisor has to say who it is, before the others are asked. One that is frozen then delays a
 /// command for another by only this much.
@@ -29,7 +29,7 @@ const ANSWER_BYTES: u64 = 64 * 1024;
 pub(crate) enum Naming {
     /// Only the supervisor that runs it will do.
     Exact,
-    /// It comes from `$CONTAINERPILOT`, or is supervisord's default file. An image may have those while its
+    /// It comes from `$CONTAINERPILOT`, or is a registered format's default file. An image may have those while its
     /// entrypoint runs another file, so PID 1 will do too.
     Implied,
     /// As in ContainerPilot, it only says where the socket is.
@@ -43,25 +43,30 @@ pub(crate) enum Addressee {
         config: String,
         accepts_init: bool,
     },
-    /// The one whose `[inet_http_server]` has this address. That port is not served, so it is reached by its socket,
-    /// which may be at `hint`. Several can have one port, so the one that runs `config` comes first.
-    AtUrl {
-        url: String,
-        hint: Option<PathBuf>,
-        config: Option<String>,
-    },
+    /// A command of another name has a search of its own.
+    Sought(Box<Search>),
     /// Nothing names one.
     Nearest,
 }
 
+type Search = dyn Fn(&Finder<'_>) -> Result<PathBuf, String> + Send + Sync;
+
+/// Asks at every place where a supervisor may listen.
+pub(crate) struct Finder<'a> {
+    /// It knows the registered formats, whose default files may name a socket.
+    pub loader: &'a Loader,
+    /// How long a supervisor has to answer.
+    pub patience: Duration,
+}
+
 /// A supervisor that has answered at a socket.
-struct Found {
-    socket: PathBuf,
+pub(crate) struct Found {
+    pub socket: PathBuf,
     /// `None` if it refuses our user, or is of a release that cannot tell.
-    identity: Option<SupervisorIdentity>,
+    pub identity: Option<SupervisorIdentity>,
     refuses_us: bool,
     /// Whether it has our PID namespace and our root folder.
-    is_in_our_container: bool,
+    pub is_in_our_container: bool,
 }
 
 impl Addressee {
@@ -75,9 +80,7 @@ impl Addressee {
             return (Self::At(socket), None);
         }
         let in_file = match loader.origin {
-            Origin::File(_) | Origin::Inline(_) => {
-                loader.contact(&Environment::inherited()).map(|contact| contact.socket)
-            }
+            Origin::File(_) | Origin::Inline(_) => socket_in_file(loader),
             Origin::Procfile(_) | Origin::Values(_) | Origin::Nothing => Ok(None),
         };
         let addressee = match (&in_file, loader.origin.name().filter(|_| naming != Naming::SocketOnly)) {
@@ -89,12 +92,12 @@ impl Addressee {
     }
 
     /// The error says which supervisors were found instead.
-    pub fn locate(&self, patience: Duration) -> Result<PathBuf, String> {
+    pub fn locate(&self, finder: &Finder<'_>) -> Result<PathBuf, String> {
         match self {
             Self::At(socket) => Ok(socket.clone()),
-            Self::Running { config, accepts_init } => running(config, *accepts_init, patience),
-            Self::AtUrl { url, hint, config } => at_url(url, hint.as_deref(), config.as_deref(), patience),
-            Self::Nearest => nearest(patience),
+            Self::Running { config, accepts_init } => finder.running(config, *accepts_init),
+            Self::Sought(search) => search(finder),
+            Self::Nearest => finder.nearest(),
         }
     }
 }
@@ -103,105 +106,90 @@ fn socket_in_environment() -> Option<PathBuf> {
     std::env::var_os("PILOTLIGHT_SOCKET").filter(|path| !path.is_empty()).map(Into::into)
 }
 
-fn running(config: &str, accepts_init: bool, patience: Duration) -> Result<PathBuf, String> {
-    search(&|found| found.runs(config), None, patience).or_else(|(others, silent)| {
-        let init = others.iter().find(|found| accepts_init && found.is_init());
-        init.map(|init| init.socket.clone()).ok_or_else(|| {
-            let (config, others) = (printable(config), list(&others, &silent));
-            format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
+impl Finder<'_> {
+    fn running(&self, config: &str, accepts_init: bool) -> Result<PathBuf, String> {
+        self.search(&|found| found.runs(config), None).or_else(|(others, silent)| {
+            let init = others.iter().find(|found| accepts_init && found.is_init());
+            init.map(|init| init.socket.clone()).ok_or_else(|| {
+                let (config, others) = (printable(config), list(&others, &silent));
+                format!("no supervisor answers for {config}; if one runs it, name its socket with --socket{others}")
+            })
         })
-    })
-}
-
-fn at_url(url: &str, hint: Option<&Path>, config: Option<&str>, patience: Duration) -> Result<PathBuf, String> {
-    let port = unserved_local_port(url);
-    let port_of = |found: &Found| contact_in(found.identity.as_ref()?.config.as_ref()?.into()).port;
-    let is_local = |found: &Found| port.is_some() && found.is_in_our_container;
-    // The port may come from a variable that only the supervisor has.
-    let is_meant = |found: &Found| {
-        is_local(found)
-            && config.is_some_and(|config| found.runs(config))
-            && port_of(found).is_none_or(|own| Some(own) == port)
-    };
-    search(&is_meant, hint, patience).or_else(|(others, silent)| {
-        let mut owners = others.iter().filter(|found| is_local(found) && port_of(found) == port);
-        let (url, others) = (printable(url), list(&others, &silent));
-        match (owners.next(), owners.next()) {
-            (Some(only), None) => Ok(only.socket.clone()),
-            (Some(_), Some(_)) => Err(format!("several supervisors have {url}; name one with -c alone{others}")),
-            (None, _) => Err(format!("{url} refused connection: no supervisor here has that address{others}")),
-        }
-    })
-}
-
-/// The first of this container at one of the usual places, or else its only one. Failing that it is the default
-/// socket, whoever serves it, since containers may share that on purpose.
-fn nearest(patience: Duration) -> Result<PathBuf, String> {
-    let usable = |socket: PathBuf| match ask(&socket, patience, Scope::OurContainer) {
-        Ok(found) => Ok(found.filter(|found| !found.refuses_us)),
-        Err(Silent) => {
-            Err(format!("the supervisor at {} gave no answer in {} s", socket.display(), patience.as_secs()))
-        }
-    };
-    if let Some(found) = usable(DEFAULT_SOCKET.into())? {
-        return Ok(found.socket);
     }
-    let [usual, further] = private_sockets();
-    for socket in usual.into_iter().chain(sockets_elsewhere()) {
-        if let Some(found) = usable(socket)? {
+
+    /// The first of this container at one of the usual places, or else its only one. Failing that it is the default
+    /// socket, whoever serves it, since containers may share that on purpose.
+    fn nearest(&self) -> Result<PathBuf, String> {
+        let usable = |socket: PathBuf| match ask(&socket, self.patience, Scope::OurContainer) {
+            Ok(found) => Ok(found.filter(|found| !found.refuses_us)),
+            Err(Silent) => {
+                Err(format!("the supervisor at {} gave no answer in {} s", socket.display(), self.patience.as_secs()))
+            }
+        };
+        if let Some(found) = usable(DEFAULT_SOCKET.into())? {
             return Ok(found.socket);
         }
-    }
-    let found: Vec<Found> =
-        further.into_iter().filter_map(|socket| usable(socket).transpose()).collect::<Result<_, _>>()?;
-    match (found.iter().find(|found| found.is_init()), &found[..]) {
-        (Some(found), _) | (None, [found]) => Ok(found.socket.clone()),
-        (None, []) => Ok(DEFAULT_SOCKET.into()),
-        (None, _) => Err(format!("several supervisors run; name one with --config or --socket{}", list(&found, &[]))),
-    }
-}
-
-/// The URL's port, if that is on this machine and no other program listens there.
-fn unserved_local_port(url: &str) -> Option<u16> {
-    let authority = url.parse::<http::Uri>().ok()?.into_parts().authority?;
-    let (host, port) = (authority.host().trim_matches(['[', ']']), authority.port_u16()?);
-    let is_local = host.parse().is_ok_and(|address: IpAddr| address.is_loopback() || address.is_unspecified())
-        || ["localhost", &own::hostname()].contains(&host);
-    (is_local && TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port).into(), FIRST_PATIENCE).is_err())
-        .then_some(port)
-}
-
-/// Looks through every place, and at `hint`, for one supervisor. The error has the others that have answered, and the
-/// sockets of those that have not.
-fn search(
-    is_meant: &dyn Fn(&Found) -> bool,
-    hint: Option<&Path>,
-    patience: Duration,
-) -> Result<PathBuf, (Vec<Found>, Vec<PathBuf>)> {
-    // Containers may share these two on purpose.
-    let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
-    let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
-    let mut candidates = (shared.iter().cloned().chain(hint.map(Path::to_owned)))
-        .chain(std::iter::once_with(private_sockets).flatten().flatten())
-        .chain(sockets_elsewhere())
-        .filter(|socket| seen.insert(socket.canonicalize().ok()));
-    let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
-        match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer }) {
-            Ok(Some(found)) if found.is_in_our_container && is_meant(&found) => return true,
-            Ok(found) => others.extend(found),
-            Err(Silent) => silent.push(socket.clone()),
+        let [usual, further] = private_sockets();
+        for socket in usual.into_iter().chain(self.sockets_elsewhere()) {
+            if let Some(found) = usable(socket)? {
+                return Ok(found.socket);
+            }
         }
-        false
-    };
-    let mut slow = Vec::new();
-    let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
-    let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, patience, &mut silent)));
-    chosen
-        .or_else(|| others.iter().find(|found| is_meant(found)).map(|found| found.socket.clone()))
-        .ok_or((others, silent))
+        let found: Vec<Found> =
+            further.into_iter().filter_map(|socket| usable(socket).transpose()).collect::<Result<_, _>>()?;
+        match (found.iter().find(|found| found.is_init()), &found[..]) {
+            (Some(found), _) | (None, [found]) => Ok(found.socket.clone()),
+            (None, []) => Ok(DEFAULT_SOCKET.into()),
+            (None, _) => {
+                Err(format!("several supervisors run; name one with --config or --socket{}", list(&found, &[])))
+            }
+        }
+    }
+
+    /// Looks through every place, and at `hint`, for one supervisor. The error has the others that have answered, and the
+    /// sockets of those that have not.
+    pub fn search(
+        &self,
+        is_meant: &dyn Fn(&Found) -> bool,
+        hint: Option<&Path>,
+    ) -> Result<PathBuf, (Vec<Found>, Vec<PathBuf>)> {
+        // Containers may share these two on purpose.
+        let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
+        let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
+        let mut candidates = (shared.iter().cloned().chain(hint.map(Path::to_owned)))
+            .chain(std::iter::once_with(private_sockets).flatten().flatten())
+            .chain(self.sockets_elsewhere())
+            .filter(|socket| seen.insert(socket.canonicalize().ok()));
+        let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
+            match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer })
+            {
+                Ok(Some(found)) if found.is_in_our_container && is_meant(&found) => return true,
+                Ok(found) => others.extend(found),
+                Err(Silent) => silent.push(socket.clone()),
+            }
+            false
+        };
+        let mut slow = Vec::new();
+        let chosen = candidates.find(|socket| is_the_one(socket, FIRST_PATIENCE, &mut slow));
+        let chosen = chosen.or_else(|| slow.into_iter().find(|socket| is_the_one(socket, self.patience, &mut silent)));
+        chosen
+            .or_else(|| others.iter().find(|found| is_meant(found)).map(|found| found.socket.clone()))
+            .ok_or((others, silent))
+    }
+
+    /// The sockets that a flag or a file has put elsewhere. They are looked for only when the iterator gets to them.
+    fn sockets_elsewhere(&self) -> impl Iterator<Item = PathBuf> {
+        let formats = &self.loader.formats;
+        let in_default_file = |format: &Arc<dyn FileFormat>| {
+            socket_in_file(&Loader { origin: Origin::File(format.default_file()?), ..self.loader.clone() }).ok()?
+        };
+        let of_init = std::iter::once_with(|| sockets_of_init(formats)).flatten().flatten();
+        of_init.chain(formats.iter().filter_map(in_default_file))
+    }
 }
 
-fn list(found: &[Found], silent: &[PathBuf]) -> String {
+/// A line for each supervisor, to follow an error.
+pub(crate) fn list(found: &[Found], silent: &[PathBuf]) -> String {
     let describe = |found: &Found| match &found.identity {
         Some(SupervisorIdentity { pid, config: Some(config) }) => format!("pid {pid} runs {}", printable(config)),
         Some(SupervisorIdentity { pid, config: None }) => format!("pid {pid} runs no file"),
@@ -219,7 +207,7 @@ impl Found {
     }
 
     /// A link names its target too. Two links to one file do not name each other, as they may be two projects'.
-    fn runs(&self, config: &str) -> bool {
+    pub fn runs(&self, config: &str) -> bool {
         let Some(own) = self.identity.as_ref().and_then(|identity| identity.config.as_deref()) else { return false };
         let [(own_entry, own_target), (entry, target)] = [own, config].map(Path::new).map(|path| {
             let entry = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
@@ -284,19 +272,11 @@ fn may_have_our_root(pid: i32) -> bool {
         || root_of(&pid.to_string()).ok().zip(root_of("self").ok()).is_none_or(|(theirs, ours)| theirs == ours)
 }
 
-/// The sockets that a flag or a file has put elsewhere. They are looked for only when the iterator gets to them.
-fn sockets_elsewhere() -> impl Iterator<Item = PathBuf> {
-    std::iter::once_with(sockets_of_init)
-        .flatten()
-        .flatten()
-        .chain(std::iter::once_with(socket_of_supervisord).flatten())
-}
-
 /// Where PID 1 listens, if it is this program. `docker exec` passes on neither the entrypoint's flags
 /// nor the variables that it sets.
-fn sockets_of_init() -> Option<Vec<PathBuf>> {
+fn sockets_of_init(formats: &[Arc<dyn FileFormat>]) -> Option<Vec<PathBuf>> {
     let program = std::fs::read_link("/proc/1/exe").ok()?;
-    if program != std::env::current_exe().ok()? && !program.ends_with("supervisord") {
+    if program != std::env::current_exe().ok()? && !formats.iter().any(|format| program.ends_with(format.program())) {
         return None;
     }
     let open: HashSet<PathBuf> =
@@ -310,12 +290,6 @@ fn sockets_of_init() -> Option<Vec<PathBuf>> {
     Some(String::from_utf8_lossy(&table).lines().filter_map(bound_path).collect())
 }
 
-/// The socket of supervisord's default file.
-fn socket_of_supervisord() -> Option<PathBuf> {
-    let file = crate::supervisord::command::default_file("supervisord".as_ref()).ok()?;
-    contact_in(file).socket
-}
-
-fn contact_in(file: PathBuf) -> Contact {
-    Loader::new(Origin::File(file), Default::default()).contact(&Environment::inherited()).unwrap_or_default()
+fn socket_in_file(loader: &Loader) -> Result<Option<PathBuf>, ConfigError> {
+    loader.control_socket(loader.source()?, &Environment::inherited())
 }

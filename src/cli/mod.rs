@@ -16,9 +16,8 @@ mod top;
 use std::ffi::OsString;
 use std::io::Write;
 
-use crate::config::{BareCommand, ConfigError, Loader, Origin, Plugins};
-use crate::run::{Tenancy, run};
-use crate::system::process::{own, startup};
+use crate::config::{BareCommand, ConfigError, Loader, Origin, Registered};
+use crate::system::process::own;
 use arguments::{Arguments, Command};
 use locate::Naming;
 
@@ -64,13 +63,24 @@ fn print_json(value: &impl serde::Serialize) -> CliResult {
     print(serde_json::to_string_pretty(value).unwrap_or_default() + "\n")
 }
 
-pub(crate) fn main(words: Vec<OsString>, plugins: Plugins) -> u8 {
+/// The whole command line, with what has been registered for it.
+pub(crate) struct Program {
+    pub registered: Registered,
+    /// What runs in place of our own command line when the binary is called by another name.
+    pub commands: Vec<(&'static str, NamedCommand)>,
+    /// Runs a supervisor in this process, and gives its exit code or the reason why it did not start.
+    pub supervise: fn(Loader) -> Result<u8, String>,
+}
+
+/// It takes the arguments, of which the first is the binary's name, and gives the exit code.
+pub(crate) type NamedCommand = fn(&[OsString], &Program) -> Result<u8, Failure>;
+
+pub(crate) fn main(words: Vec<OsString>, program: &Program) -> u8 {
     own::tune_c_library();
     let name = words.first().and_then(|path| std::path::Path::new(path).file_name()?.to_str());
-    let result = match name {
-        Some("supervisord") => crate::supervisord::command::main(&words, plugins),
-        Some("supervisorctl") => crate::supervisord::supervisorctl::main(&words),
-        _ => Arguments::read(words).and_then(|arguments| dispatch(arguments, plugins)),
+    let result = match program.commands.iter().find(|(known, _)| Some(*known) == name) {
+        Some((_, command)) => command(&words, program),
+        None => Arguments::read(words).and_then(|arguments| dispatch(arguments, program)),
     };
     let (code, message) = match result {
         Ok(code) => return code,
@@ -84,7 +94,7 @@ pub(crate) fn main(words: Vec<OsString>, plugins: Plugins) -> u8 {
     code
 }
 
-fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
+fn dispatch(mut arguments: Arguments, program: &Program) -> Result<u8, Failure> {
     let naming = if arguments.is_containerpilot {
         Naming::SocketOnly
     } else if arguments.config.is_some() || arguments.procfile.is_some() {
@@ -102,7 +112,7 @@ fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
         check_folders: std::mem::take(&mut arguments.config_dir),
         is_containerpilot: arguments.is_containerpilot,
         socket: arguments.socket.take(),
-        ..Loader::new(origin, plugins)
+        ..Loader::new(origin, program.registered.clone())
     };
     if arguments.legacy.out.is_some() && !arguments.legacy.template {
         complain("warning: `-out` has no effect without `-template`");
@@ -116,14 +126,14 @@ fn dispatch(mut arguments: Arguments, plugins: Plugins) -> Result<u8, Failure> {
         }
         None if arguments.legacy.template => files::template(&loader, arguments.legacy.out.as_deref())?,
         None if arguments.legacy.is_request() => legacy::run(&arguments.legacy, &connect())?,
-        None => return supervise(loader),
+        None => return supervise(loader, program),
     }
     Ok(0)
 }
 
-fn supervise(mut loader: Loader) -> Result<u8, Failure> {
+fn supervise(mut loader: Loader, program: &Program) -> Result<u8, Failure> {
     match (&loader.origin, loader.command.first()) {
-        (_, Some(program)) if program.is_empty() => return Err(Failure::Usage("the command is empty".to_owned())),
+        (_, Some(word)) if word.is_empty() => return Err(Failure::Usage("the command is empty".to_owned())),
         (Origin::Nothing, None) if loader.check_folders.is_empty() => {
             return Err(Failure::Error("there is nothing to run: give `-config FILE`, set CONTAINERPILOT, or put a command after `--`; see --help".to_owned()));
         }
@@ -133,6 +143,5 @@ fn supervise(mut loader: Loader) -> Result<u8, Failure> {
         }
         _ => {}
     }
-    startup::defer_signals();
-    run(loader, Tenancy::Whole, drop).map_err(|error| Failure::Error(error.to_string()))
+    (program.supervise)(loader).map_err(Failure::Error)
 }

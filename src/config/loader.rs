@@ -1,73 +1,31 @@
-//! Where a configuration comes from, and the steps from there to a `Config`.
+//! The steps from a configuration's origin to a `Config`.
 
-use std::collections::HashSet;
 use std::ffi::OsString;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::blocks::interfaces::Addresses;
-use super::blocks::job::Legacy;
 use super::blocks::values::Argv;
-use super::dialects::containerpilot::version2;
+use super::dialects::containerpilot::{self, version2};
+use super::dialects::format::{FileFormat, ForeignFile, Migration, Translation};
 use super::dialects::{check_files, procfile};
-use super::document::{self, ConfigError, Diagnostic, Document, Rendering, Severity, stray_bytes};
+use super::document::{self, ConfigError, Diagnostic, Document, Rendering, stray_bytes};
 use super::plugins::Plugins;
 use super::root::{self, Surroundings};
 use super::sources::include::Includer;
-use super::{Authors, CatalogSpec, Config, Dialect};
+use super::{Authors, Config, Origin};
 use crate::logs::Destination;
-use crate::supervisord::file;
-use crate::system::process::{Environment, job_variable};
+use crate::system::process::Environment;
 use crate::system::safe_path;
 use crate::system::text::Text;
-use crate::vocabulary::event::{EventKind, Name};
 
-#[derive(Clone, Debug)]
-pub(crate) enum Origin {
-    File(PathBuf),
-    Inline(String),
-    Procfile(PathBuf),
-    /// Values built in code.
-    Values(Value),
-    /// No file: only a command.
-    Nothing,
-}
-
-impl Origin {
-    /// Understands the value of `-config`: a path, a `file://` address or the configuration itself.
-    pub fn from_flag(value: OsString) -> Self {
-        match value.to_str() {
-            Some(text) if text.trim_start().starts_with('{') => Self::Inline(text.to_owned()),
-            Some(text) => Self::File(text.strip_prefix("file://").unwrap_or(text).into()),
-            None => Self::File(value.into()),
-        }
-    }
-
-    /// What a command names a supervisor by: its file's absolute path, or a hash of a configuration that is given
-    /// as text, which may hold secrets. Links are left as they are, since they may be moved while it runs.
-    pub fn name(&self) -> Option<String> {
-        match self {
-            Self::File(path) | Self::Procfile(path) => {
-                Some(std::path::absolute(path).unwrap_or_else(|_| path.clone()).to_string_lossy().into_owned())
-            }
-            Self::Inline(text) => {
-                let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(text.trim());
-                Some(format!("inline configuration {hash:016x}"))
-            }
-            Self::Values(_) | Self::Nothing => None,
-        }
-    }
-
-    pub fn label(&self) -> String {
-        match self {
-            Self::File(path) | Self::Procfile(path) => path.display().to_string(),
-            Self::Inline(_) | Self::Values(_) => "configuration".to_owned(),
-            Self::Nothing => "command line".to_owned(),
-        }
-    }
+/// What a program has added to the configuration's language.
+#[derive(Clone, Default)]
+pub(crate) struct Registered {
+    pub plugins: Plugins,
+    /// Each loader makes its own value of a format, which can so keep what must stay the same through reloads.
+    pub formats: Vec<fn() -> Arc<dyn FileFormat>>,
 }
 
 /// What words after the flags mean when no `--` came before them.
@@ -92,14 +50,12 @@ pub(crate) struct Loader {
     pub socket: Option<PathBuf>,
     pub plugins: Plugins,
     pub authors: Authors,
-    /// Set once a version 2 file has loaded, so that an edit which removes its last telling key
-    /// does not change what signals and reloads do. It holds whether that file had a `preStart`.
-    pub was_version_2: Arc<OnceLock<bool>>,
-    pub invocation: file::Invocation,
+    pub formats: Vec<Arc<dyn FileFormat>>,
+    pub version_2: version2::History,
 }
 
 impl Loader {
-    pub fn new(origin: Origin, plugins: Plugins) -> Self {
+    pub fn new(origin: Origin, Registered { plugins, formats }: Registered) -> Self {
         Self {
             origin,
             command: Vec::new(),
@@ -109,8 +65,8 @@ impl Loader {
             socket: None,
             plugins,
             authors: Authors::default(),
-            was_version_2: Arc::default(),
-            invocation: Default::default(),
+            formats: formats.iter().map(|make| make()).collect(),
+            version_2: version2::History::default(),
         }
     }
 
@@ -122,7 +78,8 @@ impl Loader {
         Diagnostic::error(self.origin.label(), format!("cannot read the file: {error}"))
     }
 
-    fn source(&self) -> Result<Text, Diagnostic> {
+    /// The text of the configuration, as it is stored.
+    pub fn source(&self) -> Result<Text, Diagnostic> {
         match &self.origin {
             Origin::File(path) => self.read(path),
             Origin::Inline(text) => Ok(text.clone().into()),
@@ -132,9 +89,13 @@ impl Loader {
         }
     }
 
-    fn is_supervisords(&self, text: &Text) -> bool {
-        // Under its name, so is any file that does not begin as ours do.
-        file::recognises(text) || (self.invocation.is_by_name && !text.content.trim_start().starts_with(['{', '/']))
+    /// The registered format that the text is in. `None` is for JSON5.
+    fn format_of(&self, text: &Text) -> Option<&dyn FileFormat> {
+        self.formats.iter().map(|format| &**format).find(|format| format.recognises(text))
+    }
+
+    pub fn foreign_file<'a>(&'a self, text: &'a Text, environment: &'a Environment) -> ForeignFile<'a> {
+        ForeignFile { path: self.origin.label().into(), text, authors: &self.authors, environment }
     }
 
     /// The file after the template has been applied, with the bytes that are not UTF-8 as they were.
@@ -146,7 +107,7 @@ impl Loader {
                 .map_err(|error| self.unreadable(&error))?,
             _ => stray_bytes::protect(self.source()?.content.as_bytes()).into(),
         };
-        let rendering = if self.is_supervisords(&text) {
+        let rendering = if self.format_of(&text).is_some() {
             Rendering::plain(&label, text)
         } else {
             document::render(&label, text, &stray_bytes::protect_variables(environment))?
@@ -161,80 +122,64 @@ impl Loader {
         Includer::new(&self.authors, environment).complete(document, path)
     }
 
-    /// Where the file has the control socket, even if the rest of it is invalid.
-    pub fn contact(&self, environment: &Environment) -> Result<file::Contact, ConfigError> {
-        let text = self.source()?;
-        if self.is_supervisords(&text) {
-            return file::contact(self.origin.label().as_ref(), &text, environment);
+    /// Where the text of this configuration has the control socket, even if the rest of it is invalid.
+    pub fn control_socket(&self, text: Text, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
+        if let Some(format) = self.format_of(&text) {
+            return format.control_socket(&self.foreign_file(&text, environment));
         }
         let socket = self.parse(text, environment)?.root().key("control").key("socket").to_json();
-        let socket = socket.as_str().filter(|path| !path.is_empty()).map(Into::into);
-        Ok(file::Contact { socket, ..Default::default() })
+        Ok(socket.as_str().filter(|path| !path.is_empty()).map(Into::into))
     }
 
-    /// The configuration, and the values that it was lowered to.
-    fn load_supervisords(&self, text: &Text, environment: &Environment) -> Result<(Config, Value), ConfigError> {
-        let label = self.origin.label();
-        let file::Lowered { values, setup, warnings } =
-            file::lower(label.as_ref(), text, &self.authors, environment, &self.invocation)?;
-        let config = self.lower(&Document::from_json(&label, &values), Argv::new(&self.command), environment)?;
-        Ok((Config { dialect: Dialect::Supervisord, setup: Some(setup), warnings, ..config }, values))
-    }
-
-    /// The values of the equivalent version 3 file, and for a file of supervisord what it gives.
-    pub fn migrate(&self, environment: &Environment) -> Result<(Value, Option<Config>), ConfigError> {
+    /// The equivalent version 3 file, which has been checked to be valid.
+    pub fn migrate(&self, environment: &Environment) -> Result<Migration, ConfigError> {
         let text = self.source()?;
-        if self.is_supervisords(&text) {
-            return self.load_supervisords(&text, environment).map(|(config, values)| (values, Some(config)));
-        }
-        let document = self.parse(text, environment)?;
-        if version2::has_version_3_key(document.root()) {
-            return Err(Diagnostic::error(self.origin.label(), "this is a version 3 file already").into());
-        }
-        let (values, _) = document.finish(version2::lower(document.root(), true))?;
-        self.lower(&Document::from_json(&self.origin.label(), &values), None, environment)?;
-        Ok((values, None))
+        let migration = match self.format_of(&text) {
+            Some(format) => format.migrate(&self.foreign_file(&text, environment))?,
+            None => version2::migrate(&self.parse(text, environment)?, &self.origin.label())?,
+        };
+        self.lower_values(&migration.values, None, environment).map(|_| migration)
     }
 
     pub fn load(&self, environment: &Environment) -> Result<Config, ConfigError> {
-        let label = self.origin.label();
-        let command = Argv::new(&self.command);
-        let from_values =
-            |values: &Value| self.lower(&Document::from_json(&label, values), command.clone(), environment);
+        let from_values = |values: &Value| self.lower_values(values, Argv::new(&self.command), environment);
         match &self.origin {
             Origin::Nothing => from_values(&json!({})).map(|mut config| {
-                // Stdout is the command's alone.
+                // Stdout is left to the command.
                 config.logging.destination = Destination::Stderr;
-                Config { dialect: Dialect::CommandOnly, ..config }
+                config.conventions.only_wraps_command = true;
+                config
             }),
             Origin::Values(values) => from_values(values),
             Origin::File(_) if self.check_file().is_some() => from_values(&json!({})),
             Origin::Procfile(path) => from_values(&procfile::lower(path, &self.read(path)?, environment)?),
             Origin::File(_) | Origin::Inline(_) => {
                 let text = self.source()?;
-                if self.is_supervisords(&text) {
-                    return self.load_supervisords(&text, environment).map(|(config, _)| config);
-                }
-                let document = self.parse(text, environment)?;
-                let root = document.root();
-                let ignorable = command.is_some() && self.bare_command == BareCommand::RunWithVersion2;
-                // A file of only `consul` and `logging` is valid in both versions.
-                let leans_to_2 = ignorable || self.was_version_2.get().is_some();
-                if version2::recognises(root) || (leans_to_2 && root.is_object() && !version2::has_version_3_key(root))
-                {
-                    return self.load_version_2(&document, environment);
-                }
-                let mut config = self.lower(&document, command.filter(|_| !ignorable), environment)?;
-                if ignorable {
-                    let message = "the arguments are ignored, as ContainerPilot 3 ignores them; put `--` before a command to run it";
-                    config.warnings.push(Diagnostic::warning(label, message));
-                }
-                if self.is_containerpilot {
-                    mark_hooked_jobs(&mut config);
-                }
-                Ok(config)
+                let Some(format) = self.format_of(&text) else { return self.load_json5(text, environment) };
+                let Translation { values, conventions, warnings } =
+                    format.translate(&self.foreign_file(&text, environment))?;
+                Ok(Config { conventions, warnings, ..from_values(&values)? })
             }
         }
+    }
+
+    fn load_json5(&self, text: Text, environment: &Environment) -> Result<Config, ConfigError> {
+        let (document, label) = (self.parse(text, environment)?, self.origin.label());
+        let is_bare = !self.command.is_empty() && self.bare_command == BareCommand::RunWithVersion2;
+        if self.version_2.recognises(document.root(), is_bare) {
+            let lower = |values: &Value, command| self.lower_values(values, command, environment);
+            return self.version_2.load(&document, &label, &self.command, environment, &lower);
+        }
+        let mut config = self.lower(&document, Argv::new(&self.command).filter(|_| !is_bare), environment)?;
+        if is_bare {
+            let message =
+                "the arguments are ignored, as ContainerPilot 3 ignores them; put `--` before a command to run it";
+            config.warnings.push(Diagnostic::warning(label, message));
+        }
+        if self.is_containerpilot {
+            containerpilot::stop_hooked_jobs_even_if_unstarted(&mut config);
+        }
+        Ok(config)
     }
 
     /// The configuration's file, if that is a check file by itself.
@@ -255,39 +200,13 @@ impl Loader {
         check_files::load(&paths, &self.plugins, &self.authors)
     }
 
-    fn load_version_2(&self, document: &Document, environment: &Environment) -> Result<Config, ConfigError> {
-        let may_pre_start = self.was_version_2.get().copied().unwrap_or(true);
-        let (values, mut warnings) = document.finish(version2::lower(document.root(), may_pre_start))?;
-        let lowered = Document::from_json(&self.origin.label(), &values);
-        let mut config = self.lower(&lowered, Argv::new(&self.command), environment)?;
-        if self.command.iter().any(|word| word.to_string_lossy().contains("{{")) {
-            match self.render_command(&with_addresses(environment, &config)) {
-                Ok(words) => config = self.lower(&lowered, Argv::new(words), environment)?,
-                // As in ContainerPilot, since the braces may be meant for the command itself.
-                Err(cause) => warnings.push(Diagnostic { severity: Severity::Warning, ..cause }),
-            }
-        }
-        for job in &mut config.jobs {
-            Arc::make_mut(job).legacy = version2::legacy_of(job);
-        }
-        let _ = self.was_version_2.set(config.jobs.iter().any(|job| &*job.name == version2::PRE_START));
-        // The rest are about the lowered values, which have no place in the file.
-        warnings.extend(
-            config
-                .warnings
-                .drain(..)
-                .filter(|warning| warning.file != self.origin.label() || warning.path.starts_with("consul")),
-        );
-        Ok(Config { dialect: Dialect::Two, warnings, ..config })
-    }
-
-    fn render_command(&self, environment: &Environment) -> Result<Vec<OsString>, Diagnostic> {
-        let render = |word: &OsString| match word.to_str() {
-            Some(text) => document::render("the command, left as typed", text.to_owned().into(), environment)
-                .map(|rendering| rendering.output().into()),
-            None => Ok(word.clone()),
-        };
-        self.command.iter().map(render).collect()
+    fn lower_values(
+        &self,
+        values: &Value,
+        command: Option<Argv>,
+        environment: &Environment,
+    ) -> Result<Config, ConfigError> {
+        self.lower(&Document::from_json(&self.origin.label(), values), command, environment)
     }
 
     fn lower(
@@ -305,27 +224,6 @@ impl Loader {
         warnings.extend(folder_warnings);
         Ok(Config { warnings, ..config })
     }
-}
-
-/// Has the jobs that others hook stop at a shutdown even if they never started, as ContainerPilot's do.
-fn mark_hooked_jobs(config: &mut Config) {
-    let topics = config.jobs.iter().filter_map(|job| job.trigger.topic());
-    let hooks = topics.filter(|topic| matches!(topic.kind, EventKind::Stopping | EventKind::Stopped));
-    let hooked: HashSet<Name> = hooks.map(|topic| topic.source.clone()).collect();
-    for job in config.jobs.iter_mut().filter(|job| hooked.contains(&job.name)) {
-        Arc::make_mut(job).legacy = Some(Legacy::StopsUnstarted);
-    }
-}
-
-/// Adds each service's `CONTAINERPILOT_{SERVICE}_IP`. One with no address is reported at start.
-fn with_addresses(environment: &Environment, config: &Config) -> Environment {
-    let addresses = Addresses::of_this_machine(config.catalog == CatalogSpec::Embedded).unwrap_or_default();
-    let mut environment = environment.clone();
-    for service in config.jobs.iter().filter_map(|job| job.service.as_ref()) {
-        let address = addresses.choose(&service.interfaces).ok();
-        environment.extend(address.map(|address| (job_variable(&service.name, "IP"), address.to_string())));
-    }
-    environment
 }
 
 /// Decodes one block by itself, for the test harness.

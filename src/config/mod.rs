@@ -1,9 +1,10 @@
 //! From a file's bytes to a validated [`Config`].
 //!
-//! Each block has a file here with two types: one as written, which serde decodes and the schema
-//! describes, and one as the supervisor uses it, where invalid combinations cannot be expressed.
+//! [`Loader`] reads the `sources`, has `document` parse them and `dialects` translate what is not in our own format.
+//! `root` then decodes the `blocks` and checks their `relations`.
 
 pub(crate) mod blocks;
+mod conventions;
 pub(crate) mod dialects;
 pub(crate) mod document;
 mod loader;
@@ -20,11 +21,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use conventions::{Conventions, ProcessSetup, SignalAction};
 pub use document::ConfigError;
 pub(crate) use document::{Diagnostic, Lookups, Severity, render_with, stray_bytes};
-pub(crate) use loader::{BareCommand, Loader, Origin, decode_block};
+pub(crate) use loader::{BareCommand, Loader, Registered, decode_block};
 pub(crate) use plugins::{Plugin, PluginKind, PluginType, Plugins};
 pub(crate) use sources::authors::Authors;
+pub(crate) use sources::origin::Origin;
 
 use crate::logs;
 
@@ -36,12 +39,10 @@ pub(crate) const STATE_DIR: &str = "/var/lib/pilotlight";
 /// A configuration that has passed validation.
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
-    /// What supervisord would do to its own process.
-    pub setup: Option<crate::supervisord::file::ProcessSetup>,
     pub pid_file: Option<PathBuf>,
     /// It does not exit when nothing is left to run.
     pub stays_up: bool,
-    pub dialect: Dialect,
+    pub conventions: Conventions,
     pub jobs: Vec<Arc<blocks::job::JobSpec>>,
     /// Checks from the top level of the file.
     pub checks: Vec<Arc<blocks::check::CheckSpec>>,
@@ -59,19 +60,6 @@ pub(crate) struct Config {
     pub state_dir: PathBuf,
     pub extensions: Vec<Plugin>,
     pub warnings: Vec<Diagnostic>,
-}
-
-/// What the configuration was made from, which decides what signals mean.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Dialect {
-    /// A version 3 file or a Procfile.
-    Three,
-    /// A version 2 file: SIGHUP reloads and SIGUSR1 toggles maintenance.
-    Two,
-    /// A file of supervisord: SIGHUP restarts everything and SIGUSR2 reopens the logs.
-    Supervisord,
-    /// A command and no file: every signal is passed on to it.
-    CommandOnly,
 }
 
 #[derive(Clone, Debug, PartialEq)]

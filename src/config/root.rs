@@ -22,7 +22,7 @@ use super::dialects::containerpilot::leniency;
 use super::document::Place;
 use super::plugins::{PluginKind, Plugins};
 use super::relations::{references, selection};
-use super::{APP, CatalogSpec, Config, ControlSpec, Dialect, STATE_DIR, SocketAccess};
+use super::{APP, CatalogSpec, Config, ControlSpec, Conventions, STATE_DIR, SocketAccess};
 use crate::system::process::Environment;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -105,7 +105,7 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
 
     let checks = lower_top_level(raw.check, raw.checks, root, plugins);
     let placed = raw.jobs.into_iter().zip(root.key("jobs").items());
-    let mut jobs: Vec<_> = placed.map(|(job, place)| (job.lower(place, plugins), place)).collect();
+    let mut jobs: Vec<_> = placed.map(|(job, place)| (lower_job(job, place, plugins), place)).collect();
     for ((job, _), needs) in jobs.iter_mut().zip(inherited) {
         job.depends_on.extend(needs);
     }
@@ -133,8 +133,7 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     }
 
     let mut config = Config {
-        dialect: Dialect::Three,
-        setup: None,
+        conventions: Conventions::default(),
         pid_file: path(raw.pid_file),
         stays_up: raw.stay_up,
         jobs: Vec::new(),
@@ -185,6 +184,14 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     config.logging.name_width = config.jobs.iter().map(widest_name).max().unwrap_or(0);
     config.logging.jobs = config.jobs.len();
     Some(config)
+}
+
+fn lower_job(job: RawJob, place: Place<'_>, plugins: &Plugins) -> JobSpec {
+    // ContainerPilot takes a name of spaces.
+    if job.name.is_empty() || (job.name.trim().is_empty() && !leniency::is_containerpilots(place.root())) {
+        place.key("name").error("every job needs a name");
+    }
+    job.lower(place, plugins)
 }
 
 /// The command becomes the job `app`, or completes a job of that name that has none.

@@ -1,10 +1,10 @@
 //! Whole files, from text to `Config`.
 
-use super::{Config, ConfigError, Loader, Origin, Plugins};
+use super::{Config, ConfigError, Loader, Origin, Registered};
 use crate::system::process::Environment;
 
 fn try_load(text: &str) -> Result<Config, ConfigError> {
-    Loader::new(Origin::Inline(text.to_owned()), Plugins::default()).load(&Environment::default())
+    Loader::new(Origin::Inline(text.to_owned()), Registered::default()).load(&Environment::default())
 }
 
 #[track_caller]

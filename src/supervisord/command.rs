@@ -1,17 +1,14 @@
 //! The command line under the name `supervisord`.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use super::VERSION;
 use super::file::Invocation;
+use super::format::{SupervisordFormat, default_file};
 use super::getopt::{Flag, ParsedFlags};
-use crate::cli::{Failure, print};
-use crate::config::{Loader, Origin, Plugins};
-use crate::run::{Tenancy, run};
-use crate::system::process::startup;
-
-/// That of the supervisord whose behaviour this is. Scripts compare it.
-pub(super) const VERSION: &str = "4.2.5";
+use crate::cli::{Failure, Program, print};
+use crate::config::{Loader, Origin};
 
 /// Each long name but the first three is a key of `[supervisord]`.
 const FLAGS: [Flag; 19] = [
@@ -54,23 +51,7 @@ Usage: supervisord [OPTIONS]
 The other keys of [supervisord] are long flags too.
 ";
 
-/// The first file that exists where supervisord looks, or else the list of those places.
-pub(crate) fn default_file(program: &Path) -> Result<PathBuf, String> {
-    let in_path = || {
-        std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(program)).find(|path| path.is_file())
-    };
-    let program = if program.components().count() > 1 { Some(program.to_owned()) } else { in_path() };
-    let prefix = program.and_then(|program| Some(std::path::absolute(program).ok()?.parent()?.parent()?.to_owned()));
-    let beside =
-        prefix.iter().flat_map(|prefix| [prefix.join("etc/supervisord.conf"), prefix.join("supervisord.conf")]);
-    let usual =
-        ["supervisord.conf", "etc/supervisord.conf", "/etc/supervisord.conf", "/etc/supervisor/supervisord.conf"];
-    let places: Vec<PathBuf> = beside.chain(usual.map(Into::into)).collect();
-    let listed = || places.iter().map(|place| place.display().to_string()).collect::<Vec<_>>().join(", ");
-    places.iter().find(|place| place.exists()).cloned().ok_or_else(listed)
-}
-
-pub(crate) fn main(words: &[OsString], plugins: Plugins) -> Result<u8, Failure> {
+pub(super) fn main(words: &[OsString], program: &Program) -> Result<u8, Failure> {
     let parsed = ParsedFlags::read(words, &FLAGS)?;
     if parsed.get("help").is_some() {
         return print(HELP).map(|()| 0);
@@ -85,7 +66,7 @@ pub(crate) fn main(words: &[OsString], plugins: Plugins) -> Result<u8, Failure> 
     let invocation = Invocation { is_by_name: true, flags: parsed.flags, ..Invocation::default() };
     // A reload must find it from another working folder.
     let origin = Origin::File(invocation.folder.join(file));
-    startup::defer_signals();
-    run(Loader { invocation, ..Loader::new(origin, plugins) }, Tenancy::Whole, drop)
-        .map_err(|error| Failure::Usage(error.to_string()))
+    let mut loader = Loader::new(origin, program.registered.clone());
+    loader.formats.insert(0, Arc::new(SupervisordFormat(invocation)));
+    (program.supervise)(loader).map_err(Failure::Usage)
 }

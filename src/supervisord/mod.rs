@@ -1,7 +1,21 @@
-//! supervisord's file, commands and event listeners.
+//! All that stands in for supervisord: its file, its two commands and its event listeners.
+//!
+//! The builder registers what is exported here. No other module knows of it.
 
-pub(crate) mod command;
-pub(crate) mod file;
+mod command;
+mod file;
+mod format;
 mod getopt;
-pub(crate) mod listeners;
-pub(crate) mod supervisorctl;
+mod listeners;
+mod supervisorctl;
+
+pub(crate) use format::SupervisordFormat;
+pub(crate) use listeners::{EVENT_LISTENERS, EventListeners};
+
+use crate::cli::NamedCommand;
+
+pub(crate) const COMMANDS: &[(&str, NamedCommand)] =
+    &[("supervisord", command::main), ("supervisorctl", supervisorctl::main)];
+
+/// The version of supervisord whose behaviour this is. Scripts compare it.
+const VERSION: &str = "4.2.5";

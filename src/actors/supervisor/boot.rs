@@ -86,7 +86,7 @@ impl Boot {
         telemetry.do_send(TelemetryRequest::Serve(telemetry_listeners));
 
         // An embedding program keeps its signals for itself.
-        let caught = (!embedded).then(|| signalled::caught(config.dialect, config.jobs.iter().map(|job| &**job)));
+        let caught = (!embedded).then(|| signalled::caught(&config.conventions, config.jobs.iter().map(|job| &**job)));
         let caught = Caught::new(caught.unwrap_or_default());
         if !embedded {
             fatal::ignore_uncaught();

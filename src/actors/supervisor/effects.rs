@@ -6,7 +6,6 @@ use crate::actors::discovery::DiscoveryRequest;
 use crate::actors::reaper::ReaperRequest;
 use crate::actors::registry::RegistryRequest;
 use crate::actors::telemetry::TelemetryRequest;
-use crate::config::Dialect;
 use crate::config::blocks::job::OutputMode;
 use crate::rules::supervision::{SupervisionEffect, SupervisionInput};
 use crate::system::process::streams;
@@ -35,7 +34,7 @@ impl Core {
             SupervisionEffect::ShutdownBegun(why) => {
                 match &*self.prepared.config {
                     // A command that is only wrapped has its streams to itself, and the output of any raw job may be piped on.
-                    config if config.dialect == Dialect::CommandOnly => {}
+                    config if config.conventions.only_wraps_command => {}
                     config if config.jobs.iter().any(|job| job.output == OutputMode::Raw) => {
                         tracing::info!(target: crate::logs::ASIDE, "shutting down: {why}")
                     }

@@ -18,8 +18,8 @@ use crate::actors::tree::{Child, Importance, Mailbox};
 use crate::actors::watch::Watch;
 use crate::actors::{registry, signals, telemetry};
 use crate::catalog::{Catalog, Consul, Embedded};
+use crate::config::CatalogSpec;
 use crate::config::blocks::watch::WatchSpec;
-use crate::config::{CatalogSpec, Dialect};
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{JobKey, NewJob};
 use crate::rules::supervision::Scope;
@@ -79,7 +79,7 @@ impl Core {
             }
             drop(busy);
         });
-        self.install_watches(new_catalog || (scope == Scope::Everything && config.dialect != Dialect::Two));
+        self.install_watches(new_catalog || (scope == Scope::Everything && config.conventions.restarts_watches));
         let in_force: HashSet<JobKey> = self.rules.jobs().map(|(key, _)| key).collect();
         self.jobs.retain(|key, _| in_force.contains(key));
         self.jobs.extend(new_jobs.into_iter().map(|job| (job.key, Job::start(job, &links))));
@@ -105,7 +105,7 @@ impl Core {
         self.control.do_send(ControlRequest::Admit(users));
         if !self.embedded {
             let jobs = self.rules.definitions().map(|job| &**job);
-            self.signals.do_send(signals::Catch(signalled::caught(self.directory.config.dialect, jobs)));
+            self.signals.do_send(signals::Catch(signalled::caught(&self.directory.config.conventions, jobs)));
         }
     }
 

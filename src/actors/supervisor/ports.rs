@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener};
 use super::{Core, Prepared};
 use crate::actors::control::{self, Socket};
 use crate::actors::telemetry;
-use crate::config::{Config, Dialect};
+use crate::config::Config;
 use crate::proxy::bind_listener;
 use crate::system::task::detach;
 
@@ -47,7 +47,7 @@ pub(super) fn control_socket(config: &Config, embedded: bool) -> Result<Option<S
         None => {
             let socket = Socket::usual(config.jobs.iter().any(|job| job.settings.user.is_some()));
             match &socket {
-                _ if config.dialect == Dialect::CommandOnly => {}
+                _ if config.conventions.only_wraps_command => {}
                 Err(error) => tracing::warn!(
                     "running without a control socket, since neither its default path nor a temporary folder will do: {error}; set `control.socket`"
                 ),

@@ -11,8 +11,8 @@ use crate::actors::ask::ask;
 use crate::actors::job::SendSignal;
 use crate::actors::services::Reload;
 use crate::actors::signals::Signalled;
-use crate::config::Dialect;
 use crate::config::blocks::job::{JobSpec, OutputMode};
+use crate::config::{Conventions, SignalAction};
 use crate::logs::Destination;
 use crate::rules::supervision::SupervisionInput;
 use crate::system::process::Signal;
@@ -29,15 +29,14 @@ fn stopping_unless_forwarded() -> [Signal; 3] {
     [Signal::SIGPWR, Signal::halt(), Signal::SIGXCPU]
 }
 
-pub(super) fn caught<'a>(dialect: Dialect, jobs: impl Iterator<Item = &'a JobSpec>) -> BTreeSet<Signal> {
-    let mut signals: BTreeSet<Signal> = match dialect {
-        Dialect::CommandOnly => Signal::all().filter(|signal| !NEVER_FORWARDED.contains(&signal.number())).collect(),
-        Dialect::Two | Dialect::Three | Dialect::Supervisord => {
-            let of_jobs = jobs
-                .flat_map(|job| job.forward_signals.iter().copied().chain(job.stop.signal.filter(|_| job.is_wrapped)));
-            let others = [Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
-            [ALWAYS_STOPPING, stopping_unless_forwarded(), others].into_iter().flatten().chain(of_jobs).collect()
-        }
+pub(super) fn caught<'a>(conventions: &Conventions, jobs: impl Iterator<Item = &'a JobSpec>) -> BTreeSet<Signal> {
+    let mut signals: BTreeSet<Signal> = if conventions.only_wraps_command {
+        Signal::all().filter(|signal| !NEVER_FORWARDED.contains(&signal.number())).collect()
+    } else {
+        let of_jobs =
+            jobs.flat_map(|job| job.forward_signals.iter().copied().chain(job.stop.signal.filter(|_| job.is_wrapped)));
+        let others = [Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2];
+        [ALWAYS_STOPPING, stopping_unless_forwarded(), others].into_iter().flatten().chain(of_jobs).collect()
     };
     signals.retain(|signal| signal.can_be_caught());
     signals
@@ -59,15 +58,15 @@ impl Core {
             let mut topics = config.jobs.iter().filter_map(|job| job.trigger.topic());
             !config.extensions.is_empty() || topics.any(|topic| *topic.source == name)
         };
-        match signal {
-            Signal::SIGHUP | Signal::SIGUSR1 if config.dialect == Dialect::Two => true,
-            Signal::SIGHUP => is_awaited() || !self.loader.check_folders.is_empty(),
-            Signal::SIGUSR1 => {
+        match config.conventions.action_for(signal) {
+            Some(SignalAction::Restart | SignalAction::ToggleMaintenance) => true,
+            Some(SignalAction::RereadChecks) => is_awaited() || !self.loader.check_folders.is_empty(),
+            Some(SignalAction::ReopenLogs) => {
                 matches!(config.logging.destination, Destination::File { .. })
                     || config.jobs.iter().any(|job| matches!(job.output, OutputMode::Routed(_)))
             }
-            Signal::SIGUSR2 => is_awaited(),
-            _ => false,
+            Some(SignalAction::Publish) => is_awaited(),
+            None => false,
         }
     }
 }
@@ -77,8 +76,8 @@ impl Handler<Signalled> for Supervisor {
 
     fn handle(&mut self, Signalled(signal): Signalled, ctx: &mut Context<Self>) {
         let directory = self.core.directory.clone();
-        let (dialect, stops) = (directory.config.dialect, self.core.begins_shutdown(signal));
-        if dialect == Dialect::CommandOnly && !self.core.rules.is_shutting_down() {
+        let (conventions, stops) = (&directory.config.conventions, self.core.begins_shutdown(signal));
+        if conventions.only_wraps_command && !self.core.rules.is_shutting_down() {
             let forward =
                 async move { join_all(directory.jobs.iter().map(|job| ask(&job.address, SendSignal(signal)))).await };
             ctx.spawn(fut::wrap_future(forward).map(move |reached, supervisor: &mut Self, ctx| {
@@ -89,9 +88,9 @@ impl Handler<Signalled> for Supervisor {
             }));
             return;
         }
-        // SIGXCPU is about our own process, and ContainerPilot 2 stops its application with SIGTERM at SIGINT.
+        // SIGXCPU is about our own CPU time, so it is never the wrapped command's stop signal.
         let for_wrapped = Some(signal)
-            .filter(|signal| *signal != Signal::SIGXCPU && (dialect, *signal) != (Dialect::Two, Signal::SIGINT));
+            .filter(|signal| *signal != Signal::SIGXCPU && (*signal != Signal::SIGINT || conventions.passes_on_sigint));
         let is_first = stops && !self.core.rules.is_shutting_down();
         for job in directory.listening_for(signal) {
             let will_be_stopped_by_it = is_first && job.spec.is_wrapped && job.spec.stop_signal(for_wrapped) == signal;
@@ -99,23 +98,21 @@ impl Handler<Signalled> for Supervisor {
                 job.address.do_send(SendSignal(signal));
             }
         }
-        match signal {
-            Signal::SIGINT if self.core.rules.was_asked_to_stop() => self.advance(SupervisionInput::Kill, ctx),
+        let event = || Event::new(signal.to_string(), EventKind::Signal, "");
+        match conventions.action_for(signal) {
+            _ if signal == Signal::SIGINT && self.core.rules.was_asked_to_stop() => {
+                self.advance(SupervisionInput::Kill, ctx)
+            }
             _ if stops => self.advance(SupervisionInput::ShutDown(for_wrapped), ctx),
-            Signal::SIGUSR2 if dialect == Dialect::Supervisord => self.core.services.logger.reopen(),
-            Signal::SIGHUP if matches!(dialect, Dialect::Two | Dialect::Supervisord) => {
-                self.request_reload(Reload::Restart(oneshot::channel().0), ctx)
-            }
-            Signal::SIGUSR1 if dialect == Dialect::Two => {
-                self.set_maintenance(!self.core.rules.in_maintenance(), ctx);
-            }
-            Signal::SIGHUP => {
+            Some(SignalAction::Publish) => self.core.services.publish(event()),
+            Some(SignalAction::RereadChecks) => {
                 self.reread_check_folders(ctx);
-                self.core.services.publish(Event::new("SIGHUP", EventKind::Signal, ""));
+                self.core.services.publish(event());
             }
-            Signal::SIGUSR2 => self.core.services.publish(Event::new("SIGUSR2", EventKind::Signal, "")),
-            Signal::SIGUSR1 => self.core.services.logger.reopen(),
-            _ => {}
+            Some(SignalAction::ReopenLogs) => self.core.services.logger.reopen(),
+            Some(SignalAction::Restart) => self.request_reload(Reload::Restart(oneshot::channel().0), ctx),
+            Some(SignalAction::ToggleMaintenance) => _ = self.set_maintenance(!self.core.rules.in_maintenance(), ctx),
+            None => {}
         }
     }
 }

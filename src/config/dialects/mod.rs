@@ -2,4 +2,5 @@
 
 pub(crate) mod check_files;
 pub(super) mod containerpilot;
+pub(crate) mod format;
 pub(super) mod procfile;

@@ -18,7 +18,7 @@ use crate::system::text::nearest;
 /// The name of a newtype that receives a scalar as text and a list or object as itself.
 pub(crate) const TEXT_OR: &str = "$TextOr";
 
-/// Keys of supervisord, Compose and systemd, each with ours for the same thing.
+/// Keys that other supervisors and Compose have, each with ours for the same thing.
 const FOREIGN_KEYS: [(&str, &str); 24] = [
     ("command", "exec"),
     ("cmd", "exec"),

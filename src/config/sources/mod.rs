@@ -2,3 +2,4 @@
 
 pub(super) mod authors;
 pub(crate) mod include;
+pub(super) mod origin;

@@ -26,7 +26,8 @@ pub(crate) struct StopStages {
 impl StopStages {
     pub fn of(spec: &JobSpec, wiring: &Wiring, is_shutdown: bool) -> Self {
         // With no `..` here or in `total`, a new key or stage does not compile until it is counted.
-        let StopSpec { hook_timeout, delay, kill_timeout, signal: _, whole_group: _, extent: _ } = spec.stop;
+        let StopSpec { hook_timeout, delay, kill_timeout, signal: _, whole_group: _, extent: _, even_if_unstarted: _ } =
+            spec.stop;
         let usual = wiring.stop_timeout;
         let hooks = |longest: Duration| hook_timeout.unwrap_or(if is_shutdown { usual.max(longest) } else { usual });
         Self {

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{BY_ITSELF, Cause, Effect, InstanceState, Lifecycle, LogLevel, Phase, Reason, Urgency};
-use crate::config::blocks::job::{Essential, Legacy};
+use crate::config::blocks::job::Essential;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::status::{Ending, Grade};
 
@@ -47,7 +47,7 @@ impl Lifecycle {
         let (Some(closing), Cause::Event { event, at, from_hook }) = (self.closing, cause) else { return false };
         let follows_the_end = closing.since.is_some_and(|since| (since..closing.began).contains(at));
         let is_farewell = match has_begun {
-            true => event.kind == EventKind::Stopping || self.spec.legacy == Some(Legacy::PostStop),
+            true => event.kind == EventKind::Stopping || self.spec.hook.always_finishes,
             false => event.kind.is_farewell() || *from_hook,
         };
         self.spec.command.is_some() && (is_farewell || follows_the_end)
@@ -55,7 +55,7 @@ impl Lifecycle {
 
     pub(super) fn hear(&mut self, cause: Cause) {
         let Cause::Event { event, .. } = &cause else { return };
-        let is_unwanted = self.spec.legacy == Some(Legacy::PreStop) && event.detail() == BY_ITSELF;
+        let is_unwanted = self.spec.hook.ignores_own_end && event.detail() == BY_ITSELF;
         if self.gate.is_triggered_by(&self.spec, event)
             && self.takes_triggers()
             && (!self.is_closing() || self.is_part_of_closing(&cause, false))
@@ -96,7 +96,7 @@ impl Lifecycle {
         } else if self.is_closing() {
             self.gate.drop_pending();
             // The exit code of an essential job that is blocked rests on that.
-            let stops_unstarted = self.spec.legacy == Some(Legacy::StopsUnstarted)
+            let stops_unstarted = self.spec.stop.even_if_unstarted
                 && self.is_shutting_down()
                 && (self.blocked.is_none() || self.spec.essential == Essential::No);
             if (has_run || stops_unstarted) && !self.spec.is_hook() {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::roster::Roster;
 use crate::api::{Action, Change, Difference};
-use crate::config::blocks::job::{JobSpec, Legacy};
-use crate::config::{CatalogSpec, Config, Dialect};
+use crate::config::blocks::job::{JobSpec, Retention};
+use crate::config::{CatalogSpec, Config};
 use crate::rules::job::JobKey;
 use crate::vocabulary::status::Outlook;
 
@@ -14,7 +14,7 @@ use crate::vocabulary::status::Outlook;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scope {
     Changes,
-    /// ContainerPilot's reload: every job starts anew, but for a version 2 file's application.
+    /// Every job starts anew, unless its `Retention` says otherwise.
     Everything,
 }
 
@@ -41,9 +41,12 @@ impl Plan {
             };
             // A rollout under way would take the job away from what the file says.
             let is_same = job.spec() == spec && job.summary.incoming.as_ref().is_none_or(|incoming| incoming == spec);
-            let lasts = next.dialect == Dialect::Two && job.spec().legacy == Some(Legacy::Lasting);
-            let is_stop_hook = next.dialect == Dialect::Two && job.spec().legacy.is_some();
-            if lasts || ((scope == Scope::Changes || is_stop_hook) && is_same) {
+            let is_retained = match job.spec().retention {
+                Retention::Always if spec.retention == Retention::Always => true,
+                Retention::Always | Retention::IfUnchanged => is_same,
+                Retention::Usual => is_same && scope == Scope::Changes,
+            };
+            if is_retained {
                 plan.difference.unchanged += 1;
                 plan.stop.remove(&job.key);
             } else if scope == Scope::Changes && job.spec().can_roll_to(spec) {

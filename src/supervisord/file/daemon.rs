@@ -1,5 +1,6 @@
 //! The `[supervisord]` section: the supervisor's own log and process.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
@@ -7,7 +8,10 @@ use serde_json::{Value, json};
 use super::Invocation;
 use super::reader::SectionReader;
 use super::values::{self, boolean, integer};
+use crate::config::ProcessSetup;
+use crate::system::process::daemon::{self, Detaching};
 use crate::system::process::{Environment, own};
+use crate::system::safe_path::{Access, Folder};
 
 const KEYS: [&str; 17] = [
     "logfile",
@@ -30,8 +34,8 @@ const KEYS: [&str; 17] = [
 ];
 
 /// What is done to the supervisor's own process, once, before it runs.
-#[derive(Clone, Debug)]
-pub(crate) struct ProcessSetup {
+#[derive(Debug)]
+pub(in crate::supervisord) struct DaemonSetup {
     pub user: Option<String>,
     pub descriptors: u64,
     /// As in supervisord, `folder` and `umask` count only then.
@@ -44,23 +48,50 @@ pub(crate) struct ProcessSetup {
     pub cleans_up: bool,
 }
 
-impl ProcessSetup {
+impl DaemonSetup {
     /// The jobs' `nofile`, where `minfds` is above the limit that they would inherit.
     pub(super) fn descriptor_limit(&self) -> Option<String> {
         let inherited = own::raise_descriptor_limit();
         (self.descriptors > inherited.soft)
             .then(|| format!("{}:{}", self.descriptors, self.descriptors.max(inherited.hard)))
     }
+
+    fn remove_old_logs(&self) {
+        let Ok(folder) = Folder::open(&self.log_folder, Access::Write) else { return };
+        let mark = format!("---{}-", self.identifier);
+        let is_old_log =
+            |name: &&OsString| name.to_string_lossy().split_once(&mark).is_some_and(|(_, rest)| rest.contains(".log"));
+        folder.list().iter().flatten().filter(is_old_log).for_each(|name| _ = folder.remove(name));
+    }
 }
 
-pub(super) fn setup(main: &SectionReader<'_>, environment: &Environment, invocation: &Invocation) -> ProcessSetup {
+impl ProcessSetup for DaemonSetup {
+    fn apply(&self) -> Result<Option<Detaching>, String> {
+        daemon::require_descriptors(self.descriptors).map_err(|why| format!("minfds: {why}"))?;
+        self.user.as_deref().map(daemon::become_user).transpose().map_err(|why| format!("user: {why}"))?;
+        if self.cleans_up {
+            self.remove_old_logs();
+        }
+        if !self.detaches {
+            return Ok(None);
+        }
+        if let Some(folder) = &self.folder {
+            std::env::set_current_dir(folder)
+                .map_err(|error| format!("directory: cannot enter {}: {error}", folder.display()))?;
+        }
+        nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(self.umask));
+        Detaching::begin().map(Some).map_err(|error| format!("cannot detach: {error}"))
+    }
+}
+
+pub(super) fn setup(main: &SectionReader<'_>, environment: &Environment, invocation: &Invocation) -> DaemonSetup {
     main.warn_of_unknown_keys(&KEYS);
     if main.get("strip_ansi", boolean) == Some(true) {
         main.warn("strip_ansi", "output is written unchanged, with its colours");
     }
     let temporary =
         || ["TMPDIR", "TEMP", "TMP"].iter().find_map(|name| environment.get(name)).unwrap_or("/tmp".as_ref()).into();
-    ProcessSetup {
+    DaemonSetup {
         user: main.text("user").filter(|user| !user.is_empty()),
         descriptors: main.get("minfds", integer).and_then(|count| count.try_into().ok()).unwrap_or(0),
         detaches: main.get("nodaemon", boolean) != Some(true) && invocation.is_by_name,
@@ -77,7 +108,7 @@ pub(super) fn logging(
     main: &SectionReader<'_>,
     is_fragment: bool,
     prints_output: bool,
-    setup: &ProcessSetup,
+    setup: &DaemonSetup,
     invocation: &Invocation,
 ) -> Value {
     let level = |typed: &str| match typed.to_ascii_lowercase().as_str() {

@@ -12,20 +12,17 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-pub(crate) use daemon::ProcessSetup;
-
-use crate::config::Authors;
+use super::listeners::EVENT_LISTENERS;
+use crate::config::dialects::format::ForeignFile;
 use crate::config::document::{ConfigError, Diagnostic};
 use crate::config::sources::include::matching;
-use crate::system::process::{Environment, own};
+use crate::system::process::own;
 use crate::system::text::Text;
 use crate::vocabulary::limits;
+use daemon::DaemonSetup;
 use ini::Ini;
 use program::Common;
 use reader::{Findings, SectionReader};
-
-/// The name of the extension that serves `[eventlistener]`.
-pub(crate) const EVENT_LISTENERS: &str = "eventListeners";
 
 const SECTIONS: [&str; 10] = [
     "supervisord",
@@ -42,7 +39,7 @@ const SECTIONS: [&str; 10] = [
 
 /// How supervisord was called. It stays the same at each reload.
 #[derive(Clone, Debug)]
-pub(crate) struct Invocation {
+pub(super) struct Invocation {
     /// Whether that was by its own name. Only then does it detach.
     pub is_by_name: bool,
     /// Keys of `[supervisord]` from the command line.
@@ -64,13 +61,13 @@ impl Default for Invocation {
     }
 }
 
-pub(crate) struct Lowered {
+pub(super) struct Lowered {
     pub values: Value,
-    pub setup: ProcessSetup,
+    pub setup: DaemonSetup,
     pub warnings: Vec<Diagnostic>,
 }
 
-pub(crate) fn recognises(text: &Text) -> bool {
+pub(super) fn recognises(text: &Text) -> bool {
     let lines = || text.content.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty());
     let is_header =
         |line: &str| line.strip_prefix('[').is_some_and(|name| SECTIONS.iter().any(|known| name.starts_with(known)));
@@ -82,13 +79,8 @@ fn folder_of(path: &Path, invocation: &Invocation) -> PathBuf {
 }
 
 /// The file, and then those that it includes.
-fn read_all(
-    path: &Path,
-    text: &Text,
-    authors: &Authors,
-    environment: &Environment,
-    invocation: &Invocation,
-) -> Result<(Ini, Vec<Diagnostic>), ConfigError> {
+fn read_all(file: &ForeignFile<'_>, invocation: &Invocation) -> Result<(Ini, Vec<Diagnostic>), ConfigError> {
+    let ForeignFile { path, text, authors, environment } = file;
     let (mut ini, folder) = (Ini::default(), folder_of(path, invocation));
     ini.read(&path.display().to_string(), text, &folder.to_string_lossy()).map_err(ConfigError::new)?;
     let (findings, mut included, mut bytes) = (Findings::new(&ini, environment), Vec::new(), 0);
@@ -129,14 +121,9 @@ fn read_all(
     Ok((ini, warnings))
 }
 
-pub(crate) fn lower(
-    path: &Path,
-    text: &Text,
-    authors: &Authors,
-    environment: &Environment,
-    invocation: &Invocation,
-) -> Result<Lowered, ConfigError> {
-    let (mut ini, mut warnings) = read_all(path, text, authors, environment, invocation)?;
+pub(super) fn lower(file: &ForeignFile<'_>, invocation: &Invocation) -> Result<Lowered, ConfigError> {
+    let ForeignFile { path, environment, .. } = file;
+    let (mut ini, mut warnings) = read_all(file, invocation)?;
     let is_fragment = ini.section("supervisord").is_none();
     if is_fragment {
         ini.read(&path.display().to_string(), &"[supervisord]".to_owned().into(), "").map_err(ConfigError::new)?;
@@ -184,7 +171,7 @@ pub(crate) fn lower(
 
 /// What a file says of how to reach a supervisor.
 #[derive(Default)]
-pub(crate) struct Contact {
+pub(super) struct Contact {
     /// The one that it serves, or else the one that its `[supervisorctl]` names.
     pub socket: Option<PathBuf>,
     /// Its `serverurl`.
@@ -194,9 +181,9 @@ pub(crate) struct Contact {
 }
 
 /// The rest of the file may be invalid here.
-pub(crate) fn contact(path: &Path, text: &Text, environment: &Environment) -> Result<Contact, ConfigError> {
-    let (ini, _) = read_all(path, text, &Authors::default(), environment, &Invocation::default())?;
-    let findings = Findings::new(&ini, environment);
+pub(super) fn contact(file: &ForeignFile<'_>) -> Result<Contact, ConfigError> {
+    let (ini, _) = read_all(file, &Invocation::default())?;
+    let findings = Findings::new(&ini, file.environment);
     let value = |section, key| findings.reader(ini.section(section)?).path(key);
     let url = value("supervisorctl", "serverurl");
     let named = || Some(url.as_ref()?.strip_prefix("unix://")?.to_owned());

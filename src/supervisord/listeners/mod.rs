@@ -15,6 +15,9 @@ use crate::{Attachment, Event, EventKind, Extension, Host};
 use pool::{ListenerPool, Notification};
 use states::{ProcessChange, TrackedProcess};
 
+/// The name of the extension that serves `[eventlistener]`.
+pub(crate) const EVENT_LISTENERS: &str = "eventListeners";
+
 const TICKS: [u64; 3] = [5, 60, 3600];
 
 /// Programs that follow events by supervisord's protocol, on their stdin and stdout.

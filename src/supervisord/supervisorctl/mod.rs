@@ -1,5 +1,6 @@
 //! The command line under the name `supervisorctl`. Scripts parse its lines and exit codes, so those are its own.
 
+mod addressee;
 mod groups;
 mod processes;
 mod steering;
@@ -9,14 +10,12 @@ use std::ffi::OsString;
 use std::io::{ErrorKind, IsTerminal};
 use std::os::unix::net::UnixStream;
 
-use super::command::{VERSION, default_file};
-use super::file::{Contact, Invocation};
+use super::VERSION;
+use super::format::default_file;
 use super::getopt::{Flag, ParsedFlags};
 use crate::cli::client::{Ask, Client};
-use crate::cli::locate::{Addressee, Naming};
-use crate::cli::{CliResult, Failure, print};
-use crate::config::{Loader, Origin, Plugins};
-use crate::system::process::Environment;
+use crate::cli::{CliResult, Failure, Program, print};
+use crate::config::{Loader, Origin};
 
 const FLAGS: [Flag; 7] = [
     ('c', "configuration", true),
@@ -51,7 +50,7 @@ struct Console {
     code: u8,
 }
 
-pub(crate) fn main(words: &[OsString]) -> Result<u8, Failure> {
+pub(super) fn main(words: &[OsString], program: &Program) -> Result<u8, Failure> {
     let parsed = ParsedFlags::read(words, &FLAGS)?;
     if parsed.get("help").is_some() {
         return print(HELP).map(|()| 0);
@@ -60,9 +59,8 @@ pub(crate) fn main(words: &[OsString]) -> Result<u8, Failure> {
     if let Some(file) = file.as_ref().filter(|file| !file.exists()) {
         return Err(Failure::Usage(format!("{} does not exist", file.display())));
     }
-    let mut loader = Loader::new(file.map_or(Origin::Nothing, Origin::File), Plugins::default());
-    loader.invocation = Invocation { is_by_name: true, ..Invocation::default() };
-    let mut console = Console { client: client_for(&parsed, &loader)?, code: 0 };
+    let loader = Loader::new(file.map_or(Origin::Nothing, Origin::File), program.registered.clone());
+    let mut console = Console { client: addressee::client_for(&parsed, loader)?, code: 0 };
     if !parsed.operands.is_empty() {
         console.run(&parsed.operands.join(" "))?;
         if parsed.get("interactive").is_none() {
@@ -78,23 +76,6 @@ pub(crate) fn main(words: &[OsString]) -> Result<u8, Failure> {
         console.run(&line).and_then(|()| prompt())?;
     }
     Ok(0)
-}
-
-fn client_for(flags: &ParsedFlags, loader: &Loader) -> Result<Client, Failure> {
-    let Contact { socket, url, .. } = loader.contact(&Environment::inherited()).unwrap_or_default();
-    let is_file_named = flags.get("configuration").is_some();
-    let url = flags.get("serverurl").or(url.as_deref().filter(|_| socket.is_none()));
-    Ok(match (url.map(|url| (url, url.split_once("://"))), socket) {
-        (Some((_, Some(("unix", path)))), _) => Client::of(Addressee::At(path.into())),
-        (Some((url, Some(("http" | "https", _)))), hint) => Client::of(Addressee::AtUrl {
-            url: url.to_owned(),
-            hint,
-            config: loader.origin.name().filter(|_| flags.get("serverurl").is_none()),
-        }),
-        (Some((url, _)), _) => return Err(Failure::Usage(format!("`{url}` is not a URL such as unix:///run/x.sock"))),
-        (None, Some(socket)) if is_file_named => Client::of(Addressee::At(socket)),
-        (None, _) => Client::new(loader, if is_file_named { Naming::Exact } else { Naming::Implied }),
-    })
 }
 
 impl Console {

@@ -30,17 +30,21 @@ pub(crate) fn become_user(name: &str) -> Result<(), String> {
     changed.map_err(|errno| format!("cannot become `{name}`, which needs root: {}", errno.desc()))
 }
 
-/// A process in the background, for which the one that started it still waits.
-pub(crate) struct Detaching(PipeWriter);
+/// A process on its way into the background, with a pipe to the one that started it and still waits. PID 1 has none,
+/// since it stays in the foreground.
+pub(crate) struct Detaching(Option<PipeWriter>);
 
 impl Detaching {
     /// Returns in the new process. The old one exits with 0 at `finish`, or else with the new one's code.
     pub fn begin() -> io::Result<Self> {
+        if super::own::is_init() {
+            return Ok(Self(None));
+        }
         let (mut news, report) = io::pipe()?;
         // SAFETY: there is no other thread yet.
         let ForkResult::Parent { child } = (unsafe { fork() })? else {
             setsid()?;
-            return Ok(Self(report));
+            return Ok(Self(Some(report)));
         };
         drop(report);
         std::process::exit(match news.read_exact(&mut [0]).map_err(|_| waitpid(child, None)) {
@@ -51,10 +55,13 @@ impl Detaching {
     }
 
     /// Lets go of the standard streams, and of the process that waits.
-    pub fn finish(mut self) {
+    pub fn finish(self) {
+        let Some(mut report) = self.0 else {
+            return tracing::info!("staying in the foreground, since the container would end without its PID 1");
+        };
         if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
             let _ = (dup2_stdin(&null), dup2_stdout(&null), dup2_stderr(&null));
         }
-        let _ = self.0.write(&[0]);
+        let _ = report.write(&[0]);
     }
 }

@@ -59,7 +59,8 @@ pub(crate) struct JobSpec {
     pub deploy: Option<Box<DeploySpec>>,
     /// The metric that receives the number which each run prints.
     pub sensor: Option<String>,
-    pub legacy: Option<Legacy>,
+    pub retention: Retention,
+    pub hook: HookPolicy,
 }
 
 /// When a start counts as failed, and how often it is then tried again.
@@ -78,17 +79,24 @@ pub(crate) enum OutputMode {
     Raw,
 }
 
-/// A behaviour of ContainerPilot's that no key stands for. A reload leaves the parts of a version 2 file alone,
-/// unless it is a stop hook that has changed.
+/// Whether a running job is left alone by a reload. No key sets it, but a dialect may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Legacy {
-    /// The application, and `preStart`.
-    Lasting,
-    PostStop,
-    /// It does not run when the application has exited by itself.
-    PreStop,
-    /// In version 3: a shutdown runs its hooks even if it never started.
-    StopsUnstarted,
+pub(crate) enum Retention {
+    /// It stays if its definition is unchanged, except in a reload that restarts every job.
+    Usual,
+    /// It stays if its definition is unchanged, in every kind of reload.
+    IfUnchanged,
+    /// It stays, and keeps its old definition.
+    Always,
+}
+
+/// How a job behaves whose trigger is another job's `stopping` or `stopped`. No key sets it, but a dialect may.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct HookPolicy {
+    /// It does not run when the other job has ended by itself.
+    pub ignores_own_end: bool,
+    /// A run that is under way when a shutdown or a reload begins may finish, whichever event triggered it.
+    pub always_finishes: bool,
 }
 
 /// true: when the job ends for good, shut down and exit with its code. "onFailure": only if it failed.
@@ -126,6 +134,8 @@ pub(crate) struct StopSpec {
     pub whole_group: bool,
     pub extent: Extent,
     pub kill_timeout: Option<Duration>,
+    /// At a shutdown the job emits `stopping` and `stopped`, and so runs its hooks, even if it has never started.
+    pub even_if_unstarted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -171,6 +181,7 @@ impl JobSpec {
                 whole_group: true,
                 extent: Extent::Group,
                 kill_timeout: None,
+                even_if_unstarted: false,
             },
             forward_signals: Vec::new(),
             checks: Vec::new(),
@@ -178,7 +189,8 @@ impl JobSpec {
             replicas: 1,
             deploy: None,
             sensor: None,
-            legacy: None,
+            retention: Retention::Usual,
+            hook: HookPolicy::default(),
         }
     }
 

@@ -18,7 +18,6 @@ use crate::config::blocks::interfaces::Interface;
 use crate::config::blocks::restart::{Limit, RawRestart, RestartKeys};
 use crate::config::blocks::trigger::{Condition, Dependency, RawWhen, Trigger};
 use crate::config::blocks::values::{Argv, RawCommand, Scalar, SignalName, Span, Switch, TextOr, check_service_name};
-use crate::config::dialects::containerpilot::leniency::is_containerpilots;
 use crate::config::document::Place;
 use crate::config::plugins::Plugins;
 use crate::system::process::Extent;
@@ -31,7 +30,7 @@ use crate::vocabulary::limits;
 #[schemars(rename = "Job", extend("required" = ["name"]))]
 pub(in crate::config) struct RawJob {
     /// The job's name in logs, events and the catalog.
-    name: String,
+    pub name: String,
     /// The program and its arguments: a list, or a string that is split at every space.
     exec: Option<RawCommand>,
     /// A command line for `/bin/sh -c`, in place of `exec`.
@@ -182,10 +181,6 @@ const DEPLOY_KILL_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl RawJob {
     pub fn lower(self, place: Place<'_>, plugins: &Plugins) -> JobSpec {
-        // ContainerPilot takes a name of spaces.
-        if self.name.is_empty() || (self.name.trim().is_empty() && !is_containerpilots(place.root())) {
-            place.key("name").error("every job needs a name");
-        }
         let says_each = self.when.says_each();
         let (trigger, trigger_timeout) = self.when.lower(place.key("when"), plugins);
         let port = if self.deploy.is_some() {
@@ -287,6 +282,7 @@ impl RawJob {
                 whole_group: self.stop_group.unwrap_or(true),
                 extent,
                 kill_timeout: self.kill_timeout.0.or(deploy.is_some().then_some(DEPLOY_KILL_TIMEOUT)),
+                even_if_unstarted: false,
             },
             forward_signals: self.forward_signals.into_iter().map(|name| name.0).collect(),
             checks,

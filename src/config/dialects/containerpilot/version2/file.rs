@@ -9,41 +9,18 @@ use serde_json::{Map, Value, json};
 use crate::config::APP;
 use crate::config::blocks::consul::RawConsul;
 use crate::config::blocks::interfaces::Interface;
-use crate::config::blocks::job::{JobSpec, Legacy};
 use crate::config::blocks::logging::RawLogging;
 use crate::config::blocks::restart::Limit;
 use crate::config::blocks::telemetry::{MetricKind, join_name};
 use crate::config::blocks::values::{Argv, RawCommand, Span, TextOr, check_service_name};
 use crate::config::document::Place;
 
-pub(in crate::config) const PRE_START: &str = "preStart";
-const PRE_STOP: &str = "preStop";
-const POST_STOP: &str = "postStop";
+pub(super) const PRE_START: &str = "preStart";
+pub(super) const PRE_STOP: &str = "preStop";
+pub(super) const POST_STOP: &str = "postStop";
 /// Version 2 waits for its stop hooks without limit, and `stopTimeout` is the application's alone.
 /// A hook's `timeout` is what keeps its time apart from that.
 const STOP_HOOK_TIMEOUT: &str = "1h";
-
-/// Whether the file has a key that only version 2 knows, and none that only version 3 does.
-pub(in crate::config) fn recognises(root: Place<'_>) -> bool {
-    let old = ["services", "backends", "tasks", "coprocesses", "etcd", "onStart", PRE_START, PRE_STOP, POST_STOP];
-    let has_old = old.iter().any(|key| root.key(key).exists()) || root.key("telemetry").key("sensors").exists();
-    has_old && !has_version_3_key(root)
-}
-
-pub(in crate::config) fn has_version_3_key(root: Place<'_>) -> bool {
-    let new = ["jobs", "include", "watches", "control", "check", "checks", "extensions", "catalog", "stateDir"];
-    new.iter().any(|key| root.key(key).exists()) || root.key("telemetry").key("metrics").exists()
-}
-
-/// The part that a job lowered from version 2 plays beyond what its keys say.
-pub(in crate::config) fn legacy_of(job: &JobSpec) -> Option<Legacy> {
-    match &*job.name {
-        PRE_STOP => Some(Legacy::PreStop),
-        POST_STOP => Some(Legacy::PostStop),
-        APP | PRE_START => Some(Legacy::Lasting),
-        _ => None,
-    }
-}
 
 // Fields with a leading underscore are decoded to be validated, and are carried over as written.
 #[derive(Default, Deserialize)]
@@ -266,7 +243,7 @@ fn check_command(command: RawCommand, place: Place<'_>) -> String {
 }
 
 /// `may_pre_start` is false once the application has started without a `preStart`.
-pub(in crate::config) fn lower(root: Place<'_>, may_pre_start: bool) -> Option<Value> {
+pub(super) fn lower(root: Place<'_>, may_pre_start: bool) -> Option<Value> {
     let file: File = root.decode()?;
     if file.etcd.is_some() {
         root.key("etcd").error(
