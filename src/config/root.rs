@@ -11,10 +11,10 @@ use serde::de::IgnoredAny;
 
 use super::blocks::check::{CheckSpec, RawCheck};
 use super::blocks::consul::{self, RawConsul};
-use super::blocks::job::settings::parse_mode;
 use super::blocks::job::{Essential, JobSpec, OutputMode, RawJob};
 use super::blocks::logging::RawLogging;
 use super::blocks::telemetry::RawTelemetry;
+use super::blocks::values::parse_mode;
 use super::blocks::values::{Argv, Scalar, TextOr, parse_duration};
 use super::blocks::watch::RawWatch;
 use super::dialects::check_files::lower_top_level;

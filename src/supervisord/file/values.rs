@@ -29,7 +29,7 @@ pub(super) fn bytes(typed: &str) -> Result<i64, String> {
 }
 
 pub(super) fn octal(typed: &str) -> Result<u32, String> {
-    crate::config::blocks::job::settings::parse_mode(typed, 0o7777)
+    crate::config::blocks::values::parse_mode(typed, 0o7777)
 }
 
 /// Its name without `SIG`.

@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 
-use super::Rlimit;
+use super::attributes::{Attributes, RefusedAttribute, Rlimit};
 use super::credentials::{CAP_SETGID, CAP_SETUID, ID_CALLS, UserChange};
 
 /// The step at which a start failed.
@@ -18,9 +18,7 @@ pub(super) enum SpawnStep {
     Clone,
     UnshareDescriptors,
     Descriptors,
-    Rlimit(&'static str),
-    Nice,
-    OomScore,
+    Attribute(RefusedAttribute),
     /// With the name of the call.
     User(&'static str),
     Workdir,
@@ -50,11 +48,7 @@ pub(super) struct ExecPlan<'a> {
     pub take_terminal: bool,
     /// Limits of our own choosing. The start goes on where they are refused.
     pub optional_rlimits: &'a [Option<Rlimit>],
-    pub rlimits: &'a [Rlimit],
-    pub umask: Option<u32>,
-    pub nice: Option<i8>,
-    /// In digits.
-    pub oom_score: Option<&'a str>,
+    pub attributes: &'a Attributes,
     pub user: &'a UserChange,
     pub workdir: Option<&'a CStr>,
     pub failure: Option<Failure>,
@@ -105,12 +99,6 @@ fn give_up_terminal(descriptor: RawFd) -> bool {
     unsafe { libc::ioctl(descriptor, libc::TIOCNOTTY) == 0 }
 }
 
-fn set_limit(limit: &Rlimit) -> c_int {
-    let value = libc::rlimit64 { rlim_cur: limit.soft, rlim_max: limit.hard };
-    // SAFETY: the kernel only reads `value`.
-    unsafe { libc::setrlimit64(limit.resource as _, &raw const value) }
-}
-
 impl ExecPlan<'_> {
     fn prepare(&self) -> Result<(), SpawnStep> {
         // Our own streams come first, since an image need not have /dev/tty.
@@ -127,23 +115,9 @@ impl ExecPlan<'_> {
                 libc::tcsetpgrp(0, libc::getpid());
             }
             for limit in self.optional_rlimits.iter().flatten() {
-                set_limit(limit);
+                limit.set();
             }
-            for limit in self.rlimits {
-                succeeded(set_limit(limit), SpawnStep::Rlimit(limit.name))?;
-            }
-            if let Some(mask) = self.umask {
-                libc::umask(mask);
-            }
-            if let Some(nice) = self.nice {
-                succeeded(libc::setpriority(libc::PRIO_PROCESS, 0, nice.into()), SpawnStep::Nice)?;
-            }
-            if let Some(score) = self.oom_score {
-                // Processes that share memory share this score too, but the kernel makes an exception for vfork.
-                let file = libc::open(c"/proc/self/oom_score_adj".as_ptr(), libc::O_WRONLY | libc::O_CLOEXEC);
-                succeeded(file, SpawnStep::OomScore)?;
-                succeeded(libc::write(file, score.as_ptr().cast(), score.len()) as i64, SpawnStep::OomScore)?;
-            }
+            self.attributes.apply().map_err(SpawnStep::Attribute)?;
             self.change_user()?;
             if let Some(folder) = self.workdir {
                 succeeded(libc::chdir(folder.as_ptr()), SpawnStep::Workdir)?;

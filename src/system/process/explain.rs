@@ -25,11 +25,7 @@ pub(super) fn failure(step: SpawnStep, errno: Errno, program: &Path, tried: &[CS
         SpawnStep::UnshareDescriptors | SpawnStep::Descriptors => {
             format!("its standard streams cannot be set up: {why}")
         }
-        SpawnStep::Rlimit(name) => format!("the limit `{name}` cannot be set: {why}"),
-        SpawnStep::Nice => format!("`nice` cannot be set: {why}; a value below the supervisor's needs CAP_SYS_NICE"),
-        SpawnStep::OomScore => {
-            format!("`oomScoreAdj` cannot be set: {why}; it needs /proc, and a lower value CAP_SYS_RESOURCE")
-        }
+        SpawnStep::Attribute(refused) => refused.explain(&why),
         SpawnStep::User(call) => {
             let advice = match (errno, call) {
                 (Errno::EPERM, "setresuid") => "; the supervisor needs to be root, with CAP_SETUID",

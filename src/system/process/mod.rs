@@ -1,6 +1,7 @@
 //! Processes: starting, signalling and reaping them.
 #![allow(unsafe_code)]
 
+mod attributes;
 mod child;
 mod credentials;
 pub(crate) mod daemon;
@@ -27,8 +28,7 @@ pub(crate) mod usage;
 
 use std::path::{Path, PathBuf};
 
-use nix::sys::resource::Resource;
-
+pub(crate) use attributes::{Attributes, RESOURCES, Rlimit};
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
@@ -51,11 +51,8 @@ pub(crate) struct Settings {
     pub user: Option<String>,
     pub keep_groups: bool,
     pub workdir: Option<PathBuf>,
-    pub umask: Option<u32>,
-    pub rlimits: Vec<Rlimit>,
     pub profile: bool,
-    pub nice: Option<i8>,
-    pub oom_score_adj: Option<i16>,
+    pub attributes: Attributes,
 }
 
 impl Settings {
@@ -79,30 +76,3 @@ pub(crate) struct JobFolder {
     pub path: PathBuf,
     pub mode: Option<u32>,
 }
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Rlimit {
-    pub name: &'static str,
-    pub resource: Resource,
-    pub soft: u64,
-    pub hard: u64,
-}
-
-pub(crate) const RESOURCES: [(&str, Resource); 16] = [
-    ("as", Resource::RLIMIT_AS),
-    ("core", Resource::RLIMIT_CORE),
-    ("cpu", Resource::RLIMIT_CPU),
-    ("data", Resource::RLIMIT_DATA),
-    ("fsize", Resource::RLIMIT_FSIZE),
-    ("locks", Resource::RLIMIT_LOCKS),
-    ("memlock", Resource::RLIMIT_MEMLOCK),
-    ("msgqueue", Resource::RLIMIT_MSGQUEUE),
-    ("nice", Resource::RLIMIT_NICE),
-    ("nofile", Resource::RLIMIT_NOFILE),
-    ("nproc", Resource::RLIMIT_NPROC),
-    ("rss", Resource::RLIMIT_RSS),
-    ("rtprio", Resource::RLIMIT_RTPRIO),
-    ("rttime", Resource::RLIMIT_RTTIME),
-    ("sigpending", Resource::RLIMIT_SIGPENDING),
-    ("stack", Resource::RLIMIT_STACK),
-];

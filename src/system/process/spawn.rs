@@ -170,7 +170,6 @@ impl Spawner {
         envp.extend(starts.iter().map(|(start, _)| start.cast_const().cast()).chain([std::ptr::null()]));
 
         let workdir = settings.workdir.as_ref().and_then(|folder| CString::new(folder.as_os_str().as_bytes()).ok());
-        let oom_score = settings.oom_score_adj.map(|score| score.to_string());
         let handed = [launch.stdout, launch.stderr, launch.listener, launch.stdin];
         let slot = |index: usize| handed[index].map(|_| self.slots[index].as_raw_fd());
         let mut plan = ExecPlan {
@@ -184,10 +183,7 @@ impl Spawner {
             leave_terminal: !launch.foreground && terminal::may_have_one(),
             take_terminal: launch.foreground && terminal::is_ours(),
             optional_rlimits: &[Some(self.descriptor_limit), launch.mark.map(Mark::as_limit)],
-            rlimits: &settings.rlimits,
-            umask: settings.umask,
-            nice: settings.nice,
-            oom_score: oom_score.as_deref(),
+            attributes: &settings.attributes,
             user,
             workdir: workdir.as_deref(),
             failure: None,

@@ -1,7 +1,8 @@
 //! One entry of `jobs`, as the supervisor uses it.
 
+mod lowering;
 mod output;
-pub(crate) mod settings;
+mod settings;
 mod written;
 
 use std::collections::BTreeMap;

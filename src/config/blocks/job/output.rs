@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::OutputMode;
-use super::settings::parse_mode;
 use crate::config::blocks::logging::{FILE_MODE, parse_size};
+use crate::config::blocks::values::parse_mode;
 use crate::config::blocks::values::{Scalar, TextOr};
 use crate::config::document::Place;
 use crate::logs::{Destination, Rotation, Route, Routing};

@@ -104,6 +104,12 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// A file mode or mask in octal digits.
+pub(crate) fn parse_mode(typed: &str, highest: u32) -> Result<u32, String> {
+    let mask = u32::from_str_radix(typed.trim().trim_start_matches("0o"), 8).ok().filter(|mask| *mask <= highest);
+    mask.ok_or_else(|| format!("expected octal digits such as \"027\", found {typed:?}"))
+}
+
 /// ContainerPilot's rule for the names of services, which keeps them usable in DNS.
 pub(in crate::config) fn check_service_name(name: &str) -> Result<(), String> {
     let tail_is_sound = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
