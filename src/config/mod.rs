@@ -26,6 +26,7 @@ pub use document::ConfigError;
 pub(crate) use document::{Diagnostic, Lookups, Severity, render_with, stray_bytes};
 pub(crate) use loader::{BareCommand, Loader, Registered, decode_block};
 pub(crate) use plugins::{Plugin, PluginKind, PluginType, Plugins};
+pub(crate) use relations::graph::{JobGraph, NodeId, Relation};
 pub(crate) use sources::authors::Authors;
 pub(crate) use sources::origin::Origin;
 

@@ -27,7 +27,7 @@ pub(crate) fn problems(
     }
     for (spec, job) in jobs {
         let details = failing.get(&Some(job.name.as_str()));
-        let is_checked = details.is_some() || !spec.checks.is_empty() || spec.deploy.is_some();
+        let is_checked = spec.is_checked(details.is_some());
         let is_dormant = !spec.autostart && job.state == JobState::Stopped;
         let is_resting = is_dormant || (job.state == JobState::Waiting && spec.trigger.repeats());
         let mut serving = job.instances.iter().filter(|instance| instance.release == Release::Current);

@@ -32,6 +32,17 @@ fn the_order_that_ran_through_a_disabled_job_still_holds() {
 }
 
 #[test]
+fn what_a_disabled_job_passes_on_goes_with_the_dependants_own_conditions() {
+    let mut supervisor = start(
+        "{jobs: [{name: 'db', shell: 'sleep 0.3; touch db'}, {name: 'redis', exec: 'true'},
+                 {name: 'migrate', enabled: false, port: '', dependsOn: {db: 'exitSuccess'}},
+                 {name: 'seed', enabled: false, timeout: 'never', dependsOn: {db: 'started'}},
+                 {name: 'web', exec: 'cp db web', dependsOn: {migrate: 'exitSuccess', redis: 'started', seed: 'started'}}]}",
+    );
+    assert_eq!((supervisor.wait(), supervisor.exists("web")), (0, true));
+}
+
+#[test]
 fn a_job_without_autostart_waits_for_start_and_then_outlives_a_reload() {
     let config = |word: u8| {
         format!("{{jobs: [{{name: 'a', exec: 'sleep 60{word}', autostart: false, health: {{interval: 1}}}}]}}")

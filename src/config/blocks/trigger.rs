@@ -35,6 +35,18 @@ impl Trigger {
         }
     }
 
+    /// The dependency that it amounts to, if it waits once for its source to start, be healthy or succeed.
+    pub fn as_dependency(&self) -> Option<Dependency> {
+        let Self::Once(Topic { source, kind }) = self else { return None };
+        let condition = match kind {
+            EventKind::Started => Condition::Started,
+            EventKind::Healthy => Condition::Healthy,
+            EventKind::ExitSuccess => Condition::ExitSuccess,
+            _ => return None,
+        };
+        Some(Dependency { source: source.clone(), condition })
+    }
+
     pub fn repeats(&self) -> bool {
         !matches!(self, Self::Startup | Self::Once(_))
     }
@@ -90,6 +102,12 @@ pub(crate) enum Condition {
 }
 
 impl Condition {
+    /// The one that a job meets later in its life.
+    pub fn stronger(self, other: Self) -> Self {
+        let in_order = [Self::Attempted, Self::Started, Self::Healthy, Self::ExitSuccess];
+        in_order.into_iter().rfind(|condition| [self, other].contains(condition)).unwrap_or(self)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Started => "started",

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::graph::{JobGraph, Relation};
 use crate::config::Config;
 use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::job::JobSpec;
@@ -9,14 +10,15 @@ use crate::config::document::Place;
 
 pub(in crate::config) fn check(config: &Config, jobs: &[(JobSpec, Place<'_>)]) {
     let place_of = |name: &str| jobs.iter().find(|(job, _)| &*job.name == name).map(|(_, place)| *place);
-    let needs = || jobs.iter().flat_map(|(job, _)| job.depends_on.iter().map(|needed| (&*job.name, &*needed.source)));
-    let follows = jobs.iter().filter_map(|(job, _)| Some((&*job.name, &*job.trigger.topic()?.source)));
+    let graph = JobGraph::of(&Vec::from_iter(jobs.iter().map(|(job, _)| job)));
+    let named = |relation| graph.edges(relation).map(|edge| (graph.name(edge.from), graph.name(edge.to)));
+    let needs = || named(Relation::DependsOn);
     if let Some(cycle) = find_cycle(needs()) {
         let message = format!("these jobs depend on one another: {}", cycle.join(" -> "));
         if let Some(place) = place_of(cycle[0]) {
             place.key("dependsOn").error(&message);
         }
-    } else if let Some(cycle) = find_cycle(needs().chain(follows)) {
+    } else if let Some(cycle) = find_cycle(needs().chain(named(Relation::Trigger))) {
         let message = format!("these jobs wait for one another, so none starts by itself: {}", cycle.join(" -> "));
         let steps: HashSet<(&str, &str)> = cycle.windows(2).map(|pair| (pair[0], pair[1])).collect();
         let through_depends_on = needs().any(|step| steps.contains(&step));

@@ -2,5 +2,6 @@
 
 mod consul_limits;
 mod cycles;
+pub(super) mod graph;
 pub(super) mod references;
 pub(super) mod selection;

@@ -194,13 +194,13 @@ impl<'a> Names<'a> {
         suggestion(typed, self.jobs.keys().copied().chain(self.others.keys().map(|name| &**name)))
     }
 
-    fn has_health(&self, job: &JobSpec) -> bool {
-        !job.checks.is_empty() || job.deploy.is_some() || self.checked.contains(&*job.name)
+    fn is_checked(&self, job: &JobSpec) -> bool {
+        job.is_checked(self.checked.contains(&*job.name))
     }
 
     fn check_job(&self, job: &JobSpec, place: Place<'_>, config: &Config) {
         if job.service.is_some()
-            && !self.has_health(job)
+            && !self.is_checked(job)
             && !place.key("health").exists()
             && !place.key("checks").items().any(Place::exists)
         {
@@ -243,7 +243,7 @@ impl<'a> Names<'a> {
             let (source, wants_health) = (&*dependency.source, dependency.condition == Condition::Healthy);
             let place = places.get(source).copied().unwrap_or(place);
             match (self.jobs.get(source), self.others.get(source)) {
-                (Some(needed), _) if wants_health && !self.has_health(needed) => {
+                (Some(needed), _) if wants_health && !self.is_checked(needed) => {
                     place.error(format!(
                         "`{source}` has no check, so it is never healthy; give it one, or depend on \"started\""
                     ));
@@ -305,7 +305,7 @@ impl<'a> Names<'a> {
                 .key("source")
                 .warn(|| format!("nothing is named `{source}`, so this job will wait{}", self.suggest(source))),
             (_, Some(events)) if emits(events) => {}
-            (Some(job), _) if EventKind::OF_CHECK.contains(kind) && !self.has_health(job) => {
+            (Some(job), _) if EventKind::OF_CHECK.contains(kind) && !self.is_checked(job) => {
                 when.warn(|| format!("`{source}` has no check, so it never emits `{kind}` and this job will wait"));
             }
             (Some(job), _) if *kind == EventKind::ExitSuccess => warn_if_commandless(job, when),

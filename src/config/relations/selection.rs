@@ -1,108 +1,118 @@
 //! Leaves out the jobs that `enabled` and `exclusive` rule out, and what other jobs say of them.
 //!
-//! It runs before decoding, so a job that is left out may lack the variables that would make it valid.
+//! It runs before the file is decoded, since a job that is left out may lack the variables that would make it valid.
+//! What each job waits for is therefore taken from a draft: the job as far as it can be decoded, with no error reported.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
+use super::graph::JobGraph;
 use crate::config::APP;
-use crate::config::blocks::trigger::Dependency;
+use crate::config::blocks::job::{JobSpec, RawJob};
+use crate::config::blocks::trigger::{Condition, Dependency};
 use crate::config::blocks::values::Switch;
-use crate::config::document::{Leaf, Place};
-
-fn text_at(place: Place<'_>) -> Option<&str> {
-    if let Leaf::Text(text) = place.leaf()? { Some(text) } else { None }
-}
-
-fn name_of(job: Place<'_>) -> &str {
-    text_at(job.key("name")).unwrap_or_default()
-}
+use crate::config::document::{Document, Leaf, Place};
+use crate::config::plugins::Plugins;
+use crate::vocabulary::event::Name;
 
 /// Gives, for each job that remains, what it now waits for in place of those that are left out.
 pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> Vec<Vec<Dependency>> {
-    let jobs: Vec<Place<'_>> = root.key("jobs").items().collect();
+    let places: Vec<Place<'_>> = root.key("jobs").items().collect();
     let is_exclusive = |job: &Place<'_>| job.key("exclusive").exists() && job.key("exclusive").decode() == Some(true);
-    let mut chosen = None;
-    for job in jobs.iter().copied().filter(is_exclusive) {
-        if name_of(job) != APP || ["exec", "shell", "runParts"].iter().any(|key| job.key(key).exists()) {
-            job.key("exclusive").error(format!("this is for the job `{APP}`, which takes the command after `--`"));
-        } else if has_command {
-            chosen = Some(needed_by_app(&jobs));
+    let is_disabled =
+        |job: &Place<'_>| job.key("enabled").exists() && job.key("enabled").decode().is_some_and(|Switch(on)| !on);
+    let switches: Vec<[bool; 2]> = places.iter().map(|job| [is_exclusive(job), is_disabled(job)]).collect();
+    if !switches.as_flattened().contains(&true) {
+        return Vec::new();
+    }
+
+    let drafts: Vec<JobSpec> = places.iter().map(|place| draft(*place)).collect();
+    let graph = JobGraph::of(&Vec::from_iter(&drafts));
+    let (mut stays, mut needed) = (Vec::new(), None);
+    for ((job, place), [is_exclusive, is_disabled]) in drafts.iter().zip(&places).zip(switches) {
+        let takes_command =
+            &*job.name == APP && !["exec", "shell", "runParts"].iter().any(|key| place.key(key).exists());
+        if is_exclusive && !takes_command {
+            place.key("exclusive").error(format!("this is for the job `{APP}`, which takes the command after `--`"));
+        } else if is_exclusive && has_command {
+            needed.get_or_insert_with(|| graph.needed_by(APP));
+        }
+        stays.push(!is_disabled && (has_command || !(is_exclusive && takes_command)));
+    }
+    for (job, stays) in stays.iter_mut().enumerate() {
+        *stays &= needed.as_ref().is_none_or(|needed| needed[graph.node_of(job)]);
+    }
+
+    let absent = leave_out_reactions(&drafts, &mut stays);
+    let mut inherited = Vec::new();
+    for ((job, place), stays) in drafts.iter().zip(places).zip(stays) {
+        if stays {
+            forget_absent(job, place, &absent);
+            inherited.push(inherited_needs(job, &absent));
         } else {
-            job.set_aside();
+            place.set_aside();
         }
     }
-    for job in &jobs {
-        let is_disabled = job.key("enabled").exists() && job.key("enabled").decode().is_some_and(|Switch(on)| !on);
-        if is_disabled || chosen.as_ref().is_some_and(|chosen| !chosen.contains(name_of(*job))) {
-            job.set_aside();
-        }
-    }
-    let mut count = jobs.len();
-    while std::mem::replace(&mut count, root.key("jobs").items().count()) != count {
-        forget_absent(&jobs, root);
-    }
-    let present: HashSet<&str> =
-        if count < jobs.len() { root.key("jobs").items().map(name_of).collect() } else { return Vec::new() };
-    let absent = jobs.iter().map(|job| (name_of(*job), *job)).filter(|(name, _)| !present.contains(name)).collect();
-    root.key("jobs").items().map(|job| inherited_needs(job, &absent)).collect()
+    inherited
 }
 
-/// The order that ran through an absent job still holds.
-fn inherited_needs(job: Place<'_>, absent: &HashMap<&str, Place<'_>>) -> Vec<Dependency> {
-    let named = |job: Place<'_>| {
-        let when = job.key("when");
-        let of_trigger = text_at(when.key("source")).map(|source| (source.to_owned(), when.key("once").to_json()));
-        job.key("dependsOn").to_json().as_object().cloned().into_iter().flatten().chain(of_trigger)
-    };
-    let (mut ahead, mut seen): (Vec<_>, HashSet<_>) = named(job).map(|(name, _)| (name.clone(), name)).unzip();
-    let mut needs = Vec::new();
+/// It is made from a copy of the job's values, so that its errors reach nobody. Plugins are left out, since they
+/// should not be asked about a job that may never run.
+fn draft(job: Place<'_>) -> JobSpec {
+    let copy = Document::from_json("", &job.to_json());
+    let lower = |raw: RawJob| raw.lower(copy.root(), &Plugins::default());
+    copy.root().decode().map_or_else(|| JobSpec::new("", None), lower)
+}
+
+/// The jobs that are left out, by name. A name that another job still has is not among them.
+type Absent<'a> = HashMap<&'a str, &'a JobSpec>;
+
+/// A job that would only react to an absent one, as a hook does, is left out too, and so on.
+fn leave_out_reactions<'a>(jobs: &'a [JobSpec], stays: &mut [bool]) -> Absent<'a> {
+    loop {
+        let present: HashSet<&Name> =
+            jobs.iter().zip(&*stays).filter(|(_, stays)| **stays).map(|(job, _)| &job.name).collect();
+        let absent: Absent<'_> =
+            jobs.iter().filter(|job| !present.contains(&job.name)).map(|job| (&*job.name, job)).collect();
+        let mut is_settled = true;
+        for (job, stays) in jobs.iter().zip(&mut *stays).filter(|(_, stays)| **stays) {
+            if follows_absent(job, &absent) && job.trigger.as_dependency().is_none() {
+                (*stays, is_settled) = (false, false);
+            }
+        }
+        if is_settled {
+            return absent;
+        }
+    }
+}
+
+fn follows_absent(job: &JobSpec, absent: &Absent<'_>) -> bool {
+    job.trigger.topic().is_some_and(|topic| absent.contains_key(&*topic.source))
+}
+
+/// Has decoding pass over the places where the job names an absent one.
+fn forget_absent(job: &JobSpec, place: Place<'_>, absent: &Absent<'_>) {
+    let needed = place.key("dependsOn").entries().filter(|(name, _)| absent.contains_key(name));
+    let is_absent = |name: &Place<'_>| matches!(name.leaf(), Some(Leaf::Text(name)) if absent.contains_key(name));
+    let before = place.key("deploy").key("before").items().filter(is_absent);
+    let trigger = follows_absent(job, absent).then(|| place.key("when"));
+    needed.map(|(_, place)| place).chain(before).chain(trigger).for_each(Place::set_aside);
+}
+
+/// What the absent jobs that it waits for would have waited for. Where they ask different things of one source, the
+/// stronger `Condition` counts.
+fn inherited_needs(job: &JobSpec, absent: &Absent<'_>) -> Vec<Dependency> {
+    let mut seen: HashSet<&Name> = job.sources().collect();
+    let (mut ahead, mut needs) = (Vec::from_iter(job.sources()), BTreeMap::<Name, Condition>::new());
     while let Some(name) = ahead.pop() {
-        for (source, state) in
-            absent.get(&*name).into_iter().flat_map(|job| named(*job)).filter(|(source, _)| seen.insert(source.clone()))
+        let Some(skipped) = absent.get(&**name) else { continue };
+        ahead.extend(skipped.sources().filter(|source| absent.contains_key(&***source) && seen.insert(source)));
+        for Dependency { source, condition } in
+            skipped.depends_on.iter().cloned().chain(skipped.trigger.as_dependency())
         {
-            match serde_json::from_value(state) {
-                _ if absent.contains_key(&*source) => ahead.push(source),
-                Ok(condition) if source != name_of(job) => needs.push(Dependency { source: source.into(), condition }),
-                _ => {}
+            if !absent.contains_key(&*source) && !seen.contains(&source) && source != job.name {
+                needs.entry(source).and_modify(|known| *known = condition.stronger(*known)).or_insert(condition);
             }
         }
     }
-    needs
-}
-
-fn needed_by_app<'a>(jobs: &[Place<'a>]) -> HashSet<&'a str> {
-    let mut needs = HashMap::<&str, Vec<&str>>::new();
-    for job in jobs {
-        let named = job.key("deploy").key("before").items().chain([job.key("when").key("source")]).filter_map(text_at);
-        needs
-            .entry(name_of(*job))
-            .or_default()
-            .extend(job.key("dependsOn").entries().map(|(name, _)| name).chain(named));
-    }
-    let (mut needed, mut ahead) = (HashSet::new(), vec![APP]);
-    while let Some(name) = ahead.pop() {
-        needed.insert(name);
-        ahead.extend(needs.remove(name).unwrap_or_default());
-    }
-    needed
-}
-
-/// A job that waits for an absent one to be ready starts at once. One that would react to it is left out too.
-fn forget_absent(all: &[Place<'_>], root: Place<'_>) {
-    let present: HashSet<&str> = root.key("jobs").items().map(name_of).collect();
-    let absent: HashSet<&str> = all.iter().copied().map(name_of).filter(|name| !present.contains(name)).collect();
-    let names_absent = |place: Place<'_>| text_at(place).is_some_and(|name| absent.contains(name));
-    for job in root.key("jobs").items() {
-        let needed = job.key("dependsOn").entries().filter(|(name, _)| absent.contains(name)).map(|(_, place)| place);
-        needed
-            .chain(job.key("deploy").key("before").items().filter(|name| names_absent(*name)))
-            .for_each(Place::set_aside);
-        let when = job.key("when");
-        if names_absent(when.key("source")) {
-            let is_readiness = |event: &str| {
-                ["started", "healthy", "exitSuccess"].iter().any(|ready| ready.eq_ignore_ascii_case(event))
-            };
-            if text_at(when.key("once")).is_some_and(is_readiness) { when } else { job }.set_aside();
-        }
-    }
+    needs.into_iter().map(|(source, condition)| Dependency { source, condition }).collect()
 }

@@ -24,7 +24,7 @@ impl InstanceCheck {
 
 impl JobInstance {
     pub(super) fn is_checked(&self) -> bool {
-        !self.checks.is_empty() || self.spec.deploy.is_some()
+        self.spec.is_checked(self.checks.len() > self.spec.checks.len())
     }
 
     pub fn probes_between_runs(&self, check: &CheckSpec) -> bool {

@@ -2,7 +2,6 @@
 
 mod exit;
 mod plan;
-mod ranks;
 mod reload;
 mod roster;
 mod shutdown;

@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::ranks::Ranks;
+use super::roster::Roster;
 use super::{Supervision, SupervisionEffect, SupervisionInput};
-use crate::config::blocks::job::JobSpec;
+use crate::config::{JobGraph, NodeId, Relation};
 use crate::rules::job::{Close, Closing, Input, JobKey, JobMessage, Wait};
-use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::{Activity, Hold, serial};
 
 pub(super) struct StopOrder {
@@ -15,28 +14,62 @@ pub(super) struct StopOrder {
     activity: Activity,
     /// The jobs that have dependencies or dependents, until they and their dependents have stopped.
     jobs: HashMap<JobKey, OrderedJob>,
-    names: HashMap<Name, NeededName>,
+    /// By `NodeId`.
+    nodes: Vec<NeededNode>,
 }
 
+#[derive(Default)]
 struct OrderedJob {
-    /// Its own, and that of its rank.
-    names: Vec<Name>,
-    needs: Vec<Name>,
+    /// The nodes that stand for it: its name, and its rank if it has one.
+    nodes: Vec<NodeId>,
+    /// The nodes whose jobs stop after it.
+    needs: Vec<NodeId>,
     leaves: bool,
     has_stopped: bool,
 }
 
-#[derive(Default)]
-struct NeededName {
-    /// The jobs that depend on this name and are still in `jobs`.
+#[derive(Clone, Default)]
+struct NeededNode {
+    /// How many of the jobs that need it are still in `jobs`.
     dependents: usize,
-    /// The jobs of this name.
+    /// The jobs that it stands for.
     keys: Vec<JobKey>,
 }
 
 impl StopOrder {
+    fn new(roster: &Roster, leaves: impl Fn(JobKey) -> bool, activity: &Activity) -> Self {
+        let graph = JobGraph::of(&Vec::from_iter(roster.iter().map(|job| &**job.spec())));
+        let mut nodes = vec![NeededNode::default(); graph.node_count()];
+        let mut all: Vec<OrderedJob> = (roster.iter().enumerate())
+            .map(|(at, job)| OrderedJob {
+                nodes: vec![graph.node_of(at)],
+                leaves: leaves(job.key),
+                ..Default::default()
+            })
+            .collect();
+        for edge in graph.stop_order() {
+            if edge.relation == Relation::InRank {
+                all[edge.job].nodes.push(edge.from);
+            } else {
+                all[edge.job].needs.push(edge.to);
+                nodes[edge.to].dependents += 1;
+            }
+        }
+        let mut jobs = HashMap::new();
+        for (mut job, record) in all.into_iter().zip(roster.iter()) {
+            job.nodes.retain(|node| nodes[*node].dependents > 0);
+            job.nodes.iter().for_each(|node| nodes[*node].keys.push(record.key));
+            if !job.nodes.is_empty() || !job.needs.is_empty() {
+                jobs.insert(record.key, job);
+            }
+        }
+        let mut order = Self { number: serial(), activity: activity.clone(), jobs, nodes };
+        order.advance(order.jobs.keys().copied().collect());
+        order
+    }
+
     fn awaits_dependents(&self, job: &OrderedJob) -> bool {
-        job.names.iter().any(|name| self.names.get(name).is_some_and(|name| name.dependents > 0))
+        job.nodes.iter().any(|node| self.nodes[*node].dependents > 0)
     }
 
     /// Strikes these jobs out where they are done, and so on down. Gives the leaving jobs that may now stop.
@@ -47,8 +80,8 @@ impl StopOrder {
             if !self.jobs.get(&key).is_some_and(is_done) {
                 continue;
             }
-            for name in self.jobs.remove(&key).into_iter().flat_map(|job| job.needs) {
-                let Some(needed) = self.names.get_mut(&name) else { continue };
+            for node in self.jobs.remove(&key).into_iter().flat_map(|job| job.needs) {
+                let needed = &mut self.nodes[node];
                 needed.dependents -= 1;
                 if needed.dependents == 0 {
                     let keys = needed.keys.clone();
@@ -66,27 +99,7 @@ impl StopOrder {
 impl Supervision {
     /// Tells the jobs that leave to stop for good. Their work counts toward `activity`.
     pub(super) fn close(&mut self, leaves: impl Fn(JobKey) -> bool, closing: Closing, activity: &Activity) {
-        let mut order =
-            StopOrder { number: serial(), activity: activity.clone(), jobs: HashMap::new(), names: HashMap::new() };
-        let ranks = Ranks::of(self.roster.iter().map(|job| &**job.spec()));
-        let needs_of = |spec: &JobSpec| -> Vec<Name> {
-            spec.depends_on.iter().map(|needed| &needed.source).chain(ranks.below(spec)).cloned().collect()
-        };
-        for needed in self.roster.iter().flat_map(|job| needs_of(job.spec())) {
-            order.names.entry(needed).or_default().dependents += 1;
-        }
-        for job in self.roster.iter() {
-            let (mut names, needs) = (
-                Vec::from_iter([&job.spec().name].into_iter().chain(ranks.own(job.spec())).cloned()),
-                needs_of(job.spec()),
-            );
-            names.retain(|name| order.names.get_mut(name).map(|needed| needed.keys.push(job.key)).is_some());
-            if !names.is_empty() || !needs.is_empty() {
-                order.jobs.insert(job.key, OrderedJob { names, needs, leaves: leaves(job.key), has_stopped: false });
-            }
-        }
-        order.advance(order.jobs.keys().copied().collect());
-
+        let order = StopOrder::new(&self.roster, &leaves, activity);
         for job in self.roster.iter().filter(|job| leaves(job.key)) {
             let (post, key, number) = (self.post.clone(), job.key, order.number);
             let ordered = order.jobs.get(&key);

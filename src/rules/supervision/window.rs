@@ -1,12 +1,11 @@
 //! How long a set of jobs may take to stop.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ranks::Ranks;
 use super::wiring::wirings;
 use crate::config::blocks::job::JobSpec;
+use crate::config::{JobGraph, NodeId, Relation};
 use crate::rules::job::StopStages;
 use crate::vocabulary::limits;
 
@@ -22,68 +21,48 @@ impl Window {
     /// Takes the jobs in force, each with whether it stops.
     pub fn of(jobs: impl Iterator<Item = (Arc<JobSpec>, bool)>, stop_timeout: Duration, is_shutdown: bool) -> Self {
         let (all, leaves): (Vec<_>, Vec<_>) = jobs.unzip();
-        let wired = all.iter().zip(wirings(&all, stop_timeout)).zip(leaves).filter(|(_, leaves)| *leaves);
-        let stops: Vec<(&JobSpec, Duration)> =
-            wired.map(|((job, wiring), _)| (&**job, StopStages::of(job, &wiring, is_shutdown).total())).collect();
-        let ranks = Ranks::of(all.iter().map(|job| &**job));
-        let dependencies = || {
-            all.iter().flat_map(|job| {
-                let needed = job.depends_on.iter().map(|needed| &needed.source).chain(ranks.below(job));
-                needed.map(|needed| (&*job.name, &**needed)).chain(ranks.own(job).map(|rank| (&**rank, &*job.name)))
-            })
-        };
-        let jobs = longest_chain(stops.iter().map(|(job, time)| (&*job.name, *time)), dependencies());
+        let graph = JobGraph::of(&Vec::from_iter(all.iter().map(|job| &**job)));
+        // By node: the time to stop, and the same with a hook's run. Of jobs with one name, the slowest counts.
+        let [mut stops, mut runs_and_stops] = [(); 2].map(|()| vec![Duration::ZERO; graph.node_count()]);
+        for (position, wiring) in wirings(&all, stop_timeout).iter().enumerate().filter(|(at, _)| leaves[*at]) {
+            let (job, node) = (&all[position], graph.node_of(position));
+            let stop = StopStages::of(job, wiring, is_shutdown).total();
+            let run = if job.is_hook() { job.timeout.unwrap_or(stop_timeout) } else { Duration::ZERO };
+            (stops[node], runs_and_stops[node]) = (stops[node].max(stop), runs_and_stops[node].max(run + stop));
+        }
+        let mut order: Vec<_> = graph.stop_order().map(|edge| (edge.from, edge.to)).collect();
+        let jobs = longest_chain(stops, &order);
 
-        let mut hooks = stops.iter().filter(|(job, _)| job.is_hook()).peekable();
+        let mut hooks =
+            graph.edges(Relation::Trigger).filter(|edge| leaves[edge.job] && all[edge.job].is_hook()).peekable();
         if hooks.peek().is_none() {
             return Self { jobs, whole: jobs.max(stop_timeout) };
         }
-        let run = |job: &JobSpec| if job.is_hook() { job.timeout.unwrap_or(stop_timeout) } else { Duration::ZERO };
-        let after_sources = hooks.filter_map(|(job, _)| Some((&*job.trigger.topic()?.source, &*job.name)));
-        let times = stops.iter().map(|(job, time)| (&*job.name, *time + run(job)));
-        Self { jobs, whole: (jobs + longest_chain(times, dependencies().chain(after_sources))).min(limits::DURATION) }
+        // A hook ends after its source.
+        order.extend(hooks.map(|edge| (edge.to, edge.from)));
+        Self { jobs, whole: (jobs + longest_chain(runs_and_stops, &order)).min(limits::DURATION) }
     }
 }
 
-/// The greatest sum of times along a path. An edge leads from a job to one that cannot finish before it.
-fn longest_chain<'a>(
-    times: impl Iterator<Item = (&'a str, Duration)>,
-    edges: impl Iterator<Item = (&'a str, &'a str)>,
-) -> Duration {
-    let mut own = HashMap::<&str, Duration>::new();
-    for (name, time) in times {
-        own.entry(name).and_modify(|longest| *longest = time.max(*longest)).or_insert(time);
+/// The greatest sum of the nodes' times along a path. An edge leads from a node to one that cannot finish before it.
+fn longest_chain(mut times: Vec<Duration>, edges: &[(NodeId, NodeId)]) -> Duration {
+    let (mut successors, mut waits) = (vec![Vec::new(); times.len()], vec![0; times.len()]);
+    for &(first, then) in edges {
+        successors[first].push(then);
+        waits[then] += 1;
     }
-    let mut delayed = HashMap::<&str, Vec<&str>>::new();
-    let mut waits = HashMap::<&str, usize>::new();
-    for (first, then) in edges {
-        delayed.entry(first).or_default().push(then);
-        *waits.entry(then).or_default() += 1;
-    }
-
-    let mut begins = HashMap::<&str, Duration>::new();
-    let mut ready: Vec<&str> = own
-        .keys()
-        .chain(delayed.keys())
-        .copied()
-        .filter(|name| !waits.contains_key(name))
-        .collect::<HashSet<_>>()
-        .into_iter()
-        .collect();
-    let mut longest = Duration::ZERO;
-    while let Some(name) = ready.pop() {
-        let ends = begins.get(name).copied().unwrap_or_default().saturating_add(own.remove(name).unwrap_or_default());
+    let mut ready: Vec<NodeId> = (0..times.len()).filter(|node| waits[*node] == 0).collect();
+    let (mut begins, mut longest) = (vec![Duration::ZERO; times.len()], Duration::ZERO);
+    while let Some(node) = ready.pop() {
+        let ends = begins[node].saturating_add(std::mem::take(&mut times[node]));
         longest = longest.max(ends);
-        for then in delayed.remove(name).unwrap_or_default() {
-            begins.entry(then).and_modify(|begins| *begins = ends.max(*begins)).or_insert(ends);
-            ready.extend(waits.get_mut(then).filter(|left| **left > 0).and_then(|left| {
-                *left -= 1;
-                (*left == 0).then_some(then)
-            }));
+        for &then in &successors[node] {
+            (begins[then], waits[then]) = (begins[then].max(ends), waits[then] - 1);
+            ready.extend((waits[then] == 0).then_some(then));
         }
     }
-    // What is left waits in a circle, such as a hook that depends on its own source. The sum covers it.
-    own.into_values().fold(longest, Duration::saturating_add).min(limits::DURATION)
+    // The nodes that are left wait in a cycle, such as a hook that depends on its own source. Their sum is enough.
+    times.into_iter().fold(longest, Duration::saturating_add).min(limits::DURATION)
 }
 
 #[cfg(test)]

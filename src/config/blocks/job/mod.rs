@@ -42,6 +42,7 @@ pub(crate) struct JobSpec {
     pub autostart: bool,
     pub trigger: Trigger,
     pub trigger_timeout: Option<Duration>,
+    /// Sorted by source.
     pub depends_on: Vec<Dependency>,
     pub timeout: Option<Duration>,
     /// `None` where the file states none.
@@ -214,6 +215,12 @@ impl JobSpec {
     /// `received` is the signal that has begun a shutdown, if one has.
     pub fn stop_signal(&self, received: Option<Signal>) -> Signal {
         self.stop.signal.or(received.filter(|_| self.is_wrapped)).unwrap_or(Signal::SIGTERM)
+    }
+
+    /// Whether it can be healthy or unhealthy at all. Under `deploy` its port counts as a check.
+    /// `has_outside_check` is for one that names the job in its `service_id`.
+    pub fn is_checked(&self, has_outside_check: bool) -> bool {
+        has_outside_check || !self.checks.is_empty() || self.deploy.is_some()
     }
 
     /// Whether its trigger is an event of stopping, so that it is meant to run while others stop.

@@ -1,0 +1,122 @@
+//! The graph of jobs: who waits for whom, and why.
+//!
+//! The search for cycles, the choice of jobs, the order of stopping and the time that it may take all read this graph.
+
+use std::collections::{BTreeMap, HashMap};
+
+use crate::config::blocks::job::JobSpec;
+
+/// A name, be it of jobs or of another source of events, or else a rank: all the jobs of one `priority`. Nodes are
+/// numbered from 0, so they can index a list.
+pub(crate) type NodeId = usize;
+
+/// Why an edge's `from` starts after its `to`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Relation {
+    /// From a job to a key of its `dependsOn`.
+    DependsOn,
+    /// From a job to its `when.source`.
+    Trigger,
+    /// From a job to one of its `deploy.before`.
+    Before,
+    /// From a job to the next lower rank.
+    LowerRank,
+    /// From a rank to a job in it. With `LowerRank`, this orders any number of jobs by two edges for each.
+    InRank,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Edge {
+    /// The position of the job whose definition has made it. Jobs of one name share a node, but not their edges.
+    pub job: usize,
+    pub relation: Relation,
+    pub from: NodeId,
+    pub to: NodeId,
+}
+
+#[derive(Default)]
+pub(crate) struct JobGraph<'a> {
+    /// By node. A rank's is empty.
+    names: Vec<&'a str>,
+    nodes: HashMap<&'a str, NodeId>,
+    /// The node of each job, by its position.
+    job_nodes: Vec<NodeId>,
+    edges: Vec<Edge>,
+}
+
+impl<'a> JobGraph<'a> {
+    pub fn of(jobs: &[&'a JobSpec]) -> Self {
+        let (mut graph, mut ranks) = (Self::default(), BTreeMap::<&[i64], NodeId>::new());
+        for job in jobs.iter().filter(|job| !job.priority.is_empty()) {
+            ranks.entry(&job.priority).or_insert_with(|| {
+                graph.names.push("");
+                graph.names.len() - 1
+            });
+        }
+        for (job, spec) in jobs.iter().enumerate() {
+            let own = graph.add(&spec.name);
+            graph.job_nodes.push(own);
+            let needs = spec.depends_on.iter().map(|needed| (Relation::DependsOn, &needed.source));
+            let trigger = spec.trigger.topic().map(|topic| (Relation::Trigger, &topic.source));
+            let before = spec.deploy.iter().flat_map(|deploy| &deploy.before).map(|name| (Relation::Before, name));
+            for (relation, name) in needs.chain(trigger).chain(before) {
+                let to = graph.add(name);
+                graph.edges.push(Edge { job, relation, from: own, to });
+            }
+            if let Some(&rank) = ranks.get(&*spec.priority) {
+                graph.edges.push(Edge { job, relation: Relation::InRank, from: rank, to: own });
+                let lower = ranks.range::<&[i64], _>(..&*spec.priority).next_back();
+                graph.edges.extend(lower.map(|(_, &to)| Edge { job, relation: Relation::LowerRank, from: own, to }));
+            }
+        }
+        graph
+    }
+
+    fn add(&mut self, name: &'a str) -> NodeId {
+        *self.nodes.entry(name).or_insert_with(|| {
+            self.names.push(name);
+            self.names.len() - 1
+        })
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.names.len()
+    }
+
+    pub fn name(&self, node: NodeId) -> &'a str {
+        self.names[node]
+    }
+
+    pub fn node_of(&self, job: usize) -> NodeId {
+        self.job_nodes[job]
+    }
+
+    /// In the order of the jobs.
+    pub fn edges(&self, relation: Relation) -> impl Iterator<Item = Edge> {
+        self.edges.iter().copied().filter(move |edge| edge.relation == relation)
+    }
+
+    /// The edges whose `from` must have stopped before their `to` begins to.
+    pub fn stop_order(&self) -> impl Iterator<Item = Edge> {
+        let orders_stops = |edge: &Edge| match edge.relation {
+            Relation::DependsOn | Relation::LowerRank | Relation::InRank => true,
+            Relation::Trigger | Relation::Before => false,
+        };
+        self.edges.iter().copied().filter(orders_stops)
+    }
+
+    /// For each node, whether it is `start`, or one that `start` names directly or by way of others.
+    pub fn needed_by(&self, start: &str) -> Vec<bool> {
+        let mut targets = vec![Vec::new(); self.node_count()];
+        for relation in [Relation::DependsOn, Relation::Trigger, Relation::Before] {
+            self.edges(relation).for_each(|edge| targets[edge.from].push(edge.to));
+        }
+        let (mut is_reached, mut ahead) =
+            (vec![false; self.node_count()], Vec::from_iter(self.nodes.get(start).copied()));
+        while let Some(node) = ahead.pop() {
+            is_reached[node] = true;
+            ahead.append(&mut targets[node]);
+        }
+        is_reached
+    }
+}
