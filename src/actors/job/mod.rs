@@ -227,7 +227,7 @@ impl Actor for Job {
             return;
         }
         // The message that was being handled is lost, and may have been news of a process.
-        self.advance(Input::Tick, ctx);
+        self.advance(Input::Settle, ctx);
         let state = &*self.state;
         for (instance, slot) in state.member.lifecycle().instances().iter().zip(&state.slots) {
             if instance.spec.command.is_some()
@@ -244,8 +244,16 @@ impl Timed for Job {
         &mut self.alarm
     }
 
+    /// The timers go through the mailbox, so news that is already waiting there, such as an exit, is handled first.
+    /// Handling them sets the alarm again.
     fn ring(&mut self, ctx: &mut Context<Self>) {
-        self.advance(Input::Tick, ctx);
+        let due = self.state.lifecycle().due_timers(Instant::now());
+        if due.is_empty() {
+            self.set_alarm(self.state.lifecycle().deadline(), ctx);
+        }
+        for timer in due {
+            self.state.address.do_send(JobMessage::from(Input::Timer(timer)));
+        }
     }
 }
 

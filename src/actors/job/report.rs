@@ -122,7 +122,7 @@ impl JobState {
                 let job = self.address.clone();
                 Task::spawn(async move {
                     tokio::time::sleep(REFRESH).await;
-                    job.do_send(JobMessage::from(Input::Tick));
+                    job.do_send(JobMessage::from(Input::Settle));
                 })
             });
             match self.lifecycle().result_of(command.goal) {

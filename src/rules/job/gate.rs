@@ -1,30 +1,16 @@
 //! When a job's run may begin: its trigger, its schedule and its dependencies.
 
 use std::fmt;
-use std::sync::Arc;
 use std::time::Instant;
 
 use super::dependencies::{Dependencies, Renewal, final_ending};
+use super::{Cause, Timer};
 use crate::config::blocks::job::JobSpec;
 use crate::config::blocks::restart::RestartPolicy;
 use crate::config::blocks::trigger::{Dependency, Topic, Trigger};
 use crate::config::blocks::values::show_duration;
 use crate::vocabulary::event::{Event, EventKind, Name};
 use crate::vocabulary::status::{Ending, Grade, JobStatus};
-
-/// What began a run.
-#[derive(Clone, Debug)]
-pub(crate) enum Cause {
-    Startup,
-    Schedule,
-    Hand,
-    /// `from_hook` marks the events of a run that a shutdown has spared.
-    Event {
-        event: Arc<Event>,
-        at: Instant,
-        from_hook: bool,
-    },
-}
 
 pub(super) struct Gate {
     /// Whether the trigger can fire again.
@@ -125,17 +111,11 @@ impl Gate {
         self.give_up_at = spec.trigger_timeout.filter(|_| !self.has_opened).map(|timeout| now + timeout);
     }
 
-    /// Fires the interval if it is due and `wanted`. Returns whether `when.timeout` has run out.
-    pub fn tick(&mut self, spec: &JobSpec, now: Instant, wanted: bool) -> bool {
-        if let (Some(due), Trigger::Interval { period, .. }) = (self.next_tick.filter(|due| *due <= now), &spec.trigger)
-        {
-            // Ticks that were missed are not made up for.
+    /// Sets the next time of an interval that is due. Runs that were missed are not made up for.
+    pub fn advance_interval(&mut self, spec: &JobSpec, now: Instant) {
+        if let (Some(due), Trigger::Interval { period, .. }) = (self.next_tick, &spec.trigger) {
             self.next_tick = Some(if due + *period > now { due + *period } else { now + *period });
-            if wanted {
-                self.fire(Cause::Schedule);
-            }
         }
-        self.give_up_at.take_if(|at| *at <= now).is_some()
     }
 
     /// Takes the pending trigger, if the dependencies allow.
@@ -190,8 +170,8 @@ impl Gate {
         self.pending.is_some()
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
-        self.give_up_at.into_iter().chain(self.next_tick).min()
+    pub fn timers(&self) -> [(Timer, Option<Instant>); 2] {
+        [(Timer::IntervalDue, self.next_tick), (Timer::TriggerTimedOut, self.give_up_at)]
     }
 
     /// Whether time alone will bring the job something to do.

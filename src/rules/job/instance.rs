@@ -4,19 +4,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::budget::Budget;
-use super::{Closing, Effect, LastExit, StopStages, Wiring};
+use super::{Closing, Effect, InstanceId, LastExit, LogLevel, StopStages, Timer, Wiring};
 use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::deploy::Traffic;
 use crate::config::blocks::job::JobSpec;
+use crate::config::blocks::values::show_duration;
 use crate::system::process::{Reach, Refused, Signal};
 use crate::vocabulary::health::Outcome;
 
 /// The longest wait for SIGKILL to work. A process in uninterruptible sleep can outlast it.
 const AFTER_KILL: Duration = Duration::from_secs(5);
 pub(crate) const AFTER_KILL_AT_SHUTDOWN: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct InstanceId(pub u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -231,27 +229,33 @@ impl JobInstance {
             .max(self.may_boot_until.filter(|_| !self.ready && self.spec.deploy.is_some()))
     }
 
-    pub(super) fn deadline(&self) -> Option<Instant> {
+    /// Its next deadline.
+    pub(super) fn timer(&self) -> Option<(Timer, Instant)> {
+        let of_boot = || self.boot_deadline().map(|at| (Timer::BootTimedOut, at));
         match self.state {
             InstanceState::Idle => None,
-            InstanceState::Starting => self.boot_deadline().filter(|_| self.stop.is_none()),
-            InstanceState::Running => self.timeout_at().into_iter().chain(self.boot_deadline()).min(),
-            InstanceState::Leaving { until } | InstanceState::BackingOff { until } => Some(until),
+            InstanceState::Starting => of_boot().filter(|_| self.stop.is_none()),
+            InstanceState::Running => self
+                .timeout_at()
+                .map(|at| (Timer::RunTimedOut, at))
+                .into_iter()
+                .chain(of_boot())
+                .min_by_key(|(_, at)| *at),
+            InstanceState::BackingOff { until } => Some((Timer::RestartDue, until)),
+            InstanceState::Leaving { until } => Some((Timer::WithdrawalTimedOut, until)),
             InstanceState::Draining { pause_until, connections_until } if self.has_connections => {
-                Some(pause_until.max(connections_until))
+                Some((Timer::DrainOver, pause_until.max(connections_until)))
             }
-            InstanceState::Draining { pause_until, .. } => Some(pause_until),
-            // To start another beside it would be worse than to wait until someone else ends it.
+            InstanceState::Draining { pause_until, .. } => Some((Timer::DrainOver, pause_until)),
+            InstanceState::Ending { deadline, killed: false, .. } => Some((Timer::StopTimedOut, deadline)),
+            // We may not signal the process. Waiting until someone else ends it is better than starting a second one.
             InstanceState::Ending { killed: true, .. } if self.refused.is_some() && self.closing.is_none() => None,
-            InstanceState::Ending { deadline, .. } => Some(deadline),
+            InstanceState::Ending { deadline, killed: true, .. } => Some((Timer::KillTimedOut, deadline)),
         }
     }
 
-    /// Which limit a process that runs, or is being started, has passed.
-    pub(super) fn overdue(&self, now: Instant) -> Option<Stop> {
-        let is_live = self.is_running() || (self.state == InstanceState::Starting && self.stop.is_none());
-        let passed = |limit: Option<Instant>| is_live && limit.is_some_and(|limit| limit <= now);
-        passed(self.timeout_at()).then_some(Stop::Timeout).or(passed(self.boot_deadline()).then_some(Stop::BootTimeout))
+    pub(super) fn is_due(&self, timer: Timer, now: Instant) -> bool {
+        self.timer().is_some_and(|(next, at)| next == timer && at <= now)
     }
 
     /// Takes the times and the signal for its next stop.
@@ -331,44 +335,33 @@ impl JobInstance {
             (Role::Current | Role::Standby | Role::Retiring, _) => self.stages.delay,
         };
         self.state = InstanceState::Draining { pause_until: now + pause, connections_until: now + drain };
-        self.advance_stop(now, effects);
+        self.signal_if_drained(now, effects);
     }
 
-    /// Takes the next step of a stop whose deadline has passed.
-    pub(super) fn advance_stop(&mut self, now: Instant, effects: &mut Vec<Effect>) {
-        if self.deadline().is_none_or(|deadline| deadline > now) {
+    /// Sends the stop signal, once `shutdownDelay` has passed and the connections have ended or had their `drain`.
+    pub(super) fn signal_if_drained(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        if !self.is_due(Timer::DrainOver, now) {
             return;
         }
-        match self.state {
-            InstanceState::Leaving { .. } => self.drain(now, effects),
-            InstanceState::Draining { .. } => {
-                if self.has_connections && self.stop == Some(Stop::Asked) && !self.stages.drain.is_zero() {
-                    let time = crate::config::blocks::values::show_duration(self.stages.drain);
-                    effects.push(Effect::Note(
-                        super::LogLevel::Notice,
-                        format!("traffic is still open after the `drain` of {time}, so the stop goes on"),
-                    ));
-                }
-                let signal = self.stop_signal();
-                self.signal(signal, if self.spec.stop.whole_group { Reach::Group } else { Reach::Leader }, now, effects)
-            }
-            InstanceState::Ending { killed: false, leader_gone, .. } => {
-                let who = if leader_gone { "a process of its group is " } else { "" };
-                let time = crate::config::blocks::values::show_duration(self.stages.kill);
-                let text = format!(
-                    "{who}still running {time} after its stop signal, so it is killed; `killTimeout` sets that time"
-                );
-                if self.refused.is_none() {
-                    effects.push(Effect::Note(super::LogLevel::Warning, text));
-                }
-                self.signal(Signal::SIGKILL, Reach::Group, now, effects);
-            }
-            InstanceState::Idle
-            | InstanceState::Starting
-            | InstanceState::Running
-            | InstanceState::BackingOff { .. }
-            | InstanceState::Ending { killed: true, .. } => {}
+        if self.has_connections && self.stop == Some(Stop::Asked) && !self.stages.drain.is_zero() {
+            let time = show_duration(self.stages.drain);
+            let text = format!("traffic is still open after the `drain` of {time}, so the stop goes on");
+            effects.push(Effect::Note(LogLevel::Notice, text));
         }
+        let reach = if self.spec.stop.whole_group { Reach::Group } else { Reach::Leader };
+        self.signal(self.stop_signal(), reach, now, effects)
+    }
+
+    pub(super) fn kill_after_stop_timeout(&mut self, now: Instant, effects: &mut Vec<Effect>) {
+        let is_leader_gone = matches!(self.state, InstanceState::Ending { leader_gone: true, .. });
+        let who = if is_leader_gone { "a process of its group is " } else { "" };
+        let time = show_duration(self.stages.kill);
+        let text =
+            format!("{who}still running {time} after its stop signal, so it is killed; `killTimeout` sets that time");
+        if self.refused.is_none() {
+            effects.push(Effect::Note(LogLevel::Warning, text));
+        }
+        self.signal(Signal::SIGKILL, Reach::Group, now, effects);
     }
 
     pub(super) fn kill(&mut self, stop: Stop, now: Instant, effects: &mut Vec<Effect>) {

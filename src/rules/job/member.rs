@@ -156,7 +156,7 @@ impl Member {
             JobMessage::HooksDone(stop) if stop == self.stops => (Input::Released(Wait::Hooks), None),
             JobMessage::Rerun(rerun, busy) => {
                 self.reruns.push(*rerun);
-                (Input::Tick, Some(busy))
+                (Input::Settle, Some(busy))
             }
             // A later reload may bring a source back.
             JobMessage::Notice(Notice::Removed) | JobMessage::HooksDone(_) => return Vec::new(),

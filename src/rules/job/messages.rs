@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Cause, InstanceId};
 use crate::api::Conclusion;
 use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::job::JobSpec;
 use crate::system::process::{Exit, Reach, Refused, Signal};
-use crate::vocabulary::event::{EventKind, Name};
+use crate::vocabulary::event::{Event, EventKind, Name};
 use crate::vocabulary::health::Outcome;
 use crate::vocabulary::status::JobStatus;
 
@@ -28,8 +27,9 @@ pub(crate) enum Input {
     /// The latest status of a source that the job names.
     SourceStatus(Name, JobStatus),
     CronDue,
-    /// A deadline may have passed.
-    Tick,
+    Timer(Timer),
+    /// Brings no news, and only takes the steps that are already possible.
+    Settle,
     Process(InstanceId, News),
     Checked {
         instance: InstanceId,
@@ -56,6 +56,52 @@ pub(crate) enum Input {
     Command(Instruction),
     /// The answer to the `Effect::RunAgain` with this ticket.
     RanAgain(u64, Result<(), String>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct InstanceId(pub u32);
+
+/// What began a run.
+#[derive(Clone, Debug)]
+pub(crate) enum Cause {
+    Startup,
+    Schedule,
+    Hand,
+    /// `from_hook` marks the events of a run that a shutdown has spared.
+    Event {
+        event: Arc<Event>,
+        at: Instant,
+        from_hook: bool,
+    },
+}
+
+/// A deadline that has passed. Those that are due together are handled in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Timer {
+    /// `when.interval`.
+    IntervalDue,
+    /// `when.timeout`.
+    TriggerTimedOut,
+    /// The job's own `stopTimeout`, for which it waits for the hooks on its `stopping`.
+    HooksTimedOut,
+    /// The job is a hook with no `timeout`, and the shutdown or reload has no more time for it.
+    HookRunTimedOut,
+    /// `timeout`.
+    RunTimedOut,
+    /// `deploy.bootTimeout`.
+    BootTimedOut,
+    /// The delay that the restart policy has set. A restart with no delay follows its exit in the same step.
+    RestartDue,
+    /// The wait for the catalog to drop an instance that is stopping.
+    WithdrawalTimedOut,
+    /// `shutdownDelay` and `deploy.drain`, after which the stop signal is sent.
+    DrainOver,
+    /// The time from the stop signal to SIGKILL: `killTimeout`, or else the top-level `stopTimeout`.
+    StopTimedOut,
+    /// The wait for SIGKILL to work.
+    KillTimedOut,
+    /// `deploy.proving`, or a rollout's wait for its dependencies.
+    RolloutDue,
 }
 
 /// What has become of an instance's process.

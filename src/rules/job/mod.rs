@@ -19,6 +19,7 @@ mod runs;
 mod stages;
 mod status;
 mod stopping;
+mod timers;
 mod triggers;
 mod view;
 
@@ -26,9 +27,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub(crate) use budget::QUICK_RUN;
-pub(crate) use gate::Cause;
 pub(crate) use goal::Goal;
-pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, InstanceId, InstanceState, JobInstance, Role};
+pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, InstanceState, JobInstance, Role};
 pub(crate) use member::{Close, JobAction, JobKey, JobMessage, Member, NewJob, Summary};
 pub(crate) use messages::*;
 pub(crate) use registration::steady_check;
@@ -190,7 +190,8 @@ impl Lifecycle {
             Input::SourceStatus(source, status) => self.gate.note_status(&self.spec, &source, &status),
             Input::CronDue if self.takes_triggers() && self.closing.is_none() => self.gate.fire(Cause::Schedule),
             Input::CronDue => {}
-            Input::Tick => self.tick(now),
+            Input::Timer(timer) => self.handle_timer(timer, now),
+            Input::Settle => {}
             Input::Process(id, news) => self.follow_process(id, news, now),
             Input::Checked { instance, check, outcome, counts } => self.checked(instance, &check, outcome, counts, now),
             Input::CheckLost { instance, check } => self.lose_check(instance, &check),
@@ -213,14 +214,6 @@ impl Lifecycle {
             self.emit(EventKind::Healthy, "");
         }
         std::mem::take(&mut self.effects)
-    }
-
-    /// When `Input::Tick` is next due.
-    pub fn deadline(&self) -> Option<Instant> {
-        let hooks = if let Phase::Stopping(StopStep::Hooks { until }, _) = self.phase { until } else { None };
-        let instances = self.instances.iter().filter_map(JobInstance::deadline);
-        let rollout = self.rollout.as_deref().and_then(Rollout::deadline);
-        instances.chain(hooks).chain(rollout).chain(self.end_of_hook_run()).chain(self.gate.deadline()).min()
     }
 
     /// Whether the supervisor must stay for this job. One that waits for another job need not say
@@ -310,27 +303,6 @@ impl Lifecycle {
         for instance in &mut self.instances {
             instance.plan_stop(&self.wiring, self.closing);
         }
-    }
-
-    fn tick(&mut self, now: Instant) {
-        self.tick_gate(now);
-        if matches!(self.phase, Phase::Stopping(StopStep::Hooks { until: Some(until) }, _) if until <= now) {
-            self.note(
-                LogLevel::Warning,
-                "the jobs that its `stopping` event triggered have outlasted `stopTimeout`, so it stops beside them"
-                    .to_owned(),
-            );
-            self.release(Wait::Hooks, now);
-        }
-        if self.end_of_hook_run().is_some_and(|end| end <= now) {
-            self.note(
-                LogLevel::Warning,
-                "the other jobs have had their time to stop, so this hook is stopped; a `timeout` gives it its own"
-                    .to_owned(),
-            );
-            self.stop(Reason::Closed, now);
-        }
-        self.tick_instances(now);
     }
 
     /// Moves on for as long as a phase's end has come.

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::budget::{Decision, QUICK_RUN};
 use super::instance::Stop;
 use super::{
-    Cause, Effect, InstanceId, InstanceState, JobInstance, LastExit, Leftover, Lifecycle, LogLevel, News, Phase, Role,
+    Cause, InstanceId, InstanceState, JobInstance, LastExit, Leftover, Lifecycle, LogLevel, News, Phase, Role,
     Survivors, Urgency, show_wait,
 };
 use crate::api::Conclusion;
@@ -66,31 +66,7 @@ impl Lifecycle {
         }
     }
 
-    pub(super) fn tick_instances(&mut self, now: Instant) {
-        for position in 0..self.instances.len() {
-            let instance = &mut self.instances[position];
-            match (instance.state, instance.overdue(now)) {
-                (_, Some(Stop::Timeout)) => instance.kill(Stop::Timeout, now, &mut self.effects),
-                (_, Some(stop)) => {
-                    instance.ask_to_stop(stop, false, now, &mut self.effects);
-                    self.missed_boot_timeout(position, now);
-                }
-                (InstanceState::BackingOff { .. }, None) => self.restart_if_due(position, now),
-                (InstanceState::Ending { killed: true, leader_gone, .. }, None)
-                    if instance.deadline().is_some_and(|at| at <= now) =>
-                {
-                    let (id, why) = (instance.id, instance.refused.map(|refused| refused.to_string()));
-                    let why = why.unwrap_or_else(|| "it has outlasted SIGKILL".to_owned());
-                    self.effects.push(Effect::Abandoned(format!("a process is no longer waited for: {why}")));
-                    let exited = News::Exited { exit: Exit::Abandoned, group_remains: false };
-                    self.follow_process(id, if leader_gone { News::Cleared { leftover: None } } else { exited }, now);
-                }
-                (_, None) => instance.advance_stop(now, &mut self.effects),
-            }
-        }
-    }
-
-    fn restart_if_due(&mut self, position: usize, now: Instant) {
+    pub(super) fn restart_if_due(&mut self, position: usize, now: Instant) {
         let instance = &mut self.instances[position];
         if matches!(instance.state, InstanceState::BackingOff { until } if until <= now) {
             instance.restarts += 1;
@@ -163,7 +139,7 @@ impl Lifecycle {
             (News::Drained, InstanceState::Running) => {}
             (News::Drained, _) => {
                 instance.has_connections = false;
-                instance.advance_stop(now, &mut self.effects);
+                instance.signal_if_drained(now, &mut self.effects);
             }
             // Each of these answers a wait that its deadline has ended already.
             (

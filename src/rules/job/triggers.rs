@@ -66,9 +66,16 @@ impl Lifecycle {
         }
     }
 
-    pub(super) fn tick_gate(&mut self, now: Instant) {
-        let wanted = self.takes_triggers();
-        if self.gate.tick(&self.spec, now, wanted) && self.phase == Phase::Waiting {
+    pub(super) fn interval_due(&mut self, now: Instant) {
+        self.gate.advance_interval(&self.spec, now);
+        if self.takes_triggers() {
+            self.gate.fire(Cause::Schedule);
+        }
+    }
+
+    pub(super) fn trigger_timed_out(&mut self, now: Instant) {
+        self.gate.cancel_timeout();
+        if self.phase == Phase::Waiting {
             let wait = self.gate.describe_wait(&self.spec, now);
             self.note(LogLevel::Warning, format!("gave up {wait}: `when.timeout` ran out"));
             self.emit(EventKind::TimerExpired, wait);

@@ -8,7 +8,7 @@ use libc::{SIGKILL, SIGQUIT, SIGTERM};
 use super::world::World;
 use crate::config::tests::load;
 use crate::rules::cadence::{Cadence, Weight};
-use crate::rules::job::{Closing, Effect, Input, InstanceId, Instruction, Lifecycle, News, Wait, Wiring};
+use crate::rules::job::{Closing, Effect, Input, InstanceId, Instruction, Lifecycle, News, Timer, Wait, Wiring};
 use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind::{
     self, Deployed, ExitFailed, Failed, Healthy, Stopped, Stopping, TimerExpired, Unhealthy,
@@ -352,6 +352,52 @@ fn an_instance_that_listens_before_its_start_is_reported_becomes_ready() {
     assert!(!job.instances()[0].takes_traffic());
     job.step(Input::Process(FIRST, News::Spawned { pid: 1 }), now);
     assert!(job.instances()[0].takes_traffic());
+}
+
+/// A job whose process was started at the given time, with no world around it.
+fn running(keys: &str, now: Instant) -> Lifecycle {
+    let config = load(&format!("{{jobs: [{{name: 'a', exec: 'x', {keys}}}]}}"));
+    let wiring = Wiring {
+        stop_timeout: ms(5000),
+        waits_on_outside: false,
+        timeout_observed: false,
+        longest_stopping_hook: None,
+    };
+    let mut job = Lifecycle::new(config.jobs[0].clone(), wiring, 0, now);
+    job.step(Input::Begin { is_held: false }, now);
+    job.step(Input::Process(FIRST, News::Spawned { pid: 1 }), now);
+    job
+}
+
+#[test]
+fn a_delayed_restart_waits_for_the_message_that_names_it() {
+    let now = Instant::now();
+    let mut job = running("restart: {delay: 2}", now);
+    job.step(Input::Process(FIRST, News::Exited { exit: Exit::Code(1), group_remains: false }), now);
+    let due = job.deadline().unwrap();
+    assert_eq!((job.due_timers(due - ms(1)), job.due_timers(due)), (vec![], vec![Timer::RestartDue]));
+    assert_eq!(job.step(Input::Timer(Timer::RestartDue), due - ms(1)), []);
+    assert_eq!(job.step(Input::Timer(Timer::StopTimedOut), due), []);
+    assert_eq!(job.step(Input::Settle, due), []);
+    assert_eq!(job.step(Input::Timer(Timer::RestartDue), due), [Effect::Spawn(FIRST)]);
+}
+
+#[test]
+fn a_stop_that_runs_out_of_time_kills_unless_the_exit_has_come_first() {
+    for has_exited in [false, true] {
+        let now = Instant::now();
+        let (mut job, due) = (running("", now), now + ms(5000));
+        job.step(Input::Command(Instruction::Stop), now);
+        job.step(Input::Released(Wait::Hooks), now);
+        assert_eq!((job.deadline(), job.due_timers(due)), (Some(due), vec![Timer::StopTimedOut]));
+        if has_exited {
+            job.step(Input::Process(FIRST, News::Exited { exit: Exit::Code(0), group_remains: false }), due);
+        }
+        let effects = job.step(Input::Timer(Timer::StopTimedOut), due);
+        let kills =
+            effects.iter().any(|effect| matches!(effect, Effect::Signal(_, signal, _) if signal.number() == SIGKILL));
+        assert_eq!(kills, !has_exited);
+    }
 }
 
 #[test]

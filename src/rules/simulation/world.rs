@@ -221,8 +221,8 @@ impl World {
             for job in self.in_force().map(|(position, _)| position).collect::<Vec<_>>() {
                 self.jobs[job].processes.tick(next);
                 self.post_news(job);
-                if self.jobs[job].lifecycle().deadline() == Some(next) {
-                    self.post(job, Input::Tick);
+                for timer in self.jobs[job].lifecycle().due_timers(next) {
+                    self.post(job, Input::Timer(timer));
                 }
             }
             if self.supervision.deadline() == Some(next) {
