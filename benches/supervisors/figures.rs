@@ -5,7 +5,6 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::peers::Peer;
-use crate::shapes::Shape;
 
 /// A row of the table. The number is that of the jobs, checks or connections.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -96,6 +95,30 @@ impl fmt::Display for Figure {
             Self::HttpRate => write!(f, "HTTP proxy: requests on kept-alive connections"),
             Self::HttpLatency => write!(f, "HTTP proxy: latency, p99"),
             Self::SaturatedRestart => write!(f, "Proxy: restart while saturated, p99"),
+        }
+    }
+}
+
+/// A way in which a configuration can be large.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shape {
+    Dependencies,
+    Dependants,
+    Links,
+    Checks,
+    WatchedServices,
+}
+
+impl Shape {
+    pub const ALL: [Self; 5] = [Self::Dependencies, Self::Dependants, Self::Links, Self::Checks, Self::WatchedServices];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Dependencies => "dependencies of one job",
+            Self::Dependants => "dependants of one job",
+            Self::Links => "links of a chain",
+            Self::Checks => "checks",
+            Self::WatchedServices => "watched services",
         }
     }
 }

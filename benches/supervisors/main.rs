@@ -13,6 +13,7 @@ mod report;
 mod rig;
 mod shapes;
 mod targets;
+mod work;
 mod workloads;
 
 use std::process::ExitCode;

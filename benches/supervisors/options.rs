@@ -1,12 +1,12 @@
 //! The command line.
 
+use std::fmt;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser, ValueEnum};
 
 use crate::peers::Peer;
-use crate::workloads::Workload;
 
 /// Measures Pilotlight beside a bare spawn loop and other supervisors
 #[derive(Parser)]
@@ -42,6 +42,48 @@ pub struct Options {
     /// The length of each wrk load; checks are watched for twice as long
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=60))]
     pub seconds: u64,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Workload {
+    /// Start, memory and stop for each of --jobs; with one job, wake-ups and a restart
+    Serve,
+    /// 100 jobs, each started by the exit of the one before
+    Chain,
+    /// 4 jobs, each started by the health of the one before
+    Gated,
+    /// One job's lines, stamped and written to a file
+    Logs,
+    /// The same in the `plain` format
+    PlainLogs,
+    /// One file of supervisord with 100 programs, on it and on us
+    SupervisordFile,
+    /// The cost of an open `pilotlight top`, with 1,000 jobs
+    Top,
+    /// `pilotlight -- true` beside tini
+    Launch,
+    /// HTTP checks at intervals of one second
+    Checks,
+    /// From SIGHUP to the start of its one subscriber, among jobs that wait for another event
+    Event,
+    /// Restarts while a job prints as fast as it can
+    Flood,
+    /// Restarts while a job leaves 12,000 orphans a second
+    Orphans,
+    /// The time to start with 9,000 dependencies, checks or watches, against that with 900
+    Shapes,
+    /// `pilotlight status`, with up to 1,000 jobs
+    Status,
+    /// The proxy beside haproxy; needs wrk
+    Proxy,
+    /// The same, with both in HTTP mode
+    HttpProxy,
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
 }
 
 fn usual_out() -> PathBuf {

@@ -10,9 +10,9 @@ use serde_json::json;
 
 use crate::figures::{Figure, Samples, percentile};
 use crate::http::{BACKEND, BULK_BYTES, SMALL_ANSWER, free_address};
-use crate::peers::{Peer, Work, pilot};
-use crate::rig::{PATIENCE, Trial};
-use crate::workloads::VICTIMS;
+use crate::peers::Peer;
+use crate::rig::{PATIENCE, Trial, VICTIMS};
+use crate::work::{Work, pilot};
 use crate::{Result, processes};
 
 pub fn measure(trial: &mut Trial, connections: usize) -> Result<Samples> {

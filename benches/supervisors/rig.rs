@@ -21,6 +21,8 @@ use crate::peers::Peer;
 use crate::processes::{self, now, poll};
 
 pub const PATIENCE: Duration = Duration::from_secs(60);
+/// Jobs that are killed to find the 99th percentile of a restart.
+pub const VICTIMS: usize = 200;
 
 pub struct Rig {
     pub options: Options,

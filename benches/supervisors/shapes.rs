@@ -3,32 +3,12 @@
 use serde_json::{Map, Value, json};
 
 use crate::Result;
-use crate::figures::{Figure, Samples, millis};
-use crate::peers::{Peer, pilot};
+use crate::figures::{Figure, Samples, Shape, millis};
+use crate::peers::Peer;
 use crate::rig::{Rig, Trial};
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Shape {
-    Dependencies,
-    Dependants,
-    Links,
-    Checks,
-    WatchedServices,
-}
+use crate::work::pilot;
 
 impl Shape {
-    pub const ALL: [Self; 5] = [Self::Dependencies, Self::Dependants, Self::Links, Self::Checks, Self::WatchedServices];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Dependencies => "dependencies of one job",
-            Self::Dependants => "dependants of one job",
-            Self::Links => "links of a chain",
-            Self::Checks => "checks",
-            Self::WatchedServices => "watched services",
-        }
-    }
-
     /// Its job `last` runs `program` once all the rest has come about.
     fn config(self, size: usize, program: &str) -> Value {
         let names = || (0..size).map(|index| format!("part{index}"));

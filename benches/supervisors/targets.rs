@@ -1,8 +1,7 @@
 //! The targets, and whether the medians meet them.
 
-use crate::figures::{Figure, Results};
+use crate::figures::{Figure, Results, Shape};
 use crate::peers::Peer::{Floor, Haproxy, Pilotlight, Runit, Supervisord, Tini};
-use crate::shapes::Shape;
 
 pub struct Verdict {
     pub figure: Figure,

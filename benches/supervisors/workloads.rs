@@ -1,74 +1,29 @@
 //! The workloads: who takes part in each, and how it is measured.
 
 use std::collections::{HashMap, HashSet};
-use std::fmt;
 use std::fs::{self, File};
 use std::process::Command;
 use std::sync::mpsc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use clap::ValueEnum;
 use nix::sys::signal::{Signal, kill};
 use serde_json::json;
 
 use crate::figures::{Figure, Samples, millis, percentile};
 use crate::http::Server;
-use crate::options::Options;
-use crate::peers::{Peer, Work, configure, pilot};
+use crate::options::{Options, Workload};
+use crate::peers::Peer;
 use crate::processes::{self, now, poll};
-use crate::rig::{Rig, Stamp, Trial, find_program};
+use crate::rig::{Rig, Stamp, Trial, VICTIMS, find_program};
+use crate::work::{Work, configure, pilot};
 use crate::{Result, proxy, shapes};
 
-/// Jobs that are killed to find the 99th percentile of a restart.
-pub const VICTIMS: usize = 200;
 /// runsvdir takes no more, and some of the others would take minutes.
 const MOST_JOBS_OF_PEERS: usize = 1000;
 /// A stop that takes longer than this counts as a hang.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
 const SECOND: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Workload {
-    /// Start, memory and stop for each of --jobs; with one job, wake-ups and a restart
-    Serve,
-    /// 100 jobs, each started by the exit of the one before
-    Chain,
-    /// 4 jobs, each started by the health of the one before
-    Gated,
-    /// One job's lines, stamped and written to a file
-    Logs,
-    /// The same in the `plain` format
-    PlainLogs,
-    /// One file of supervisord with 100 programs, on it and on us
-    SupervisordFile,
-    /// The cost of an open `pilotlight top`, with 1,000 jobs
-    Top,
-    /// `pilotlight -- true` beside tini
-    Launch,
-    /// HTTP checks at intervals of one second
-    Checks,
-    /// From SIGHUP to the start of its one subscriber, among jobs that wait for another event
-    Event,
-    /// Restarts while a job prints as fast as it can
-    Flood,
-    /// Restarts while a job leaves 12,000 orphans a second
-    Orphans,
-    /// The time to start with 9,000 dependencies, checks or watches, against that with 900
-    Shapes,
-    /// `pilotlight status`, with up to 1,000 jobs
-    Status,
-    /// The proxy beside haproxy; needs wrk
-    Proxy,
-    /// The same, with both in HTTP mode
-    HttpProxy,
-}
-
-impl fmt::Display for Workload {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-    }
-}
 
 impl Workload {
     pub fn sizes(self, options: &Options) -> Vec<usize> {
