@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use super::inbox::{LogMessage, Shared, lock};
+use super::inbox::{Inbox, LogMessage, lock};
 use super::lines::Batch;
 use super::{Destination, Output, Voice};
 
@@ -21,7 +21,7 @@ pub(super) struct JobFiles(Mutex<HashMap<PathBuf, Weak<JobFile>>>);
 
 pub(crate) struct JobFile {
     path: PathBuf,
-    shared: Arc<Shared>,
+    inbox: Arc<Inbox>,
     output: Mutex<Output>,
     queue: Mutex<FileQueue>,
     changed: Condvar,
@@ -46,7 +46,7 @@ impl FileQueue {
 
 impl JobFiles {
     /// Streams that name one path share its file, so that they rotate it together.
-    pub fn open(&self, path: &Path, destination: &Destination, shared: &Arc<Shared>) -> Result<Arc<JobFile>, String> {
+    pub fn open(&self, path: &Path, destination: &Destination, inbox: &Arc<Inbox>) -> Result<Arc<JobFile>, String> {
         let known = lock(&self.0).get(path).and_then(Weak::upgrade);
         if let Some(file) = known {
             // It may have been moved away since the last run.
@@ -55,7 +55,7 @@ impl JobFiles {
         }
         let output = Output::open(destination)?.into();
         let (queue, changed) = Default::default();
-        let fresh = Arc::new(JobFile { path: path.to_owned(), shared: shared.clone(), output, queue, changed });
+        let fresh = Arc::new(JobFile { path: path.to_owned(), inbox: inbox.clone(), output, queue, changed });
         let mut files = lock(&self.0);
         let entry = files.entry(path.to_owned()).or_default();
         let file = entry.upgrade().unwrap_or(fresh);
@@ -133,7 +133,7 @@ impl JobFile {
             (queue.is_writing, queue.has_dropped) = (true, false);
             drop(queue);
             if !paused.is_empty() {
-                self.shared.post(LogMessage::Resume(paused));
+                self.inbox.post(LogMessage::Resume(paused));
             }
             let mut output = lock(&self.output);
             if must_reopen {

@@ -11,6 +11,7 @@ mod merge;
 mod output;
 mod pump;
 mod route;
+mod shared;
 mod subscriber;
 mod syslog;
 mod tail;
@@ -19,19 +20,22 @@ mod writer;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock, Weak};
 
 use tokio::sync::oneshot;
 
 pub(crate) use format::{instance_name, printable, use_colour};
 pub(crate) use output::Output;
-pub(crate) use route::{Route, Routing, Sink, StreamKind, Withheld};
+pub(crate) use route::{Route, Routing, Sink, Withheld};
 pub(crate) use subscriber::{ASIDE, LIFECYCLE};
 pub(crate) use tail::{Selection, TailLine};
 
 use crate::system::process::ChildPid;
 use crate::vocabulary::event::Name;
-use inbox::{LogMessage, Shared};
+use inbox::{Inbox, LogMessage};
+use pump::Pump;
+use shared::Shared;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LogSettings {
@@ -113,6 +117,23 @@ impl Speaker {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StreamKind {
+    Stdout,
+    Stderr,
+    Syslog,
+}
+
+impl StreamKind {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Stdout => "stdout",
+            Self::Stderr => "stderr",
+            Self::Syslog => "syslog",
+        }
+    }
+}
+
 /// One stream of one process.
 #[derive(Clone, Debug)]
 pub(crate) struct Voice {
@@ -127,7 +148,15 @@ pub(crate) struct Logger(Arc<Shared>);
 
 impl Logger {
     pub fn new(settings: LogSettings, output: Output) -> io::Result<Self> {
-        Shared::new(settings, output).map(Self)
+        // The inbox starts the thread at its first line, and so needs a way back to the state that holds it.
+        let owner = Arc::new(OnceLock::<Weak<Shared>>::new());
+        let known = owner.clone();
+        let start_thread = move || _ = known.get().and_then(Weak::upgrade).map(|shared| Self(shared).start());
+        let inbox = Inbox::new(LogMessage::Reconfigure(settings.clone(), output), Box::new(start_thread))?;
+        let shared = Arc::new(Shared::new(inbox)?);
+        let _ = owner.set(Arc::downgrade(&shared));
+        shared.apply(&settings);
+        Ok(Self(shared))
     }
 
     /// Sends `tracing` events to this log.
@@ -137,22 +166,29 @@ impl Logger {
 
     /// Starts the thread, which otherwise waits for the first line.
     pub fn start(&self) -> io::Result<()> {
-        self.0.start()
+        if self.0.started.swap(true, Ordering::Relaxed) {
+            return Ok(());
+        }
+        let (shared, log) = (self.0.clone(), self.dispatch());
+        let work = move || tracing::dispatcher::with_default(&log, || Pump::new(shared).run());
+        crate::system::thread::start("log", Box::new(work))
+            .inspect_err(|_| self.0.started.store(false, Ordering::Relaxed))
     }
 
     /// Logs the lines that arrive on the read end of a pipe, until it closes.
     pub fn attach(&self, pipe: OwnedFd, voice: Voice, sink: Sink) {
+        let _ = self.start();
         self.0.attach(pipe, voice, sink);
     }
 
     /// Opens the route's file, if it has one that is not open yet.
     pub fn open(&self, route: &Route) -> Result<Sink, String> {
-        Sink::open(route, &self.0)
+        Sink::open(route, &self.0.files, &self.0.inbox)
     }
 
     /// A place for lines that are logged only if they turn out to matter.
     pub fn withhold(&self) -> Arc<Withheld> {
-        Withheld::new(self.0.clone())
+        Withheld::new(self.0.inbox.clone())
     }
 
     /// Says whose process is about to start, so that its messages to syslog can be told from others.
@@ -162,25 +198,31 @@ impl Logger {
 
     pub fn reconfigure(&self, settings: LogSettings, output: Output) {
         self.0.apply(&settings);
-        self.0.post(LogMessage::Reconfigure(settings, output));
+        self.0.inbox.post(LogMessage::Reconfigure(settings, output));
     }
 
     pub fn reopen(&self) {
         self.0.files.reopen();
-        self.0.post(LogMessage::Reopen);
+        self.0.inbox.post(LogMessage::Reopen);
     }
 
     /// The future is done once the lines that are in the pipes now have reached the tails.
     pub fn catch_up(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
-        self.0.post(LogMessage::CatchUp(done));
+        self.0.inbox.post(LogMessage::CatchUp(done));
         async { _ = wait.await }
     }
 
     /// Writes out all that is pending and ends the thread. The future is done when that is.
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
-        self.0.close(done);
+        if self.0.has_unwritten_lines() || self.0.started.load(Ordering::Relaxed) {
+            self.0.inbox.post(LogMessage::Close(done));
+            // Where no thread can be made, the caller writes the lines, since they may say why the supervisor ends.
+            if !self.0.started.swap(true, Ordering::Relaxed) {
+                Pump::new(self.0.clone()).run();
+            }
+        }
         async { _ = wait.await }
     }
 

@@ -13,8 +13,9 @@ use nix::poll::PollTimeout;
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use tokio::sync::oneshot;
 
-use super::inbox::{Inbox, LogMessage, OwnLine, Shared, Stream, WAKE_UP};
+use super::inbox::{Delivery, LogMessage, OwnLine};
 use super::lines::{cut, showable_length};
+use super::shared::{Shared, Stream, WAKE_UP};
 use super::writer::{BATCH_BYTES, Writer};
 use super::{Level, Sink};
 use crate::vocabulary::limits;
@@ -61,11 +62,11 @@ impl Pump {
             let wait = self.unfinished.peek().map(|Reverse((due, _))| due.saturating_duration_since(Instant::now()));
             let mut ready = self.ready(EVENTS, wait.map(|wait| wait.as_millis() as u16 + 1).into());
             if ready.iter().any(|event| event.data() == WAKE_UP) {
-                let _ = self.shared.wake_up.read();
+                let _ = self.shared.inbox.wake_up.read();
             }
-            let inbox = self.shared.take();
-            let round = inbox.round;
-            let (own_lines, closing) = self.open(inbox);
+            let delivery = self.shared.inbox.take();
+            let round = delivery.round;
+            let (own_lines, closing) = self.open(delivery);
             if !own_lines.is_empty() || !self.askers.is_empty() {
                 // A process that they report on may have written since the wait, or not have fitted in it.
                 ready = self.all_ready();
@@ -123,9 +124,9 @@ impl Pump {
         }
     }
 
-    fn open(&mut self, inbox: Inbox) -> (Vec<OwnLine>, Option<oneshot::Sender<()>>) {
+    fn open(&mut self, delivery: Delivery) -> (Vec<OwnLine>, Option<oneshot::Sender<()>>) {
         let (mut lines, mut closing) = (Vec::new(), None);
-        for message in inbox.messages {
+        for message in delivery.messages {
             match message {
                 LogMessage::Line(line) => lines.push(line),
                 LogMessage::Speech(speech) => self.writer.speech(&speech),
@@ -138,10 +139,10 @@ impl Pump {
                 LogMessage::Close(done) => closing = Some(done),
             }
         }
-        if inbox.lost_lines + inbox.lost_runs > 0 {
+        if delivery.lost_lines + delivery.lost_runs > 0 {
             let message = format!(
                 "the log was not being read: {} of the supervisor's lines and the output of {} finished streams were dropped",
-                inbox.lost_lines, inbox.lost_runs
+                delivery.lost_lines, delivery.lost_runs
             );
             lines.push(OwnLine { time: Timestamp::now(), level: Level::Warn, job: None, is_aside: false, message });
         }
@@ -250,7 +251,7 @@ impl Pump {
         }
         self.shared.syslog.finish();
         // A check that was withheld may have spoken just now.
-        let (own_lines, _) = self.open(self.shared.take());
+        let (own_lines, _) = self.open(self.shared.inbox.take());
         own_lines.iter().for_each(|line| self.writer.own(line));
         self.writer.flush();
         self.shared.files.flush(LAST_WRITES);

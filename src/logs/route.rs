@@ -3,27 +3,10 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use super::files::JobFile;
-use super::inbox::{LogMessage, Shared, Speech, lock};
-use super::{Destination, Level, Voice};
+use super::files::{JobFile, JobFiles};
+use super::inbox::{Inbox, LogMessage, Speech, lock};
+use super::{Destination, Level, StreamKind, Voice};
 use crate::vocabulary::limits;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum StreamKind {
-    Stdout,
-    Stderr,
-    Syslog,
-}
-
-impl StreamKind {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Stdout => "stdout",
-            Self::Stderr => "stderr",
-            Self::Syslog => "syslog",
-        }
-    }
-}
 
 /// As a configuration says it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -57,7 +40,7 @@ pub(crate) enum Sink {
 }
 
 impl Sink {
-    pub(super) fn open(route: &Route, shared: &Arc<Shared>) -> Result<Self, String> {
+    pub(super) fn open(route: &Route, files: &JobFiles, inbox: &Arc<Inbox>) -> Result<Self, String> {
         let (destination, is_logged) = match route {
             Route::Log => return Ok(Self::Log),
             Route::Nowhere => return Ok(Self::Nowhere),
@@ -67,23 +50,21 @@ impl Sink {
         Ok(match destination {
             Destination::Stdout => Self::Console { stream: StreamKind::Stdout, is_logged },
             Destination::Stderr => Self::Console { stream: StreamKind::Stderr, is_logged },
-            Destination::File { path, .. } => {
-                Self::File { file: shared.files.open(path, destination, shared)?, is_logged }
-            }
+            Destination::File { path, .. } => Self::File { file: files.open(path, destination, inbox)?, is_logged },
         })
     }
 }
 
 /// The lines of a quiet check. They are logged when its last holder lets go, unless they were dismissed.
 pub(crate) struct Withheld {
-    shared: Arc<Shared>,
+    inbox: Arc<Inbox>,
     lines: Mutex<(Vec<Speech>, usize)>,
     is_dismissed: AtomicBool,
 }
 
 impl Withheld {
-    pub(super) fn new(shared: Arc<Shared>) -> Arc<Self> {
-        Arc::new(Self { shared, lines: Mutex::default(), is_dismissed: AtomicBool::new(false) })
+    pub(super) fn new(inbox: Arc<Inbox>) -> Arc<Self> {
+        Arc::new(Self { inbox, lines: Mutex::default(), is_dismissed: AtomicBool::new(false) })
     }
 
     pub(super) fn keep(&self, voice: &Voice, lines: &[u8]) {
@@ -103,7 +84,7 @@ impl Drop for Withheld {
     fn drop(&mut self) {
         if !*self.is_dismissed.get_mut() {
             for speech in lock(&self.lines).0.drain(..) {
-                self.shared.post(LogMessage::Speech(speech));
+                self.inbox.post(LogMessage::Speech(speech));
             }
         }
     }

@@ -9,7 +9,8 @@ use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber, span};
 
 use super::Level;
-use super::inbox::{LogMessage, OwnLine, Shared};
+use super::inbox::{LogMessage, OwnLine};
+use super::shared::Shared;
 
 /// The target of lines about a job's normal life. They are at DEBUG, except in the pretty format.
 pub(crate) const LIFECYCLE: &str = "pilotlight::lifecycle";
@@ -53,7 +54,7 @@ impl Subscriber for ToLog {
         };
         event.record(&mut line);
         let is_aside = event.metadata().target() == ASIDE;
-        self.0.post(LogMessage::Line(OwnLine { is_aside, ..line }));
+        self.0.inbox.post(LogMessage::Line(OwnLine { is_aside, ..line }));
     }
 
     // Spans are never enabled.

@@ -7,8 +7,9 @@ use jiff::Timestamp;
 use nix::sys::stat::fstat;
 
 use super::format::Formatter;
-use super::inbox::{OwnLine, Shared, Speech};
+use super::inbox::{OwnLine, Speech};
 use super::lines::{Batch, as_records};
+use super::shared::Shared;
 use super::{Destination, Format, Level, LogSettings, Output, Sink, StreamKind, Voice};
 
 /// Formatted bytes that are worth a write of their own.

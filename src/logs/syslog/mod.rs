@@ -15,7 +15,7 @@ use nix::sys::signal::killpg;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recv, recvmsg, setsockopt, sockopt};
 use nix::unistd::{Pid, getpgid};
 
-use super::inbox::{LogMessage, Shared, Speech, lock};
+use super::inbox::{Inbox, LogMessage, Speech, lock};
 use super::lines::cut;
 use super::{Speaker, StreamKind, Voice};
 use crate::system::process::{ChildPid, descendants, own};
@@ -29,8 +29,8 @@ const BACKLOG_POLL: Duration = Duration::from_millis(5);
 /// How long the messages that are still queued get at the end.
 const LAST_MESSAGES: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
-pub(super) struct Syslog(Mutex<Option<SyslogListener>>);
+#[derive(Clone, Default)]
+pub(super) struct Syslog(Arc<Mutex<Option<SyslogListener>>>);
 
 struct SyslogListener {
     socket: Arc<UnixDatagram>,
@@ -43,14 +43,14 @@ struct SyslogListener {
 }
 
 impl Syslog {
-    pub fn start(&self, shared: &Arc<Shared>) -> io::Result<()> {
+    pub fn start(&self, inbox: &Arc<Inbox>) -> io::Result<()> {
         let mut listener = lock(&self.0);
         if listener.is_none() {
-            let (socket, shared) = (Arc::new(bind()?), shared.clone());
+            let (socket, syslog, inbox) = (Arc::new(bind()?), self.clone(), inbox.clone());
             let (running, thread_ended) = mpsc::channel();
             let (leaders, thread_ended) = (Vec::new(), Some(thread_ended));
             *listener = Some(SyslogListener { socket: socket.clone(), leaders, kept: 0, thread_ended });
-            crate::system::thread::start("syslog", Box::new(move || _ = (receive(&socket, &shared), running)))?;
+            crate::system::thread::start("syslog", Box::new(move || _ = (receive(&socket, &syslog, &inbox), running)))?;
         }
         Ok(())
     }
@@ -133,11 +133,11 @@ fn bind() -> io::Result<UnixDatagram> {
     Ok(socket)
 }
 
-fn receive(socket: &UnixDatagram, shared: &Arc<Shared>) {
+fn receive(socket: &UnixDatagram, syslog: &Syslog, inbox: &Inbox) {
     // With room for the credentials alone, the kernel closes any descriptor that is sent along.
     let (mut control, host) = (nix::cmsg_space!(UnixCredentials), own::hostname());
     loop {
-        while shared.is_backed_up() && shared.syslog.is_open() {
+        while inbox.is_backed_up() && syslog.is_open() {
             std::thread::sleep(BACKLOG_POLL);
         }
         // A datagram can be as large as its sender's buffer, and what does not fit is lost.
@@ -152,7 +152,7 @@ fn receive(socket: &UnixDatagram, shared: &Arc<Shared>) {
                     }
                     // Only the end of the socket comes without credentials.
                     Ok(None) => return,
-                    _ if shared.syslog.is_open() => continue,
+                    _ if syslog.is_open() => continue,
                     _ => return,
                 },
                 Err(nix::errno::Errno::EINTR) => continue,
@@ -160,9 +160,9 @@ fn receive(socket: &UnixDatagram, shared: &Arc<Shared>) {
             };
         let (level, text) = message::parse(&buffer[..length], &host);
         if !text.is_empty() {
-            let speaker = shared.syslog.speaker_of(Pid::from_raw(sender), &text);
+            let speaker = syslog.speaker_of(Pid::from_raw(sender), &text);
             let voice = Voice { speaker, pid: sender, stream: StreamKind::Syslog };
-            shared.post(LogMessage::Speech(Speech { voice, level, lines: as_lines(&text) }));
+            inbox.post(LogMessage::Speech(Speech { voice, level, lines: as_lines(&text) }));
         }
     }
 }
