@@ -2,6 +2,7 @@
 //!
 //! It has a thread of its own, so that a saturated proxy delays no restart.
 
+mod connections;
 mod header;
 mod http;
 mod relay;

@@ -1,10 +1,8 @@
 //! The proxy's HTTP mode: one client's connection, from its first request to its close.
 
-mod body;
-mod client;
+pub(super) mod answer_body;
 mod exchange;
 mod fields;
-mod pool;
 
 use std::cell::Cell;
 use std::net::SocketAddr;
@@ -23,15 +21,15 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
 
-pub(super) use pool::Pool;
+pub(super) use super::connections::pool::{self, Pool};
 
+use super::connections::client::{ClientSocket, ClientWatch};
 use super::router::Lease;
 use super::{Gateway, relay};
-use client::{ClientSocket, ClientWatch};
 use fields::Origin;
 
 /// The most bytes in the head of a request or an answer, and the most that is buffered of a body.
-const HEAD_BYTES: usize = 64 * 1024;
+pub(super) const HEAD_BYTES: usize = 64 * 1024;
 /// How long a client that is still sending is heard out, so that our close does not reset the answer away.
 const HEARING_OUT: Duration = Duration::from_secs(2);
 

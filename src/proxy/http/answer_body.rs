@@ -8,14 +8,14 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-use super::client::ClientWatch;
-use super::pool::Link;
+use crate::proxy::connections::client::ClientWatch;
+use crate::proxy::connections::pool::Link;
 use crate::proxy::router::Lease;
 
 type NextFrame = Poll<Option<hyper::Result<Frame<Bytes>>>>;
 
 #[derive(Default)]
-pub(super) struct RequestBody {
+pub(in crate::proxy) struct RequestBody {
     /// `None` where the request has none.
     source: Option<(Incoming, Rc<ClientWatch>)>,
     /// Reading the body tells the client to go on, so that waits for the server's word.
@@ -72,7 +72,7 @@ fn is_last(frame: &NextFrame, body: &Incoming) -> bool {
 }
 
 /// Its drop ends the exchange.
-pub(super) struct AnswerBody {
+pub(in crate::proxy) struct AnswerBody {
     content: Content,
     watch: Rc<ClientWatch>,
 }

@@ -17,17 +17,17 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
-use super::body::RequestBody;
+use crate::proxy::http::answer_body::RequestBody;
 
 /// How long a connection is kept. It is short, since some servers give a whole worker to each.
 const KEPT: Duration = Duration::from_secs(1);
 const ANSWER_FIELDS: usize = 256;
 
 /// A connection that has switched protocols, with what has been read from it already.
-pub(super) type Upgraded = oneshot::Receiver<(TcpStream, Bytes)>;
+pub(in crate::proxy) type Upgraded = oneshot::Receiver<(TcpStream, Bytes)>;
 
 /// One connection to the instance.
-pub(super) struct Link {
+pub(in crate::proxy) struct Link {
     pub sender: SendRequest<RequestBody>,
     pub is_reused: bool,
     /// False once its close is expected.
@@ -42,9 +42,9 @@ pub(in crate::proxy) struct Pool {
 }
 
 /// With `may_upgrade`, the connection is handed over once HTTP has ended on it.
-pub(super) async fn open(server: TcpStream, may_upgrade: bool) -> io::Result<(Link, Option<Upgraded>)> {
+pub(in crate::proxy) async fn open(server: TcpStream, may_upgrade: bool) -> io::Result<(Link, Option<Upgraded>)> {
     let mut builder = Builder::new();
-    builder.title_case_headers(true).max_headers(ANSWER_FIELDS).max_buf_size(super::HEAD_BYTES);
+    builder.title_case_headers(true).max_headers(ANSWER_FIELDS).max_buf_size(crate::proxy::http::HEAD_BYTES);
     builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
     let (sender, mut connection) = builder.handshake(TokioIo::new(server)).await.map_err(io::Error::other)?;
     let (hand_over, upgraded) = may_upgrade.then(oneshot::channel).unzip();
@@ -59,7 +59,7 @@ pub(super) async fn open(server: TcpStream, may_upgrade: bool) -> io::Result<(Li
 }
 
 impl Pool {
-    pub(super) fn put(self: &Rc<Self>, link: Link) {
+    pub(in crate::proxy) fn put(self: &Rc<Self>, link: Link) {
         if link.is_kept && !link.sender.is_closed() {
             self.idle.borrow_mut().push_back((link, Instant::now()));
             if !self.is_swept.replace(true) {
@@ -69,7 +69,7 @@ impl Pool {
     }
 
     /// The latest connection that is free.
-    pub(super) fn take(&self) -> Option<Link> {
+    pub(in crate::proxy) fn take(&self) -> Option<Link> {
         let mut idle = self.idle.borrow_mut();
         let position = idle.iter().rposition(|(link, _)| link.sender.is_ready())?;
         idle.remove(position).map(|(link, _)| Link { is_reused: true, ..link })
