@@ -27,8 +27,7 @@ use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{sleep, timeout};
 
 pub(crate) use header::ProxyProtocol;
-pub(crate) use http::ClientPolicy;
-pub(crate) use router::{Backend, Routes};
+pub(crate) use router::{Backend, ClientPolicy, Routes};
 pub(crate) use statistics::{LATENCY_BOUNDS, Statistics};
 
 use router::{Lease, Router, Upstream, Use};

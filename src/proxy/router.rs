@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::http::Pool;
-use super::{ClientPolicy, ProxyProtocol};
+use super::ProxyProtocol;
+use super::connections::pool::Pool;
 use crate::api::OpenTraffic;
 use crate::vocabulary::tokens::Hold;
 
@@ -47,6 +48,14 @@ impl PartialEq for Backend {
     fn eq(&self, other: &Self) -> bool {
         std::ptr::eq(self, other)
     }
+}
+
+/// What is believed of clients, and how long they may take.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ClientPolicy {
+    /// Whose `X-Forwarded-` fields are passed on.
+    pub trusted: Vec<IpNet>,
+    pub timeout: Duration,
 }
 
 /// What a job tells its proxy.

@@ -138,7 +138,7 @@ impl ClientWatch {
     /// Queues an informational answer. It is written when hyper next flushes, and so between two messages.
     pub fn send_interim(&self, answer: &[u8]) {
         let mut interim = self.interim.borrow_mut();
-        if interim.len() < crate::proxy::http::HEAD_BYTES {
+        if interim.len() < super::HEAD_BYTES {
             interim.extend_from_slice(answer);
         }
     }
@@ -192,7 +192,7 @@ impl AsyncRead for ClientSocket {
                     watch.phase.set(ClientPhase::Head(Instant::now()));
                 }
                 let mut head = watch.head.borrow_mut();
-                let room = crate::proxy::http::HEAD_BYTES - head.len();
+                let room = super::HEAD_BYTES - head.len();
                 head.extend_from_slice(&bytes[..bytes.len().min(room)]);
             }
         }

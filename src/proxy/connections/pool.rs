@@ -17,7 +17,7 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
-use crate::proxy::http::answer_body::RequestBody;
+use super::request_body::RequestBody;
 
 /// How long a connection is kept. It is short, since some servers give a whole worker to each.
 const KEPT: Duration = Duration::from_secs(1);
@@ -44,7 +44,7 @@ pub(in crate::proxy) struct Pool {
 /// With `may_upgrade`, the connection is handed over once HTTP has ended on it.
 pub(in crate::proxy) async fn open(server: TcpStream, may_upgrade: bool) -> io::Result<(Link, Option<Upgraded>)> {
     let mut builder = Builder::new();
-    builder.title_case_headers(true).max_headers(ANSWER_FIELDS).max_buf_size(crate::proxy::http::HEAD_BYTES);
+    builder.title_case_headers(true).max_headers(ANSWER_FIELDS).max_buf_size(super::HEAD_BYTES);
     builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
     let (sender, mut connection) = builder.handshake(TokioIo::new(server)).await.map_err(io::Error::other)?;
     let (hand_over, upgraded) = may_upgrade.then(oneshot::channel).unzip();

@@ -14,9 +14,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::Session;
-use super::answer_body::{AnswerBody, RequestBody};
+use super::answer_body::AnswerBody;
 use super::fields::{self, Rejection};
 use crate::proxy::connections::pool::{self, Link, Upgraded};
+use crate::proxy::connections::request_body::RequestBody;
 use crate::proxy::router::{Lease, Upstream, Use};
 
 /// How long the server has to answer `Expect: 100-continue` before the client is told to go on anyway.

@@ -1,6 +1,6 @@
 //! The proxy's HTTP mode: one client's connection, from its first request to its close.
 
-pub(super) mod answer_body;
+mod answer_body;
 mod exchange;
 mod fields;
 
@@ -16,30 +16,19 @@ use hyper::StatusCode;
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use ipnet::IpNet;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
 
-pub(super) use super::connections::pool::{self, Pool};
-
+use super::connections::HEAD_BYTES;
 use super::connections::client::{ClientSocket, ClientWatch};
+use super::connections::pool;
 use super::router::Lease;
 use super::{Gateway, relay};
 use fields::Origin;
 
-/// The most bytes in the head of a request or an answer, and the most that is buffered of a body.
-pub(super) const HEAD_BYTES: usize = 64 * 1024;
 /// How long a client that is still sending is heard out, so that our close does not reset the answer away.
 const HEARING_OUT: Duration = Duration::from_secs(2);
-
-/// What is believed of clients, and how long they may take.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct ClientPolicy {
-    /// Whose `X-Forwarded-` fields are passed on.
-    pub trusted: Vec<IpNet>,
-    pub timeout: Duration,
-}
 
 /// What the requests of one connection share.
 struct Session {
