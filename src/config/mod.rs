@@ -34,8 +34,6 @@ use crate::logs;
 
 /// The name of the job that runs the command given after `--`.
 pub(crate) const APP: &str = "app";
-/// The default of `stateDir`.
-pub(crate) const STATE_DIR: &str = "/var/lib/pilotlight";
 
 /// A configuration that has passed validation.
 #[derive(Clone, Debug)]

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 
-use super::blocks::check::{RawCheck, RawHealth};
 use super::document::Place;
 use crate::system::text::suggestion;
 
@@ -95,11 +94,6 @@ impl Plugins {
 
     pub(super) fn events_of(&self, source: &str) -> &'static [&'static str] {
         self.of_kind(PluginKind::Actor).find(|plugin| plugin.name == source).map_or(&[], |plugin| plugin.events)
-    }
-
-    /// The keys that check kinds add, as `Place::decode_with` takes them.
-    pub(super) fn check_keys(&self) -> Vec<(&'static str, &'static str)> {
-        self.names(PluginKind::Check).flat_map(|name| [(RawCheck::BLOCK, name), (RawHealth::BLOCK, name)]).collect()
     }
 
     pub(super) fn build(&self, kind: PluginKind, name: &str, place: Place<'_>) -> Option<Plugin> {

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::blocks::check::{CheckSpec, RawCheck};
+use super::blocks::check::{CheckSpec, RawCheck, plugin_keys};
 use super::blocks::consul::{self, RawConsul};
 use super::blocks::job::{Essential, JobSpec, OutputMode, RawJob};
 use super::blocks::logging::RawLogging;
@@ -22,8 +22,9 @@ use super::dialects::containerpilot::leniency;
 use super::document::Place;
 use super::plugins::{PluginKind, Plugins};
 use super::relations::{references, selection};
-use super::{APP, CatalogSpec, Config, ControlSpec, Conventions, STATE_DIR, SocketAccess};
+use super::{APP, CatalogSpec, Config, ControlSpec, Conventions, SocketAccess};
 use crate::system::process::Environment;
+use crate::system::state::STATE_DIR;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -101,7 +102,7 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     let Surroundings { plugins, environment, command, folder_checks, services } = surroundings;
     leniency::amend(root);
     let inherited = selection::leave_out_jobs(root, command.is_some());
-    let raw: RawRoot = root.decode_with(&plugins.check_keys())?;
+    let raw: RawRoot = root.decode_with(&plugin_keys(plugins))?;
 
     let checks = lower_top_level(raw.check, raw.checks, root, plugins);
     let placed = raw.jobs.into_iter().zip(root.key("jobs").items());

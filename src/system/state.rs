@@ -17,6 +17,8 @@ use super::safe_path::{Access, Folder, Writers};
 use super::text::Text;
 use crate::vocabulary::health::Status;
 
+/// The default of `stateDir`.
+pub(crate) const STATE_DIR: &str = "/var/lib/pilotlight";
 const VERSION: u64 = 1;
 /// The longest that a caller waits for the disk.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -88,7 +90,7 @@ impl Store {
     pub fn load<R: Record>(&self) -> Vec<(R, Writers)> {
         let folder = self.folder.join(R::FOLDER);
         // A thread would slow every start, while most images have no such folder.
-        if self.folder == Path::new(crate::config::STATE_DIR) && !is_listed(&self.folder) {
+        if self.folder == Path::new(STATE_DIR) && !is_listed(&self.folder) {
             return Vec::new();
         }
         let path = folder.clone();

@@ -4,8 +4,7 @@ use std::time::{Duration, Instant};
 
 use actix::{ActorFutureExt, AsyncContext, Context, Handler, fut};
 
-use super::HealthCheck;
-use super::reported::SILENCE;
+use super::{HealthCheck, SILENCE};
 use crate::config::blocks::check::CheckKind;
 use crate::rules::broker::Notice;
 use crate::rules::pacing::QueryPacer;

@@ -28,6 +28,10 @@ use crate::vocabulary::limits;
 use crate::vocabulary::tokens::serial;
 use runner::ThroughReaper;
 
+/// For a check with no `ttl`: how often it fails toward `check_restart` while its process is not ready, or
+/// while the job that an alias follows does not run.
+const SILENCE: Duration = Duration::from_secs(1);
+
 /// How long a check other than `health` keeps quiet about failures after a start.
 const BOOT_QUIET: Duration = Duration::from_secs(10);
 

@@ -2,14 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::HealthCheck;
+use super::{HealthCheck, SILENCE};
 use crate::config::blocks::check::{CheckKind, CheckSpec};
 use crate::probe::notify::Notification;
 use crate::vocabulary::health::{Outcome, Status};
-
-/// For a check with no `ttl`: how often it fails toward `check_restart` while its process is not ready, or
-/// while the job that an alias follows does not run.
-pub(super) const SILENCE: Duration = Duration::from_secs(1);
 
 impl HealthCheck {
     pub(super) fn expire(&mut self, spec: &CheckSpec, now: Instant) {

@@ -3,7 +3,7 @@
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::routes::{Answer, Call, Problem};
+use super::call::{Answer, Call, Problem};
 use crate::actors::ask::ask;
 use crate::actors::queries;
 use crate::actors::reaper::RunOfGroup;

@@ -1,6 +1,7 @@
 //! The control socket: accepts connections, and decides by the peer's uid what each may do.
 
 mod agent;
+mod call;
 mod operator;
 mod peer;
 mod routes;
@@ -88,7 +89,7 @@ impl ControlState {
             move |request| {
                 let (caller, group) = known.unwrap_or_else(|| identify(peer.get().copied().flatten()));
                 let (services, origin) = (services.clone(), origin.clone());
-                routes::answer(caller, routes::Call { services, origin, request, subject: String::new(), group })
+                routes::answer(caller, call::Call { services, origin, request, subject: String::new(), group })
             },
         )
     }

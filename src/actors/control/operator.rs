@@ -7,7 +7,7 @@ use futures_util::{Stream, StreamExt, stream};
 use http::StatusCode;
 use tokio::sync::oneshot;
 
-use super::routes::{Answer, Call, Problem};
+use super::call::{Answer, Call, Problem};
 use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::bus::History;
 use crate::actors::commands::{self, JobCommand};

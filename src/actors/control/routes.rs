@@ -1,46 +1,12 @@
 //! The table of routes: for each its method, who may call it, and its handler.
 
-use std::rc::Rc;
-
 use futures_util::future::LocalBoxFuture;
 use http::{HeaderValue, Method, StatusCode, header};
-use nix::unistd::Pid;
 
+use super::call::{Answer, Call, Problem};
 use super::{Caller, agent, operator, v3};
-use crate::actors::ask::NoAnswer;
 use crate::actors::messages::CountRequest;
-use crate::actors::services::Services;
-use crate::config::Origin;
-use crate::net::server::{self, Request, Response};
-
-/// A request, and what its handler works with.
-pub(super) struct Call {
-    pub services: Rc<Services>,
-    pub origin: Rc<Origin>,
-    pub request: Request,
-    /// What `{…}` stands for in the route.
-    pub subject: String,
-    /// The caller's process group, if it is in our PID namespace.
-    pub group: Option<Pid>,
-}
-
-/// A refusal, which becomes a line of text.
-pub(super) struct Problem(pub StatusCode, pub String);
-
-pub(super) type Answer = Result<Response, Problem>;
-
-impl From<NoAnswer> for Problem {
-    fn from(error: NoAnswer) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, error.to_string())
-    }
-}
-
-impl Call {
-    pub fn json<T: serde::de::DeserializeOwned>(&self, on_error: StatusCode) -> Result<T, Problem> {
-        serde_json::from_slice(&self.request.body)
-            .map_err(|error| Problem(on_error, format!("the body is not the JSON that this route takes: {error}")))
-    }
-}
+use crate::net::server::{self, Response};
 
 type Handler = fn(Call) -> LocalBoxFuture<'static, Answer>;
 

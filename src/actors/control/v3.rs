@@ -4,7 +4,7 @@ use http::StatusCode;
 use serde_json::{Map, Value, json};
 use tokio::sync::oneshot;
 
-use super::routes::{Answer, Call, Problem};
+use super::call::{Answer, Call, Problem};
 use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::messages::RecordValues;
 use crate::actors::services::{Inspect, Reload, ReloadRefusal, SetMaintenance, SetVariables};

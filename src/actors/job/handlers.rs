@@ -1,14 +1,14 @@
 //! The messages that a job's actor takes.
 
-use std::net::SocketAddr;
 use std::time::Instant;
 
 use actix::{Context, Handler, Message, MessageResult};
 use tokio::sync::{mpsc, oneshot};
 
+use super::traffic::Listening;
 use super::{Job, Slot};
 use crate::actors::messages::Verdict;
-use crate::actors::reaper::{ReaperRequest, RunId, RunNews};
+use crate::actors::reaper::{ReaperRequest, RunNews};
 use crate::api::{JobView, Progress};
 use crate::proxy::Statistics;
 use crate::rules::broker::Notice;
@@ -56,11 +56,6 @@ impl Handler<Verdict> for Job {
         }
     }
 }
-
-/// An instance's port has accepted a connection at this address.
-#[derive(Message)]
-#[rtype(result = "()")]
-pub(super) struct Listening(pub RunId, pub SocketAddr);
 
 impl Handler<Listening> for Job {
     type Result = ();

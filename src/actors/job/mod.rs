@@ -32,7 +32,6 @@ use crate::rules::supervision::SupervisionInput;
 use crate::system::task::Task;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::tokens::Hold;
-use handlers::Listening;
 use report::PendingCommand;
 use slots::Slot;
 use traffic::PublicPort;

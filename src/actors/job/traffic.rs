@@ -10,12 +10,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use actix::Addr;
+use actix::{Addr, Message};
 use nix::unistd::Pid;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::{Job, JobState, Listening, news_on_drop};
+use super::{Job, JobState, news_on_drop};
 use crate::actors::reaper::{RunId, RunNews};
 use crate::config::blocks::deploy::Traffic;
 use crate::proxy::{Backend, Proxy, ProxyMode, Routes, Statistics, bind_listener};
@@ -29,6 +29,11 @@ const PORTS: Range<u16> = 20_000..32_768;
 const FIRST_GAP: Duration = Duration::from_millis(2);
 const LONGEST_GAP: Duration = Duration::from_millis(100);
 const LOOK_AROUND: Duration = Duration::from_secs(2);
+
+/// An instance's port has accepted a connection at this address.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) struct Listening(pub RunId, pub SocketAddr);
 
 /// The public side of a job.
 pub(super) enum PublicPort {

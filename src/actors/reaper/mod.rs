@@ -32,7 +32,7 @@ use super::tree::Kept;
 use crate::logs::Logger;
 use crate::rules::job::News;
 use crate::system::process::mark::Mark;
-use crate::system::process::{self, Exit, Extent, Reaped, Spawner, descendants, terminal};
+use crate::system::process::{self, Exit, Extent, Reaped, Spawner, descendants, family, terminal};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::{Busy, serial};
 use leftovers::{Orphans, Trail};
@@ -126,7 +126,7 @@ impl Processes {
             zombies_due: None,
             to_wake: VecDeque::new(),
             running_jobs: HashMap::new(),
-            inherited: descendants::children().into_iter().collect(),
+            inherited: family::children().into_iter().collect(),
             sweep: None,
             until_starts_end: None,
         }

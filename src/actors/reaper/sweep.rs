@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use nix::unistd::{Pid, getpgid};
 
-use crate::system::process::{Signal, descendants, own};
+use crate::system::process::{Signal, descendants, family, own};
 use crate::vocabulary::tokens::Busy;
 
 pub(super) struct Sweep {
@@ -37,7 +37,7 @@ impl Sweep {
             }
             return;
         }
-        let mut strays = descendants::children();
+        let mut strays = family::children();
         strays.retain(|pid| !inherited.contains(pid));
         strays.extend(started);
         if strays.is_empty() {

@@ -1,14 +1,14 @@
 //! The two pages of the telemetry port, which only read.
 
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use actix::Recipient;
 use http::{Method, StatusCode};
 use prometheus::TextEncoder;
-use prometheus::proto::{self, MetricFamily, MetricType};
+use prometheus::proto::MetricType;
 use serde_json::{Value, json};
 
+use super::family::family;
 use super::{Families, SERVICE};
 use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::services::{Inspect, Services};
@@ -17,8 +17,6 @@ use crate::api::{Health, InstanceView, JobView, Release};
 use crate::net::server::{self, Request, Response};
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Status;
-
-pub(super) type Labels = Vec<(&'static str, String)>;
 
 pub(super) async fn answer(services: Rc<Services>, kept: Recipient<Families>, request: Request) -> Response {
     let page = match request.path.as_str() {
@@ -32,43 +30,6 @@ pub(super) async fn answer(services: Rc<Services>, kept: Recipient<Families>, re
         _ => Ok(server::text(StatusCode::NOT_FOUND, "the pages here are /metrics and /status")),
     };
     page.unwrap_or_else(|error| server::text(StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
-}
-
-/// A family of counters or gauges. Of samples with the same labels, the first stays.
-pub(super) fn family(
-    name: &str,
-    help: &str,
-    kind: MetricType,
-    samples: impl IntoIterator<Item = (Labels, f64)>,
-) -> MetricFamily {
-    let mut distinct = BTreeMap::new();
-    for (labels, value) in samples {
-        let _ = distinct.entry(labels).or_insert(value);
-    }
-    let label = |(name, value): (&str, String)| {
-        let mut pair = proto::LabelPair::default();
-        pair.set_name(name.to_owned());
-        pair.set_value(value);
-        pair
-    };
-    let metric = |(labels, value): (Labels, f64)| {
-        let mut metric = proto::Metric::from_label(labels.into_iter().map(label).collect());
-        let (mut counter, mut gauge) = (proto::Counter::default(), proto::Gauge::default());
-        counter.set_value(value);
-        gauge.set_value(value);
-        if kind == MetricType::COUNTER {
-            metric.set_counter(counter)
-        } else {
-            metric.set_gauge(gauge)
-        }
-        metric
-    };
-    let mut family = MetricFamily::default();
-    family.set_name(name.to_owned());
-    family.set_help(help.to_owned());
-    family.set_field_type(kind);
-    family.set_metric(distinct.into_iter().map(metric).collect());
-    family
 }
 
 /// ContainerPilot's name for an event in its metrics.

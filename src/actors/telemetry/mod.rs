@@ -1,6 +1,7 @@
 //! Keeps the metrics that others submit, and serves the telemetry port where one is configured.
 
 mod exposition;
+mod family;
 mod proxy;
 mod values;
 
@@ -27,7 +28,7 @@ use crate::proxy::bind_listener;
 use crate::system::task::Task;
 use crate::system::text::suggestion;
 use crate::vocabulary::health::Status;
-use exposition::family;
+use family::family;
 use values::Declared;
 
 const SERVICE: &str = "containerpilot";

@@ -2,7 +2,7 @@
 
 use prometheus::proto::{Bucket, Histogram, MetricFamily, MetricType};
 
-use super::exposition::{Labels, family};
+use super::family::{Labels, family};
 use crate::actors::ask::ask;
 use crate::actors::directory::JobHandle;
 use crate::actors::job::DescribeProxy;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use prometheus::proto::{self, MetricFamily, MetricType};
 
-use super::exposition::family;
+use super::family::family;
 use crate::config::blocks::telemetry::{MetricKind, MetricSpec};
 
 const QUANTILES: [f64; 3] = [0.5, 0.9, 0.99];

@@ -2,6 +2,7 @@
 
 mod feeds;
 mod keys;
+mod look;
 mod model;
 mod table;
 #[cfg(test)]
@@ -21,8 +22,8 @@ use ratatui::crossterm::{cursor, execute};
 use super::client::{Ask, Client};
 use super::{CliResult, Failure};
 use feeds::Feeds;
+use look::Look;
 use model::{Dashboard, Intent, Update};
-use view::Look;
 
 /// Gives the terminal back when it is dropped, and before a panic's message.
 struct TakenTerminal;

@@ -3,8 +3,8 @@
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Span};
 
+use super::look::Look;
 use super::model::{Dashboard, HISTORY};
-use super::view::Look;
 use crate::api::{JobState, JobView};
 use crate::cli::screen::Tone;
 use crate::cli::status;

@@ -5,8 +5,9 @@ use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::KeyCode;
 use serde_json::{Value, from_value, json};
 
+use super::look::Look;
 use super::model::{Dashboard, Intent, Update};
-use super::view::{Look, draw};
+use super::view::draw;
 
 const RICH: Look = Look { has_colour: true, has_unicode: true };
 const TIME: &str = "2026-01-02T03:04:05Z";

@@ -3,6 +3,7 @@
 //! `world` runs them, and `observer` holds them to what must be true whatever the configuration and the order of
 //! events. The other files are the tests.
 
+mod observations;
 mod observer;
 mod processes;
 mod random;

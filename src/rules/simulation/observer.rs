@@ -1,13 +1,12 @@
 //! What must hold whatever the configuration and the order of events. It goes by what the jobs are seen to do.
 
-use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::world::{ModelJob, World};
 use crate::api::{Health, JobState, JobView};
-use crate::config::blocks::job::{Essential, JobSpec};
+use crate::config::blocks::job::Essential;
 use crate::config::blocks::trigger::Trigger;
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;
@@ -15,48 +14,11 @@ use crate::rules::job::{
     Cause, Effect, Input, InstanceId, InstanceState, Instruction, JobAction, JobInstance, JobMessage, News, Phase,
     Role, RolloutFailure,
 };
-use crate::rules::supervision::Scope;
 use crate::rules::wait::{WaitResult, Waiter};
 use crate::system::process::{Exit, Signal};
 use crate::vocabulary::event::{Event, EventKind};
 use crate::vocabulary::status::Outlook;
 use crate::vocabulary::tokens::serial;
-
-/// What one job has been seen to do. Times are in milliseconds.
-#[derive(Clone, Default)]
-pub(super) struct Observations {
-    pub spawns: Vec<u128>,
-    pub signals: Vec<(u128, i32)>,
-    pub events: Vec<(u128, EventKind)>,
-    pub rollouts: Vec<Result<(), RolloutFailure>>,
-    pub refusals: usize,
-    /// The last command that it accepted to stop or start was a stop.
-    pub is_stopped_by_hand: bool,
-    /// It has said `stopping`, and not yet `stopped`.
-    is_stopping: bool,
-    is_hurried: bool,
-    /// A deploy has asked for a run, which starts it as an operator would.
-    may_be_rerun: bool,
-    /// The definition that it had when its rollout began.
-    before_rollout: Option<Arc<JobSpec>>,
-    /// It has heard its trigger, and has not yet run for that.
-    owes_run: bool,
-    /// The events that it, or a job that it replaces, has finished a run for.
-    answered: Vec<Arc<Event>>,
-    /// The latest exit of each instance.
-    exits: BTreeMap<InstanceId, Exit>,
-}
-
-impl Observations {
-    pub fn times_of(&self, kind: EventKind) -> Vec<u128> {
-        self.events.iter().filter(|(_, emitted)| *emitted == kind).map(|(time, _)| *time).collect()
-    }
-
-    pub fn for_successor(self, scope: Scope, has_same_trigger: bool) -> Self {
-        let answered = if has_same_trigger { self.answered } else { Vec::new() };
-        Self { is_stopped_by_hand: self.is_stopped_by_hand && scope == Scope::Changes, answered, ..Self::default() }
-    }
-}
 
 /// What `observe_step` must know of the time before the step.
 pub(super) struct BeforeStep {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::observer::Observations;
+use super::observations::Observations;
 use super::processes::{Manners, ModelProcesses};
 use crate::config::Config;
 use crate::rules::broker::{Broker, BusMessage, Notice, Published, Subscriber};

@@ -35,15 +35,6 @@ pub(crate) fn parent_of(pid: Pid) -> Option<Pid> {
     parent.filter(|parent| *parent > 0).map(Pid::from_raw).filter(|parent| *parent != Pid::this())
 }
 
-/// Our children. Their pids stay ours until we reap them, so they are safe to signal.
-pub(crate) fn children() -> Vec<Pid> {
-    // `hidepid` leaves those of other users out of /proc, but not out of our own list.
-    let all = || processes().chain(super::family::listed_orphans().into_iter().flatten()).collect::<HashSet<_>>();
-    let candidates = has_children().then(all).into_iter().flatten();
-    // The kernel is asked, since /proc may belong to another PID namespace, and `stat` waits for an exec.
-    candidates.filter(|pid| is_child(*pid)).collect()
-}
-
 pub(crate) fn is_child(pid: Pid) -> bool {
     peek(libc::P_PID, pid.as_raw().unsigned_abs()).is_ok()
 }

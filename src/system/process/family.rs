@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use nix::unistd::Pid;
 
-use super::descendants::{is_child, parent_of, proc_is_ours, processes};
+use super::descendants::{has_children, is_child, parent_of, proc_is_ours, processes};
 
 /// Without /proc, this many pids after a run's own are looked at. A daemon is forked soon after its parent.
 const NEARBY_PIDS: i32 = 256;
@@ -30,6 +30,15 @@ pub(super) fn listed_children(pid: Pid) -> Option<Vec<Pid>> {
     lists.reduce(|all, more| [all, more].concat())
 }
 
+/// Our children. Their pids stay ours until we reap them, so they are safe to signal.
+pub(crate) fn children() -> Vec<Pid> {
+    // `hidepid` leaves those of other users out of /proc, but not out of our own list.
+    let all = || processes().chain(listed_orphans().into_iter().flatten()).collect::<HashSet<_>>();
+    let candidates = has_children().then(all).into_iter().flatten();
+    // The kernel is asked, since /proc may belong to another PID namespace, and `stat` waits for an exec.
+    candidates.filter(|pid| is_child(*pid)).collect()
+}
+
 /// The processes that have become our children because their parents ended. `is_ours` knows those that we have
 /// started, and `leader` is the run that is asked about.
 pub(crate) fn orphans(leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
@@ -41,7 +50,7 @@ pub(crate) fn orphans(leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
 }
 
 /// The kernel gives orphans to our first thread, which starts no job itself, so its list is short.
-pub(super) fn listed_orphans() -> Option<Vec<Pid>> {
+fn listed_orphans() -> Option<Vec<Pid>> {
     read_children(Pid::this(), Pid::this())
 }
 

@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, TryLockError};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
@@ -12,10 +12,11 @@ use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat, renameat};
 use nix::sys::stat::{FchmodatFlags, FileStat, Mode, fchmodat, fstat, fstatat};
-use nix::unistd::{UnlinkatFlags, chown, fchownat, getegid, geteuid, unlinkat};
+use nix::unistd::{UnlinkatFlags, getegid, geteuid, unlinkat};
 
 use super::link::Access;
 use super::or_current;
+use super::pinned::{change_owner, pinned_path};
 use super::walk::{Making, Walk};
 use super::writers::is_foreign;
 use crate::system::accounts::Identity;
@@ -176,20 +177,6 @@ impl Folder {
             }
             result => Ok(result.map(|()| stat.st_ino)?),
         }
-    }
-}
-
-/// A path that leads to this very file, whatever becomes of its name.
-fn pinned_path(file: impl AsFd) -> OsString {
-    format!("/proc/self/fd/{}", file.as_fd().as_raw_fd()).into()
-}
-
-/// The file may have been opened with `O_PATH`, for which gVisor refuses the direct call.
-pub(super) fn change_owner(file: impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<(), Errno> {
-    let (uid, gid) = (uid.map(Into::into), gid.map(Into::into));
-    match fchownat(&file, "", uid, gid, AtFlags::AT_EMPTY_PATH) {
-        Err(Errno::EBADF) => chown(&*pinned_path(file), uid, gid),
-        result => result,
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod folder;
 mod link;
+mod pinned;
 mod replace;
 mod walk;
 mod writers;

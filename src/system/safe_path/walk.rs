@@ -164,7 +164,7 @@ impl<'a> Walk<'a> {
     /// it would be refused the next time.
     pub fn hand_over(&self, made: impl AsFd) {
         if let Some(uid) = self.position_of_steering().and_then(|position| self.links[position].user) {
-            let _ = super::folder::change_owner(made, Some(uid), None);
+            let _ = super::pinned::change_owner(made, Some(uid), None);
         }
     }
 

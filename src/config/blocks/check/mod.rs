@@ -16,7 +16,7 @@ pub(in crate::config) use health::RawHealth;
 pub(crate) use target::{DockerSpec, GrpcSpec, HttpSpec, SocketSpec};
 
 use super::values::{Argv, Secret, Span};
-use crate::config::plugins::Plugin;
+use crate::config::plugins::{Plugin, PluginKind, Plugins};
 use crate::system::process::own;
 use crate::vocabulary::event::Name;
 use crate::vocabulary::health::Status;
@@ -207,6 +207,11 @@ impl CheckKind {
             Self::LocalAlias { .. } | Self::RemoteAlias { .. } => "alias",
         }
     }
+}
+
+/// The keys that plugins add to the blocks of checks, as `Place::decode_with` takes them.
+pub(in crate::config) fn plugin_keys(plugins: &Plugins) -> Vec<(&'static str, &'static str)> {
+    plugins.names(PluginKind::Check).flat_map(|name| [(RawCheck::BLOCK, name), (RawHealth::BLOCK, name)]).collect()
 }
 
 /// Restarts the job when this check keeps failing.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use crate::config::Authors;
-use crate::config::blocks::check::{CheckSpec, RawCheck};
+use crate::config::blocks::check::{CheckSpec, RawCheck, plugin_keys};
 use crate::config::blocks::job::JobSpec;
 use crate::config::document::{ConfigError, Diagnostic, Document, Place, Rendering};
 use crate::config::plugins::Plugins;
@@ -78,7 +78,7 @@ pub(in crate::config) fn load(
 impl CheckFiles {
     fn add(&mut self, document: &Document, ids: &mut HashSet<Name>, plugins: &Plugins) -> Result<(), ConfigError> {
         let root = document.root();
-        let file: CheckFile = root.decode_with(&plugins.check_keys()).unwrap_or_default();
+        let file: CheckFile = root.decode_with(&plugin_keys(plugins)).unwrap_or_default();
         for (check, place) in lower_top_level(file.check, file.checks, root, plugins) {
             if !ids.insert(check.id.clone()) {
                 place.warn(|| format!("an earlier check also has the id `{}`; the last one counts", check.id));
@@ -117,6 +117,6 @@ fn parse(path: &Path, authors: &Authors) -> Result<Document, ConfigError> {
 pub(crate) fn parse_registration(body: &serde_json::Value, plugins: &Plugins) -> Result<CheckSpec, ConfigError> {
     let document = Document::from_json("request", body);
     let root = document.root();
-    let check: Option<RawCheck> = root.decode_with(&plugins.check_keys());
+    let check: Option<RawCheck> = root.decode_with(&plugin_keys(plugins));
     document.finish(check.and_then(|check| check.lower_top_level(root, plugins))).map(|(check, _)| check)
 }
