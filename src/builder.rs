@@ -17,8 +17,8 @@ use crate::config::{Loader, Origin, PluginKind, PluginType, Registered};
 use crate::system::process::Environment;
 use crate::{
     Catalog, CatalogError, ConfigError, Extension, Probe, Query, Running, Service, ServiceCheck, Snapshot, StartError,
+    run, supervisord,
 };
-use crate::{run, supervisord};
 
 /// A supervisor with its extensions.
 ///

@@ -12,12 +12,12 @@ use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use consul::Consul;
+pub(crate) use consul::{Consul, ConsulSpec, KeyQuery, Token};
 pub(crate) use embedded::Embedded;
 pub(crate) use fault::LastingFault;
 
-use crate::config::blocks::values::Secret;
 use crate::vocabulary::health::Status;
+use crate::vocabulary::secret::Secret;
 
 /// A service catalog, such as Consul.
 ///

@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::arguments::GraphFormat;
 use crate::config::Config;
 use crate::config::blocks::trigger::Trigger;
-use crate::config::blocks::values::show_duration;
 use crate::logs::printable;
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, GLOBAL};
 
 /// Levels of a tree that are indented. A long chain goes on at the left margin.

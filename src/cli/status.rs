@@ -133,7 +133,7 @@ fn checks(screen: &Screen, checks: &[CheckView], is_brief: bool) -> String {
             Status::Warning => (check.status.to_string(), Tone::Doubtful),
             Status::Critical => (check.status.to_string(), Tone::Bad),
         };
-        let interval = check.interval.map(crate::config::blocks::values::show_duration);
+        let interval = check.interval.map(crate::vocabulary::duration::show_duration);
         let lines = check
             .output
             .lines()

@@ -64,7 +64,7 @@ pub(crate) struct Config {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum CatalogSpec {
     Embedded,
-    Consul(blocks::consul::ConsulSpec),
+    Consul(crate::catalog::ConsulSpec),
     Custom(Plugin),
 }
 

@@ -12,8 +12,7 @@ use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 
-use super::{Probe, ProbeContext};
-use crate::config::blocks::check::DockerSpec;
+use super::{DockerSpec, Probe, ProbeContext};
 use crate::net::{Endpoint, HttpClient, TlsSettings, escape, next_chunk, read_up_to};
 use crate::vocabulary::health::{Outcome, Status};
 use crate::vocabulary::limits;

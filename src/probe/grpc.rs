@@ -10,8 +10,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Request};
 use percent_encoding::percent_decode;
 
-use super::{Probe, ProbeContext};
-use crate::config::blocks::check::GrpcSpec;
+use super::{GrpcSpec, Probe, ProbeContext};
 use crate::net::{self, Duplex};
 use crate::vocabulary::health::Outcome;
 use crate::vocabulary::limits;

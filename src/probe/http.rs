@@ -8,8 +8,7 @@ use oxiri::{Iri, IriRef};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Probe, ProbeContext};
-use crate::config::blocks::check::HttpSpec;
+use super::{HttpSpec, Probe, ProbeContext};
 use crate::net::{Endpoint, HttpClient, basic_auth, next_chunk};
 use crate::vocabulary::health::{Outcome, Status};
 

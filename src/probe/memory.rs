@@ -10,7 +10,7 @@ use crate::system::process::usage::{Memory, memory_of};
 use crate::system::text::show_size;
 use crate::vocabulary::health::Outcome;
 
-pub(super) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
+pub(crate) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
     let Some(pid) = context.pid else { return Outcome::passing("there is no process to measure") };
     let (shown, job) = (show_size(limit), context.job.as_deref().unwrap_or_default());
     match crate::system::thread::share(format!("memory of {pid} against {limit}"), move || {

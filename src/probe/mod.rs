@@ -3,10 +3,11 @@
 mod docker;
 mod grpc;
 mod http;
-mod memory;
+pub(crate) mod memory;
 pub(crate) mod notify;
-mod script;
-mod socket;
+pub(crate) mod script;
+pub(crate) mod socket;
+mod target;
 
 use std::ffi::OsString;
 use std::rc::Rc;
@@ -16,9 +17,9 @@ use async_trait::async_trait;
 
 pub(crate) use docker::LastExec;
 pub(crate) use script::{Capture, Runner, capture_pipe};
+pub(crate) use target::{DockerSpec, GrpcSpec, HealthOutput, HttpSpec, ProbeTls, SocketSpec, substitute_port};
 
-use crate::config::blocks::check::ProbeSpec;
-use crate::config::blocks::values::{Argv, show_duration, substitute_port};
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::health::Outcome;
 
 /// A kind of check. The type is the check's block in the configuration.
@@ -86,37 +87,15 @@ impl ProbeContext {
 }
 
 /// The words of a command, with `$PORT` replaced where there is a port.
-pub(crate) fn expand_command(command: &Argv, port: Option<u16>) -> Vec<OsString> {
+pub(crate) fn expand_command(command: &[OsString], port: Option<u16>) -> Vec<OsString> {
     let expand = |word: &OsString| {
         word.to_str().zip(port).map_or_else(|| word.clone(), |(text, port)| substitute_port(text, port).into())
     };
-    command.words().iter().map(expand).collect()
+    command.iter().map(expand).collect()
 }
 
 /// Makes one attempt, within the context's timeout.
 pub(crate) async fn attempt(probe: &dyn Probe, context: &ProbeContext) -> Outcome {
     let outcome = tokio::time::timeout(context.timeout, probe.probe(context)).await;
     outcome.unwrap_or_else(|_| Outcome::critical(format!("timed out after {}", show_duration(context.timeout))))
-}
-
-#[async_trait(?Send)]
-impl Probe for ProbeSpec {
-    async fn probe(&self, context: &ProbeContext) -> Outcome {
-        match self {
-            Self::Exec { command, output } => script::health(command, *output, context).await,
-            Self::Memory(limit) => memory::check(*limit, context).await,
-            Self::Alive => Outcome::passing(""),
-            Self::Script(command) => script::check(command, context).await,
-            Self::Http(spec) => spec.probe(context).await,
-            Self::Tcp(spec) => socket::tcp(spec, context).await,
-            Self::Udp(spec) => socket::udp(spec, context).await,
-            Self::H2Ping(spec) => Box::pin(socket::h2_ping(spec, context)).await,
-            Self::Grpc(spec) => spec.probe(context).await,
-            Self::Docker(spec) => spec.probe(context).await,
-            Self::Custom(plugin) => match plugin.built::<Box<dyn Probe>>() {
-                Some(probe) => probe.probe(context).await,
-                None => Outcome::critical(format!("`{}` is not a kind of check", plugin.name)),
-            },
-        }
-    }
 }

@@ -10,9 +10,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe;
 
-use super::{ProbeContext, expand_command};
-use crate::config::blocks::check::HealthOutput;
-use crate::config::blocks::values::Argv;
+use super::{HealthOutput, ProbeContext, expand_command};
 use crate::system::process::Exit;
 use crate::vocabulary::health::{Outcome, Status};
 use crate::vocabulary::limits;
@@ -29,7 +27,7 @@ pub(crate) trait Runner {
     fn run(&self, argv: Vec<OsString>, capture: Capture) -> LocalBoxFuture<'static, Exit>;
 }
 
-fn run(command: &Argv, capture: Capture, context: &ProbeContext) -> LocalBoxFuture<'static, Exit> {
+fn run(command: &[OsString], capture: Capture, context: &ProbeContext) -> LocalBoxFuture<'static, Exit> {
     match &context.runner {
         Some(runner) => runner.run(expand_command(command, context.port), capture),
         None => Box::pin(async { Exit::not_started("no supervisor is running") }),
@@ -37,7 +35,7 @@ fn run(command: &Argv, capture: Capture, context: &ProbeContext) -> LocalBoxFutu
 }
 
 /// The command of a `health` block: any failure is critical, and its output goes to the log.
-pub(super) async fn health(command: &Argv, output: HealthOutput, context: &ProbeContext) -> Outcome {
+pub(crate) async fn health(command: &[OsString], output: HealthOutput, context: &ProbeContext) -> Outcome {
     match run(command, Capture::Health(output), context).await {
         Exit::Code(0) => Outcome::passing("ok"),
         exit => Outcome::critical(exit.to_string()),
@@ -45,7 +43,7 @@ pub(super) async fn health(command: &Argv, output: HealthOutput, context: &Probe
 }
 
 /// A script in Consul's sense, whose output is kept.
-pub(super) async fn check(command: &Argv, context: &ProbeContext) -> Outcome {
+pub(crate) async fn check(command: &[OsString], context: &ProbeContext) -> Outcome {
     let (write_end, mut read_end) = match capture_pipe() {
         Ok(ends) => ends,
         Err(error) => return Outcome::critical(format!("cannot start: {error}")),

@@ -8,8 +8,7 @@ use futures_util::future::{FutureExt, select_ok};
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::UdpSocket;
 
-use super::ProbeContext;
-use crate::config::blocks::check::SocketSpec;
+use super::{ProbeContext, SocketSpec};
 use crate::net::{self, Duplex, Endpoint};
 use crate::vocabulary::health::Outcome;
 
@@ -32,7 +31,7 @@ fn verdict(subject: String, result: Result<(), impl std::fmt::Display>) -> Outco
     }
 }
 
-pub(super) async fn tcp(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
+pub(crate) async fn tcp(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
     let address = context.expand(&spec.address);
     let mut connection = connect(spec, &address, None).await;
     if let (Ok(connection), Some(_)) = (&mut connection, &spec.tls) {
@@ -43,7 +42,7 @@ pub(super) async fn tcp(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
 }
 
 /// As in Consul, silence passes: only a refusal tells that nothing listens.
-pub(super) async fn udp(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
+pub(crate) async fn udp(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
     let (address, until) = (context.expand(&spec.address), tokio::time::Instant::now() + context.patience());
     let knock = async |target: SocketAddr| {
         let any = if target.is_ipv6() { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
@@ -62,7 +61,7 @@ pub(super) async fn udp(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
     verdict(format!("UDP connect {address}"), knock_at_all.await)
 }
 
-pub(super) async fn h2_ping(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
+pub(crate) async fn h2_ping(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
     let address = context.expand(&spec.address);
     let ping = async {
         let (client, mut connection) = h2::client::handshake(connect(spec, &address, Some(b"h2")).await?).await?;

@@ -1,6 +1,7 @@
 //! The actor of one check: it probes, or listens, and tells its owner each verdict.
 
 mod alias;
+mod probes;
 mod reported;
 mod runner;
 

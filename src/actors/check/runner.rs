@@ -9,10 +9,9 @@ use tokio::sync::oneshot;
 
 use super::Subject;
 use crate::actors::reaper::{OutputTarget, Owner, Reaper, ReaperRequest, RunId, SpawnRequest};
-use crate::config::blocks::check::HealthOutput;
 use crate::config::blocks::job::JobSpec;
 use crate::logs::{Logger, Route, Speaker};
-use crate::probe::{Capture, Runner};
+use crate::probe::{Capture, HealthOutput, Runner};
 use crate::system::process::{Exit, Reach, Signal};
 
 pub(super) struct ThroughReaper {

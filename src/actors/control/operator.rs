@@ -16,12 +16,13 @@ use crate::actors::queries::{self, Measuring};
 use crate::actors::services::{Inspect, Part, Reload};
 use crate::api::{EventView, LogLine, Progress};
 use crate::config::blocks::job::OutputMode;
-use crate::config::blocks::values::{parse_duration, show_duration};
+use crate::config::blocks::values::parse_duration;
 use crate::logs::Selection;
 use crate::net::server::{self, json_line};
 use crate::rules::wait::WaitResult;
 use crate::system::process::Signal;
 use crate::system::text::suggestion;
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 
 /// Followers poll, so that a slow one holds nothing up and an absent one costs nothing.

@@ -92,7 +92,7 @@ impl JobState {
         }
         Ok(SpawnRequest {
             stdin,
-            argv: spec.command.as_ref().map(|command| expand_command(command, port)).unwrap_or_default(),
+            argv: spec.command.as_ref().map(|command| expand_command(command.words(), port)).unwrap_or_default(),
             foreground: spec.is_foreground,
             is_terminal,
             job: Some(spec),

@@ -3,6 +3,7 @@
 mod client;
 mod framing;
 mod reading;
+mod spec;
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
@@ -14,12 +15,13 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
+pub(crate) use spec::{ConsulSpec, KeyQuery, Token};
+
 use super::{Catalog, CatalogError, Query, Service, ServiceCheck, Snapshot};
-use crate::config::blocks::consul::{ConsulSpec, Token};
-use crate::config::blocks::values::Secret;
 use crate::net::{basic_auth, escape};
 use crate::system::text::Text;
 use crate::vocabulary::limits;
+use crate::vocabulary::secret::Secret;
 use client::{AgentClient, AgentRequest, AgentResponse};
 
 /// How long the agent may hold a blocking query. It adds up to a sixteenth, and some agents end any request

@@ -9,11 +9,10 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Consul, Found};
-use crate::catalog::{CatalogError, Instance, Query, Snapshot};
-use crate::config::blocks::values::Secret;
-use crate::config::blocks::watch::KeyQuery;
+use crate::catalog::{CatalogError, Instance, KeyQuery, Query, Snapshot};
 use crate::net::escape;
 use crate::vocabulary::health::{Outcome, Status};
+use crate::vocabulary::secret::Secret;
 
 /// Any server may answer an alias, unless it has not heard from the leader for this long.
 const STALE: &str = "stale=&max_stale=15s";

@@ -1,35 +1,15 @@
 //! The top-level `consul` key, and the environment variables that override it.
 
-use std::path::PathBuf;
-
 use percent_encoding::percent_decode_str;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::values::{Secret, TextOr};
+use super::values::TextOr;
+use crate::catalog::{ConsulSpec, Token};
 use crate::config::document::Place;
 use crate::net::{Endpoint, HTTP_PORTS, TlsSettings, split_host_port};
 use crate::system::process::Environment;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct ConsulSpec {
-    pub endpoint: Endpoint,
-    /// What stands before `/v1` in each path.
-    pub prefix: String,
-    /// `ns` and `partition`, as far as they are set.
-    pub scope: Vec<(&'static str, String)>,
-    /// `user:password`, for a proxy in front of the agent.
-    pub credentials: Option<Secret>,
-    pub token: Option<Token>,
-    pub tls: TlsSettings,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Token {
-    Given(Secret),
-    /// Read at each request, so that a job may write or rotate it.
-    File(PathBuf),
-}
+use crate::vocabulary::secret::Secret;
 
 /// How to reach the Consul agent.
 #[derive(Debug, Default, Deserialize, JsonSchema)]

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::values::Span;
-use crate::catalog::Query;
+use crate::catalog::{KeyQuery, Query};
 use crate::config::document::Place;
 use crate::vocabulary::event::Name;
 
@@ -22,14 +22,6 @@ pub(crate) struct WatchSpec {
 pub(crate) enum Watched {
     Service(Query),
     Keys(KeyQuery),
-}
-
-/// One key of Consul's store, or all that begin alike.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct KeyQuery {
-    pub path: String,
-    pub is_prefix: bool,
-    pub datacenter: Option<String>,
 }
 
 impl WatchSpec {

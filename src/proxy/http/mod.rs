@@ -20,9 +20,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::connections::HEAD_BYTES;
 use super::connections::client::{ClientSocket, ClientWatch};
-use super::connections::pool;
+use super::connections::{HEAD_BYTES, pool};
 use super::router::Lease;
 use super::{Gateway, relay};
 use fields::Origin;

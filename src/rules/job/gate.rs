@@ -8,7 +8,7 @@ use super::{Cause, Timer};
 use crate::config::blocks::job::JobSpec;
 use crate::config::blocks::restart::RestartPolicy;
 use crate::config::blocks::trigger::{Dependency, Topic, Trigger};
-use crate::config::blocks::values::show_duration;
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{Event, EventKind, Name};
 use crate::vocabulary::status::{Ending, Grade, JobStatus};
 

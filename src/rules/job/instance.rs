@@ -8,8 +8,8 @@ use super::{Closing, Effect, InstanceId, LastExit, LogLevel, StopStages, Timer, 
 use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::deploy::Traffic;
 use crate::config::blocks::job::JobSpec;
-use crate::config::blocks::values::show_duration;
 use crate::system::process::{Reach, Refused, Signal};
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::health::Outcome;
 
 /// The longest wait for SIGKILL to work. A process in uninterruptible sleep can outlast it.

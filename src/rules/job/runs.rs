@@ -12,8 +12,8 @@ use super::{
 use crate::api::Conclusion;
 use crate::config::blocks::deploy::Traffic;
 use crate::config::blocks::job::JobSpec;
-use crate::config::blocks::values::show_duration;
 use crate::system::process::{Exit, Extent};
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Outcome;
 use crate::vocabulary::status::Grade;

@@ -8,13 +8,15 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::nomad::{NomadKeys, NomadTarget};
-use super::target::{DockerSpec, GrpcSpec, HttpKeys, HttpSpec, ProbeTls, SocketSpec, warn_of_unread_keys};
+use super::target::{HttpKeys, warn_of_unread_keys};
 use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart, Thresholds};
-use crate::config::blocks::values::{Argv, Scalar, Secret, Span};
+use crate::config::blocks::values::{Argv, Scalar, Span};
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
+use crate::probe::{DockerSpec, GrpcSpec, HttpSpec, ProbeTls, SocketSpec};
 use crate::vocabulary::health::Status;
 use crate::vocabulary::limits;
+use crate::vocabulary::secret::Secret;
 
 const SCRIPT_TIMEOUT: Duration = Duration::from_secs(30);
 const NETWORK_TIMEOUT: Duration = Duration::from_secs(10);

@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::target::{GrpcSpec, HttpKeys, HttpSpec, ProbeTls, SocketSpec, warn_of_unread_keys};
-use super::{CheckKind, CheckRole, CheckSpec, HealthOutput, ProbeSpec, RawCheckRestart};
+use super::target::{HttpKeys, warn_of_unread_keys};
+use super::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheckRestart};
 use crate::config::blocks::values::{Argv, RawCommand, Scalar, Span};
 use crate::config::document::Place;
 use crate::config::plugins::{PluginKind, Plugins};
+use crate::probe::{GrpcSpec, HealthOutput, HttpSpec, ProbeTls, SocketSpec};
 
 /// A check whose passes are heartbeats. Anything but a pass is a failure.
 #[derive(Debug, Default, Deserialize, JsonSchema)]

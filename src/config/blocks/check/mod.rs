@@ -13,13 +13,14 @@ use serde::Deserialize;
 
 pub(in crate::config) use definition::RawCheck;
 pub(in crate::config) use health::RawHealth;
-pub(crate) use target::{DockerSpec, GrpcSpec, HttpSpec, SocketSpec};
 
-use super::values::{Argv, Secret, Span};
+use super::values::{Argv, Span};
 use crate::config::plugins::{Plugin, PluginKind, Plugins};
+use crate::probe::{DockerSpec, GrpcSpec, HealthOutput, HttpSpec, SocketSpec};
 use crate::system::process::own;
 use crate::vocabulary::event::Name;
 use crate::vocabulary::health::Status;
+use crate::vocabulary::secret::Secret;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct CheckSpec {
@@ -94,15 +95,6 @@ pub(crate) struct CheckRestart {
     pub limit: u32,
     pub grace: Duration,
     pub ignore_warnings: bool,
-}
-
-/// What becomes of the output of a `health` command.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum HealthOutput {
-    Logged,
-    /// Logged only if it fails.
-    Quiet,
-    Raw,
 }
 
 impl CheckSpec {

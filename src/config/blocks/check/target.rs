@@ -1,62 +1,13 @@
-//! What network and Docker checks aim at. Addresses may hold `$PORT`, so they stay text.
+//! Validates the keys that say what a network check aims at.
 
 use std::collections::BTreeMap;
 
 use http::header::{HeaderName, HeaderValue};
 use http::{Method, Uri};
 
-use crate::config::blocks::values::substitute_port;
 use crate::config::document::Place;
-use crate::net::{TlsSettings, split_host_port};
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct HttpSpec {
-    pub url: String,
-    pub method: Method,
-    pub headers: Vec<(HeaderName, HeaderValue)>,
-    /// Their names, as they are typed.
-    pub spellings: Vec<String>,
-    pub body: String,
-    pub follows_redirects: bool,
-    pub tls: ProbeTls,
-}
-
-/// How a probe judges a server's certificate.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct ProbeTls {
-    skip_verify: bool,
-    server_name: Option<Box<str>>,
-}
-
-impl ProbeTls {
-    pub(super) fn new(skip_verify: bool, server_name: &str) -> Self {
-        Self { skip_verify, server_name: Some(server_name).filter(|name| !name.is_empty()).map(Into::into) }
-    }
-
-    pub fn settings(&self) -> TlsSettings {
-        let server_name = self.server_name.as_deref().map(str::to_owned);
-        TlsSettings { skip_verify: self.skip_verify, server_name, ..TlsSettings::default() }
-    }
-}
-
-/// `host:port`, or for a TCP check also `unix://PATH`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct SocketSpec {
-    pub address: String,
-    pub tls: Option<ProbeTls>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct GrpcSpec {
-    pub socket: SocketSpec,
-    pub service: String,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct DockerSpec {
-    pub container: String,
-    pub command: Vec<String>,
-}
+use crate::net::split_host_port;
+use crate::probe::{GrpcSpec, HttpSpec, ProbeTls, SocketSpec, substitute_port};
 
 /// The keys beside `http` in a block.
 pub(super) struct HttpKeys {

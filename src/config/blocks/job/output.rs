@@ -7,8 +7,7 @@ use serde::Deserialize;
 
 use super::OutputMode;
 use crate::config::blocks::logging::{FILE_MODE, parse_size};
-use crate::config::blocks::values::parse_mode;
-use crate::config::blocks::values::{Scalar, TextOr};
+use crate::config::blocks::values::{Scalar, TextOr, parse_mode};
 use crate::config::document::Place;
 use crate::logs::{Destination, Rotation, Route, Routing};
 use crate::system::process::own;

@@ -1,9 +1,10 @@
-//! Commands: the keys `exec` and `shell`, and `$PORT` in them.
+//! Commands: the keys `exec` and `shell`.
 
 use std::ffi::OsString;
 
 use super::{TextOr, shell_line};
 use crate::config::document::Place;
+use crate::probe::substitute_port;
 
 const RUN_PARTS: &str = r#"[ -e "$1" ] || exit 0
 [ -d "$1" ] && [ -r "$1" ] || { echo "$1 is not a folder that can be read" >&2; exit 1; }
@@ -105,27 +106,5 @@ fn warn_of_shell_syntax(line: &str, place: Place<'_>) {
                  use `shell: \"…\"` to run it through /bin/sh, or give a list of arguments"
             )
         });
-    }
-}
-
-/// Replaces `$PORT` and `${PORT}`, and leaves names such as `$PORTAL` alone.
-pub(crate) fn substitute_port(text: &str, port: u16) -> String {
-    let port = port.to_string();
-    let text = text.replace("${PORT}", &port);
-    let mut parts = text.split("$PORT");
-    let first = parts.next().unwrap_or_default().to_owned();
-    parts.fold(first, |done, part| {
-        let longer_name = part.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_');
-        done + if longer_name { "$PORT" } else { &port } + part
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_whole_name_port_is_replaced() {
-        assert_eq!(substitute_port(":$PORT/${PORT}x $PORTAL", 80), ":80/80x $PORTAL");
     }
 }

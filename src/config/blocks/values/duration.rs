@@ -1,7 +1,6 @@
-//! Durations as they are typed and shown.
+//! Durations as they are typed.
 
 use std::borrow::Cow;
-use std::fmt;
 use std::time::Duration;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -55,12 +54,6 @@ fn scaled(decimal: &str, scale: u128) -> Option<u128> {
     let fraction = &fraction[..fraction.len().min(18)];
     let part = value(fraction) * scale / 10u128.pow(fraction.len() as u32);
     Some(value(whole).saturating_mul(scale).saturating_add(part))
-}
-
-/// A duration as people read it, to the millisecond.
-pub(crate) fn show_duration(duration: Duration) -> impl fmt::Display {
-    let rounded = Duration::new(duration.as_secs(), duration.subsec_millis() * 1_000_000);
-    humantime_serde::re::humantime::format_duration(rounded)
 }
 
 /// A duration that may be left out. An empty string, as an unset variable leaves, is no duration.

@@ -12,10 +12,10 @@ use std::marker::PhantomData;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{Deserialize, Deserializer, Visitor};
 
+pub(crate) use command::Argv;
 pub(in crate::config) use command::RawCommand;
-pub(crate) use command::{Argv, substitute_port};
 pub(in crate::config) use duration::Span;
-pub(crate) use duration::{parse_duration, show_duration};
+pub(crate) use duration::parse_duration;
 
 use crate::config::document::TEXT_OR;
 
@@ -81,26 +81,6 @@ impl TryFrom<String> for SignalName {
 
     fn try_from(typed: String) -> Result<Self, String> {
         typed.parse().map(Self)
-    }
-}
-
-/// A token, which no formatting reveals.
-#[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Secret(Box<str>);
-
-impl Secret {
-    pub fn new(token: &str) -> Option<Self> {
-        Some(token.trim()).filter(|token| !token.is_empty()).map(|token| Self(token.into()))
-    }
-
-    pub fn reveal(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret(…)")
     }
 }
 

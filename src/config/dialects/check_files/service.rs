@@ -11,9 +11,9 @@ use crate::catalog::Weights;
 use crate::config::blocks::check::{CheckKind, CheckRole, CheckSpec, ProbeSpec, RawCheck};
 use crate::config::blocks::interfaces::Interface;
 use crate::config::blocks::job::{JobSpec, ServiceSpec};
-use crate::config::blocks::values::Secret;
 use crate::config::document::Place;
 use crate::config::plugins::Plugins;
+use crate::vocabulary::secret::Secret;
 
 /// A service with no check passes for as long as we renew it, which we do this often.
 const RENEWAL: Duration = Duration::from_secs(10);

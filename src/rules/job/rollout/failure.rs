@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
-use crate::config::blocks::values::show_duration;
 use crate::rules::job::{Culprit, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::rules::pacing::doubled;
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, Name};
 use crate::vocabulary::health::Status;
 

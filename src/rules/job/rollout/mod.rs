@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::{Effect, InstanceId, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::config::blocks::job::JobSpec;
-use crate::config::blocks::values::show_duration;
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, Name};
 use crate::vocabulary::health::Status;
 

@@ -8,9 +8,9 @@ use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
 use crate::config::blocks::job::JobSpec;
 use crate::config::blocks::trigger::Condition;
-use crate::config::blocks::values::show_duration;
 use crate::rules::job::dependencies::Renewal;
 use crate::rules::job::{Culprit, Effect, Lifecycle, RolloutFailure};
+use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::serial;
 
