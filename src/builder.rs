@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use crate::actors::extension::Starter;
 use crate::actors::supervisor::CatalogMaker;
-use crate::cli::{self, NamedCommand, Program};
+use crate::cli::{self, CommandLine, NamedCommand};
 use crate::config::dialects::format::FileFormat;
 use crate::config::{Loader, Origin, PluginKind, PluginType, Registered};
 use crate::system::process::Environment;
@@ -94,8 +94,9 @@ impl Pilotlight {
     /// Runs the whole `pilotlight` command line on this process's arguments. Call it from `main`,
     /// before any thread is started.
     pub fn main(self) -> ExitCode {
-        let program = Program { registered: self.registered, commands: self.commands, supervise: run::as_program };
-        cli::main(std::env::args_os().collect(), &program).into()
+        let command_line =
+            CommandLine { registered: self.registered, commands: self.commands, supervise: run::as_program };
+        cli::main(std::env::args_os().collect(), &command_line).into()
     }
 
     /// Checks the text of a configuration file, and gives the warnings.

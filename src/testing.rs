@@ -49,14 +49,14 @@ pub fn inject_panic(supervisor: &Running, actor: &str) -> usize {
 /// The actor runs only while a method of the harness does.
 pub struct Harness<E: Extension> {
     address: Addr<E>,
-    record: Rc<Recorder>,
+    record: Rc<RecordingHost>,
     events: mpsc::UnboundedReceiver<Event>,
     commands: mpsc::UnboundedReceiver<(String, JobCommand)>,
     finish: oneshot::Sender<oneshot::Sender<()>>,
     system: SystemRunner,
 }
 
-struct Recorder {
+struct RecordingHost {
     subscriptions: RefCell<Vec<Option<(Name, Channel)>>>,
     events: mpsc::UnboundedSender<Event>,
     commands: mpsc::UnboundedSender<(String, JobCommand)>,
@@ -64,7 +64,7 @@ struct Recorder {
     metrics: RefCell<HashMap<&'static str, f64>>,
 }
 
-impl Port for Recorder {
+impl Port for RecordingHost {
     fn subscribe(&self, topic: Option<(Name, Channel)>) {
         self.subscriptions.borrow_mut().push(topic);
     }
@@ -106,7 +106,7 @@ impl<E: Extension<Config: DeserializeOwned>> Harness<E> {
         let config = crate::config::decode_block(block, E::validate)?;
         let ((event_sender, events), (command_sender, commands)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        let record = Rc::new(Recorder {
+        let record = Rc::new(RecordingHost {
             subscriptions: RefCell::default(),
             events: event_sender,
             commands: command_sender,

@@ -44,9 +44,9 @@ impl Caught {
 }
 
 /// Passes signals on for as long as the actor lives.
-struct Routing;
+struct Forwarding;
 
-impl ActorFuture<SignalRouter> for Routing {
+impl ActorFuture<SignalRouter> for Forwarding {
     type Output = ();
 
     fn poll(
@@ -68,7 +68,7 @@ impl Actor for SignalRouter {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        ctx.spawn(Routing);
+        ctx.spawn(Forwarding);
     }
 }
 

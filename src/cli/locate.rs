@@ -120,7 +120,7 @@ impl Finder<'_> {
     /// The first of this container at one of the usual places, or else its only one. Failing that it is the default
     /// socket, whoever serves it, since containers may share that on purpose.
     fn nearest(&self) -> Result<PathBuf, String> {
-        let usable = |socket: PathBuf| match ask(&socket, self.patience, Scope::OurContainer) {
+        let usable = |socket: PathBuf| match ask(&socket, self.patience, SearchScope::OurContainer) {
             Ok(found) => Ok(found.filter(|found| !found.refuses_us)),
             Err(Silent) => {
                 Err(format!("the supervisor at {} gave no answer in {} s", socket.display(), self.patience.as_secs()))
@@ -161,8 +161,11 @@ impl Finder<'_> {
             .chain(self.sockets_elsewhere())
             .filter(|socket| seen.insert(socket.canonicalize().ok()));
         let mut is_the_one = |socket: &PathBuf, patience, silent: &mut Vec<PathBuf>| {
-            match ask(socket, patience, if shared.contains(socket) { Scope::AnyContainer } else { Scope::OurContainer })
-            {
+            match ask(
+                socket,
+                patience,
+                if shared.contains(socket) { SearchScope::AnyContainer } else { SearchScope::OurContainer },
+            ) {
                 Ok(Some(found)) if found.is_in_our_container && is_meant(&found) => return true,
                 Ok(found) => others.extend(found),
                 Err(Silent) => silent.push(socket.clone()),
@@ -223,27 +226,29 @@ impl Found {
 struct Silent;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Scope {
+enum SearchScope {
     OurContainer,
     AnyContainer,
 }
 
 /// `None` where no supervisor within the scope listens.
-fn ask(socket: &Path, patience: Duration, scope: Scope) -> Result<Option<Found>, Silent> {
+fn ask(socket: &Path, patience: Duration, scope: SearchScope) -> Result<Option<Found>, Silent> {
     match exchange(socket, patience, scope) {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(Silent),
-        result => Ok(result.ok().filter(|found| found.is_in_our_container || scope == Scope::AnyContainer)),
+        result => Ok(result.ok().filter(|found| found.is_in_our_container || scope == SearchScope::AnyContainer)),
     }
 }
 
-fn exchange(path: &Path, patience: Duration, scope: Scope) -> io::Result<Found> {
+fn exchange(path: &Path, patience: Duration, scope: SearchScope) -> io::Result<Found> {
     // Made by hand, since the timeout must also bound the connect to a supervisor that is frozen.
     let unconnected = socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
     let mut stream = UnixStream::from(unconnected);
     stream.set_write_timeout(Some(patience)).and_then(|()| stream.set_read_timeout(Some(patience)))?;
     connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
     // A neighbour that is frozen must not hold up a command that is not for it.
-    if getsockopt(&stream, sockopt::PeerCredentials).is_ok_and(|peer| peer.pid() == 0) && scope == Scope::OurContainer {
+    if getsockopt(&stream, sockopt::PeerCredentials).is_ok_and(|peer| peer.pid() == 0)
+        && scope == SearchScope::OurContainer
+    {
         return Err(io::Error::other("it is in another PID namespace"));
     }
     pass_credentials(&stream);

@@ -64,7 +64,7 @@ fn print_json(value: &impl serde::Serialize) -> CliResult {
 }
 
 /// The whole command line, with what has been registered for it.
-pub(crate) struct Program {
+pub(crate) struct CommandLine {
     pub registered: Registered,
     /// What runs in place of our own command line when the binary is called by another name.
     pub commands: Vec<(&'static str, NamedCommand)>,
@@ -73,14 +73,14 @@ pub(crate) struct Program {
 }
 
 /// It takes the arguments, of which the first is the binary's name, and gives the exit code.
-pub(crate) type NamedCommand = fn(&[OsString], &Program) -> Result<u8, Failure>;
+pub(crate) type NamedCommand = fn(&[OsString], &CommandLine) -> Result<u8, Failure>;
 
-pub(crate) fn main(words: Vec<OsString>, program: &Program) -> u8 {
+pub(crate) fn main(words: Vec<OsString>, cli: &CommandLine) -> u8 {
     own::tune_c_library();
     let name = words.first().and_then(|path| std::path::Path::new(path).file_name()?.to_str());
-    let result = match program.commands.iter().find(|(known, _)| Some(*known) == name) {
-        Some((_, command)) => command(&words, program),
-        None => Arguments::read(words).and_then(|arguments| dispatch(arguments, program)),
+    let result = match cli.commands.iter().find(|(known, _)| Some(*known) == name) {
+        Some((_, command)) => command(&words, cli),
+        None => Arguments::read(words).and_then(|arguments| dispatch(arguments, cli)),
     };
     let (code, message) = match result {
         Ok(code) => return code,
@@ -94,7 +94,7 @@ pub(crate) fn main(words: Vec<OsString>, program: &Program) -> u8 {
     code
 }
 
-fn dispatch(mut arguments: Arguments, program: &Program) -> Result<u8, Failure> {
+fn dispatch(mut arguments: Arguments, cli: &CommandLine) -> Result<u8, Failure> {
     let naming = if arguments.is_containerpilot {
         Naming::SocketOnly
     } else if arguments.config.is_some() || arguments.procfile.is_some() {
@@ -112,7 +112,7 @@ fn dispatch(mut arguments: Arguments, program: &Program) -> Result<u8, Failure> 
         check_folders: std::mem::take(&mut arguments.config_dir),
         is_containerpilot: arguments.is_containerpilot,
         socket: arguments.socket.take(),
-        ..Loader::new(origin, program.registered.clone())
+        ..Loader::new(origin, cli.registered.clone())
     };
     if arguments.legacy.out.is_some() && !arguments.legacy.template {
         complain("warning: `-out` has no effect without `-template`");
@@ -126,12 +126,12 @@ fn dispatch(mut arguments: Arguments, program: &Program) -> Result<u8, Failure> 
         }
         None if arguments.legacy.template => files::template(&loader, arguments.legacy.out.as_deref())?,
         None if arguments.legacy.is_request() => legacy::run(&arguments.legacy, &connect())?,
-        None => return supervise(loader, program),
+        None => return supervise(loader, cli),
     }
     Ok(0)
 }
 
-fn supervise(mut loader: Loader, program: &Program) -> Result<u8, Failure> {
+fn supervise(mut loader: Loader, cli: &CommandLine) -> Result<u8, Failure> {
     match (&loader.origin, loader.command.first()) {
         (_, Some(word)) if word.is_empty() => return Err(Failure::Usage("the command is empty".to_owned())),
         (Origin::Nothing, None) if loader.check_folders.is_empty() => {
@@ -143,5 +143,5 @@ fn supervise(mut loader: Loader, program: &Program) -> Result<u8, Failure> {
         }
         _ => {}
     }
-    (program.supervise)(loader).map_err(Failure::Error)
+    (cli.supervise)(loader).map_err(Failure::Error)
 }

@@ -51,7 +51,7 @@ pub(crate) struct Loader {
     pub plugins: Plugins,
     pub authors: Authors,
     pub formats: Vec<Arc<dyn FileFormat>>,
-    pub version_2: version2::History,
+    pub version_2: version2::Version2State,
 }
 
 impl Loader {
@@ -66,7 +66,7 @@ impl Loader {
             plugins,
             authors: Authors::default(),
             formats: formats.iter().map(|make| make()).collect(),
-            version_2: version2::History::default(),
+            version_2: version2::Version2State::default(),
         }
     }
 

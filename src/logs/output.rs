@@ -18,12 +18,12 @@ pub(crate) struct Output {
     sink: OutputKind,
     /// Whether the last write failed, so that a lasting fault is reported once.
     failing: bool,
-    ending: Ending,
+    ending: OutputEnd,
 }
 
 /// How what has been written so far ends.
 #[derive(Clone, Copy, PartialEq)]
-enum Ending {
+enum OutputEnd {
     Line,
     /// In the middle of a line, whose rest may follow.
     Unfinished,
@@ -49,7 +49,7 @@ struct LogFile {
 
 impl Output {
     fn new(sink: OutputKind) -> Self {
-        let ending = if let OutputKind::File(log) = &sink { log.ending_at_start() } else { Ending::Line };
+        let ending = if let OutputKind::File(log) = &sink { log.ending_at_start() } else { OutputEnd::Line };
         Self { sink, failing: false, ending }
     }
 
@@ -103,11 +103,11 @@ impl Output {
         if lines.is_empty() {
             return;
         }
-        let needs_line_end = self.ending == Ending::Cut && !lines.starts_with(b"\n");
+        let needs_line_end = self.ending == OutputEnd::Cut && !lines.starts_with(b"\n");
         let ended = if needs_line_end { self.write_bytes(b"\n") } else { Ok(()) };
         let result = ended.and_then(|()| self.write_bytes(lines));
-        if result.is_err() && self.ending == Ending::Unfinished {
-            self.ending = Ending::Cut;
+        if result.is_err() && self.ending == OutputEnd::Unfinished {
+            self.ending = OutputEnd::Cut;
         }
         if let (Err(errno), false) = (result, std::mem::replace(&mut self.failing, result.is_err())) {
             let name = match &self.sink {
@@ -126,8 +126,8 @@ impl Output {
             OutputKind::Stdout(_) | OutputKind::Stderr(_) => write_from(self.descriptor(), &mut rest),
         };
         match bytes[..bytes.len() - rest.len()].last() {
-            Some(b'\n') => self.ending = Ending::Line,
-            Some(_) => self.ending = Ending::Unfinished,
+            Some(b'\n') => self.ending = OutputEnd::Line,
+            Some(_) => self.ending = OutputEnd::Unfinished,
             None => {}
         }
         result
@@ -157,13 +157,13 @@ impl LogFile {
     }
 
     /// An earlier run may have met a full disk.
-    fn ending_at_start(&self) -> Ending {
+    fn ending_at_start(&self) -> OutputEnd {
         let mut last = *b"\n";
         if self.size > 0 && self.file.metadata().is_ok_and(|file| file.is_file()) {
             let file = safe_path::read(&self.path, OFlag::O_NONBLOCK, None);
             let _ = file.and_then(|file| file.read_exact_at(&mut last, self.size - 1));
         }
-        if last == *b"\n" { Ending::Line } else { Ending::Cut }
+        if last == *b"\n" { OutputEnd::Line } else { OutputEnd::Cut }
     }
 
     fn reopen(&mut self) -> io::Result<()> {

@@ -19,7 +19,7 @@ pub(super) struct Tails {
 
 #[derive(Default)]
 struct Ring {
-    blocks: VecDeque<Block>,
+    blocks: VecDeque<LineBlock>,
     bytes: usize,
     /// The position of the latest block that was dropped, wholly or in part.
     dropped: u64,
@@ -27,7 +27,7 @@ struct Ring {
 
 /// Lines that were read together, as they came.
 #[derive(Clone)]
-struct Block {
+struct LineBlock {
     position: u64,
     time: Timestamp,
     instance: Option<u32>,
@@ -54,7 +54,7 @@ pub(crate) struct TailLine {
     pub text: String,
 }
 
-impl Block {
+impl LineBlock {
     fn weight(&self) -> usize {
         self.lines.len() + 2 * size_of::<Self>()
     }
@@ -78,7 +78,7 @@ impl Tails {
         if is_cut {
             kept = &kept[memchr::memchr(b'\n', kept).map_or(0, |newline| newline + 1)..];
         }
-        let block = Block { position: self.position, time, instance: speaker.instance(), pid, lines: kept.into() };
+        let block = LineBlock { position: self.position, time, instance: speaker.instance(), pid, lines: kept.into() };
         ring.bytes += block.weight();
         while let Some(oldest) = ring.blocks.pop_front_if(|_| ring.bytes > self.ring_bytes) {
             ring.bytes -= oldest.weight();
@@ -100,9 +100,13 @@ impl Tails {
         let mut blocks = Vec::new();
         for (name, ring) in rings {
             if let Some(next) = ring.blocks.front().filter(|_| selection.after.is_some() && ring.dropped > after) {
-                blocks.push((name, Block { lines: (*b"(some lines came too fast to follow)").into(), ..next.clone() }));
+                blocks.push((
+                    name,
+                    LineBlock { lines: (*b"(some lines came too fast to follow)").into(), ..next.clone() },
+                ));
             }
-            let wanted = |block: &&Block| block.position > after && selection.pid.is_none_or(|pid| pid == block.pid);
+            let wanted =
+                |block: &&LineBlock| block.position > after && selection.pid.is_none_or(|pid| pid == block.pid);
             blocks.extend(ring.blocks.iter().filter(wanted).map(|block| (name, block.clone())));
         }
         crate::system::sort::by_key(&mut blocks, |(_, block)| block.position);

@@ -7,7 +7,7 @@ use super::VERSION;
 use super::file::Invocation;
 use super::format::{SupervisordFormat, default_file};
 use super::getopt::{Flag, ParsedFlags};
-use crate::cli::{Failure, Program, print};
+use crate::cli::{CommandLine, Failure, print};
 use crate::config::{Loader, Origin};
 
 /// Each long name but the first three is a key of `[supervisord]`.
@@ -51,7 +51,7 @@ Usage: supervisord [OPTIONS]
 The other keys of [supervisord] are long flags too.
 ";
 
-pub(super) fn main(words: &[OsString], program: &Program) -> Result<u8, Failure> {
+pub(super) fn main(words: &[OsString], cli: &CommandLine) -> Result<u8, Failure> {
     let parsed = ParsedFlags::read(words, &FLAGS)?;
     if parsed.get("help").is_some() {
         return print(HELP).map(|()| 0);
@@ -66,7 +66,7 @@ pub(super) fn main(words: &[OsString], program: &Program) -> Result<u8, Failure>
     let invocation = Invocation { is_by_name: true, flags: parsed.flags, ..Invocation::default() };
     // A reload must find it from another working folder.
     let origin = Origin::File(invocation.folder.join(file));
-    let mut loader = Loader::new(origin, program.registered.clone());
+    let mut loader = Loader::new(origin, cli.registered.clone());
     loader.formats.insert(0, Arc::new(SupervisordFormat(invocation)));
-    (program.supervise)(loader).map_err(Failure::Usage)
+    (cli.supervise)(loader).map_err(Failure::Usage)
 }

@@ -54,7 +54,7 @@ struct ConsulResponse {
 }
 
 /// The answer to a query.
-struct Found<T> {
+struct QueryResult<T> {
     /// For the next query.
     index: u64,
     filtered: bool,
@@ -155,7 +155,7 @@ impl Consul {
         mut path: String,
         after: u64,
         token: Option<&Secret>,
-    ) -> Result<Found<T>, CatalogError> {
+    ) -> Result<QueryResult<T>, CatalogError> {
         let (_connection, patience) = match (after > 0).then(|| self.blocking.try_acquire()) {
             Some(Ok(connection)) => {
                 path.push_str(&format!("&index={after}&wait={}s", WAIT.as_secs()));
@@ -184,7 +184,7 @@ impl Consul {
         let value = parsed
             .and_then(Result::ok)
             .ok_or_else(|| self.failure("the answer is not what Consul would send".to_owned()))?;
-        Ok(Found { index: if index.max(1) < after { 0 } else { index.max(1) }, filtered, value })
+        Ok(QueryResult { index: if index.max(1) < after { 0 } else { index.max(1) }, filtered, value })
     }
 
     /// A service is registered under our own token, or failing that under one of its checks'.

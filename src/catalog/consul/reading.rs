@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Consul, Found};
+use super::{Consul, QueryResult};
 use crate::catalog::{CatalogError, Instance, KeyQuery, Query, Snapshot};
 use crate::net::escape;
 use crate::vocabulary::health::{Outcome, Status};
@@ -18,7 +18,7 @@ use crate::vocabulary::secret::Secret;
 const STALE: &str = "stale=&max_stale=15s";
 
 /// An answer's list. Go writes null for an empty one, and for an entry that points nowhere.
-type Listing<T> = Option<Vec<Option<T>>>;
+type NullableList<T> = Option<Vec<Option<T>>>;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -88,7 +88,7 @@ impl Consul {
         for (key, value) in [("tag", &query.tag), ("dc", &query.datacenter)] {
             path.extend(value.iter().map(|value| format!("&{key}={}", escape(value))));
         }
-        let Found { index, filtered, value } = self.query::<Listing<HealthEntry>>(path, after, None).await?;
+        let QueryResult { index, filtered, value } = self.query::<NullableList<HealthEntry>>(path, after, None).await?;
         if filtered {
             self.warn_once(format!(
                 "the ACL token hides instances of `{service}`: a watch needs `service:read` and `node:read`"
@@ -106,7 +106,7 @@ impl Consul {
         let segments: Vec<String> = query.path.split('/').map(|segment| escape(segment).to_string()).collect();
         let mut path = format!("/v1/kv/{}?{}", segments.join("/"), if query.is_prefix { "recurse=" } else { "" });
         path.extend(query.datacenter.iter().map(|name| format!("&dc={}", escape(name))));
-        let Found { index, filtered, value } = self.query::<Listing<Pair>>(path, after, None).await?;
+        let QueryResult { index, filtered, value } = self.query::<NullableList<Pair>>(path, after, None).await?;
         if filtered {
             self.warn_once(format!("the ACL token hides keys under `{}`: a watch needs `key:read`", query.path));
         }
@@ -123,7 +123,7 @@ impl Consul {
         after: u64,
     ) -> Result<(u64, Outcome), CatalogError> {
         let path = format!("/v1/health/node/{}?{STALE}", escape(node));
-        let Found { index, value, .. } = self.query::<Listing<NodeCheck>>(path, after, token).await?;
+        let QueryResult { index, value, .. } = self.query::<NullableList<NodeCheck>>(path, after, token).await?;
         let checks: Vec<NodeCheck> = value.into_iter().flatten().flatten().collect();
         let relevant = checks.iter().filter(|check| check.service().is_none() || check.service() == service);
         let outcome = match relevant.max_by_key(|check| check.status()) {

@@ -13,7 +13,7 @@ const RIVALS: [&[&str]; 3] = [&["exec", "shell", "runParts"], &["restarts", "res
 const TOP_LEVEL_LISTS: [&str; 3] = ["checks", "check", "watches"];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Block {
+enum MergeContext {
     Root,
     /// Outside a job, where lists are appended.
     Setting,
@@ -33,7 +33,7 @@ impl Document {
             self.errors.get_mut().extend(later.errors.into_inner());
             self.warnings.get_mut().extend(later.warnings.into_inner());
             if matches!(later.root.value, Value::Map(_)) {
-                merge(&mut self.root, later.root, Block::Root);
+                merge(&mut self.root, later.root, MergeContext::Root);
             }
         }
     }
@@ -48,16 +48,16 @@ fn take_items(node: &mut Node) -> Vec<Node> {
     }
 }
 
-fn merge(earlier: &mut Node, later: Node, block: Block) {
+fn merge(earlier: &mut Node, later: Node, block: MergeContext) {
     let (entries, additions) = match (&mut earlier.value, later) {
         (Value::Map(entries), Node { value: Value::Map(additions), .. }) => (entries, additions),
-        (Value::List(_), later @ Node { value: Value::List(_), .. }) if block != Block::OfJob => {
+        (Value::List(_), later @ Node { value: Value::List(_), .. }) if block != MergeContext::OfJob => {
             return append(earlier, later);
         }
         (_, later) => return *earlier = later,
     };
     let mut merged = Vec::from(std::mem::take(entries));
-    for rivals in RIVALS.iter().filter(|_| block == Block::OfJob) {
+    for rivals in RIVALS.iter().filter(|_| block == MergeContext::OfJob) {
         let is_rival = |key: &str| rivals.iter().any(|rival| same_key(rival, key));
         if let Some((new, _)) = additions.iter().find(|(key, _)| is_rival(key)) {
             merged.retain(|(key, _)| !is_rival(key) || same_key(key, new));
@@ -65,15 +65,15 @@ fn merge(earlier: &mut Node, later: Node, block: Block) {
     }
     for (key, node) in additions {
         let is_one_of = |keys: &[&str]| keys.iter().any(|known| same_key(known, &key));
-        let is_same = |other: &str| if block == Block::Free { *other == *key } else { same_key(other, &key) };
+        let is_same = |other: &str| if block == MergeContext::Free { *other == *key } else { same_key(other, &key) };
         match (merged.iter_mut().rfind(|(other, _)| is_same(other)), block) {
             (None, _) => merged.push((key, node)),
-            (Some((_, known)), Block::Root) if is_one_of(&["jobs"]) => merge_jobs(known, node),
-            (Some((_, known)), Block::Root) if is_one_of(&TOP_LEVEL_LISTS) => append(known, node),
-            (Some((_, known)), _) if is_one_of(&FREE_MAPS) => merge(known, node, Block::Free),
-            (Some((_, known)), Block::OfJob) => merge(known, node, Block::OfJob),
-            (Some((_, known)), Block::Free) => merge(known, node, Block::Free),
-            (Some((_, known)), Block::Root | Block::Setting) => merge(known, node, Block::Setting),
+            (Some((_, known)), MergeContext::Root) if is_one_of(&["jobs"]) => merge_jobs(known, node),
+            (Some((_, known)), MergeContext::Root) if is_one_of(&TOP_LEVEL_LISTS) => append(known, node),
+            (Some((_, known)), _) if is_one_of(&FREE_MAPS) => merge(known, node, MergeContext::Free),
+            (Some((_, known)), MergeContext::OfJob) => merge(known, node, MergeContext::OfJob),
+            (Some((_, known)), MergeContext::Free) => merge(known, node, MergeContext::Free),
+            (Some((_, known)), MergeContext::Root | MergeContext::Setting) => merge(known, node, MergeContext::Setting),
         }
     }
     *entries = merged.into();
@@ -90,7 +90,7 @@ fn merge_jobs(earlier: &mut Node, mut later: Node) {
         jobs.iter().enumerate().filter_map(|(at, job)| Some((name_of(job)?, at))).collect();
     for job in take_items(&mut later) {
         match name_of(&job).and_then(|name| positions.get(&name)) {
-            Some(position) => merge(&mut jobs[*position], job, Block::OfJob),
+            Some(position) => merge(&mut jobs[*position], job, MergeContext::OfJob),
             None => jobs.push(job),
         }
     }

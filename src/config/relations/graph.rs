@@ -26,7 +26,7 @@ pub(crate) enum Relation {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Edge {
+pub(crate) struct JobEdge {
     /// The position of the job whose definition has made it. Jobs of one name share a node, but not their edges.
     pub job: usize,
     pub relation: Relation,
@@ -41,7 +41,7 @@ pub(crate) struct JobGraph<'a> {
     nodes: HashMap<&'a str, NodeId>,
     /// The node of each job, by its position.
     job_nodes: Vec<NodeId>,
-    edges: Vec<Edge>,
+    edges: Vec<JobEdge>,
 }
 
 impl<'a> JobGraph<'a> {
@@ -61,12 +61,12 @@ impl<'a> JobGraph<'a> {
             let before = spec.deploy.iter().flat_map(|deploy| &deploy.before).map(|name| (Relation::Before, name));
             for (relation, name) in needs.chain(trigger).chain(before) {
                 let to = graph.add(name);
-                graph.edges.push(Edge { job, relation, from: own, to });
+                graph.edges.push(JobEdge { job, relation, from: own, to });
             }
             if let Some(&rank) = ranks.get(&*spec.priority) {
-                graph.edges.push(Edge { job, relation: Relation::InRank, from: rank, to: own });
+                graph.edges.push(JobEdge { job, relation: Relation::InRank, from: rank, to: own });
                 let lower = ranks.range::<&[i64], _>(..&*spec.priority).next_back();
-                graph.edges.extend(lower.map(|(_, &to)| Edge { job, relation: Relation::LowerRank, from: own, to }));
+                graph.edges.extend(lower.map(|(_, &to)| JobEdge { job, relation: Relation::LowerRank, from: own, to }));
             }
         }
         graph
@@ -92,13 +92,13 @@ impl<'a> JobGraph<'a> {
     }
 
     /// In the order of the jobs.
-    pub fn edges(&self, relation: Relation) -> impl Iterator<Item = Edge> {
+    pub fn edges(&self, relation: Relation) -> impl Iterator<Item = JobEdge> {
         self.edges.iter().copied().filter(move |edge| edge.relation == relation)
     }
 
     /// The edges whose `from` must have stopped before their `to` begins to.
-    pub fn stop_order(&self) -> impl Iterator<Item = Edge> {
-        let orders_stops = |edge: &Edge| match edge.relation {
+    pub fn stop_order(&self) -> impl Iterator<Item = JobEdge> {
+        let orders_stops = |edge: &JobEdge| match edge.relation {
             Relation::DependsOn | Relation::LowerRank | Relation::InRank => true,
             Relation::Trigger | Relation::Before => false,
         };

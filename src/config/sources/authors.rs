@@ -17,10 +17,10 @@ const PARTS_PATIENCE: Duration = Duration::from_secs(1);
 
 /// It is shared by all readings in a supervisor's life.
 #[derive(Clone, Default)]
-pub(crate) struct Authors(Arc<Mutex<Record>>);
+pub(crate) struct Authors(Arc<Mutex<AuthorsState>>);
 
 #[derive(Default)]
-struct Record {
+struct AuthorsState {
     /// The writers of the files that have been accepted.
     accepted: Vec<Writers>,
     /// The files and folders that have been read, and that `survey` has not come to yet.
@@ -34,7 +34,7 @@ struct Record {
 }
 
 impl Authors {
-    fn record(&self) -> MutexGuard<'_, Record> {
+    fn record(&self) -> MutexGuard<'_, AuthorsState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -110,7 +110,7 @@ impl Authors {
 
     /// Takes note of the jobs' users, and warns once of each path that one of them can change.
     pub fn add_job_users(&self, users: impl Iterator<Item = JobUser>) {
-        let Record { exposed, job_users, warnings, .. } = &mut *self.record();
+        let AuthorsState { exposed, job_users, warnings, .. } = &mut *self.record();
         job_users.extend(users);
         for user in job_users.iter().filter(|_| !exposed.is_empty()) {
             let Ok(identity) = user.resolve() else { continue };

@@ -28,14 +28,14 @@ const CLAIMS: [&str; 10] = [
 pub(super) type Rejection = (StatusCode, &'static str);
 
 /// The two ends of a client's connection.
-pub(super) struct Origin {
+pub(super) struct ConnectionEnds {
     pub client: IpAddr,
     client_text: HeaderValue,
     /// Of the connection. Its own address stands for `Host` where an HTTP/1.0 request has none.
     descriptor: std::os::fd::RawFd,
 }
 
-impl Origin {
+impl ConnectionEnds {
     pub fn new(client: IpAddr, socket: &TcpStream) -> Self {
         let client = client.to_canonical();
         Self { client, client_text: value(client.to_string()), descriptor: std::os::fd::AsRawFd::as_raw_fd(socket) }
@@ -128,7 +128,7 @@ pub(super) fn check_request(head: &request::Parts, names_length: impl FnOnce() -
 }
 
 /// Makes the head fit for the instance. Returns whether it asks to switch protocols.
-pub(super) fn prepare_request(head: &mut request::Parts, origin: &Origin, is_trusted: bool) -> bool {
+pub(super) fn prepare_request(head: &mut request::Parts, origin: &ConnectionEnds, is_trusted: bool) -> bool {
     let (fields, is_old) = (&mut head.headers, std::mem::take(&mut head.version) == Version::HTTP_10);
     let mut protocols: Vec<HeaderValue> = fields.get_all(header::UPGRADE).iter().cloned().collect();
     // Java and curl offer h2c unasked. Such a tunnel would tie all their requests to one instance, unchecked.

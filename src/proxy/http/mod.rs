@@ -24,7 +24,7 @@ use super::connections::client::{ClientSocket, ClientWatch};
 use super::connections::{HEAD_BYTES, pool};
 use super::router::Lease;
 use super::{Gateway, relay};
-use fields::Origin;
+use fields::ConnectionEnds;
 
 /// How long a client that is still sending is heard out, so that our close does not reset the answer away.
 const HEARING_OUT: Duration = Duration::from_secs(2);
@@ -33,14 +33,14 @@ const HEARING_OUT: Duration = Duration::from_secs(2);
 struct Session {
     gateway: Rc<Gateway>,
     watch: Rc<ClientWatch>,
-    origin: Origin,
+    origin: ConnectionEnds,
     /// Set by an answer that switches protocols.
     tunnel: Cell<Option<(pool::Upgraded, Lease)>>,
 }
 
 pub(super) async fn serve(gateway: Rc<Gateway>, client: TcpStream, peer: SocketAddr) {
     let watch = Rc::new(ClientWatch::new(gateway.router.clients().timeout));
-    let origin = Origin::new(peer.ip(), &client);
+    let origin = ConnectionEnds::new(peer.ip(), &client);
     let session = Rc::new(Session { gateway, watch: watch.clone(), origin, tunnel: Cell::new(None) });
     let service = service_fn(|request| exchange::answer(session.clone(), request).boxed_local());
     let mut connection = Builder::new()

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::{Instruction, Lifecycle, Phase};
 use crate::config::blocks::job::JobSpec;
 
-type Answer = Box<dyn FnOnce(Result<(), String>) + Send>;
+type OnResult = Box<dyn FnOnce(Result<(), String>) + Send>;
 
 /// The request. If it is dropped, the deploy hears that the job is gone.
 pub(crate) struct Rerun {
     pub spec: Arc<JobSpec>,
-    answer: Option<Answer>,
+    answer: Option<OnResult>,
     /// The run that answers it is under way, or certain to come.
     pub(super) has_run: bool,
 }

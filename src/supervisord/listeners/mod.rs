@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{Attachment, Event, EventKind, Extension, Host};
-use pool::{ListenerPool, Notification};
+use pool::{ListenerEvent, ListenerPool};
 use states::{ProcessChange, TrackedProcess};
 
 /// The name of the extension that serves `[eventlistener]`.
@@ -100,7 +100,7 @@ fn await_tick(period: u64, last: u64, ctx: &mut Context<EventListeners>) {
 
 impl EventListeners {
     fn notify(&mut self, kind: &str, payload: String) {
-        let notification = Notification { serial: self.serial, kind: kind.to_owned(), payload };
+        let notification = ListenerEvent { serial: self.serial, kind: kind.to_owned(), payload };
         for pool in self.pools.iter().filter(|pool| pool.wants(kind)) {
             self.serial = notification.serial + 1;
             pool.add(notification.clone());

@@ -22,7 +22,7 @@ const QUEUE: usize = 100_000;
 const AFTER_REJECTION: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub(super) struct Notification {
+pub(super) struct ListenerEvent {
     pub serial: u64,
     pub kind: String,
     pub payload: String,
@@ -51,7 +51,7 @@ impl ListenerPool {
         self.settings.events.iter().any(|asked| asked == "EVENT" || covers(asked))
     }
 
-    pub fn add(&self, Notification { serial, kind, payload }: Notification) {
+    pub fn add(&self, ListenerEvent { serial, kind, payload }: ListenerEvent) {
         let (mut queue, Self { server, settings: PoolSettings { name, buffer_size, .. }, .. }) =
             (self.queue.borrow_mut(), self);
         let is_full = queue.len() >= (*buffer_size).min(QUEUE) && queue.pop_front().is_some();

@@ -14,7 +14,7 @@ use super::VERSION;
 use super::format::default_file;
 use super::getopt::{Flag, ParsedFlags};
 use crate::cli::client::{Ask, Client};
-use crate::cli::{CliResult, Failure, Program, print};
+use crate::cli::{CliResult, CommandLine, Failure, print};
 use crate::config::{Loader, Origin};
 
 const FLAGS: [Flag; 7] = [
@@ -50,7 +50,7 @@ struct Console {
     code: u8,
 }
 
-pub(super) fn main(words: &[OsString], program: &Program) -> Result<u8, Failure> {
+pub(super) fn main(words: &[OsString], cli: &CommandLine) -> Result<u8, Failure> {
     let parsed = ParsedFlags::read(words, &FLAGS)?;
     if parsed.get("help").is_some() {
         return print(HELP).map(|()| 0);
@@ -59,7 +59,7 @@ pub(super) fn main(words: &[OsString], program: &Program) -> Result<u8, Failure>
     if let Some(file) = file.as_ref().filter(|file| !file.exists()) {
         return Err(Failure::Usage(format!("{} does not exist", file.display())));
     }
-    let loader = Loader::new(file.map_or(Origin::Nothing, Origin::File), program.registered.clone());
+    let loader = Loader::new(file.map_or(Origin::Nothing, Origin::File), cli.registered.clone());
     let mut console = Console { client: addressee::client_for(&parsed, loader)?, code: 0 };
     if !parsed.operands.is_empty() {
         console.run(&parsed.operands.join(" "))?;

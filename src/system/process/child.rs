@@ -51,23 +51,23 @@ pub(super) struct ExecPlan<'a> {
     pub attributes: &'a Attributes,
     pub user: &'a UserChange,
     pub workdir: Option<&'a CStr>,
-    pub failure: Option<Failure>,
+    pub failure: Option<SpawnFailure>,
     /// Where the child may have only a copy of our memory: a pipe that takes the failure, or closes at the exec.
     pub report: Option<RawFd>,
 }
 
-pub(super) type Failure = (SpawnStep, Errno);
+pub(super) type SpawnFailure = (SpawnStep, Errno);
 
 /// Waits until the child has executed its program, or has written to the other end why it cannot.
-pub(super) fn read_report(pipe: &OwnedFd) -> Option<Failure> {
-    let mut failure = MaybeUninit::<Failure>::uninit();
+pub(super) fn read_report(pipe: &OwnedFd) -> Option<SpawnFailure> {
+    let mut failure = MaybeUninit::<SpawnFailure>::uninit();
     loop {
         // SAFETY: only `run` writes here, one whole value at once. The names in it are statics, which lie at the
         // same addresses in a copy of our memory.
         unsafe {
-            match Errno::result(libc::read(pipe.as_raw_fd(), failure.as_mut_ptr().cast(), size_of::<Failure>())) {
+            match Errno::result(libc::read(pipe.as_raw_fd(), failure.as_mut_ptr().cast(), size_of::<SpawnFailure>())) {
                 Err(Errno::EINTR) => {}
-                read => return (read == Ok(size_of::<Failure>() as isize)).then(|| failure.assume_init()),
+                read => return (read == Ok(size_of::<SpawnFailure>() as isize)).then(|| failure.assume_init()),
             }
         }
     }
@@ -77,14 +77,14 @@ pub(super) fn read_report(pipe: &OwnedFd) -> Option<Failure> {
 pub(super) extern "C" fn run(plan: *mut c_void) -> c_int {
     // SAFETY: the spawner passes a live, exclusive `Plan` and stays suspended until we exec or exit.
     let plan = unsafe { &mut *plan.cast::<ExecPlan<'_>>() };
-    let failure: Failure = match plan.prepare() {
+    let failure: SpawnFailure = match plan.prepare() {
         Ok(()) => plan.exec(),
         Err(step) => (step, Errno::last()),
     };
     plan.failure = Some(failure);
     if let Some(pipe) = plan.report {
         // SAFETY: the kernel reads a live value of that size.
-        unsafe { libc::write(pipe, (&raw const failure).cast(), size_of::<Failure>()) };
+        unsafe { libc::write(pipe, (&raw const failure).cast(), size_of::<SpawnFailure>()) };
     }
     127
 }

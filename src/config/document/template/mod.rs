@@ -57,12 +57,12 @@ pub(crate) fn render_with(
     }
     let template = template.map_err(|error| explain(&rendering, &error, 0))?;
 
-    let mut queries = Survey { source: &rendering.source.content, environment, found: Findings::default() };
+    let mut queries = Survey { source: &rendering.source.content, environment, found: TemplateSurvey::default() };
     let trees = template.templates().into_iter().chain([template.name()]);
     for tree in trees.filter_map(|name| template.lookup(name)) {
         queries.list(tree);
     }
-    let Findings { texts, names, holes } = queries.found;
+    let TemplateSurvey { texts, names, holes } = queries.found;
     let values = names.iter().filter_map(|name| environment.get(name)?.to_str());
     let with_backslash =
         values.filter(|value| value.contains('\\')).map(str::to_owned).take(limits::DIAGNOSTICS).collect();
@@ -112,7 +112,7 @@ fn explain(rendering: &Rendering, error: &TemplateError, reached: usize) -> Diag
 }
 
 #[derive(Default)]
-struct Findings {
+struct TemplateSurvey {
     /// The address of each text in the parse tree, and where that text stands in the source.
     texts: HashMap<usize, usize>,
     names: Vec<String>,
@@ -123,7 +123,7 @@ struct Findings {
 struct Survey<'a> {
     source: &'a str,
     environment: &'a Environment,
-    found: Findings,
+    found: TemplateSurvey,
 }
 
 impl Survey<'_> {

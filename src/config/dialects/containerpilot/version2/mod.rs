@@ -21,9 +21,9 @@ type Lower<'a> = dyn Fn(&Value, Option<Argv>) -> Result<Config, ConfigError> + '
 
 /// Set once a version 2 file has loaded, to whether that file had a `preStart`.
 #[derive(Clone, Default)]
-pub(crate) struct History(Arc<OnceLock<bool>>);
+pub(crate) struct Version2State(Arc<OnceLock<bool>>);
 
-impl History {
+impl Version2State {
     /// A file of only `consul` and `logging` is valid in both versions. It counts as version 2 beside a command that
     /// has no `--` before it. So it does after an edit has removed its last version 2 key, since that must not change
     /// what signals and reloads do.
