@@ -132,8 +132,8 @@ impl Pilotlight {
     }
 }
 
-/// Makes a catalog at its first use, so that a panic in `make` is a fault of the actor that uses it,
-/// and not of the root in the middle of a reload.
+/// Makes a catalog at its first use, so that a panic in `make` is a fault of the actor that uses the catalog, and not
+/// of the `Supervisor` actor in the middle of a reload.
 struct Deferred<Block, C> {
     block: Arc<Block>,
     make: fn(&Block) -> C,

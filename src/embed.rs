@@ -16,10 +16,10 @@ use crate::rules::supervision::{INTERNAL_ERROR, SupervisionInput};
 use crate::run::{StartError, Tenancy, run};
 use crate::{CommandError, Event, JobCommand};
 
-/// Events that may wait to be received.
+/// How many events may wait for `next_event`. Further ones are dropped.
 const BACKLOG: usize = 65_536;
 
-/// Two supervisors in one process would reap each other's children.
+/// Set while a supervisor runs. Two in one process would reap each other's children.
 static IN_USE: AtomicBool = AtomicBool::new(false);
 
 type Closure = Box<dyn FnOnce(&Rc<Services>) + Send>;
@@ -107,7 +107,8 @@ impl Running {
     ) -> Option<T> {
         let (answer, answered) = mpsc::channel();
         self.calls.send(Box::new(move |services| work(services, answer))).ok()?;
-        // A call that was sent just as the supervisor exited stays in the channel, neither run nor dropped.
+        // A call sent just as the supervisor exits stays in the channel, neither run nor dropped, so `recv` would block
+        // forever.
         if self.calls.is_closed() { answered.try_recv().ok() } else { answered.recv().ok() }
     }
 

@@ -1,4 +1,4 @@
-//! From a loader to a running tree, and on to its exit code.
+//! Loads the configuration, starts the tree of actors, and returns the exit code.
 
 use std::rc::Rc;
 
@@ -29,12 +29,12 @@ pub enum StartError {
 /// Who the process belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Tenancy {
-    /// It is ours, and ends when we return.
+    /// The supervisor owns the process, which exits when `run` returns.
     Whole,
     Embedded,
 }
 
-/// Runs the supervisor as all that this process does.
+/// Runs the supervisor as the process's main program.
 pub(crate) fn as_program(loader: Loader) -> Result<u8, String> {
     startup::defer_signals();
     run(loader, Tenancy::Whole, drop).map_err(|error| error.to_string())
@@ -46,7 +46,7 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
     if !loader.command.is_empty() {
         own::inherited_descriptors();
     }
-    // First, so that their descriptors get the lowest numbers.
+    // Make the spawners first, so that their descriptors get the lowest numbers.
     let spawners = (0..LANES)
         .map(|_| Spawner::new())
         .collect::<Result<_, _>>()
@@ -73,7 +73,7 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
     let _log = tracing::dispatcher::set_default(&logger.dispatch());
     if tenancy == Tenancy::Whole {
         fatal::catch_faults();
-        // The default hook writes to stderr, which may not be read.
+        // Send panics to the log. The default hook writes to stderr, which perhaps nobody reads.
         let log = logger.dispatch();
         std::panic::set_hook(Box::new(move |panic| {
             tracing::dispatcher::with_default(&log, || tracing::error!("{panic}"))

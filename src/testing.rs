@@ -1,4 +1,4 @@
-//! For testing extensions without a supervisor, and a supervisor under faults.
+//! Tools for testing extensions without a supervisor, and for injecting faults into a running one.
 
 use std::cell::RefCell;
 use std::collections::HashMap;

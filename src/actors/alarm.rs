@@ -8,7 +8,7 @@ use actix::{Actor, ActorFutureExt, AsyncContext, Context, SpawnHandle, fut};
 pub(super) trait Timed: Actor<Context = Context<Self>> {
     fn alarm(&mut self) -> &mut Alarm;
 
-    /// A cancelled timer can still fire, so this must look at the deadlines themselves.
+    /// Called when the alarm goes off. A cancelled timer can still fire, so check which deadlines have really passed.
     fn ring(&mut self, ctx: &mut Context<Self>);
 
     fn set_alarm(&mut self, deadline: Option<Instant>, ctx: &mut Context<Self>) {

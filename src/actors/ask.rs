@@ -5,7 +5,7 @@ use std::time::Duration;
 use actix::dev::ToEnvelope;
 use actix::{Addr, Handler, MailboxError, Message, Recipient};
 
-/// Longer than a store takes to give up on the disk.
+/// How long `ask` waits. Some answers wait for a write to disk, so this is longer than the timeout of `Store`.
 const PATIENCE: Duration = Duration::from_secs(8);
 
 /// An actor did not answer: it is being rebuilt, or is gone.
@@ -13,7 +13,7 @@ const PATIENCE: Duration = Duration::from_secs(8);
 #[error("a part of the supervisor does not answer; try again")]
 pub(crate) struct NoAnswer;
 
-/// An address or a recipient.
+/// Lets `ask` take either an `Addr` or a `Recipient`.
 pub(super) trait Answers<M: Message> {
     fn request(&self, question: M) -> impl Future<Output = Result<M::Result, MailboxError>>;
 }

@@ -8,13 +8,13 @@ use std::rc::{Rc, Weak};
 
 use crate::vocabulary::event::Name;
 
-/// The other ends of one process's stdin and stdout. They block until they are set not to.
+/// The extension's ends of the pipes to one process's stdin and stdout. Both start out in blocking mode.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Attachment {
-    /// What is written here, the process reads.
+    /// The process reads what is written here.
     pub stdin: PipeWriter,
-    /// What the process prints. It ends when the process has, or could not start.
+    /// What the process prints. It reaches end of file when the process has exited or has failed to start.
     pub stdout: PipeReader,
 }
 
@@ -24,12 +24,14 @@ pub(crate) type Attacher = dyn Fn(Attachment);
 pub(crate) struct Attachments(RefCell<HashMap<Name, Weak<Attacher>>>);
 
 impl Attachments {
-    /// It holds for as long as `attacher` lives. Returns whether it takes the place of an earlier one.
+    /// Attaches `attacher` to the job for as long as the caller keeps the `Rc`. Returns whether the job has had an
+    /// attacher before.
     pub(super) fn add(&self, job: &str, attacher: &Rc<Attacher>) -> bool {
         self.0.borrow_mut().insert(job.into(), Rc::downgrade(attacher)).is_some()
     }
 
-    /// The stdin and the stdout for the job's next process, if they are asked for.
+    /// Makes the stdin and stdout of the job's next process, and hands the other ends to the job's attacher. Returns
+    /// `None` if the job has no attacher.
     pub(super) fn connect(&self, job: &str) -> io::Result<Option<(OwnedFd, OwnedFd)>> {
         let Some(attacher) = self.0.borrow().get(job).and_then(Weak::upgrade) else { return Ok(None) };
         let ((input, stdin), (stdout, output)) = (io::pipe()?, io::pipe()?);

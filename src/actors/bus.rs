@@ -1,4 +1,4 @@
-//! The actor around the broker of events and statuses.
+//! The actor that wraps `Broker`, which delivers events and statuses to their subscribers.
 
 use std::sync::Arc;
 
@@ -40,7 +40,7 @@ impl Handler<BusMessage> for Bus {
     }
 }
 
-/// The events after a position in the history, and the position after them.
+/// Asks for the events that follow position `after` in the history, and for the position to ask from next time.
 #[derive(Message)]
 #[rtype(result = "(Vec<Arc<Event>>, u64)")]
 pub(super) struct History {

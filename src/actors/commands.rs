@@ -17,7 +17,8 @@ use crate::system::task::detach;
 use crate::vocabulary::limits;
 use crate::vocabulary::tokens::Busy;
 
-/// What can be done to a job while the supervisor runs. Each is the command of the same name.
+/// What can be done to a job while the supervisor runs. Each variant does what the `pilotlight` subcommand of the same
+/// name does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum JobCommand {
@@ -46,7 +47,7 @@ pub struct CommandError(pub(crate) String);
 
 type Sender = mpsc::UnboundedSender<Progress>;
 
-/// Starts the command, and gives its progress. It runs to its end whether that is read or not.
+/// Starts the command, and returns a channel of its progress. The command finishes even if nobody reads the channel.
 pub(super) fn issue(services: Rc<Services>, job: String, command: JobCommand) -> mpsc::UnboundedReceiver<Progress> {
     let (progress, followed) = mpsc::unbounded_channel();
     detach(async move {
@@ -56,7 +57,7 @@ pub(super) fn issue(services: Rc<Services>, job: String, command: JobCommand) ->
     followed
 }
 
-/// Starts the command, and gives only whether it succeeded.
+/// Starts the command. The future resolves to its result, without the progress.
 pub(crate) fn run(
     services: Rc<Services>,
     job: &str,
@@ -81,7 +82,7 @@ async fn carry_out(
 ) -> Result<Progress, String> {
     let directory = ask(&services.inspect, Inspect).await.map_err(|error| error.to_string())?.directory;
     let mut last = Err(directory.no_such_job(name));
-    // Where jobs share a name, the command is for each.
+    // Several jobs can share a name, and the command applies to each of them.
     for job in directory.named(name) {
         let give = |command, busy| instruct(&job.address, command, busy, Some(progress.clone()));
         let busy = || services.activity.busy();
@@ -131,7 +132,7 @@ async fn signal(job: &JobHandle, signal: Signal) -> Result<Progress, String> {
     }
 }
 
-/// Gives the command at once. The future passes its progress on, and gives the result.
+/// Sends the command to the job at once. The future forwards each step to `progress`, and resolves to the result.
 pub(super) fn instruct(
     job: &Addr<Job>,
     command: Instruction,

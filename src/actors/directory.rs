@@ -27,9 +27,9 @@ pub(crate) struct Directory {
     /// In the order of the file.
     pub jobs: Vec<JobHandle>,
     pub(super) watches: Vec<(String, Addr<Watch>)>,
-    /// By name, and then by ordinal.
+    /// For each name, the indices into `jobs` of the jobs with that name, in the order of their ordinals.
     positions: HashMap<Name, Vec<usize>>,
-    /// The positions of those with `forwardSignals`, so that a signal costs nothing for the rest.
+    /// The indices into `jobs` of the jobs with `forwardSignals`, so that a signal need not visit the other jobs.
     forwarding: Vec<usize>,
 }
 

@@ -1,4 +1,4 @@
-//! Holds the wanted registrations, and makes the calls that bring the catalog to them.
+//! Holds the wanted service registrations, and calls the catalog until it matches them.
 
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -15,8 +15,8 @@ use crate::vocabulary::tokens::{Hold, serial};
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The longest that stopping waits for a deregistration.
 const WITHDRAWAL_TIMEOUT: Duration = Duration::from_secs(1);
-/// Jobs that stop together withdraw within this of one another. The agent is often one of them, and
-/// must not be let go before the others have asked.
+/// Jobs that stop together withdraw their services within this time of one another. The Consul agent is often one of
+/// those jobs, so a job waits this long before it stops, to let the others request their withdrawals.
 const TOGETHER: Duration = Duration::from_millis(10);
 
 pub(crate) struct Discovery {
@@ -28,9 +28,9 @@ pub(crate) struct DiscoveryState {
     network: SharedNetwork,
     catalog: Rc<dyn Catalog>,
     reconciler: Reconciler,
-    /// Tells the answers of one catalog from those of its predecessor.
+    /// Changes when the catalog is replaced, so that late answers from the old catalog are ignored.
     epoch: u64,
-    /// Let go when no deregistration is under way, with when the first of them came.
+    /// When the first `AwaitWithdrawals` came, and the holds of all that wait. They are dropped at `release_at`.
     waiting: Option<(Instant, Vec<Hold>)>,
     last_withdrawal: Option<Instant>,
     fault: LastingFault,
@@ -50,7 +50,7 @@ impl DiscoveryState {
         }
     }
 
-    /// When the jobs that wait may go on.
+    /// When to drop the holds in `waiting`: once no deregistration is under way, or the wait has timed out.
     fn release_at(&self) -> Option<Instant> {
         let (since, _) = self.waiting.as_ref()?;
         Some(match self.last_withdrawal {
@@ -61,8 +61,8 @@ impl DiscoveryState {
     }
 }
 
-/// What a lasting fault is tracked by. Each check has its own, or a report that succeeds would clear the fault
-/// of another that keeps failing.
+/// The key under which `LastingFault` tracks a call. Each check has its own key, since otherwise a successful report
+/// would clear the fault of another check that keeps failing.
 fn subject(call: &CatalogCall) -> String {
     match call {
         CatalogCall::Register(service) | CatalogCall::Deregister(service) => format!("service {}", service.id),
@@ -128,12 +128,12 @@ impl Timed for Discovery {
 pub(super) enum DiscoveryRequest {
     Advertise(Box<Service>),
     Withdraw(String),
-    /// The container's checks, sorted by id.
+    /// The checks of the whole container, which count toward every service. They are sorted by id.
     Share(Vec<ServiceCheck>),
-    /// A new result of one of those.
+    /// A new result for one of the checks given in `Share`.
     Reshare(Box<ServiceCheck>),
     AwaitWithdrawals(Hold),
-    /// A reload has put another catalog in the network.
+    /// A reload has replaced the catalog in `SharedNetwork`.
     SwitchCatalog,
 }
 
@@ -141,7 +141,7 @@ impl Handler<DiscoveryRequest> for Discovery {
     type Result = ();
 
     fn handle(&mut self, request: DiscoveryRequest, ctx: &mut Context<Self>) {
-        // One reading, so that a pause in here cannot use up the time of jobs that stop together.
+        // Read the clock only once, so that a delay inside this handler cannot use up the `TOGETHER` window.
         let (state, now) = (&mut *self.state, Instant::now());
         match request {
             DiscoveryRequest::Advertise(service) => state.reconciler.advertise(*service),
@@ -160,7 +160,8 @@ impl Handler<DiscoveryRequest> for Discovery {
                     state.reconciler.start_over(),
                 );
                 state.epoch = serial();
-                // The two may be one agent, so the old one is left before the new one is told.
+                // Both catalogs may be the same Consul agent, so deregister from the old before registering with the
+                // new.
                 let leave = async move {
                     for service in held {
                         let _ = perform(old.clone(), &CatalogCall::Deregister(service)).await;

@@ -80,7 +80,7 @@ pub trait Extension: Actor<Context = Context<Self>> + Handler<Event> {
     /// The events that it may emit. Jobs name them in `when`, with the extension as the source.
     const EVENTS: &'static [&'static str] = &[];
 
-    /// Rejects a block that its types alone do not. The text is shown at the block's place.
+    /// Rejects a block that decodes but is still invalid. The error is shown at the block's place in the file.
     fn validate(config: &Self::Config) -> Result<(), String> {
         let _ = config;
         Ok(())
@@ -89,17 +89,16 @@ pub trait Extension: Actor<Context = Context<Self>> + Handler<Event> {
     /// Makes the actor: before any job starts, after a fault, and when a reload changes its block.
     fn new(config: &Self::Config, host: Host) -> Self;
 
-    /// Its last work: at shutdown once every job has stopped, and before a reload replaces or
-    /// removes it. It has handled every earlier event by then. The future gets at least
-    /// `stopTimeout`.
+    /// Does the extension's last work: at shutdown once every job has stopped, and before a reload replaces or removes
+    /// it. The actor has handled every earlier event by then. The future may run for at least `stopTimeout`.
     fn finish(&mut self) -> ResponseFuture<()> {
         Box::pin(async {})
     }
 }
 
-/// An extension's way to the supervisor. It is cheap to clone, and no method blocks.
+/// An extension's handle to the supervisor. It is cheap to clone, and no method blocks.
 ///
-/// Subscriptions outlast a fault. An event that fits several of them is delivered once.
+/// Subscriptions survive a panic of the actor. An event that matches several of them is delivered once.
 #[derive(Clone)]
 pub struct Host {
     name: Name,
@@ -114,7 +113,7 @@ pub struct JobInfo {
     pub min_uptime: std::time::Duration,
 }
 
-/// What stands behind a host: the supervisor, or a test's harness.
+/// The implementation behind a `Host`: `Wired` in a supervisor, or `RecordingHost` in the test harness.
 pub(crate) trait Port {
     /// `None` is every event of every source.
     fn subscribe(&self, topic: Option<(Name, Channel)>);
@@ -165,8 +164,9 @@ impl Host {
         self.port.job(name)
     }
 
-    /// Takes over the stdin and stdout of the job's processes, and calls `each` as each is started. Call it when the
-    /// actor has started. A job that was attached to an earlier actor is restarted, since its pipes have gone with that.
+    /// Takes over the stdin and stdout of the job's processes, and calls `each` whenever one is started. Call this when
+    /// the actor has started. If an earlier actor had attached the job, the job is restarted, because that actor took
+    /// its pipes with it.
     pub fn attach(&self, job: &str, each: impl Fn(Attachment) + 'static) {
         self.port.attach(job, Rc::new(each));
     }

@@ -32,10 +32,10 @@ pub(crate) struct Links {
     pub(super) check_news: Recipient<CheckNews>,
     pub(super) metrics: Recipient<RecordValues>,
     pub(super) logger: Logger,
-    /// While it is busy, the supervisor has a reason to stay.
+    /// The supervisor does not exit on its own while any `Busy` token of this activity exists.
     pub(super) activity: Activity,
     pub(super) hostname: String,
-    /// One for each connection that the proxies may have open.
+    /// One permit for each connection that the proxies may have open.
     pub(super) proxy_permits: Arc<Semaphore>,
     pub(super) network: SharedNetwork,
     pub(super) attachments: Attachments,

@@ -8,14 +8,14 @@ mod ask;
 mod network;
 pub(crate) mod tree;
 
-// The actors that know no other.
+// The actors that depend on no other actor.
 pub(crate) mod attachments;
 mod bus;
 mod discovery;
 mod reaper;
 mod signals;
 
-// What actors say to those above them, through a `Recipient`.
+// The messages that actors send up the tree, through a `Recipient`.
 pub(crate) mod messages;
 
 mod links;

@@ -15,5 +15,5 @@ pub(super) struct Network {
     pub addresses: Arc<Addresses>,
 }
 
-/// A reload replaces what is in it.
+/// The `Network` that all actors share. A reload replaces its contents.
 pub(super) type SharedNetwork = Rc<RefCell<Network>>;

@@ -27,7 +27,7 @@ use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::{GIVEN_UP, Outcome};
 use crate::vocabulary::tokens::serial;
 
-/// How many jobs are asked before supervision gets a turn.
+/// How many jobs are asked in one batch, before yielding to the other actors.
 const AT_ONCE: usize = 64;
 const LAST_LINES: usize = 10;
 const LAST_CHECK_LINES: usize = 3;
@@ -42,7 +42,7 @@ pub(super) async fn checks(services: &Services, job: Option<&str>) -> Result<Vec
     Ok(join_all(enrolled.iter().map(describe)).await)
 }
 
-/// The jobs that answer, each with its view. One that a reload has just removed does not.
+/// Asks each job for its view. A job that does not answer, such as one that a reload has just removed, is left out.
 pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Vec<(&'a JobHandle, JobView)> {
     let describe = async |handle: &'a JobHandle| Some((handle, ask(&handle.address, DescribeJob).await.ok()?));
     let (mut questions, mut answers) = (handles.map(describe).peekable(), Vec::new());
@@ -77,7 +77,7 @@ pub(super) fn definition(job: &JobSpec) -> DefinitionView {
     }
 }
 
-/// The values of keys may be secrets, so only the watch `opened` shows them.
+/// Describes every watch. The values of keys may be secrets, so only the watch named by `opened` includes them.
 pub(super) async fn watches(inspection: &Inspection, opened: Option<&str>) -> Vec<WatchView> {
     let describe = async |(name, address): &(String, _)| {
         let given_up = |_| WatchView {
@@ -90,16 +90,16 @@ pub(super) async fn watches(inspection: &Inspection, opened: Option<&str>) -> Ve
     join_all(inspection.directory.watches.iter().map(describe)).await
 }
 
-/// How a status finds out what the jobs cost.
+/// How a status request measures the jobs' CPU and memory usage.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Measuring {
     Skipped,
     AtOnce,
-    /// It may take a moment, so that the CPU share is that of now.
+    /// May wait briefly for a second sample, so that the CPU percentage is current.
     Settled,
 }
 
-/// Fills in what the jobs cost. The rest of an answer is worth more than that, should /proc be slow.
+/// Fills in the jobs' CPU and memory usage. If /proc is slow, the usage is left out rather than delay the answer.
 pub(super) async fn add_usage(jobs: &mut [JobView], settles: bool) {
     let runs = |job: &JobView| {
         job.instances.iter().filter_map(|instance| Some((Pid::from_raw(instance.pid?), instance.age))).collect()
@@ -120,7 +120,7 @@ pub(super) async fn add_usage(jobs: &mut [JobView], settles: bool) {
     }
 }
 
-/// Everything, or with `only` the jobs of that name in more detail.
+/// The status of everything or, if `only` is set, of the jobs with that name, with their recent events and log lines.
 pub(super) async fn overview(
     services: &Services,
     only: Option<&str>,
@@ -131,7 +131,7 @@ pub(super) async fn overview(
     let mut jobs: Vec<JobView> = jobs(wanted).await.into_iter().map(|(_, view)| view).collect();
 
     let mut by_job = HashMap::<Option<String>, Vec<CheckView>>::new();
-    // An actor that has been given up must not hide the status that says so.
+    // If `CheckRegistry` has been given up, leave the checks out, so that the status can still report that fault.
     for check in checks(services, only).await.unwrap_or_default() {
         let job = check.job.clone().filter(|job| inspection.directory.has_job(job));
         by_job.entry(job).or_default().push(check);
@@ -172,7 +172,8 @@ pub(super) async fn overview(
     })
 }
 
-/// A job's last lines, among those of its `health` check, which repeats itself and must not crowd them out.
+/// A job's last log lines, merged with a few from its `health` check. The check repeats itself, so it has a separate
+/// limit and cannot crowd out the job's lines.
 fn last_lines(services: &Services, job: &str) -> Vec<LogLine> {
     let tail = |name: &str, last| {
         services.logger.tail(&Selection { names: vec![name.into()], last, ..Selection::default() }).0

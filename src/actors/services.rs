@@ -1,5 +1,5 @@
-//! What those who serve an operator may use besides the links: the control socket, the telemetry port,
-//! extensions and an embedding program. With it, the questions that the supervisor answers.
+//! `Services` extends `Links` for the control socket, the telemetry port, extensions and an embedding program. This
+//! file also has the requests that the `Supervisor` actor answers.
 
 use std::collections::HashSet;
 use std::rc::Rc;
@@ -47,7 +47,7 @@ pub(super) struct Inspection {
     pub faults: Vec<FaultView>,
 }
 
-/// Answers whether that was a change.
+/// Turns maintenance on or off. The answer is whether the mode changed.
 #[derive(Message)]
 #[rtype(result = "bool")]
 pub(super) struct SetMaintenance(pub bool);
@@ -63,19 +63,20 @@ pub(super) type ReloadAnswer<T> = oneshot::Sender<Result<T, ReloadRefusal>>;
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(super) enum Reload {
-    /// Every job starts anew. It is answered before that, since the caller may be one of them.
+    /// Restarts every job. The answer is sent before the restart, since the caller may be one of the jobs.
     Restart(ReloadAnswer<()>),
-    /// Only the difference, answered once that is done.
+    /// Applies only what has changed, and answers once that is done.
     Apply { dry_run: bool, part: Option<Part>, answer: ReloadAnswer<Difference> },
-    /// Only reading, for a rollout. The token keeps the supervisor until that has begun.
+    /// Only reads the file, as for a rollout. The `Busy` token keeps the supervisor from exiting before the rollout
+    /// begins.
     Read(ReloadAnswer<(Arc<Config>, Busy)>),
 }
 
 /// The jobs that a partial reload is about. All else stays as it is.
 pub(super) struct Part {
-    /// These become what the file says.
+    /// These jobs take their definitions from the file.
     pub only: HashSet<String>,
-    /// These are removed, whatever it says.
+    /// These jobs are removed, even if the file has them.
     pub dropped: HashSet<String>,
 }
 

@@ -15,7 +15,7 @@ use crate::system::process::{self, Signal};
 pub(super) struct Signalled(pub Signal);
 
 pub(super) struct SignalRouter {
-    /// Kept, so that a signal which comes during a rebuild is not lost.
+    /// This outlives the actor, so that a signal which comes during a rebuild is not lost.
     pub caught: Kept<Caught>,
     pub supervisor: Recipient<Signalled>,
 }

@@ -1,4 +1,4 @@
-//! Follows a service's passing instances or some keys, and emits when they change.
+//! Follows a service's passing instances or some Consul keys, and emits events when they change.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -49,7 +49,7 @@ impl Finding {
     }
 }
 
-/// What there is, with the version after which to ask next.
+/// Queries the watched instances or keys. Also returns their version, to pass as `after` in the next query.
 async fn look_up(subject: &Watched, network: &Network, after: u64) -> Result<(u64, Finding), CatalogError> {
     match (subject, &network.consul) {
         (Watched::Service(query), _) => {
@@ -105,7 +105,7 @@ impl Watch {
             state.fault.note(&state.spec.source(), answer.as_ref().map(drop));
             state.error = answer.as_ref().err().map(CatalogError::to_string);
             let pause = pacer.pause(answer.is_ok(), Instant::now());
-            // A failed query is not an empty set.
+            // A failed query keeps the last finding, and must not be taken for an empty result.
             let after = answer.map_or(0, |(version, found)| {
                 watch.observe(found, ctx);
                 version

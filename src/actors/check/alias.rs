@@ -1,4 +1,4 @@
-//! The checks that follow another's health: a job's through the bus, a node's through Consul.
+//! Alias checks, which mirror the health of a local job (through the bus) or of a Consul node (through Consul).
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,8 @@ use crate::rules::pacing::QueryPacer;
 use crate::vocabulary::health::{Outcome, Status};
 use crate::vocabulary::status::JobStatus;
 
-/// How long Consul holds a query while it has no leader, and so how long its own alias outlasts one.
+/// How long a remote alias tolerates failed queries. Consul holds a query this long while it has no leader, so its own
+/// alias checks survive an outage of the same length.
 const OUTAGE: Duration = Duration::from_secs(7);
 
 pub(super) fn absent(job: &str) -> Outcome {
@@ -58,7 +59,8 @@ impl HealthCheck {
         })));
     }
 
-    /// A failed query changes nothing at first. It then counts once in each `OUTAGE`, however often it is retried.
+    /// Handles a failed query. The check keeps its status for `OUTAGE`, and then fails once per `OUTAGE`, however often
+    /// the query is retried.
     fn note_outage(&mut self, cause: String) {
         let now = Instant::now();
         if *self.state.tolerated_until.get_or_insert(now + OUTAGE) <= now {
@@ -76,11 +78,11 @@ impl Handler<Notice> for HealthCheck {
 
     fn handle(&mut self, notice: Notice, ctx: &mut Context<Self>) {
         if let Notice::Status(_, JobStatus { running, checked, health, .. }, _) = notice {
-            // The rest of a status can change without a new verdict.
+            // A change to any other field of `JobStatus` must not produce a new verdict.
             if self.state.followed.replace((running, checked, health)) == Some((running, checked, health)) {
                 return;
             }
-            // A job that does not run has no failures of its own to count.
+            // A job that is not running emits no `unhealthy` events, so the alias fails once per `SILENCE` instead.
             let counts_time = !running && self.spec().restarts_job() && self.state.subject.is_some();
             (self.state.ready, self.state.expires) = (running, counts_time.then(|| Instant::now() + SILENCE));
             self.advance(ctx);
@@ -93,7 +95,7 @@ impl Handler<Notice> for HealthCheck {
             }
             Notice::Status(_, JobStatus { health: None, .. }, _) if self.state.outcome.is_none() => return,
             Notice::Status(job, JobStatus { health: None, .. }, _) => unproven(&job),
-            // Each of its failures is one of ours, toward the limit.
+            // Each `unhealthy` event of the followed job counts as a failure of the alias toward `check_restart`.
             Notice::Event(_) => match self
                 .state
                 .outcome

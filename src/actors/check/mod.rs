@@ -1,4 +1,4 @@
-//! The actor of one check: it probes, or listens, and tells its owner each verdict.
+//! The actor of one check. It probes or waits for reports, and sends each `Verdict` to the check's owner.
 
 mod alias;
 mod probes;
@@ -49,13 +49,13 @@ struct CheckState {
     /// Set while the check is active.
     subject: Option<Subject>,
     cadence: Option<Cadence>,
-    /// The latest result, be it one that counts or not.
+    /// The latest result, whether or not it counted toward `check_restart`.
     outcome: Option<Outcome>,
     streak: Streak,
     expires: Option<Instant>,
     /// The period that the process has set with `WATCHDOG_USEC=`, in place of `ttl`.
     watchdog: Option<Duration>,
-    /// For a remote alias while Consul is out of reach: when that next counts as a failure.
+    /// For a remote alias while Consul is unreachable: when the outage next counts as a failure.
     tolerated_until: Option<Instant>,
     latency: Option<Duration>,
     last_exec: LastExec,
@@ -119,10 +119,10 @@ impl HealthCheck {
         self.announce(outcome, true);
     }
 
-    /// Keeps the outcome, and passes it on if the check is active.
+    /// Stores the outcome. If the check is active, also publishes its event and sends a `Verdict` to the owner.
     fn announce(&mut self, mut outcome: Outcome, counts: bool) {
         let CheckState { placement, links, subject, .. } = &*self.state;
-        // An HTTP check applies the limit to the body alone.
+        // An HTTP probe has already applied `output_limit`, to the response body alone.
         if !matches!(placement.spec.kind, CheckKind::Polled { probe: ProbeSpec::Http(_), .. }) {
             outcome.output.truncate(outcome.output.floor_char_boundary(placement.spec.output_limit));
         }
@@ -149,7 +149,7 @@ impl HealthCheck {
         let first = subject.since.map_or(now, |since| now.max(since + spec.grace()));
         // A check that was registered at run time has no `since`: nothing is booting, so its first failure counts.
         let quiet = subject.since.map(|_| match (&self.state.outcome, spec.is_health()) {
-            // After maintenance, an earlier pass must not outlast a failure.
+            // The check is resuming after maintenance. A failure must replace its earlier pass at once.
             (Some(_), _) => Duration::ZERO,
             (None, true) => limits::DURATION,
             (None, false) => BOOT_QUIET,
@@ -171,7 +171,7 @@ impl HealthCheck {
                     Some(Cadence::new(*interval, first, quiet, TURNS.fetch_add(1, Ordering::Relaxed), *ORIGIN))
             }
             CheckKind::Ttl(ttl) => _ = self.state.expires.get_or_insert(first + *ttl),
-            // A process that never says READY=1 has hung, if anything is to restart it.
+            // With `check_restart`, a process that never sends READY=1 counts as hung, even without a `ttl`.
             CheckKind::Notify { ttl } => {
                 let overdue = (spec.restarts_job() && !self.state.ready).then_some(first);
                 self.state.expires = self.state.expires.or(ttl.map(|ttl| first + ttl)).or(overdue)
@@ -256,7 +256,7 @@ impl HealthCheck {
             let kind = if outcome.status == Status::Passing { EventKind::ExitSuccess } else { EventKind::ExitFailed };
             self.state.links.publish(Event::new(format!("check.{job}"), kind, outcome.output()));
         }
-        // In Consul a script that hangs is critical at once.
+        // As in Consul, a script that times out is critical at once, regardless of the thresholds.
         let is_hung = has_timed_out && matches!(spec.kind, CheckKind::Polled { probe: ProbeSpec::Script(_), .. });
         let standing = match if is_hung { Some(Status::Critical) } else { self.state.streak.note(outcome.status) } {
             Some(status) => Outcome { status, ..outcome },

@@ -1,4 +1,4 @@
-//! The checks that wait to be told: by a TTL report, or through sd_notify.
+//! The checks that do not probe but wait for a report: TTL checks and sd_notify checks.
 
 use std::time::{Duration, Instant};
 
@@ -18,7 +18,7 @@ impl HealthCheck {
             CheckKind::LocalAlias { ref service } => (None, super::alias::absent(service).output),
             CheckKind::Polled { .. } | CheckKind::RemoteAlias { .. } => return,
         };
-        // Each further TTL without a report is one more failure toward the limit.
+        // Each further TTL without a report counts as one more failure toward `check_restart`.
         if spec.restarts_job() && self.state.subject.is_some() {
             self.state.expires = Some(now + ttl.unwrap_or(SILENCE));
         }
@@ -54,7 +54,8 @@ impl HealthCheck {
                 (self.state.ready, self.state.expires) = (true, ttl.map(|ttl| Instant::now() + ttl));
                 self.conclude(Outcome::passing(&self.state.said));
             }
-            // A thread that still feeds the watchdog must not undo this; only READY=1 does.
+            // Only READY=1 makes the check pass again. Clearing `ready` keeps a thread that still sends WATCHDOG=1 from
+            // doing so.
             Notification::Unfit(reason) => {
                 let next_failure = self.spec().restarts_job().then(|| Instant::now() + ttl.unwrap_or(SILENCE));
                 (self.state.ready, self.state.expires) = (false, next_failure);

@@ -29,7 +29,7 @@ impl ThroughReaper {
     }
 }
 
-/// Kills a run that is abandoned.
+/// Kills the probe's command if the future that waits for it is dropped.
 struct KillOnDrop(Option<(Addr<Reaper>, RunId)>);
 
 impl Drop for KillOnDrop {

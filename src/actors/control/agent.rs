@@ -1,4 +1,4 @@
-//! The routes of a Consul agent that concern checks, in Consul's shapes.
+//! The check routes of the Consul agent API, with Consul's request and response formats.
 
 use http::StatusCode;
 use serde_json::{Map, Value, json};
@@ -21,7 +21,8 @@ fn done(result: Result<(), CheckRefusal>) -> Answer {
     }
 }
 
-/// To pass over one of these would give the caller more, or other, checks than it asked for.
+/// Rejects the parameters `filter`, `ns` and `partition`. Ignoring them would give the caller more checks than it asked
+/// for, or different ones.
 fn refuse_scoping(call: &Call) -> Result<(), Problem> {
     let is_set = |name: &&str| call.request.parameters(name).any(|value| !matches!(value, "" | "default"));
     ["filter", "ns", "partition"].into_iter().find(is_set).map_or(Ok(()), |name| {
@@ -30,7 +31,7 @@ fn refuse_scoping(call: &Call) -> Result<(), Problem> {
     })
 }
 
-/// Makes a registration's body mean what it would to Consul.
+/// Rewrites a registration as Consul would read it: zero values mean unset, and numeric durations are nanoseconds.
 fn normalise(definition: &mut Map<String, Value>) {
     let is = |key: &str, names: &[&str]| names.iter().any(|name| key.replace('_', "").eq_ignore_ascii_case(name));
     let is_duration = |key: &str| is(key, &["Interval", "Timeout", "TTL", "DeregisterCriticalServiceAfter"]);

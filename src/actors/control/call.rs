@@ -1,4 +1,4 @@
-//! What a route's handler takes and gives.
+//! The argument and result types of the route handlers.
 
 use std::rc::Rc;
 
@@ -15,13 +15,13 @@ pub(super) struct Call {
     pub services: Rc<Services>,
     pub origin: Rc<Origin>,
     pub request: Request,
-    /// What `{…}` stands for in the route.
+    /// The part of the path that matched `{name}` or `{id}` in the route.
     pub subject: String,
     /// The caller's process group, if it is in our PID namespace.
     pub group: Option<Pid>,
 }
 
-/// A refusal, which becomes a line of text.
+/// An error response: its status and a plain-text message.
 pub(super) struct Problem(pub StatusCode, pub String);
 
 pub(super) type Answer = Result<Response, Problem>;

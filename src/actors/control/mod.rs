@@ -30,7 +30,8 @@ use crate::vocabulary::tokens::Busy;
 use peer::IdentifiedStream;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-/// How long answers that are under way get at exit. It covers a few polls of a follower.
+/// How long responses in progress may take at exit. This lets a client that follows logs or events poll a few more
+/// times.
 const LAST_ANSWERS: Duration = Duration::from_millis(200);
 
 /// From least to most trusted.
@@ -39,7 +40,7 @@ enum Caller {
     Stranger,
     /// A uid that a job runs as.
     Job,
-    /// The kernel has not named it, and it may be a job's user.
+    /// The kernel has not reported the caller's uid, and the caller may be a job's user.
     Unidentified,
     /// Root, or our own uid.
     Operator,
@@ -56,7 +57,7 @@ pub(super) struct ControlState {
     origin: Rc<Origin>,
     /// The `user` values of the jobs.
     users: Rc<BTreeSet<String>>,
-    /// By caller, so that one class cannot push out another's connections.
+    /// Indexed by `Caller`, so that one class of callers cannot evict the connections of another.
     connections: [Connections; 4],
 }
 
@@ -66,15 +67,15 @@ impl ControlState {
         Self { services: services.clone(), socket: None, origin: Rc::new(origin), users, connections }
     }
 
-    /// Where the kernel does not name callers and no job has another user, all who can connect count as operators.
-    /// So only our own user may.
+    /// If the kernel does not report callers' uids and no job runs as another user, every caller counts as an operator.
+    /// In that case this lets only our own user connect.
     fn guard_socket(&self) {
         if let Some(socket) = self.socket.as_ref().filter(|socket| !socket.is_guarded && peer::is_never_told()) {
             socket.set_mode(if classify(None, &self.users) == Caller::Operator { 0o600 } else { 0o666 });
         }
     }
 
-    /// The future is done once there is room for another connection.
+    /// Serves the connection. The returned future completes once there is room for another.
     fn serve(&mut self, connection: IdentifiedStream) -> LocalBoxFuture<'static, ()> {
         let (peer, users) = (connection.peer.clone(), self.users.clone());
         let is_guarded = self.socket.as_ref().is_some_and(|socket| socket.is_guarded);
@@ -160,7 +161,7 @@ impl Actor for Control {
 pub(super) enum ControlRequest {
     Serve(Option<Socket>),
     Admit(BTreeSet<String>),
-    /// Removes the socket, and keeps the token until the last answers have gone out.
+    /// Removes the socket, and holds the `Busy` token until the last responses have been sent.
     Finish(Busy),
 }
 

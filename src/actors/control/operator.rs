@@ -25,12 +25,13 @@ use crate::system::text::suggestion;
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 
-/// Followers poll, so that a slow one holds nothing up and an absent one costs nothing.
+/// How often a `follow` stream looks for new lines. With polling, a slow client blocks nothing, and nothing is spent
+/// while no client follows.
 const POLL: Duration = Duration::from_millis(50);
-/// A quiet follower gets an empty line this often, which reveals one that has gone.
+/// An idle `follow` stream sends an empty line this often, so that a failed write reveals a client that has gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
-/// A status with this many is written out on another thread, so that it delays no restart.
+/// A status with at least this many jobs is serialised on another thread, so that it delays no restart.
 const MANY_JOBS: usize = 200;
 
 fn bad_request(why: impl Into<String>) -> Problem {
@@ -51,7 +52,7 @@ impl Call {
         directory.named(name).next().map(drop).ok_or_else(|| not_found(directory.no_such_job(name)))
     }
 
-    /// A misspelt parameter must not turn a dry run into a real one.
+    /// Rejects unknown parameters, so that a misspelt `dryRun` cannot turn a dry run into a real one.
     fn allow_only(&self, known: &[&str]) -> Result<(), Problem> {
         let unknown = self.request.parameter_names().find(|name| !known.contains(name));
         unknown.map_or(Ok(()), |name| {
@@ -124,7 +125,8 @@ pub(super) async fn apply(call: Call) -> Answer {
     Ok(server::json(StatusCode::OK, &applied.await.map_err(|_| NoAnswer)??))
 }
 
-/// It asks no actor, so that a supervisor which is busy does not hold up a command for another.
+/// The client calls this on each supervisor that it finds, to choose among them. It asks no actor, so that a busy
+/// supervisor does not delay a command meant for another.
 pub(super) async fn identity(call: Call) -> Answer {
     let identity = crate::api::SupervisorIdentity { pid: std::process::id().cast_signed(), config: call.origin.name() };
     Ok(server::json(StatusCode::OK, &identity))
@@ -147,7 +149,7 @@ pub(super) async fn definitions(call: Call) -> Answer {
     Ok(server::json(StatusCode::OK, &jobs.iter().map(|job| queries::definition(job)).collect::<Vec<_>>()))
 }
 
-/// `first`, and then, if `follows`, whatever `read` finds after each position that it reaches.
+/// Streams the lines in `first`. If `follows` is set, it then polls `read` for the lines after the latest position.
 fn follow(
     first: (String, u64),
     follows: bool,
@@ -259,7 +261,8 @@ pub(super) async fn wait(call: Call) -> Answer {
     }
 }
 
-/// A command that ends at once has a status that says how. Otherwise its last line does.
+/// Runs a job command. If it ends at once, the HTTP status reflects the result. Otherwise the response streams the
+/// progress, and its last line is the result.
 async fn command(call: Call, command: JobCommand) -> Answer {
     call.require_job(&call.subject).await?;
     let mut progress = commands::issue(call.services, call.subject, command);

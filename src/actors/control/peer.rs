@@ -12,10 +12,12 @@ use tokio::net::UnixStream;
 
 use crate::net::sender::next_sender;
 
-/// Set as soon as it is known, and before the first request is read: to `None` if the kernel does not tell.
+/// The caller's credentials. They are set before the first request is read, to `None` if the kernel does not report
+/// them.
 pub(super) type Peer = Arc<OnceLock<Option<UnixCredentials>>>;
 
-/// Whether the kernel gives our own credentials even for a socket that has no peer.
+/// Whether `SO_PEERCRED` is useless on this kernel, as on gVisor: it returns our own credentials even for an
+/// unconnected socket.
 pub(super) fn is_never_told() -> bool {
     static ANSWER: LazyLock<bool> = LazyLock::new(|| {
         socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
@@ -25,7 +27,8 @@ pub(super) fn is_never_told() -> bool {
     *ANSWER
 }
 
-/// A connection that takes its peer from the first bytes, where `SO_PEERCRED` has not told it.
+/// A connection that, if `SO_PEERCRED` does not identify the peer, takes the credentials that come with the first bytes
+/// received.
 pub(super) struct IdentifiedStream {
     stream: UnixStream,
     pub peer: Peer,

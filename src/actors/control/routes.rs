@@ -52,8 +52,8 @@ static ROUTES: &[(Method, &str, Caller, Handler)] = &routes! {
     PUT "/v1/agent/check/update/{id}" Job agent::update;
 };
 
-/// The subject, if the path fits the pattern. As in Consul, a check's id may hold slashes, and so may
-/// the name of a watch.
+/// If the path matches `pattern`, returns the part that matched `{name}` or `{id}`. As in Consul, a check's id may
+/// contain slashes, and so may the name of a watch.
 fn fit(pattern: &str, segments: &[String]) -> Option<String> {
     let (mut segments, mut subject) = (segments, String::new());
     for part in pattern.split('/').skip(1) {

@@ -21,13 +21,13 @@ use crate::system::safe_path::Folder;
 pub(crate) struct Socket {
     pub listener: UnixListener,
     pub path: PathBuf,
-    /// It is not where a command that names no supervisor looks first.
+    /// Set if the usual path was unavailable, so that a command without `--socket` may reach another supervisor first.
     pub is_second: bool,
-    /// The file's permissions keep out all who may not steer.
+    /// Set if the configuration gives the socket a mode or an owner. Anyone who can connect then counts as an operator.
     pub is_guarded: bool,
     folder: Folder,
     inode: libc::ino_t,
-    /// Whether its folder is one that we made for it.
+    /// Whether we made the folder for this socket, and so remove it on drop.
     temporary: bool,
 }
 
@@ -39,8 +39,8 @@ impl Socket {
             .map_err(|error| format!("control.socket: cannot listen at {}: {error}", path.display()))
     }
 
-    /// Binds the default, or failing that a path in a folder of our own. `shared` lets the users
-    /// that jobs run as pass through that folder.
+    /// Binds `DEFAULT_SOCKET`, or failing that a path in a private temporary folder. `shared` lets the jobs' users
+    /// traverse that folder.
     pub fn usual(shared: bool) -> io::Result<Self> {
         let in_own_folder = |path: PathBuf| {
             let folder = path.parent().unwrap_or(&path).to_owned();
@@ -78,7 +78,8 @@ impl Socket {
 
     fn bind(path: PathBuf, access: Option<&SocketAccess>) -> io::Result<Self> {
         let (folder, name) = Folder::holding(&path)?;
-        // Supervisors that start together would take each other's sockets for dead ones, before those listen.
+        // Without the lock, a supervisor could take for dead a socket that another has bound but does not listen on
+        // yet.
         let _lock = folder.lock_briefly();
         let listener = match UnixListener::bind(&path) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
@@ -88,8 +89,8 @@ impl Socket {
             bound => bound?,
         };
         listener.set_nonblocking(true)?;
-        // Without `access` anyone may connect, and what they may then do goes by their credentials. Where the kernel
-        // does not tell those, the socket is opened to others only once the jobs' users are known.
+        // Without `access` anyone may connect, and their credentials decide what they may do. If the kernel does not
+        // report credentials, the socket stays private until `guard_socket` knows the jobs' users.
         let usual_mode = if super::peer::is_never_told() { 0o600 } else { 0o666 };
         let inode = match (folder.set_socket_mode(name, access.map_or(usual_mode, |access| access.mode)), access) {
             (Err(error), None) => {
@@ -111,7 +112,7 @@ impl Socket {
             let owner = Identity::resolve(owner).map_err(io::Error::other)?;
             socket.folder.give_socket(name, inode, owner.uid, owner.names_group.then_some(owner.gid))?;
         }
-        // These came before the mode was in force.
+        // Drop the connections that were made before the restrictive mode took effect.
         while (socket.is_guarded || usual_mode != 0o666) && socket.listener.accept().is_ok() {}
         Ok(socket)
     }
@@ -132,7 +133,8 @@ fn reclaim(path: &Path, folder: &Folder, name: &OsStr) -> io::Result<()> {
     }
 }
 
-/// The name is predictable, so a folder that is there already must be our own.
+/// Creates the folder, or checks that an existing one is ours and private. Its name is predictable, so another user
+/// could have made it first.
 fn claim_folder(folder: &Path, mode: u32) -> io::Result<()> {
     let created = DirBuilder::new().mode(0o700).create(folder);
     let opened = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(folder);
@@ -141,7 +143,7 @@ fn claim_folder(folder: &Path, mode: u32) -> io::Result<()> {
     if metadata.uid() != geteuid().as_raw() || metadata.mode() & 0o066 != 0 {
         return Err(io::Error::other(format!("{} is not a private folder of ours", folder.display())));
     }
-    // Without this only the jobs of other users cannot reach the socket.
+    // A failure is tolerable: it only keeps jobs that run as other users from reaching the socket.
     let _ = opened.set_permissions(Permissions::from_mode(mode | metadata.mode() & 0o777));
     Ok(())
 }

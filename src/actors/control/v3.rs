@@ -27,7 +27,7 @@ impl From<ReloadRefusal> for Problem {
 }
 
 pub(super) async fn ping(call: Call) -> Answer {
-    // Through the supervisor's mailbox, so that an answer means that supervision is alive.
+    // Ask the `Supervisor` actor, so that a reply to the ping proves that supervision is alive.
     ask(&call.services.inspect, Inspect).await?;
     done()
 }

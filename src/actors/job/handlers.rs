@@ -69,7 +69,7 @@ impl Handler<Listening> for Job {
     }
 }
 
-/// An operator's command. Its last progress is its result.
+/// An operator's command. The last message on `progress` is its result.
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(crate) struct RunCommand {
@@ -87,8 +87,8 @@ impl Handler<RunCommand> for Job {
     }
 }
 
-/// Sends a signal to each instance's main process. The answer has a channel for each, which closes
-/// unless the signal is refused.
+/// Sends a signal to each instance's main process. The answer has one channel per process, which receives `Refused` if
+/// the kernel refuses the signal, and otherwise just closes.
 #[derive(Message)]
 #[rtype(result = "Vec<oneshot::Receiver<Refused>>")]
 pub(crate) struct SendSignal(pub Signal);

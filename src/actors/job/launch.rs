@@ -18,7 +18,7 @@ use crate::system::accounts::Identity;
 use crate::system::process::{self, Exit};
 use crate::system::task::Task;
 
-/// How long supervision waits for the first line of a program that has exited with 127.
+/// After exit code 127, how long the actors' thread may block while the program is checked for a CRLF shebang line.
 const SHEBANG_PATIENCE: Duration = Duration::from_millis(200);
 
 type Variables = Vec<(&'static str, String)>;
@@ -138,7 +138,8 @@ impl JobState {
                 for (check, notification) in
                     notifications.iter().flat_map(|notification| checks.iter().map(move |check| (check, notification)))
                 {
-                    // Waiting for each keeps a flood in the socket's queue, and out of a mailbox.
+                    // Awaiting each send makes a flood of notifications queue in the socket instead of the check's
+                    // mailbox.
                     let _ = check.send(CheckCommand::Notified(notification.clone())).await;
                 }
             }
@@ -146,7 +147,8 @@ impl JobState {
         Ok(variables)
     }
 
-    /// Reads a sensor's value, and looks for a cause of failure that the process itself obscures.
+    /// After exit code 127, reports a CRLF shebang line, which that code alone does not reveal. After a sensor's
+    /// successful exit, records the value that it printed.
     pub(super) fn look_into_exit(&mut self, run: RunId, exit: &Exit) {
         let spec = self.member.lifecycle().spec();
         let program = spec.command.iter().flat_map(|command| command.words().first()).map(Path::new);

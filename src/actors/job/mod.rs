@@ -44,14 +44,14 @@ pub(crate) struct Job {
 /// All that a rebuilt actor needs to carry on where the last one stopped.
 struct JobState {
     member: Member,
-    /// Decided, and not yet carried out.
+    /// The actions that `member` has returned and that have not been carried out yet.
     actions: VecDeque<JobAction>,
     /// One for each of the lifecycle's instances, in the same order.
     slots: Vec<Slot>,
     links: Rc<Links>,
     address: Addr<Job>,
     public_port: Option<PublicPort>,
-    /// What discovery was last told.
+    /// The registrations that were last sent to `Discovery`.
     registrations: Vec<Service>,
     pending: Vec<PendingCommand>,
     _cron: Option<Task>,
@@ -153,7 +153,7 @@ impl JobState {
                 }
             }
             Effect::Emit(kind, detail) => self.log_event(kind, &detail, was_healthy),
-            // The member has dealt with these.
+            // `Member::step` handles these two itself.
             Effect::TookTrigger | Effect::RunAgain(..) => {}
             Effect::Note(LogLevel::Notice, text) => tracing::info!(%job, "{text}"),
             Effect::Note(LogLevel::Warning, text) => tracing::warn!(%job, "{text}"),
@@ -182,14 +182,15 @@ impl JobState {
             Phase::Stopping(_, Reason::Finished | Reason::GaveUp) | Phase::Stopped(Reason::Finished | Reason::GaveUp)
         );
         if has_ended_by_itself && matches!(kind, EventKind::Stopping | EventKind::Stopped) {
-            // Its exit has said all that a reader of the pretty format needs.
+            // The job's exit is logged already, so the pretty format can leave these events out.
             tracing::debug!(job = %spec.name, "{kind}{}{detail}", if detail.is_empty() { "" } else { ": " });
         } else if !is_said_already {
             tracing::debug!(target: LIFECYCLE, job = %spec.name, "{kind}{}{detail}", if detail.is_empty() { "" } else { ": " });
         }
     }
 
-    /// Tells discovery what has changed: first what is new, so that it is there before the old leaves.
+    /// Sends the changed registrations to `Discovery`, or all of them if `repeats` is set. New ones go before
+    /// withdrawals, so that the catalog lists a new instance before the old one leaves.
     fn sync_registrations(&mut self, repeats: bool) {
         let service = self.lifecycle().spec().service.as_ref();
         let wanted =
@@ -211,7 +212,7 @@ impl JobState {
     }
 }
 
-/// A hold whose release is news of a run.
+/// Returns a `Hold` that sends `news` about `run` to the job when it is dropped.
 fn news_on_drop(job: &Addr<Job>, run: RunId, news: News) -> Hold {
     let job = job.clone();
     Hold::new(move || job.do_send(RunNews(run, news.clone())))
@@ -225,7 +226,8 @@ impl Actor for Job {
         if self.state.incarnations == 1 {
             return;
         }
-        // The message that was being handled is lost, and may have been news of a process.
+        // The actor has been rebuilt. The message that it was handling is lost and may have been a `RunNews`, so ask
+        // the reaper to repeat the state of each run.
         self.advance(Input::Settle, ctx);
         let state = &*self.state;
         for (instance, slot) in state.member.lifecycle().instances().iter().zip(&state.slots) {
@@ -243,8 +245,8 @@ impl Timed for Job {
         &mut self.alarm
     }
 
-    /// The timers go through the mailbox, so news that is already waiting there, such as an exit, is handled first.
-    /// Handling them sets the alarm again.
+    /// Sends the due timers through the mailbox, so that messages already waiting there, such as an exit, are handled
+    /// first. Handling a timer sets the alarm again.
     fn ring(&mut self, ctx: &mut Context<Self>) {
         let due = self.state.lifecycle().due_timers(Instant::now());
         if due.is_empty() {

@@ -11,7 +11,7 @@ use crate::logs::Selection;
 use crate::rules::job::{Culprit, Goal, Input, Instruction, JobMessage, Role, RolloutFailure};
 use crate::system::task::{Task, detach};
 
-/// The longest that the log's thread gets to read a failed instance's last words.
+/// How long to wait for the log's thread to read the last output of a failed instance.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 const LAST_LINES: usize = 20;
 const REFRESH: Duration = Duration::from_secs(1);
@@ -21,9 +21,10 @@ pub(super) struct PendingCommand {
     goal: Goal,
     given: Timestamp,
     progress: mpsc::UnboundedSender<Progress>,
-    /// What it was last told that the rollout waits for.
+    /// The text of the last `Progress::Waiting` that was sent, which says what the rollout waits for.
     wait: Option<String>,
-    /// Has the job report again, since what is open to a draining instance changes without its knowing.
+    /// Triggers another report after `REFRESH`, because the job is not told when a draining instance's open traffic
+    /// changes.
     refresh: Option<Task>,
 }
 
@@ -89,12 +90,12 @@ impl JobState {
         }
     }
 
-    /// Tells the waiting commands of each instance that has moved on, and ends those that are done.
+    /// Reports each instance whose stage has changed to the pending commands, and ends the commands that are done.
     pub(super) fn report_progress(&mut self) {
         if self.pending.is_empty() {
             return;
         }
-        // In the step of a switch, the new set is ready before the old one drains.
+        // When traffic switches in one step, report the new instances as ready before the old ones as draining.
         let (old, new): (Vec<_>, Vec<_>) = self
             .member
             .lifecycle()

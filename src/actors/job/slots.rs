@@ -22,7 +22,7 @@ use crate::vocabulary::tokens::serial;
 
 pub(super) struct Slot {
     pub id: InstanceId,
-    /// Of the current or latest process.
+    /// The run of the instance's current or latest process.
     pub run: RunId,
     starts: u64,
     pub port: Option<u16>,
@@ -30,7 +30,7 @@ pub(super) struct Slot {
     /// What lasts only as long as one process.
     pub extras: Option<Box<RunExtras>>,
     pub index: u32,
-    /// What the waiting commands were last told of it.
+    /// The release and the stage that were last reported to the pending commands.
     pub release: Release,
     pub stage: Option<(Stage, Option<OpenTraffic>)>,
 }
@@ -38,9 +38,9 @@ pub(super) struct Slot {
 pub(super) struct SlotCheck {
     pub spec: Arc<CheckSpec>,
     pub address: Addr<HealthCheck>,
-    /// The run that it was last started for, and whether it is active now.
+    /// The run that the check was last started for, and whether the check is active rather than paused.
     started: Option<(RunId, bool)>,
-    /// For a TTL check: its id and key at the registry, and the run that this was last told of.
+    /// For a TTL check: its id and key in `CheckRegistry`, and the last run that was announced to the registry.
     ttl: Option<(String, u64, Option<RunId>)>,
     _child: Child,
 }
@@ -52,10 +52,10 @@ pub(super) struct RunExtras {
     /// Where the instance was found to listen.
     pub address: Option<SocketAddr>,
     pub backend: Option<Arc<Backend>>,
-    /// The same, for as long as anything is open to it.
+    /// A weak reference to `backend`, which stays alive for as long as any traffic is open to the instance.
     pub watched_backend: Weak<Backend>,
     pub port_search: Option<Task>,
-    /// Is told the pid, once that is known.
+    /// Passes the process's pid, once it is known, to the task that reads the sd_notify socket.
     pub pid_listener: Option<tokio::sync::oneshot::Sender<Pid>>,
     pub sensor: Option<tokio::net::unix::pipe::Receiver>,
 }
@@ -65,7 +65,7 @@ impl Slot {
         self.extras.get_or_insert_default()
     }
 
-    /// Whether a verdict on this run is for one of its checks.
+    /// Whether a `Verdict` about `run` belongs to one of this slot's checks.
     pub fn is_checked_in(&self, run: RunId) -> bool {
         self.run == run || self.checks.iter().any(|check| check.started.is_some_and(|(begun, _)| begun == run))
     }
@@ -82,7 +82,7 @@ impl Slot {
 }
 
 impl JobState {
-    /// Makes the slots, and the activity of their checks, follow the instances.
+    /// Adds and removes slots to match the lifecycle's instances, and starts, pauses or ends their checks.
     pub(super) fn sync_slots(&mut self) {
         let instances = self.member.lifecycle().instances();
         let mut slots = std::mem::take(&mut self.slots);
@@ -105,7 +105,7 @@ impl JobState {
             slots.reserve_exact(instances.len() - slots.len());
             slots.extend(instances[slots.len()..].iter().map(fresh));
         }
-        // Back in place before anything can panic, since they hold the runs.
+        // Put the slots back before anything can panic, because a rebuilt actor needs their `RunId`s.
         self.slots = slots;
 
         for (position, instance) in instances.iter().enumerate() {
@@ -184,7 +184,7 @@ impl Slot {
 
     fn sync_checks(&mut self, instance: &JobInstance, lifecycle: &Lifecycle) {
         for check in &mut self.checks {
-            // One that goes on between runs stays with the run that began it.
+            // A check that keeps probing between runs keeps the `RunId` that it was started with.
             let lasting = check.started.filter(|_| instance.probes_between_runs(&check.spec)).map(|(run, _)| run);
             let wanted =
                 instance.is_probed_by(&check.spec).then(|| (lasting.unwrap_or(self.run), !lifecycle.in_maintenance()));

@@ -23,8 +23,8 @@ use crate::rules::job::{News, Phase};
 use crate::system::process::listeners::listening_ports;
 use crate::system::task::Task;
 
-/// Below the range that Linux uses for outgoing connections, one of which could otherwise take an
-/// instance's port before the instance does.
+/// The ports that instances are given. They lie below Linux's ephemeral range, so that no outgoing connection can take
+/// an instance's port before the instance binds it.
 const PORTS: Range<u16> = 20_000..32_768;
 const FIRST_GAP: Duration = Duration::from_millis(2);
 const LONGEST_GAP: Duration = Duration::from_millis(100);
@@ -35,14 +35,14 @@ const LOOK_AROUND: Duration = Duration::from_secs(2);
 #[rtype(result = "()")]
 pub(super) struct Listening(pub RunId, pub SocketAddr);
 
-/// The public side of a job.
+/// The job's `deploy.listen` port: either a proxy, or a listening socket that the instances inherit.
 pub(super) enum PublicPort {
     Proxy(Proxy),
     Socket(Arc<OwnedFd>),
 }
 
-/// A port, and a claim that keeps other supervisors in our network namespace from choosing it before the
-/// instance has bound it. Ports are handed out in turn.
+/// Returns the next free port in `PORTS`, with an abstract Unix socket named after it. That socket keeps other
+/// supervisors in our network namespace from choosing the port before the instance has bound it.
 pub(super) fn free_port() -> Option<(u16, Option<UnixDatagram>)> {
     static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..PORTS.len()).into());
     let candidates =
@@ -57,7 +57,7 @@ pub(super) fn free_port() -> Option<(u16, Option<UnixDatagram>)> {
     })
 }
 
-/// While an instance's port is closed, looks now and then for where it listens instead.
+/// While an instance has not opened `port`, periodically tells the job which other ports the instance listens on.
 pub(super) fn look_for_other_ports(job: Addr<Job>, run: RunId, pid: i32, port: u16, boot_timeout: Duration) -> Task {
     Task::spawn(async move {
         loop {
@@ -74,7 +74,7 @@ pub(super) fn look_for_other_ports(job: Addr<Job>, run: RunId, pid: i32, port: u
 
 /// Tells the job once the port accepts a connection, on loopback or at the advertised address.
 pub(super) fn await_listening(job: Addr<Job>, run: RunId, port: u16, advertised: Option<IpAddr>) -> Task {
-    // An address that is advertised need not be ours, and then it is not for us to dial.
+    // The advertised address may belong to another machine, so connect to it only if it is local.
     let advertised = advertised.filter(|ip| std::net::UdpSocket::bind((*ip, 0)).is_ok());
     let hosts: Vec<IpAddr> =
         [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()].into_iter().chain(advertised).collect();
@@ -93,7 +93,7 @@ pub(super) fn await_listening(job: Addr<Job>, run: RunId, port: u16, advertised:
 }
 
 impl JobState {
-    /// Makes sure that the public port is open. Gives the listener, if instances inherit it.
+    /// Opens the public port unless it is open already. Returns the listening socket if instances inherit it.
     pub(super) fn open_public_port(&mut self, traffic: Traffic) -> Result<Option<Arc<OwnedFd>>, String> {
         if let (Some(address), None) = (traffic.listen(), &self.public_port) {
             let permits = self.links.proxy_permits.clone();
@@ -121,7 +121,8 @@ impl JobState {
         for (instance, slot) in lifecycle.instances().iter().zip(&mut self.slots) {
             let Some(extras) = slot.extras.as_deref_mut() else { continue };
             extras.backend = extras.address.filter(|_| instance.is_running()).map(|address| {
-                // An instance that gets the traffic back may still have some of what it was draining.
+                // Reuse the `Backend` of a draining instance that takes traffic again, since connections to it may
+                // still be open.
                 extras.watched_backend.upgrade().unwrap_or_else(|| {
                     let protocol = instance.spec.deploy.as_ref().and_then(|deploy| deploy.proxy_protocol);
                     Arc::new(Backend::new(address, protocol, news_on_drop(&self.address, slot.run, News::Drained)))

@@ -13,27 +13,27 @@ use crate::probe::notify::Notification;
 use crate::vocabulary::event::Name;
 use crate::vocabulary::health::Outcome;
 
-/// A check's status.
+/// A check's result, sent to the check's owner.
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(crate) struct Verdict {
     pub run: RunId,
     pub check: Name,
     pub outcome: Outcome,
-    /// Whether a failure counts toward `check_restart`. One that is only repeated or assumed does not.
+    /// Whether a failure counts toward `check_restart`. A repeated or assumed status does not count.
     pub counts: bool,
 }
 
-/// Which check this is, and whose.
+/// Identifies a check, and the job and the actor that own it.
 #[derive(Clone)]
 pub(crate) struct Placement {
-    /// Tells it from other checks with its id, such as those of a rollout's other set.
+    /// Distinguishes checks that share an id, such as those of a rollout's old and new instances.
     pub key: u64,
     pub spec: Arc<CheckSpec>,
     pub job: Option<Name>,
     /// Set for replicas after the first.
     pub instance: Option<u32>,
-    /// Whether a stored TTL status applies. It does not to a rollout's new instance.
+    /// Whether a stored TTL status is restored into the check. This is false for a rollout's new instance.
     pub restores: bool,
     pub owner: Recipient<Verdict>,
 }
@@ -77,12 +77,13 @@ pub(crate) enum CheckCommand {
     /// A process has started, or maintenance is over.
     Begin(Subject),
     Pause,
-    /// The process has ended, and with it all that was known of it. If that is for a shutdown or a
-    /// reload, a stored TTL status stays.
+    /// The process has ended, so the check forgets its results. `closing` is set in a shutdown or a reload, and keeps
+    /// the stored TTL status.
     End {
         closing: bool,
     },
-    /// A TTL check's status, and how long it lasts. One from the state folder counts toward no limit.
+    /// A TTL check's status, and how long it lasts. `counts` is false for a status restored from the state folder,
+    /// which must not count toward `check_restart`.
     Report {
         outcome: Outcome,
         lasts: Duration,
@@ -95,19 +96,19 @@ pub(crate) enum CheckCommand {
 #[rtype(result = "CheckView")]
 pub(crate) struct DescribeCheck;
 
-/// The way to a check's actor.
+/// The addresses of a check's actor.
 #[derive(Clone)]
 pub(crate) struct CheckHandle {
     pub commands: Recipient<CheckCommand>,
     pub describe: Recipient<DescribeCheck>,
 }
 
-/// What the registry must know. `check` is the key of a placement.
+/// Messages about checks for `CheckRegistry`. The `check` fields hold a `Placement::key`.
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(crate) enum CheckNews {
     Created(Placement, CheckHandle),
-    /// The process that a TTL check is about is going to start. This comes before any report from it.
+    /// The process that a TTL check covers is about to start. This message arrives before any report from that process.
     RunBegun {
         id: String,
         check: u64,

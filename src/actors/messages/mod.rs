@@ -1,4 +1,4 @@
-//! The messages that go up the tree. Their senders hold a `Recipient`, and need not know whose it is.
+//! The messages that go up the tree. A sender holds only a `Recipient`, and need not know the receiving actor's type.
 
 mod check;
 mod telemetry;

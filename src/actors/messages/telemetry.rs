@@ -1,4 +1,4 @@
-//! What others give to the telemetry actor, and ask of it.
+//! The messages that other actors send to `Telemetry`.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,7 @@ use actix::Message;
 use crate::api::ExtensionView;
 use crate::vocabulary::event::Name;
 
-/// Records values, and answers with what was wrong with those that it could not.
+/// Records metric values by name. The answer has an error message for each value that was rejected.
 #[derive(Message)]
 #[rtype(result = "Vec<String>")]
 pub(crate) struct RecordValues(pub Vec<(String, f64)>);

@@ -1,4 +1,4 @@
-//! The descendants of a run that its process group does not hold: which they are, and whether they are gone.
+//! Tracks the descendants that have left a run's process group: which they are, and whether they have ended.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -15,16 +15,18 @@ use crate::system::process::{Exit, Extent, Refused, Signal, descendants};
 
 /// The longest that a restart waits for an orphan's environment to be read.
 const READING: Duration = Duration::from_millis(200);
-/// How long leftovers get to end by themselves before they are reported, since their parent may have told them to.
+/// After a stop signal, how long leftovers get to end before they are reported. Their parent may have told them to
+/// exit.
 const STOP_GRACE: Duration = Duration::from_millis(300);
-/// The same after a crash, where a restart waits for it.
+/// Like `STOP_GRACE`, but after a crash. It is shorter because the restart waits for it.
 const CRASH_GRACE: Duration = Duration::from_millis(50);
-/// How often those waits are looked at.
+/// How often a run is looked at again while it waits for `READING`, `STOP_GRACE` or `CRASH_GRACE`.
 const SHORT_POLL: Duration = Duration::from_millis(10);
-/// After a look at the orphans, the next waits this many times as long as that took. With thousands of them, one look
-/// for each job that stops would make a shutdown quadratic.
+/// After a scan for orphans, the next one waits this many times as long as the scan took. With thousands of orphans, a
+/// scan for each job that stops would make a shutdown quadratic.
 const REST: u32 = 4;
-/// An orphan that tells nothing is taken for a quick run's daemon only if its pid is at most this much higher.
+/// An orphan with neither a mark nor `RUN_VARIABLE` is taken for the daemon of a quick run only if its pid is above the
+/// leader's by less than this.
 const NEARBY_PIDS: i32 = 1024;
 /// How many leftovers a warning names.
 const NAMED: usize = 3;
@@ -32,13 +34,13 @@ const NAMED: usize = 3;
 /// What is known of one run's descendants outside its group.
 #[derive(Default)]
 pub(super) struct Trail {
-    /// Those that were found below the run when it was signalled. They are known even if they have lost its mark.
+    /// The descendants found when the run was signalled. They count as the run's even if they have lost its mark.
     seen: Vec<Pid>,
-    /// The latest signal that was meant for all of them.
+    /// The latest signal that was meant for all of the run's descendants.
     signal: Option<Signal>,
-    /// Set at the leader's exit, if it is to be said what the run has left.
+    /// Set at the leader's exit if the run's leftovers are to be reported.
     report: Option<Report>,
-    /// When the orphans were first looked at with the group gone. Those that come later are not waited for to be read.
+    /// When `verdict` was first called for the run. It does not wait to read the environments of orphans found later.
     judged_from: Option<Instant>,
 }
 
@@ -58,7 +60,7 @@ struct Unmarked {
     leaders: Arc<OnceLock<HashMap<Pid, Pid>>>,
 }
 
-/// Each is our child, and keeps its pid until `forget` is told of its exit.
+/// The orphans that we have adopted. Each is our child, so its pid is not reused until we reap it and call `forget`.
 #[derive(Default)]
 pub(super) struct Orphans {
     marks: HashMap<Pid, Mark>,
@@ -67,25 +69,25 @@ pub(super) struct Orphans {
     family: Family,
     /// Before this, `refresh` does nothing.
     rests_until: Option<Instant>,
-    /// When a run that is waited for can be judged, if that is before the usual poll.
+    /// When to call `refresh` and `verdict` again, if that is sooner than the next `GROUP_POLL`.
     due: Option<Instant>,
 }
 
 impl Run {
-    /// Decides, at the leader's exit, whether it is to be said what the run has left.
+    /// Decides, at the leader's exit, whether and how the run's leftovers will be reported.
     pub(super) fn plan_report(&mut self, exit: &Exit, now: Instant) {
         let is_quick = matches!(exit, Exit::Code(_)) && now < self.since + QUICK_RUN;
         let survivors = Some(Report::Survivors { may_be_ending: true });
         let report = match self.extent {
             Extent::Descendants => None,
-            // The sweep will end them.
+            // The sweep at the end of the shutdown will end any leftovers.
             _ if self.is_in_shutdown => None,
-            // It has not handled its signal, and had no child outside its group that could notice its end.
+            // The signal killed the leader, and it had no descendant outside its group that could notice and exit too.
             _ if self.was_signalled && !matches!(exit, Exit::Code(_)) && self.trail.is_none() => {
                 Some(Report::Survivors { may_be_ending: false })
             }
             _ if self.was_signalled => survivors,
-            // Its file has asked that they run on.
+            // With `killGroup: false`, the leader's descendants are meant to keep running.
             Extent::Leader => None,
             Extent::Group if is_quick => Some(Report::Daemon),
             Extent::Group => survivors.filter(|_| *exit != Exit::Code(0)),
@@ -95,7 +97,7 @@ impl Run {
         }
     }
 
-    /// Whether anything depends on the orphans that it has left.
+    /// Whether the run's orphans must be tracked, either to stop them or to report them.
     pub(super) fn follows_orphans(&self) -> bool {
         self.extent == Extent::Descendants || self.report().is_some()
     }
@@ -128,13 +130,13 @@ impl Orphans {
         self.marks.contains_key(&pid) || self.unmarked.contains_key(&pid)
     }
 
-    /// When they must be looked at again, if that is soon.
+    /// When the orphans must be looked at again, if that is sooner than the next `GROUP_POLL`.
     pub fn due(&self) -> Option<Instant> {
         self.due
     }
 
-    /// Takes note of new orphans, unless it is resting, and returns whether it has. The arguments are those of
-    /// `family::orphans`.
+    /// Scans for new orphans, unless `rests_until` has not passed, and returns whether it scanned. The arguments are
+    /// those of `family::orphans`.
     pub fn refresh(&mut self, leader: Pid, is_ours: impl Fn(Pid) -> bool) -> bool {
         let now = Instant::now();
         self.due = self.rests_until.filter(|until| now < *until);
@@ -143,7 +145,7 @@ impl Orphans {
         }
         let (mut unread, leaders) = (Vec::new(), Arc::new(OnceLock::new()));
         let is_known = |pid| self.contains(pid) || is_ours(pid);
-        // What is in our own group we have forked, or a program that embeds us has.
+        // A child in our own process group is no orphan: we forked it, or the program that embeds us did.
         for pid in family::orphans(leader, is_known).into_iter().filter(|pid| getpgid(Some(*pid)) != Ok(getpgrp())) {
             if let Some(mark) = Mark::of_process(pid) {
                 self.marks.insert(pid, mark);
@@ -164,7 +166,7 @@ impl Orphans {
     /// The run's orphans, in its group or not.
     fn of(&self, run: &Run) -> impl Iterator<Item = Pid> {
         let stems_from_run = |pid: Pid, orphan: &Unmarked| match orphan.leaders.get().and_then(|all| all.get(&pid)) {
-            // The run's pid may have been another's before.
+            // An orphan older than the run stems from an earlier process, even if that one had the same pid.
             _ if orphan.first_seen < run.since => false,
             _ if run.has_seen(pid) => true,
             Some(leader) => *leader == run.pid,
@@ -182,13 +184,14 @@ impl Orphans {
         self.of(run).filter(|pid| run.is_outside(*pid)).collect()
     }
 
-    /// The orphans that began during the run, were seen by that time and do not tell whose they are. In a shutdown
-    /// the sweep will end them.
+    /// The unmarked orphans of unknown origin that appeared between the run's start and `seen_by`. There are none in a
+    /// shutdown, where the sweep will end them.
     fn suspects(&self, run: &Run, seen_by: Instant) -> Vec<Pid> {
         if run.is_in_shutdown {
             return Vec::new();
         }
-        // One that was in the middle of an exec has shown no environment, but its group may tell.
+        // An orphan that was in the middle of an exec showed no environment, but its process group may show that it
+        // belongs to another run.
         let is_in_group_of_run =
             |pid| getpgid(Some(pid)).is_ok_and(|group| descendants::is_child(group) && !self.contains(group));
         let is_suspect = |(pid, orphan): &(&Pid, &Unmarked)| {
@@ -200,7 +203,7 @@ impl Orphans {
         self.unmarked.iter().filter(is_suspect).map(|(pid, _)| *pid).collect()
     }
 
-    /// Whether an orphan that was seen by that time is still being read.
+    /// Whether the environment of any orphan found by `seen_by` is still being read.
     fn is_reading(&self, seen_by: Instant, now: Instant) -> bool {
         let is_unread = |orphan: &&Unmarked| orphan.leaders.get().is_none() && now < orphan.first_seen + READING;
         self.unmarked.values().filter(is_unread).any(|orphan| orphan.first_seen <= seen_by)
@@ -212,7 +215,8 @@ impl Orphans {
         self.is_reading(now, now) || !self.left_by(run).is_empty() || !self.suspects(run, now).is_empty()
     }
 
-    /// Finds the run's descendants outside its group, and notes them. Call it before a signal ends their parents.
+    /// Finds the run's descendants outside its group, and adds them to `Trail::seen`. Call this before a signal ends
+    /// their parents.
     pub fn trace(&mut self, run: &mut Run) -> Vec<Pid> {
         let roots = run.exit.is_none().then_some(run.pid).into_iter().chain(self.of(run)).collect();
         let mut outside = self.family.trees(roots);
@@ -224,7 +228,7 @@ impl Orphans {
         outside
     }
 
-    /// Signals what `trace` has just found. Orphans that are found later get the signal then.
+    /// Signals the processes that `trace` has just found. `catch_up` signals the orphans that are found later.
     pub fn signal(run: &mut Run, outside: &[Pid], signal: Signal) -> Result<(), Refused> {
         run.trail.get_or_insert_default().signal = Some(signal);
         let results: Vec<_> = outside.iter().map(|pid| descendants::send_and_wake(*pid, signal)).collect();
@@ -244,8 +248,8 @@ impl Orphans {
         }
     }
 
-    /// For a run whose group is gone, just after `refresh`: `None` while it must be waited for, and otherwise what
-    /// it leaves running.
+    /// Judges a run whose group is gone; call it just after `refresh`. Returns `None` while the run must still be
+    /// waited for, `Some(None)` if it has left nothing running, and otherwise its leftovers.
     pub fn verdict(&mut self, run: &mut Run) -> Option<Option<Leftover>> {
         let now = Instant::now();
         let judged_from = *run.trail.get_or_insert_default().judged_from.get_or_insert(now);
@@ -267,7 +271,7 @@ impl Orphans {
                 return Some(Some(survivors(left, true)));
             }
             (_, Some(Report::Survivors { .. })) => {}
-            // Their exits will be reported to us.
+            // The orphans are our children, so SIGCHLD announces their exits and no short poll is needed.
             (_, None) => return None,
         }
         self.due = Some(now + SHORT_POLL);

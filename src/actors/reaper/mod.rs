@@ -1,7 +1,7 @@
-//! The owner of all processes: the only one that starts them, signals them and calls `wait`.
+//! The owner of all processes: the only actor that starts them, signals them and calls `wait`.
 //!
-//! Others know a process by its run's number. Since no pid leaves here to be signalled, no child is
-//! signalled after it has been reaped. A child's descendant is signalled only just after it has been found.
+//! Other actors refer to a process by its `RunId` and never signal a pid, so no child is signalled after it has been
+//! reaped. A child's descendant is signalled only just after it has been found.
 
 mod leftovers;
 mod pool;
@@ -42,9 +42,9 @@ use sweep::Sweep;
 
 /// How long reaping goes on before the other actors get a turn.
 const TURN: Duration = Duration::from_millis(2);
-/// How often a run whose leader has ended is looked at. Its last process need not be our child.
+/// How often a run whose leader has ended is polled. Its last process need not be our child, so no SIGCHLD may come.
 const GROUP_POLL: Duration = Duration::from_millis(100);
-/// How long a group may outlast its leader before it is looked through for a living member, and again after that.
+/// How often a group that has outlived its leader is checked for having only zombies left.
 const ZOMBIE_POLL: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,14 +62,14 @@ pub(super) struct RunNews(pub RunId, pub News);
 
 pub(super) enum Owner {
     Job(Recipient<RunNews>),
-    /// It hears only of the exit, at which the rest of the group is killed.
+    /// A check's command. The probe is told only of the exit, at which the rest of the process group is killed.
     Probe(oneshot::Sender<Exit>),
 }
 
 struct Run {
     pid: Pid,
     owner: Option<Owner>,
-    /// The job whose main process it is.
+    /// The job's name if the run is a job's main process, and `None` for a check's command.
     job: Option<Name>,
     foreground: bool,
     extent: Extent,
@@ -78,10 +78,10 @@ struct Run {
     suspended: bool,
     was_signalled: bool,
     was_killed: bool,
-    /// It has been signalled as part of a shutdown.
+    /// Whether the run has been signalled as part of a shutdown.
     is_in_shutdown: bool,
-    /// Set from the leader's exit on, once the group is empty or is no concern of ours. Its number may then pass
-    /// to another process.
+    /// Set after the leader's exit, once the group is empty or, with `Extent::Leader`, at once. The group's id may then
+    /// be reused by another process.
     is_group_gone: bool,
     trail: Option<Box<Trail>>,
     /// Set once the leader has been reaped.
@@ -96,7 +96,7 @@ pub(crate) struct Processes {
     orphans: Orphans,
     /// When the leaderless runs were last looked at.
     polled_at: Instant,
-    /// When those whose groups have members are next looked through for a living one.
+    /// When `pass_over_zombies` next checks the groups of the leaderless runs for a living member.
     zombies_due: Option<Instant>,
     to_wake: VecDeque<(Instant, RunId)>,
     running_jobs: HashMap<Name, Vec<Pid>>,
@@ -286,7 +286,8 @@ impl Processes {
         });
     }
 
-    /// Ends the wait for groups of which only zombies are left. That takes a look at every process, and is rare.
+    /// Treats groups that contain only zombies as gone. This scans every process, so it runs at most once per
+    /// `ZOMBIE_POLL`.
     fn pass_over_zombies(&mut self) {
         let waited_for = self.leaderless.iter().filter_map(|id| self.runs.get(id)).filter(|run| !run.is_group_gone);
         if waited_for.clone().next().is_none() {
@@ -302,7 +303,7 @@ impl Processes {
         }
     }
 
-    /// Returns whether they are up to date now.
+    /// Scans for new orphans. Returns false if the scan was skipped because the last one was too recent.
     fn refresh_orphans(&mut self, leader: Pid) -> bool {
         let Self { orphans, leaders, starts, inherited, .. } = self;
         orphans.refresh(leader, |pid| {
@@ -310,11 +311,12 @@ impl Processes {
         })
     }
 
-    /// A suspended process would not see its stop signal, and only a leader's suspension is reported to us.
+    /// Sends SIGCONT to each signalled group that has a suspended member, which would not otherwise see its stop
+    /// signal. `wait` reports only a leader's suspension, so the members are looked up in /proc.
     fn wake_suspended_members(&mut self, now: Instant) {
         while self.to_wake.pop_front_if(|(_, id)| !self.runs.contains_key(id)).is_some() {}
         if self.to_wake.front().is_some_and(|(at, _)| *at <= now) {
-            // Those that are due soon are taken along, since each look goes through all of /proc.
+            // Include the runs that are due soon, since each scan goes through all of /proc.
             let due = self.to_wake.partition_point(|(at, _)| *at <= now + requests::WAKE_AFTER / 2);
             let runs = self.to_wake.drain(..due).filter_map(|(_, id)| self.runs.get(&id));
             let groups = runs.filter(|run| !run.is_group_gone).map(|run| run.pid).collect();
@@ -337,7 +339,7 @@ impl Run {
     }
 }
 
-/// A group's number is not given to a new process while the group has a member.
+/// Safe to ask after the leader's exit, because the kernel does not reuse a group's id while the group has a member.
 fn has_members(group: Pid) -> bool {
     killpg(group, None) != Err(Errno::ESRCH)
 }
@@ -356,8 +358,8 @@ impl Reaper {
         Self { state, alarm: Alarm::default(), pausing: false, more_to_reap: true }
     }
 
-    /// Reaps for one turn, and starts what there is room for. When thousands of processes end at once,
-    /// signals and requests must still be heard.
+    /// Reaps for at most `TURN`, and begins the queued starts that there is room for. The limit lets signals and
+    /// requests through while thousands of processes end at once.
     fn work(&mut self, ctx: &mut Context<Self>) {
         let state = &mut *self.state;
         if self.more_to_reap && !self.pausing {
@@ -388,7 +390,7 @@ impl Reaper {
     }
 }
 
-/// Takes the results of starts for as long as the actor lives.
+/// A future that passes each finished start to `Processes::record`, for as long as the actor lives.
 struct Recording;
 
 impl ActorFuture<Reaper> for Recording {
@@ -424,7 +426,7 @@ impl Actor for Reaper {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        // Without SIGCHLD no exit would be noticed, so the tree must try again or shut down.
+        // Without SIGCHLD no exit would be noticed. The panic makes `Tree` rebuild this actor, or shut down.
         let mut exits = signal(SignalKind::child()).unwrap_or_else(|error| panic!("cannot catch SIGCHLD: {error}"));
         let exits = futures_util::stream::poll_fn(move |cx| exits.poll_recv(cx));
         ctx.spawn(fut::wrap_stream(exits).map(|(), reaper: &mut Self, ctx| reaper.ring(ctx)).finish());

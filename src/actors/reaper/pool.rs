@@ -1,8 +1,7 @@
 //! The threads that start processes.
 //!
-//! A start suspends its thread until the child has executed its program, which on a file system that
-//! hangs is never. The threads stay once they are made, because to `PR_SET_PDEATHSIG` the end of the
-//! thread that started a process is the death of its parent.
+//! A start suspends its thread until the child has executed its program, which may never happen on a hung file system.
+//! The threads never exit, because `PR_SET_PDEATHSIG` fires when the thread that started a process ends.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -24,20 +23,20 @@ pub(super) struct SpawnTask {
     pub request: SpawnRequest,
     pub mark: Option<Mark>,
     pub shared: Arc<SharedEnvironment>,
-    /// The running jobs that the process is told of.
+    /// The running jobs whose pids go into the process's environment.
     pub running: Vec<(Name, Pid)>,
     pub child: Arc<ChildPid>,
 }
 
-/// The sender of one thread's queue. It goes out with each task and comes back with the result, so only an idle
-/// thread's is in the pool.
+/// The sender of one thread's queue. It is sent along with each task and comes back with the result, so the pool holds
+/// the `Worker`s of idle threads only.
 struct Worker(Sender<(SpawnTask, Worker)>);
 
 type SpawnResult = (RunId, Result<Pid, Exit>, Worker);
 
 pub(super) struct SpawnPool {
     idle: Vec<Worker>,
-    /// For the first threads. They were made early, and so have the lowest descriptors.
+    /// The `Spawner`s for the first threads. They were made at startup, so their descriptors have the lowest numbers.
     spawners: Vec<Spawner>,
     logger: Logger,
     reports: (UnboundedSender<SpawnResult>, UnboundedReceiver<SpawnResult>),
@@ -68,7 +67,7 @@ impl SpawnPool {
                 let result =
                     catch_unwind(start).unwrap_or_else(|_| Err(Exit::not_started("an internal error interrupted it")));
                 let _ = reports.send((id, result, worker));
-                // Only now, so that the first start does not wait for it.
+                // Begin counting OOM kills only after the result is sent, so that the first start is not delayed.
                 crate::system::process::oom::begin_counting();
             }
         };

@@ -16,7 +16,7 @@ use crate::system::process::{Exit, Extent, Reach, Refused, Signal, descendants};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::Busy;
 
-/// A group that is still there this long after its stop signal is looked through for suspended members.
+/// A group that still exists this long after its stop signal is searched for suspended members.
 pub(super) const WAKE_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Message)]
@@ -25,16 +25,16 @@ pub(in crate::actors) enum ReaperRequest {
     Spawn(RunId, Box<SpawnRequest>, Owner),
     /// Drops the run if it has not been started yet.
     CallOff(RunId),
-    /// A signal that is meant to end the run. A refusal comes back as news.
+    /// A signal that is meant to end the run. If the kernel refuses it, the job gets `News::SignalRefused`.
     Stop {
         run: RunId,
         signal: Signal,
         reach: Reach,
         is_shutdown: bool,
     },
-    /// Any other signal. The sender is used only for a refusal.
+    /// Sends any other signal, to the leader alone. The channel is used only if the kernel refuses the signal.
     SignalLeader(RunId, Signal, oneshot::Sender<Refused>),
-    /// From a rebuilt job: repeats what it may have missed of this run.
+    /// Sent by a rebuilt `Job`. The reaper repeats the news of this run that the job may have missed.
     Adopt(RunId, Recipient<RunNews>),
     Configure(Arc<SharedEnvironment>),
     /// Signals every descendant, and keeps the token until none is left.
@@ -121,7 +121,7 @@ impl Processes {
         if let Err(refused) = sent {
             run.tell(id, News::SignalRefused(refused));
         } else if std::mem::take(&mut run.suspended) && !run.is_group_gone {
-            // Otherwise it would not see the signal.
+            // A suspended process would not see the signal until it is continued.
             let _ = killpg(run.pid, SIGCONT);
         } else if signal != Signal::SIGKILL {
             self.to_wake.push_back((Instant::now() + WAKE_AFTER, id));
@@ -136,7 +136,7 @@ pub(super) fn signal_leader(pid: Pid, job: Option<&Name>, signal: Signal, on_ref
     }
 }
 
-/// The run whose process group this is.
+/// Asks which run leads this process group.
 #[derive(Message)]
 #[rtype(result = "Option<RunId>")]
 pub(in crate::actors) struct RunOfGroup(pub Pid);

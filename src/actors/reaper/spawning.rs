@@ -14,8 +14,8 @@ use crate::system::process::mark::{Mark, RUN_VARIABLE};
 use crate::system::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_variable};
 use crate::vocabulary::event::Name;
 
-/// With more jobs than this, a process learns only of its own job and of those that it names.
-/// Otherwise the environments would grow with the square of their number.
+/// With more jobs than this, a process gets the `PID` and `IP` variables only of its own job and of the jobs that its
+/// job names. Otherwise the environments' total size would be quadratic in the number of jobs.
 const ALL_TOLD_UP_TO: usize = 100;
 
 /// Set for some processes only, and so never passed on from our own environment.
@@ -32,7 +32,7 @@ const PER_PROCESS: [&str; 8] = [
 
 pub(crate) struct SpawnRequest {
     pub argv: Vec<OsString>,
-    /// The job that it is, or that it checks.
+    /// The job that the process belongs to or, if `is_check` is set, the job that it checks.
     pub job: Option<Arc<JobSpec>>,
     pub is_check: bool,
     pub variables: Vec<(&'static str, String)>,
@@ -50,7 +50,7 @@ pub(crate) struct SpawnRequest {
 pub(crate) enum OutputTarget {
     Log(Speaker, Route),
     Withheld(Speaker, Arc<Withheld>),
-    /// Our own stream.
+    /// The process inherits the supervisor's own stream.
     Inherit,
     Pipe(Arc<OwnedFd>),
 }
@@ -65,7 +65,7 @@ pub(crate) struct SharedEnvironment {
 }
 
 impl SharedEnvironment {
-    /// The entries of a table by job that a process is told of.
+    /// The entries of `table`, keyed by job name, that go into the environment of the requested process.
     fn told<'a, T>(&self, request: &'a SpawnRequest, table: &'a HashMap<Name, T>) -> Vec<(&'a Name, &'a T)> {
         if self.job_count <= ALL_TOLD_UP_TO {
             return table.iter().collect();
@@ -81,7 +81,8 @@ impl SharedEnvironment {
             .collect()
     }
 
-    /// Describes the sockets with which we were activated, and returns whether there are any.
+    /// If the supervisor was socket-activated, copies `LISTEN_FDS` and `LISTEN_FDNAMES` into `environment`. Returns
+    /// whether it was.
     fn pass_on_listeners(&self, environment: &mut Environment) -> bool {
         let ours = &self.environment;
         let is_activated = ours.get("LISTEN_PID").is_none_or(|pid| *pid == *std::process::id().to_string())
@@ -108,7 +109,7 @@ impl SharedEnvironment {
 /// One stream of a process that is about to start.
 #[derive(Default)]
 struct OpenStream {
-    /// `None` leaves it our own.
+    /// `None` lets the process inherit the supervisor's own stream.
     write_end: Option<Arc<OwnedFd>>,
     to_log: Option<(OwnedFd, Speaker, Sink)>,
 }
@@ -148,7 +149,7 @@ impl SpawnRequest {
     ) -> Result<Pid, Exit> {
         let job = self.job.as_deref();
         if let Some(job) = job.filter(|_| !self.is_check) {
-            // First, since its log files may be in them.
+            // Make the folders first, since the job's log files may be in them.
             process::make_folders(&job.settings).map_err(Exit::not_started)?;
         }
         let has_user = job.is_some_and(|job| job.settings.user.is_some());
@@ -166,7 +167,8 @@ impl SpawnRequest {
         let is_wrapped = job.is_some_and(|job| job.is_wrapped) && !self.is_check;
         let mut environment = shared.environment_for(&self, running);
         let has_listeners = self.listener.is_some() || (is_wrapped && shared.pass_on_listeners(&mut environment));
-        // A shell's pid there would tell its program that the watchdog is another's.
+        // Leave out `WATCHDOG_PID` if a shell stays between us and the program. It would hold the shell's pid, and the
+        // program would conclude that the watchdog is meant for another process.
         let has_watchdog = self.variables.iter().any(|(name, _)| *name == "WATCHDOG_USEC")
             && !job.and_then(|job| job.command.as_ref()).is_some_and(|command| command.keeps_shell());
         let pid_variables = [
@@ -201,7 +203,7 @@ impl SpawnRequest {
             child,
         })?;
         if let Some(job) = job.filter(|_| !self.is_check) {
-            // Here, so that it comes before the process's own first line.
+            // Log this before the pipes are attached, so that it precedes the process's own first line.
             tracing::debug!(target: LIFECYCLE, job = %job.name, "started: pid {pid}");
         }
         for (stream, to_log) in [(StreamKind::Stdout, stdout.to_log), (StreamKind::Stderr, stderr.to_log)] {

@@ -1,4 +1,4 @@
-//! The starts that wait and those under way. One that hangs holds up only others of the same program.
+//! The queue of processes to start, and the starts under way. A start that hangs delays only those of the same program.
 
 use std::collections::{HashMap, VecDeque};
 use std::ffi::OsString;
@@ -19,8 +19,8 @@ use crate::vocabulary::limits;
 /// How many starts run side by side while the queue is long. A start spends part of its time waiting, so more
 /// than one for each core is faster.
 pub(crate) const LANES: usize = 3;
-/// A shorter queue is not worth more threads, which count toward the limit on processes. It keeps
-/// its order, so each job is told the pids of those before it.
+/// The queue length at which `LANES` starts run at once. A shorter queue is not worth more threads, which count toward
+/// the limit on processes. It starts in order, so each job is told the pids of the jobs before it.
 const LONG_QUEUE: usize = 32;
 /// A start that takes longer no longer counts toward `LANES`, so that the next one can begin.
 const SLOW: Duration = Duration::from_millis(100);
@@ -38,14 +38,14 @@ pub(super) struct Starts {
 
 pub(super) struct Start {
     pub id: RunId,
-    /// `None` once it has been given up.
+    /// `None` once the start has been called off while stuck, and the owner has been told.
     pub owner: Option<Owner>,
-    /// The job whose main process it is.
+    /// The job's name if this starts a job's main process, and `None` for a check's command.
     pub job: Option<Name>,
     pub foreground: bool,
     pub extent: Extent,
     pub mark: Option<Mark>,
-    /// Exits and signals that came before the start was reported. They are dealt with afterwards.
+    /// The exits and the signal requests that came before the start finished. `Processes::record` handles them.
     pub reaped: Vec<Reaped>,
     pub signals: Vec<ReaperRequest>,
     program: Program,
@@ -53,11 +53,11 @@ pub(super) struct Start {
     pub since: Instant,
     is_stuck: bool,
     called_off: bool,
-    /// Requests for the same program, which would only hang beside it.
+    /// Queued requests for the same program. They wait for this slow start, since they would probably hang too.
     behind: Vec<RunId>,
 }
 
-/// All that decides which files a start needs.
+/// Everything that determines which files a start opens. Starts with an equal `Program` would hang on the same files.
 #[derive(PartialEq)]
 struct Program {
     word: OsString,
@@ -129,8 +129,8 @@ impl Starts {
         }
     }
 
-    /// Keeps the news, if it may be of a process whose start has not been reported yet. Under QEMU a
-    /// child can end before its pid is known.
+    /// Keeps the news if it may concern a process whose start has not finished yet. Under QEMU a child can end before
+    /// its pid is known.
     pub fn note(&mut self, news: Reaped) {
         let may_be_own = |start: &&mut Start| start.child.pid().map_or(!start.is_stuck, |pid| pid == news.pid());
         for start in self.under_way.iter_mut().filter(may_be_own) {
@@ -168,7 +168,7 @@ impl Starts {
             let job = request.job.as_ref().filter(|_| !request.is_check).map(|job| job.name.clone());
             let extent =
                 request.job.as_ref().filter(|_| !request.is_check).map_or(Extent::Group, |job| job.stop.extent);
-            // A command that we only wrap has every limit as it would without us.
+            // A command that we only wrap gets no `Mark`, so that its resource limits are the same as without us.
             let is_only_wrapped = self.shared.job_count == 1 && foreground && extent != Extent::Descendants;
             let mark = Mark::of_run(id.0).filter(|_| !is_only_wrapped);
             let (running, shared) = (self.shared.running_for(&request, running), self.shared.clone());
@@ -237,7 +237,7 @@ impl Start {
         let child = self.child.pid().filter(|pid| !self.has_reaped(*pid));
         if let Some(owner) = self.owner.take_if(|_| self.called_off) {
             owner.never_ran(self.id, Exit::Cancelled);
-            // It may not lead a group yet, or may run already and have children.
+            // Kill both the pid and the group: the child may not lead a group yet, or may already have children.
             if let Some(pid) = child {
                 let _ = (kill(pid, Signal::SIGKILL), killpg(pid, Signal::SIGKILL));
             }

@@ -10,7 +10,7 @@ use crate::vocabulary::tokens::Busy;
 pub(super) struct Sweep {
     signal: Signal,
     signalled: HashSet<Pid>,
-    /// Let go once nothing is left.
+    /// Dropped once no process is left to end.
     busy: Option<Busy>,
 }
 
@@ -25,9 +25,9 @@ impl Sweep {
         self.signal == Signal::SIGKILL
     }
 
-    /// Signals whatever has become our child since the last call. `inherited` were our children
-    /// before any job ran, such as the `tee` that reads our output, and are left alone.
-    /// `started` are those that we know of without /proc, which takes a descriptor to read.
+    /// Signals each process that has become our child since the last call. `inherited` were our children before any job
+    /// ran, such as a `tee` that reads our output, and are left alone. `started` are the leaders that we started, which
+    /// are known even if no descriptor is free to read /proc.
     pub fn advance(&mut self, inherited: &HashSet<Pid>, started: impl Iterator<Item = Pid>) {
         if own::is_init() && inherited.is_empty() {
             if !descendants::has_children() {

@@ -1,4 +1,4 @@
-//! Knows every check by its id, and owns those that stand outside the jobs.
+//! Knows every check by its id, and owns the checks that belong to no job.
 
 mod registrations;
 mod reports;
@@ -44,7 +44,7 @@ pub(crate) struct CheckRegistry {
 
 pub(crate) struct RegistryState {
     links: Rc<Links>,
-    /// Our own, for the checks that run here.
+    /// This actor's own address, to which the `hosted` checks send their verdicts.
     verdicts: Recipient<Verdict>,
     plugins: Plugins,
     authors: Authors,
@@ -55,12 +55,13 @@ pub(crate) struct RegistryState {
     registered: Definitions,
     /// The checks that belong to no job, and run here.
     hosted: BTreeMap<Name, Hosted>,
-    /// What each job was last told belongs to it, by its key.
+    /// For each job, the checks that were last sent to it in `Input::Attach`.
     attached: HashMap<JobKey, Vec<Arc<CheckSpec>>>,
     enrolled: BTreeMap<String, Vec<Enrolled>>,
     enrolled_after_pruning: usize,
     statuses: HashMap<String, StoredStatus>,
-    /// The latest expiry among the statuses that the last configuration found. Any of them may have lost its check.
+    /// The latest expiry among the statuses that existed at the last `Configure`. Pruning goes on until then, since
+    /// that configuration may have removed the check of any of them.
     prune_until: Option<jiff::Timestamp>,
     maintenance: bool,
 }
@@ -177,8 +178,8 @@ impl RegistryState {
             .do_send(discovery::DiscoveryRequest::Share(self.hosted.values().filter_map(Hosted::shared).collect()));
     }
 
-    /// Whether it is a command for a job that does not exist, and which may have had a user. Here it would run
-    /// as ours.
+    /// Whether the check runs a command for a job that does not exist and may have had a `user`. Such a check is not
+    /// run, because here it would run as the supervisor's user.
     fn is_orphaned(&self, check: &CheckSpec) -> bool {
         check.service().is_some()
             && check.runs_commands()
@@ -229,7 +230,7 @@ impl RegistryState {
 }
 
 impl Hosted {
-    /// What discovery is told of it, if it counts toward every service.
+    /// The check as it is sent to `Discovery`, if it names no service and so counts toward every service.
     fn shared(&self) -> Option<ServiceCheck> {
         self.spec.service().is_none().then(|| steady_check(self.spec.id.to_string(), &self.spec, self.outcome.as_ref()))
     }
@@ -323,7 +324,7 @@ impl Handler<CheckNews> for CheckRegistry {
     }
 }
 
-/// Every check, and its actor unless that has been given up.
+/// Asks for every check, with the handle of its actor. An actor that has been given up is listed but does not answer.
 #[derive(Message)]
 #[rtype(result = "Vec<(Placement, CheckHandle)>")]
 pub(super) struct ListChecks;

@@ -61,7 +61,7 @@ impl RegistryState {
             if !directory.has_job(job) {
                 return Err(CheckRefusal::Invalid(directory.no_such_job(job)));
             }
-            // The job's name is stored in place of Consul's id, since it outlasts the host's.
+            // Store the job's name in place of Consul's service id, which contains the hostname, and that may change.
             let entries = definition.as_object_mut().into_iter().flatten();
             for (_, value) in entries.filter(|(key, _)| key.replace('_', "").eq_ignore_ascii_case("serviceid")) {
                 *value = (**job).into();
@@ -109,7 +109,7 @@ impl Handler<Register> for CheckRegistry {
     }
 }
 
-/// Removes a check. One from the configuration returns at the next reload.
+/// Removes a check. A check from the configuration comes back at the next reload.
 #[derive(Message)]
 #[rtype(result = "Result<(), CheckRefusal>")]
 pub(crate) struct Deregister(pub String);

@@ -48,7 +48,7 @@ impl RegistryState {
     }
 
     pub(super) fn end_run(&mut self, id: &str, key: u64) {
-        // In a rollout the status may be that of the other set.
+        // In a rollout the old and new instances share the id, so keep the status while another check has it.
         if self.living(id).all(|other| other.placement.key == key) && self.statuses.remove(id).is_some() {
             detach(self.store.remove::<StoredStatus>(id));
         }
@@ -65,7 +65,8 @@ impl RegistryState {
         Some(Instant::now() + next.duration_since(now).unsigned_abs().clamp(PRUNE_GAP, limits::DURATION))
     }
 
-    /// A check inside a job has a generated id, so its name will do where no other has that name.
+    /// Finds the id of the check that `typed` means. A check inside a job has a generated id, so its name is accepted
+    /// too, unless another check has the same name.
     fn resolve(&self, typed: &str) -> Result<String, CheckRefusal> {
         if self.living(typed).next().is_some() {
             return Ok(typed.to_owned());
@@ -81,7 +82,8 @@ impl RegistryState {
         }
     }
 
-    /// The instances of a job run the same command, and each speaks only for itself.
+    /// Finds the check with this id that belongs to `run`. All instances of a job report under the same id, and each
+    /// report must reach only the reporter's own check.
     fn own_check(&self, id: &str, run: RunId) -> Option<&Enrolled> {
         let of_replicas = self
             .enrolled

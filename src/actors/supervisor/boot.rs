@@ -36,7 +36,7 @@ pub(crate) struct Boot {
     pub prepared: Prepared,
     pub spawners: Vec<Spawner>,
     pub logger: Logger,
-    /// Whether another program's process is ours only in part.
+    /// Whether the supervisor runs inside another program, and shares the process with it.
     pub embedded: bool,
 }
 
@@ -49,7 +49,7 @@ pub(crate) struct Root {
 }
 
 impl Boot {
-    /// Nothing runs until the caller yields. An error means that nothing will.
+    /// Builds the tree. No actor runs until the caller yields to the runtime, and after an error none runs at all.
     pub fn start(self) -> Result<Root, String> {
         let Self { loader, environment, prepared, spawners, logger, embedded } = self;
         let config = prepared.config.clone();
@@ -97,7 +97,7 @@ impl Boot {
         let metrics = TelemetryState::new(&services, &telemetry);
         let callers = ControlState::new(&services, loader.origin.clone());
 
-        // They first run in this order, so the reaper is there before any process starts.
+        // The actors first run in this order, so the reaper is ready before any process starts.
         let (tree, optional) = (&links.tree, Importance::optional);
         let mut children = vec![
             tree.supervise("signals".into(), Importance::Vital, signals_mail, caught, route),

@@ -1,4 +1,4 @@
-//! Carries out what the rules between jobs have decided.
+//! Carries out each `SupervisionEffect` that `Supervision` returns.
 
 use super::Core;
 use crate::actors::control::ControlRequest;
@@ -33,7 +33,8 @@ impl Core {
             SupervisionEffect::Reloaded(difference) => self.answer_reload(difference),
             SupervisionEffect::ShutdownBegun(why) => {
                 match &*self.prepared.config {
-                    // A command that is only wrapped has its streams to itself, and the output of any raw job may be piped on.
+                    // Log nothing for a command that is only wrapped, since the streams are its own. A raw job's output
+                    // may be piped to another program, so the `ASIDE` target keeps the message out of it.
                     config if config.conventions.only_wraps_command => {}
                     config if config.jobs.iter().any(|job| job.output == OutputMode::Raw) => {
                         tracing::info!(target: crate::logs::ASIDE, "shutting down: {why}")
@@ -76,7 +77,7 @@ impl Core {
         }
     }
 
-    /// Lists our own service and runs the container's checks, or neither.
+    /// Turns on or off both the telemetry service's entry in the catalog and the checks of the whole container.
     fn set_in_service(&self, on: bool) {
         self.telemetry.do_send(TelemetryRequest::List(on));
         self.services.registry.do_send(RegistryRequest::Maintenance(!on));

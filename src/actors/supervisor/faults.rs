@@ -8,7 +8,7 @@ use crate::api::FaultView;
 use crate::rules::supervision::SupervisionInput;
 use crate::vocabulary::limits;
 
-/// One for each actor that has had any, the latest last.
+/// One entry for each actor that has had a fault, with the most recent last.
 #[derive(Default)]
 pub(super) struct Faults(Vec<FaultView>);
 

@@ -65,13 +65,14 @@ impl Core {
         links.network.borrow_mut().addresses = prepared.addresses.clone();
         links.config.replace(config.clone());
         self.prepared = prepared;
-        // All who advertise say so again in the course of a reload.
+        // A new `Discovery` can start empty, because every service is advertised again during a reload.
         if self.faults.replace(DISCOVERY) {
             self.discovery = start_discovery(self.discovery.0.clone(), &links);
         }
 
         self.install_extensions();
-        // Tasks first run in the order of their creation, so the new extensions subscribe before this.
+        // Tasks first run in the order of their creation, so the new extensions subscribe before this task publishes
+        // `startup`.
         let (announcer, busy) = (links.clone(), links.activity.busy());
         detach(async move {
             if scope == Scope::Everything {
@@ -91,7 +92,8 @@ impl Core {
         self.telemetry.do_send(telemetry::TelemetryRequest::Configure(config.telemetry.clone()));
     }
 
-    /// Lets others find the jobs as they are defined now, admits their users to the socket, and catches their signals.
+    /// Rebuilds the `Directory` from the current jobs, admits their users to the control socket, and catches the
+    /// signals that they need.
     pub(super) fn publish_directory(&mut self) {
         let handle = |(key, spec): (JobKey, &Arc<crate::config::blocks::job::JobSpec>)| {
             Some(JobHandle { key, spec: spec.clone(), address: self.jobs.get(&key)?.0.clone() })

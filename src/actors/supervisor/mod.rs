@@ -1,4 +1,4 @@
-//! The root of the tree. It feeds the rules between jobs, and makes and ends the actors that they call for.
+//! The root of the tree. It feeds the `Supervision` state machine, and starts and ends the actors that it calls for.
 
 mod boot;
 mod effects;
@@ -43,7 +43,8 @@ use crate::system::task::Task;
 use faults::Faults;
 use reload::Reloads;
 
-/// Memory is given back only after this long, so that the first jobs and a short command do not wait for it.
+/// How long after startup free memory is returned to the system, so that the first jobs and a short command are not
+/// delayed by it.
 const SETTLED: Duration = Duration::from_millis(200);
 
 pub(crate) struct Supervisor {
@@ -53,21 +54,21 @@ pub(crate) struct Supervisor {
 
 struct Core {
     rules: Supervision,
-    /// Decided, and not yet carried out.
+    /// The effects that `rules` has returned and that have not been carried out yet.
     effects: VecDeque<SupervisionEffect>,
     services: Rc<Services>,
     control: Addr<Control>,
     signals: Addr<SignalRouter>,
     telemetry: Addr<Telemetry>,
-    /// With its mailbox, for a successor should it be given up.
+    /// The mailbox is kept so that a reload can start a new `Discovery` at the same address if this one is given up.
     discovery: (Mailbox<Discovery>, Child),
     jobs: HashMap<JobKey, (Addr<Job>, Child)>,
     watches: Vec<(WatchSpec, Addr<Watch>, Child)>,
     extensions: Vec<(Plugin, RunningExtension)>,
-    /// The last work of extensions, and the flush.
+    /// The tasks that run `Extension::finish`, and the final flush of the log.
     finishing: Vec<Task>,
     loader: Loader,
-    /// For the next processes and renderings.
+    /// The environment for the processes that start next, and for rendering the configuration's template.
     environment: Environment,
     embedded: bool,
     prepared: Prepared,
@@ -87,7 +88,8 @@ impl Actor for Supervisor {
             ctx.run_later(SETTLED, |_, _| own::release_free_memory());
             return self.advance(SupervisionInput::Start, ctx);
         }
-        // The message that was being handled is lost, so all that could be due is looked at.
+        // The actor has been rebuilt. The message that it was handling is lost, so look at everything that could be
+        // due.
         self.core.reloads.forget_reading();
         self.core.rereading_folders = None;
         self.read_if_asked(ctx);
@@ -111,7 +113,7 @@ impl Supervisor {
         self.set_alarm(self.core.rules.deadline(), ctx);
     }
 
-    /// Returns whether that was a change.
+    /// Returns whether the maintenance mode changed.
     fn set_maintenance(&mut self, on: bool, ctx: &mut Context<Self>) -> bool {
         let before = self.core.rules.in_maintenance();
         self.advance(SupervisionInput::Maintenance(on), ctx);

@@ -14,8 +14,8 @@ fn public_addresses(config: &Config) -> impl Iterator<Item = (&str, SocketAddr)>
     config.jobs.iter().filter_map(|job| Some((&*job.name, job.traffic()?.listen()?)))
 }
 
-/// Tries each socket that `next` needs and `running` does not hold already, and lets it go again,
-/// but for the telemetry port's listeners, which it gives.
+/// Checks that each socket which `next` needs and `running` does not hold can be bound. Returns the telemetry port's
+/// listeners, and closes the other sockets again.
 pub(super) fn check_free(next: &Prepared, running: Option<&Prepared>) -> Result<Vec<TcpListener>, String> {
     let held_by_jobs =
         running.iter().flat_map(|running| public_addresses(&running.config)).map(|(_, address)| address.port());

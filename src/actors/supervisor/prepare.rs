@@ -25,7 +25,7 @@ pub(crate) struct Prepared {
 
 impl Prepared {
     pub fn new(config: Config) -> Result<Self, String> {
-        // First, since the log and the sockets are opened next.
+        // Do this first, because the log and the sockets are opened next and must not follow links of the jobs' users.
         crate::system::safe_path::distrust(config.jobs.iter().filter_map(|job| job.settings.job_user()));
         let services = config
             .jobs
@@ -35,13 +35,13 @@ impl Prepared {
             .chain(config.telemetry.iter().map(|telemetry| ("telemetry".to_owned(), &telemetry.interfaces)))
             .collect();
         let is_embedded = config.catalog == CatalogSpec::Embedded;
-        // A deploy may bring a service without a reload.
+        // List the addresses for a `deploy` job too, since a deploy can add a service without a reload.
         let listed = if advertised.is_empty() && config.jobs.iter().all(|job| job.deploy.is_none()) {
             Ok(Addresses::default())
         } else {
             Addresses::of_this_machine(is_embedded)
         };
-        // A sandbox may refuse the list, which matters only where an address must be found in it.
+        // A sandbox may refuse to list the interfaces. That is an error only if an address must be chosen from them.
         let cause = listed.as_ref().err().map(|error| format!("; cannot list the network interfaces: {error}"));
         let (addresses, cause) =
             (listed.unwrap_or_else(|_| Addresses::new(std::iter::empty(), is_embedded)), cause.unwrap_or_default());
@@ -50,7 +50,7 @@ impl Prepared {
             .filter_map(|(who, asked)| Some(format!("{who}: {}{cause}", addresses.choose(asked).err()?)))
             .collect();
 
-        // The user of a job that waits may yet be created by a job before it.
+        // Check only the jobs that start at once. An earlier job may yet create the user of a job that waits.
         let at_startup =
             || config.jobs.iter().filter(|job| job.trigger == Trigger::Startup && job.depends_on.is_empty());
         let mut users = HashSet::new();

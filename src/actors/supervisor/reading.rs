@@ -1,4 +1,4 @@
-//! Reading files again on another thread, and the check folders, which need nothing more.
+//! Rereads the configuration on another thread. Also reloads the check folders, which needs no full reload.
 
 use std::time::Duration;
 
@@ -33,7 +33,7 @@ pub(super) async fn off_thread<T: Send + 'static>(
     }
 }
 
-/// The first line of each error is enough for a log.
+/// Logs why a reload was refused: the first line of each error, without the excerpt of the source.
 pub(super) fn log_refusal(what: &str, why: &str) {
     let causes = why.lines().filter(|line| {
         !line.trim_start().trim_start_matches(|c: char| c.is_ascii_digit()).trim_start().starts_with('|')
@@ -44,7 +44,8 @@ pub(super) fn log_refusal(what: &str, why: &str) {
 }
 
 impl Supervisor {
-    /// A bad file changes nothing. Signals that come during a reading merge into one more.
+    /// Reloads the check folders; an invalid file changes nothing. Any number of calls during a read cause one more
+    /// read.
     pub(super) fn reread_check_folders(&mut self, ctx: &mut Context<Self>) {
         let core = &mut *self.core;
         if !core.loader.has_check_files() || core.rereading_folders.as_mut().map(|again| *again = true).is_some() {

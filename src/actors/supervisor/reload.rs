@@ -1,6 +1,6 @@
-//! Requests to read the configuration again, from their reading to their answer.
+//! Handles `Reload` requests, from reading the file to sending the answer.
 //!
-//! The file is read on another thread, one reading at a time. The rules then take one reload at a time.
+//! The file is read on another thread, one read at a time. `Supervision` then applies one reload at a time.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -26,19 +26,19 @@ use crate::vocabulary::tokens::Busy;
 
 #[derive(Default)]
 pub(super) struct Reloads {
-    /// For the next reading.
+    /// The requests that wait for the next read of the file.
     asked: Vec<Reload>,
-    /// Set while the file is being read, which is a reason to stay even if the last job ends.
+    /// Set while the file is being read. The token keeps the supervisor from exiting even if the last job ends.
     reading: Option<Busy>,
     accepted: VecDeque<Accepted>,
     under_way: Option<Accepted>,
-    /// The rollouts of the reload under way. Each gives a line if it fails.
+    /// The rollouts of the reload under way. Each resolves to an error message if it fails.
     rollouts: Vec<LocalBoxFuture<'static, Option<String>>>,
 }
 
 struct Accepted {
     prepared: Prepared,
-    /// Opened by the reading. Where one reading serves several requests, the first has it.
+    /// The log output that was opened when the file was read. If one read serves several requests, the first gets it.
     log: Option<logs::Output>,
     scope: Scope,
     answer: Option<ReloadAnswer<Difference>>,
@@ -56,7 +56,7 @@ impl Reloads {
         }
     }
 
-    /// What was under way in an actor that has been rebuilt will never finish.
+    /// Called after the actor is rebuilt, since a read that the old actor awaited will never be delivered.
     pub fn forget_reading(&mut self) {
         self.reading = None;
     }
@@ -120,8 +120,8 @@ impl Core {
         self.finishing = outdated.map(finish).collect();
     }
 
-    /// Moves the log and the ports to where the reload under way has them, and gives its configuration. At
-    /// start there is none, and this gives the first.
+    /// Switches the log and the ports to the settings of the reload under way, and returns its configuration. At
+    /// startup there is no reload, and this returns the initial configuration.
     pub(super) fn take_over_settings(&mut self) -> Prepared {
         let Some(next) = &mut self.reloads.under_way else { return self.prepared.clone() };
         let prepared = next.prepared.clone();
@@ -163,12 +163,12 @@ impl Core {
         });
     }
 
-    /// The configuration in force, with a part of the next.
+    /// The configuration in force, with the jobs in `only` taken from `next` and those in `dropped` removed.
     fn with_part(&self, next: &Config, Part { only, dropped }: &Part) -> Config {
         let kept = self.rules.jobs().map(|(_, job)| job).filter(|job| !only.contains(&*job.name));
         let jobs = kept.chain(next.jobs.iter().filter(|job| only.contains(&*job.name)));
         let jobs = jobs.filter(|job| !dropped.contains(&*job.name)).cloned().collect();
-        // A new job may be one that an extension is there for.
+        // Take the extensions from `next` too, since a job in `only` may need a new one.
         let extensions = if only.is_empty() { &self.prepared.config } else { next }.extensions.clone();
         Config { jobs, extensions, warnings: Vec::new(), ..Config::clone(&self.prepared.config) }
     }
@@ -206,7 +206,7 @@ impl Core {
             }
             let is_whole = !matches!(request, Reload::Apply { part: Some(_), .. });
             let (scope, answer) = match request {
-                // The reload would go on to roll out what it read earlier.
+                // Refuse during a reload, which would afterwards roll out the older definition that it has read.
                 Reload::Read(answer) if !self.rules.is_steady() || !self.reloads.accepted.is_empty() => {
                     let _ = answer.send(Err(ReloadRefusal::Reloading));
                     continue;
@@ -222,7 +222,7 @@ impl Core {
                 Reload::Apply { dry_run: false, answer, .. } => (Scope::Changes, Some(answer)),
                 Reload::Restart(answer) => {
                     let _ = answer.send(Ok(()));
-                    // One restart of everything serves for all that are still to begin.
+                    // A full restart replaces one that is last in the queue and has not begun.
                     let superseded = self.reloads.accepted.pop_back_if(|last| last.scope == Scope::Everything);
                     log = log.or(superseded.and_then(|superseded| superseded.log));
                     (Scope::Everything, None)

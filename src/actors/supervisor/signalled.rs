@@ -20,11 +20,12 @@ use crate::vocabulary::event::{Event, EventKind};
 
 const ALWAYS_STOPPING: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];
 
-/// Signals that are about our own process, although they can be caught.
+/// Signals that can be caught, but concern the supervisor's own process and so are never forwarded.
 const NEVER_FORWARDED: [i32; 7] =
     [libc::SIGABRT, libc::SIGTRAP, libc::SIGSYS, libc::SIGPIPE, libc::SIGTTIN, libc::SIGTTOU, libc::SIGTSTP];
 
-/// LXC's stop, systemd's, and the warning that our CPU time is about to run out.
+/// The signals that begin a shutdown unless a job has them in `forwardSignals`: the stop signals of LXC and of systemd,
+/// and the warning that our CPU time is about to run out.
 fn stopping_unless_forwarded() -> [Signal; 3] {
     [Signal::SIGPWR, Signal::halt(), Signal::SIGXCPU]
 }
@@ -81,7 +82,7 @@ impl Handler<Signalled> for Supervisor {
             let forward =
                 async move { join_all(directory.jobs.iter().map(|job| ask(&job.address, SendSignal(signal)))).await };
             ctx.spawn(fut::wrap_future(forward).map(move |reached, supervisor: &mut Self, ctx| {
-                // With the command not running, a request to stop is for us.
+                // If the command is not running, a stop signal shuts the supervisor itself down.
                 if stops && reached.iter().flatten().all(Vec::is_empty) {
                     supervisor.advance(SupervisionInput::ShutDown(None), ctx);
                 }

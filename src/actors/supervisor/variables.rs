@@ -1,4 +1,4 @@
-//! Changes to the environment that later processes and renderings get.
+//! Changes the environment of the processes that start later, and of later renderings of the configuration's template.
 
 use actix::{Context, Handler};
 

@@ -1,4 +1,4 @@
-//! The two pages of the telemetry port, which only read.
+//! The telemetry port's two read-only pages, `/metrics` and `/status`.
 
 use std::rc::Rc;
 

@@ -39,7 +39,7 @@ pub(crate) struct Telemetry(pub Kept<TelemetryState>);
 
 pub(crate) struct TelemetryState {
     services: Rc<Services>,
-    /// Our own, through which the pages ask for what is kept here.
+    /// This actor's own address, through which `/metrics` asks for the metrics kept here.
     families: Recipient<Families>,
     declared: Vec<Declared>,
     requests: BTreeMap<(u16, &'static str), u64>,
@@ -58,7 +58,7 @@ impl Actor for Telemetry {
 pub(crate) fn bind(address: IpAddr, port: u16) -> Result<Vec<std::net::TcpListener>, String> {
     let everywhere = if address.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
     let main = match bind_listener((address, port).into()) {
-        // A static address can be that of a NAT in front of us.
+        // A static address may belong to a NAT in front of us. It cannot be bound, so listen on all addresses.
         Err(error) if matches!(error.kind(), io::ErrorKind::AddrNotAvailable | io::ErrorKind::InvalidInput) => {
             bind_listener((everywhere, port).into())
         }

@@ -14,7 +14,7 @@ const SUMMARY_SAMPLES: usize = 10_000;
 
 pub(super) struct Declared {
     pub spec: MetricSpec,
-    /// A counter's or a gauge's value, and otherwise the sum.
+    /// The value of a counter or a gauge, or the sum of the observations of a histogram or a summary.
     total: f64,
     count: u64,
     /// Cumulative, by the default bounds of Prometheus.

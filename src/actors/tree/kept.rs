@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 type Home<T> = Rc<Cell<Option<Box<T>>>>;
 
-/// The parent's side: it lends the state to each incarnation in turn.
+/// The parent's handle on the state, which it lends to each incarnation of the actor in turn.
 pub(super) struct Keeper<T>(Home<T>);
 
-/// The actor's side. Dropping it, as unwinding does, returns the state to the parent.
+/// The actor's handle on the state. Dropping it, as a panic does, returns the state to the `Keeper`.
 pub(crate) struct Kept<T> {
     state: Option<Box<T>>,
     home: Home<T>,

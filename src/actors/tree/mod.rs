@@ -32,11 +32,11 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// Messages that an actor handles before the others get a turn.
 const TURN: usize = 256;
 
-/// What a spent budget means.
+/// What happens once an actor has used up its `BUDGET` of rebuilds.
 pub(crate) enum Importance {
     /// The supervisor shuts down. The actor is still rebuilt, so that this can be orderly.
     Vital,
-    /// The actor is given up, and this is called.
+    /// The actor is given up, and the closure is called.
     Optional(Box<dyn FnOnce()>),
 }
 
@@ -56,7 +56,7 @@ pub(crate) struct Fault {
     pub vital: bool,
 }
 
-/// An actor's mailbox, which exists before the actor so that actors can know one another.
+/// An actor's mailbox. It is made before the actor, so that actors can be built with one another's addresses.
 pub(crate) struct Mailbox<A: Actor>(Rc<RefCell<AddressReceiver<A>>>);
 
 pub(crate) fn mailbox<A: Actor>() -> (Addr<A>, Mailbox<A>) {
@@ -77,7 +77,7 @@ impl<A: Actor> Clone for Mailbox<A> {
     }
 }
 
-/// A parent's hold on an actor, which ends when this is dropped.
+/// A parent's handle on an actor. Dropping it ends the actor.
 pub(crate) struct Child(#[expect(dead_code, reason = "it is kept for its drop")] Task);
 
 pub(crate) struct Tree {
@@ -138,7 +138,8 @@ impl Tree {
                 when_given_up();
             }
             drop((keeper, build, node));
-            // It stays listed until its parent lets go, and whoever asks it hears at once that it cannot answer.
+            // Keep the mailbox connected until the `Child` is dropped, so that the actor stays listed. Discard each
+            // message, so that whoever asks gets an error at once.
             while poll_fn(|task| mailbox.0.borrow_mut().poll_next_unpin(task)).await.is_some() {}
         }))
     }
@@ -186,7 +187,7 @@ fn describe(panic: &(dyn Any + Send)) -> String {
     format!("it panicked: {}", text.unwrap_or("no message"))
 }
 
-/// Feeds an incarnation from the lasting mailbox.
+/// Feeds one incarnation of an actor from the `Mailbox`, which outlives it.
 struct MailboxPump<A: Actor> {
     messages: Drain<A>,
     node: Rc<ActorEntry>,
@@ -203,7 +204,8 @@ impl<A: Actor<Context = Context<A>>> ActorFuture<A> for MailboxPump<A> {
     }
 }
 
-/// Is ready whenever the mailbox is empty, and has its task woken by the next message.
+/// A future that lets the actor handle its messages. It is ready whenever the mailbox is empty, and the next message
+/// wakes its task.
 pub(crate) struct Drain<A: Actor>(Rc<RefCell<AddressReceiver<A>>>);
 
 impl<A: Actor<Context = Context<A>>> ActorFuture<A> for Drain<A> {
