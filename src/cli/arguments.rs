@@ -327,7 +327,7 @@ impl Arguments {
         }
         let is_containerpilot =
             words.first().is_some_and(|name| Path::new(name).file_name().is_some_and(|name| name == "containerpilot"));
-        // Likewise of the usual way to start a supervisor.
+        // The usual way to start a supervisor, `-config FILE`, skips building the parser for the same reason.
         if let [_, flag, file] = &words[..]
             && (flag == "-config" || flag == "--config")
             && !file.as_encoded_bytes().starts_with(b"-")
@@ -380,7 +380,8 @@ fn widen_flags(words: &mut Vec<OsString>, parser: &clap::Command, stop_at_operan
         if !text.starts_with('-') && *first_operand.get_or_insert(position) == position && stop_at_operand {
             break;
         }
-        // A misspelt flag too, so that it gets a suggestion. Short flags are at most `-fn`, or have a number.
+        // An unknown long flag gets its second dash too, so that clap suggests the right spelling. Short flags do not
+        // match, since they have at most two letters (`-fn`) or contain a number.
         let is_long = flag.is_some() || (name.len() > 2 && name.chars().all(|c| c.is_ascii_alphabetic() || c == '-'));
         if text.starts_with('-') && !text.starts_with("--") && is_long {
             words[position] = [OsString::from("-"), word.clone()].into_iter().collect();

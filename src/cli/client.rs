@@ -14,16 +14,17 @@ use crate::config::Loader;
 use crate::net::sender::pass_credentials;
 use crate::net::{Endpoint, HttpClient, TlsSettings, connect_unix, next_chunk};
 
-/// How long a request that needs no waiting may take. A reload reads files, and gets the most.
+/// The timeout of a request that does not wait for a job. It is long enough for a reload, which reads files.
 const PATIENCE: Duration = Duration::from_secs(40);
 
 #[derive(Clone)]
 pub(crate) struct Client {
     addressee: Arc<Addressee>,
     loader: Arc<Loader>,
-    /// Set by the first request, and cleared when nothing answers there: the path may pass to another supervisor.
+    /// The socket's path, cached by the first request. It is cleared when nothing answers there, since another
+    /// supervisor may take over the path.
     located: Arc<Mutex<Option<PathBuf>>>,
-    /// Why the file could not say where the socket is.
+    /// The error from reading the socket's path out of the configuration file.
     unreadable: Option<String>,
 }
 
@@ -52,12 +53,12 @@ impl Ask {
         Self { body: Some(body), ..self }
     }
 
-    /// Has what the supervisor remarks on its answer printed on stderr.
+    /// Prints a note on stderr for each job that the answer's `UNKEPT_JOBS` header names.
     pub fn with_notes(self) -> Self {
         Self { shows_notes: true, ..self }
     }
 
-    /// For an answer whose time the supervisor bounds, or that follows without end.
+    /// Lifts the timeout, for a request that the supervisor times out itself or whose answer is an endless stream.
     pub fn unhurried(self) -> Self {
         Self { patience: crate::vocabulary::limits::DURATION, ..self }
     }
@@ -96,8 +97,7 @@ impl Client {
         }
     }
 
-    /// Calls `each` for every line of the answer as it comes. An answer that is plain text and no
-    /// success becomes the error.
+    /// Calls `each` for each line of a JSON answer as it arrives. A failure answered in plain text becomes the error.
     pub fn lines(&self, ask: Ask, mut each: impl FnMut(&str) -> CliResult) -> CliResult {
         let path = self.socket().map_err(Failure::Error)?;
         let socket = path.display();

@@ -82,7 +82,7 @@ fn validate(loader: &Loader, environment: &Environment, as_json: bool) -> CliRes
 
 fn migrate(loader: &Loader, environment: &Environment) -> CliResult {
     let Migration { mut values, warnings, notes } = loader.migrate(environment)?;
-    // The result is a template again, so braces that rendering has left must survive another.
+    // The output will be rendered as a template when it is loaded, so any `{{` in its values must be escaped.
     escape_braces(&mut values);
     print_json(&values)?;
     warnings.iter().for_each(complain);

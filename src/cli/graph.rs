@@ -12,7 +12,7 @@ use crate::logs::printable;
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, GLOBAL};
 
-/// Levels of a tree that are indented. A long chain goes on at the left margin.
+/// The most levels that a tree indents. A longer chain continues at the left margin.
 const DEEPEST: usize = 16;
 
 #[derive(Serialize)]
@@ -114,7 +114,7 @@ impl Graph {
             below.entry(&edge.from).or_default().push(edge);
         }
         let mut drawing = Drawing { below, deferred: Vec::new(), shown: HashSet::new(), text: String::new() };
-        // The sources come first. A job that is left over is part of a circle.
+        // `nodes` lists the sources first. A job that is not reached from any source is part of a cycle.
         for node in &self.nodes {
             drawing.deferred.extend(drawing.shown.insert(&node.name).then_some(&*node.name));
             while let Some(root) = drawing.deferred.pop() {

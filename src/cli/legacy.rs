@@ -6,7 +6,7 @@ use super::arguments::LegacyFlags;
 use super::client::{Ask, Client};
 use super::{CliResult, print};
 
-/// Where several are given, variables are set before a reload that might render them.
+/// If several flags are given, `-putenv` is sent before `-reload`, so that the reloaded template sees the variables.
 pub(super) fn run(flags: &LegacyFlags, client: &Client) -> CliResult {
     for (route, pairs) in [("/v3/environ", &flags.putenv), ("/v3/metric", &flags.putmetric)] {
         // A name that is given twice needs a request of its own, or one value would be lost.

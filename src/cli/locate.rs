@@ -19,20 +19,20 @@ use crate::net::sender::{next_sender, pass_credentials};
 use crate::system::process::Environment;
 use crate::system::process::descendants::proc_is_ours;
 
-/// How long each supervisor has to say who it is, before the others are asked. One that is frozen then delays a
-/// command for another by only this much.
+/// The timeout for each socket in the first round of a search. It is short, so that a frozen supervisor hardly delays a
+/// command that is meant for another one.
 const FIRST_PATIENCE: Duration = Duration::from_secs(1);
 const ANSWER_BYTES: u64 = 64 * 1024;
 
 /// How firmly a command's configuration says which supervisor is meant.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Naming {
-    /// Only the supervisor that runs it will do.
+    /// Only the supervisor that runs this configuration matches.
     Exact,
-    /// It comes from `$CONTAINERPILOT`, or is a registered format's default file. An image may have those while its
-    /// entrypoint runs another file, so PID 1 will do too.
+    /// The configuration comes from `$CONTAINERPILOT`, or is a registered format's default file. An image may have
+    /// those while its entrypoint runs another file, so a supervisor that is PID 1 is accepted as a fallback.
     Implied,
-    /// As in ContainerPilot, it only says where the socket is.
+    /// As in ContainerPilot, the configuration only says where the socket is.
     SocketOnly,
 }
 
@@ -43,17 +43,17 @@ pub(crate) enum Addressee {
         config: String,
         accepts_init: bool,
     },
-    /// A command of another name has a search of its own.
+    /// Found by a search that a `NamedCommand` supplies.
     Sought(Box<Search>),
-    /// Nothing names one.
+    /// No flag, variable or file names a supervisor, so `Finder::nearest` picks one.
     Nearest,
 }
 
 type Search = dyn Fn(&Finder<'_>) -> Result<PathBuf, String> + Send + Sync;
 
-/// Asks at every place where a supervisor may listen.
+/// Finds a supervisor by querying each socket where one may listen.
 pub(crate) struct Finder<'a> {
-    /// It knows the registered formats, whose default files may name a socket.
+    /// Supplies the registered formats, whose default files may name a socket.
     pub loader: &'a Loader,
     /// How long a supervisor has to answer.
     pub patience: Duration,
@@ -62,20 +62,21 @@ pub(crate) struct Finder<'a> {
 /// A supervisor that has answered at a socket.
 pub(crate) struct Found {
     pub socket: PathBuf,
-    /// `None` if it refuses our user, or is of a release that cannot tell.
+    /// `None` if the supervisor refuses our user, or is of a version without `/v3/identity`.
     pub identity: Option<SupervisorIdentity>,
     refuses_us: bool,
-    /// Whether it has our PID namespace and our root folder.
+    /// Whether the supervisor shares this process's PID namespace and root folder.
     pub is_in_our_container: bool,
 }
 
 impl Addressee {
-    /// Also gives the reason why the file could not say where the socket is, if there is one.
+    /// Also returns the error, if any, from reading the socket's path out of the configuration file.
     pub fn of(loader: &Loader, naming: Naming) -> (Self, Option<String>) {
         if let Some(socket) = &loader.socket {
             return (Self::At(socket.clone()), None);
         }
-        // Each job inherits the variable. Beside a file that is named and has no socket, it is only a place to look.
+        // Every job inherits `$PILOTLIGHT_SOCKET`, so it may point at another supervisor than the one meant. If a flag
+        // names a file that sets no socket, the variable is therefore only one of the places to search.
         if let Some(socket) = socket_in_environment().filter(|_| naming != Naming::Exact) {
             return (Self::At(socket), None);
         }
@@ -117,8 +118,8 @@ impl Finder<'_> {
         })
     }
 
-    /// The first of this container at one of the usual places, or else its only one. Failing that it is the default
-    /// socket, whoever serves it, since containers may share that on purpose.
+    /// Picks the first supervisor of this container at one of the usual sockets, or else PID 1, or else the only one.
+    /// If none is found, returns the default socket whoever serves it, since containers may share that on purpose.
     fn nearest(&self) -> Result<PathBuf, String> {
         let usable = |socket: PathBuf| match ask(&socket, self.patience, SearchScope::OurContainer) {
             Ok(found) => Ok(found.filter(|found| !found.refuses_us)),
@@ -146,14 +147,14 @@ impl Finder<'_> {
         }
     }
 
-    /// Looks through every place, and at `hint`, for one supervisor. The error has the others that have answered, and the
-    /// sockets of those that have not.
+    /// Searches all known sockets, and `hint`, for a supervisor that `is_meant` accepts. The error holds the other
+    /// supervisors that answered, and the sockets that did not answer in time.
     pub fn search(
         &self,
         is_meant: &dyn Fn(&Found) -> bool,
         hint: Option<&Path>,
     ) -> Result<PathBuf, (Vec<Found>, Vec<PathBuf>)> {
-        // Containers may share these two on purpose.
+        // Containers may share `$PILOTLIGHT_SOCKET` and the default socket on purpose.
         let shared: Vec<PathBuf> = socket_in_environment().into_iter().chain([DEFAULT_SOCKET.into()]).collect();
         let (mut seen, mut others, mut silent) = (HashSet::new(), Vec::new(), Vec::new());
         let mut candidates = (shared.iter().cloned().chain(hint.map(Path::to_owned)))
@@ -180,7 +181,8 @@ impl Finder<'_> {
             .ok_or((others, silent))
     }
 
-    /// The sockets that a flag or a file has put elsewhere. They are looked for only when the iterator gets to them.
+    /// Sockets outside the usual places: those that PID 1 has bound, and those named in the formats' default files.
+    /// They are looked up lazily.
     fn sockets_elsewhere(&self) -> impl Iterator<Item = PathBuf> {
         let formats = &self.loader.formats;
         let in_default_file = |format: &Arc<dyn FileFormat>| {
@@ -209,7 +211,8 @@ impl Found {
         self.is_in_our_container && self.identity.as_ref().is_some_and(|identity| identity.pid == 1)
     }
 
-    /// A link names its target too. Two links to one file do not name each other, as they may be two projects'.
+    /// Whether this supervisor runs the file `config`. A symlink matches its target, but two symlinks to one file do
+    /// not match each other, since they may belong to different projects.
     pub fn runs(&self, config: &str) -> bool {
         let Some(own) = self.identity.as_ref().and_then(|identity| identity.config.as_deref()) else { return false };
         let [(own_entry, own_target), (entry, target)] = [own, config].map(Path::new).map(|path| {
@@ -245,7 +248,7 @@ fn exchange(path: &Path, patience: Duration, scope: SearchScope) -> io::Result<F
     let mut stream = UnixStream::from(unconnected);
     stream.set_write_timeout(Some(patience)).and_then(|()| stream.set_read_timeout(Some(patience)))?;
     connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
-    // A neighbour that is frozen must not hold up a command that is not for it.
+    // Give up before the request, so that a frozen supervisor in another container cannot delay this command.
     if getsockopt(&stream, sockopt::PeerCredentials).is_ok_and(|peer| peer.pid() == 0)
         && scope == SearchScope::OurContainer
     {
@@ -257,7 +260,8 @@ fn exchange(path: &Path, patience: Duration, scope: SearchScope) -> io::Result<F
     stream.take(ANSWER_BYTES).read_to_string(&mut answer)?;
     let (head, body) = answer.split_once("\r\n\r\n").ok_or(io::ErrorKind::InvalidData)?;
     let identity: Option<SupervisorIdentity> = serde_json::from_str(body).ok();
-    // The kernel gives the sender's pid as we see it, which is its own only in the same namespace.
+    // The kernel translates the sender's pid into our namespace. It equals the pid that the supervisor reports only if
+    // we share that namespace.
     let is_in_our_container = sender.is_some_and(|sender| {
         identity.as_ref().is_none_or(|identity| identity.pid == sender.pid()) && may_have_our_root(sender.pid())
     });
@@ -269,7 +273,7 @@ fn exchange(path: &Path, patience: Duration, scope: SearchScope) -> io::Result<F
     })
 }
 
-/// The containers of a pod can share even their PID namespace.
+/// Compares root folders, since the containers of a pod can share a PID namespace. True if /proc cannot tell.
 fn may_have_our_root(pid: i32) -> bool {
     let root_of =
         |process: &str| std::fs::metadata(format!("/proc/{process}/root")).map(|root| (root.dev(), root.ino()));

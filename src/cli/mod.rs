@@ -30,7 +30,7 @@ pub(crate) enum Failure {
     Reported,
     /// Exit code 2.
     Usage(String),
-    /// Our reader has gone, as `head` does, so there is nothing more to do.
+    /// Exit code 0: the reader of stdout has closed it, as `head` does, or `--help` has been printed.
     OutputClosed,
 }
 
@@ -46,7 +46,7 @@ fn complain(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
-/// Writes to stdout at once, since a follower's output may be piped.
+/// Writes to stdout and flushes, since the output of `--follow` may go to a pipe.
 pub(crate) fn print(text: impl AsRef<str>) -> CliResult {
     print_bytes(text.as_ref().as_bytes())
 }
@@ -63,16 +63,16 @@ fn print_json(value: &impl serde::Serialize) -> CliResult {
     print(serde_json::to_string_pretty(value).unwrap_or_default() + "\n")
 }
 
-/// The whole command line, with what has been registered for it.
+/// What the command line needs from the builder: the registered plugins, formats and commands.
 pub(crate) struct CommandLine {
     pub registered: Registered,
-    /// What runs in place of our own command line when the binary is called by another name.
+    /// Commands that replace the usual command line when the binary is called by their name.
     pub commands: Vec<(&'static str, NamedCommand)>,
     /// Runs a supervisor in this process, and gives its exit code or the reason why it did not start.
     pub supervise: fn(Loader) -> Result<u8, String>,
 }
 
-/// It takes the arguments, of which the first is the binary's name, and gives the exit code.
+/// A command that takes the arguments, starting with the binary's name, and returns the exit code.
 pub(crate) type NamedCommand = fn(&[OsString], &CommandLine) -> Result<u8, Failure>;
 
 pub(crate) fn main(words: Vec<OsString>, cli: &CommandLine) -> u8 {
@@ -137,7 +137,7 @@ fn supervise(mut loader: Loader, cli: &CommandLine) -> Result<u8, Failure> {
         (Origin::Nothing, None) if loader.check_folders.is_empty() => {
             return Err(Failure::Error("there is nothing to run: give `-config FILE`, set CONTAINERPILOT, or put a command after `--`; see --help".to_owned()));
         }
-        // Checks make it more than a wrapped command.
+        // With check folders, use an empty configuration, since `Origin::Nothing` only wraps a command.
         (Origin::Nothing, _) if !loader.check_folders.is_empty() => {
             loader.origin = Origin::Values(serde_json::json!({}))
         }

@@ -124,7 +124,7 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
                         .map(|instance| join_host_port(&printable(&instance.address), instance.port) + "\n")
                         .collect()
                 })?;
-            // An empty list here would make a script drop every upstream.
+            // Fail if the catalog has not answered yet, since an empty list would make a script drop every upstream.
             let unknown = || {
                 format!(
                     "the catalog has not answered for `{name}` yet{}",
@@ -151,7 +151,7 @@ pub(super) fn run(command: Remote, client: &Client) -> CliResult {
     }
 }
 
-/// Prints one answer, as it came or as `describe` puts it.
+/// Sends the request and prints the answer: as JSON with `--json`, and otherwise as `describe` formats it.
 fn show<T: DeserializeOwned>(
     client: &Client,
     ask: Ask,
@@ -174,7 +174,7 @@ fn stream<T: DeserializeOwned>(
     })
 }
 
-/// Takes the jobs in turn, and goes on after a failure. With `--all`, they are those whose state `suits`.
+/// Sends `verb` to each job in turn, even after a failure. `--all` selects the jobs whose state passes `suits`.
 fn steer_each(
     client: &Client,
     Targets { mut jobs, all, shape }: Targets,
@@ -191,7 +191,7 @@ fn steer_each(
             .filter(|job| suits(job.state) && seen.insert(job.name.clone()))
             .map(|job| job.name)
             .collect();
-        // Files tend to name a job after those that it needs.
+        // Files usually list a job after its dependencies, so stop in reverse order.
         if verb == "stop" {
             jobs.reverse();
         }
@@ -212,7 +212,7 @@ fn steer(client: &Client, Target { job, shape }: &Target, verb: &str, screen: Sc
     client.lines(Ask::post(format!("/v3/jobs/{}/{verb}", escape(job))).unhurried(), |line| {
         let progress: Progress = parse(line)?;
         succeeded = matches!(progress, Progress::Result { .. }).then(|| progress.is_success());
-        // A reader that has gone must not make a failure look like success.
+        // Keep reading if stdout is closed: `OutputClosed` exits with 0, which would hide a failed command.
         match if shape.json { print(format!("{line}\n")) } else { display.show(&progress) } {
             Err(Failure::OutputClosed) => Ok(()),
             shown => shown,

@@ -29,7 +29,7 @@ impl<'a> Display<'a> {
                 let port = port.map(|port| format!(" (port {port})")).unwrap_or_default();
                 let subject = format!("{job}: {release} instance {index}{port} ");
                 let open = open.map(|open| format!(", {open}")).unwrap_or_default();
-                // A line that wraps would throw off the count of rows.
+                // A wrapped line would throw off the count of rows, so clear `size` to stop updating in place.
                 self.screen
                     .size
                     .take_if(|(columns, _)| subject.chars().count() + stage.name().len() + open.len() >= *columns);
@@ -37,7 +37,7 @@ impl<'a> Display<'a> {
                 print(self.place((*release, *index), line))
             }
             Progress::Waiting { message } => {
-                // The lines above it are no longer where they were counted.
+                // This line is not counted in `rows`, so the earlier lines can no longer be updated in place.
                 self.rows.clear();
                 print(format!("{job}: {}\n", printable(message)))
             }
@@ -50,7 +50,7 @@ impl<'a> Display<'a> {
                 } else {
                     String::new()
                 };
-                // A configuration's errors have lines of their own.
+                // A configuration error spans several lines, so escape each line separately to keep the breaks.
                 let message: Vec<_> =
                     message.strip_prefix("error: ").unwrap_or(message).lines().map(printable).collect();
                 complain(format_args!("error: {job}: {label}{}", message.join("\n")));
@@ -69,7 +69,8 @@ impl<'a> Display<'a> {
         }
     }
 
-    /// The text that puts `line` where its instance's last one was, if that is still on the screen.
+    /// Returns the output that overwrites the instance's previous line if that is still on the screen, and otherwise
+    /// appends `line`.
     fn place(&mut self, instance: (Release, u32), line: String) -> String {
         let reach = self
             .screen

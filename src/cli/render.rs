@@ -41,7 +41,7 @@ impl Client {
         })
     }
 
-    /// An answer that has not come yet is an error, since an empty one would drop every upstream.
+    /// Fails if the catalog has not answered for the watch yet, since an empty result would drop every upstream.
     fn answered_watch(&self, name: &str) -> Result<WatchView, String> {
         let watch: WatchView = self.look_up(format!("/v3/watches/{}", escape(name)))?;
         if watch.instances.is_none() && watch.keys.is_none() {
@@ -60,7 +60,7 @@ impl Lookups for Client {
         Ok(instances.into_iter().map(|instance| (instance.address, instance.port)).collect())
     }
 
-    /// By the key's own name, or by that of a watch on one key. A key that does not exist is empty.
+    /// `name` is a key, or the name of a watch on a single key. A key that does not exist gives an empty string.
     fn key(&self, name: &str) -> Result<String, String> {
         let overview: Overview = self.look_up("/v3/status?usage=false".to_owned())?;
         let path = name.trim_start_matches('/');

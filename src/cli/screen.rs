@@ -40,7 +40,8 @@ impl Screen {
         }
     }
 
-    /// All text passes through here, so that none from a job can move the cursor.
+    /// Colours the text and escapes its control characters. All text passes through here, so that a job's output cannot
+    /// move the cursor.
     pub fn paint(&self, text: &str, tone: Tone) -> String {
         let code = match tone {
             _ if !self.colour || text.is_empty() => return printable(text).into_owned(),
@@ -54,8 +55,7 @@ impl Screen {
         format!("\x1b[{code}m{}\x1b[0m", printable(text))
     }
 
-    /// Each row with the cells of a column under one another. A first cell that would push its row
-    /// off the terminal gets a line to itself.
+    /// Aligns the cells in columns. A first cell that would push its row off the terminal gets a line to itself.
     pub fn columns(&self, rows: &[Vec<Cell>]) -> Vec<String> {
         let length = |text: &str| printable(text).chars().count();
         let width = |column: usize, room: usize| {
@@ -78,7 +78,7 @@ impl Screen {
         self.hang(indent, indent.chars().count(), text, tone)
     }
 
-    /// The cells, and beside them the text, whose further lines begin under its first.
+    /// The cells followed by the text, which wraps with a hanging indent.
     pub fn entry(&self, cells: &[Cell], text: &str) -> String {
         let lead: String = cells.iter().map(|(text, tone)| self.paint(text, *tone) + " ").collect();
         let width = cells.iter().map(|(text, _)| printable(text).chars().count() + 1).sum();
@@ -93,7 +93,7 @@ impl Screen {
         fold(&text, room).into_iter().zip(indents).map(line).collect()
     }
 
-    /// In local time and short for a terminal, and exact for a program.
+    /// Formats the time: short and local on a terminal, and otherwise in UTC with milliseconds.
     pub fn time(&self, time: Timestamp) -> Cell {
         let text = match self.is_terminal {
             true => time

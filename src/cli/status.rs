@@ -7,7 +7,7 @@ use crate::vocabulary::health::Status;
 /// Lines of a check's output that are shown. `--json` has all of it.
 const OUTPUT_LINES: usize = 5;
 const USUAL_ROWS: usize = 24;
-/// Of events, and of lines.
+/// The fewest events, and the fewest log lines, that `status JOB` shows however low the terminal is.
 const FEWEST_ENTRIES: usize = 2;
 const REASON: &str = "  └ ";
 
@@ -44,7 +44,7 @@ pub(super) fn health(health: Health) -> Cell {
     }
 }
 
-/// The two largest units.
+/// Formats a duration in its two largest units, such as `3h25m`.
 pub(super) fn uptime(seconds: u64) -> String {
     match seconds {
         ..60 => format!("{seconds}s"),
@@ -161,7 +161,7 @@ fn titled(screen: &Screen, title: &str, lines: String) -> String {
     if lines.is_empty() { lines } else { format!("{}\n{lines}", screen.paint(title, Tone::Bold)) }
 }
 
-/// As much of a line from a job as is worth the room.
+/// Shortens a line of a job's output for display, and expands its tabs.
 fn excerpt(line: &str) -> String {
     let (shown, rest) = line.split_at(line.floor_char_boundary(400));
     shown.replace('\t', "    ") + if rest.is_empty() { "" } else { "…" }
@@ -205,7 +205,7 @@ pub(super) fn everything(screen: &Screen, overview: &Overview) -> String {
     ])
 }
 
-/// The latest of the entries, as far as they fit into this many rows. There is always room for the last few.
+/// Joins the latest entries that fit into `rows`, but at least `FEWEST_ENTRIES` of them.
 fn latest(entries: Vec<String>, rows: usize) -> String {
     let mut left = rows;
     let fitting = entries
@@ -216,8 +216,8 @@ fn latest(entries: Vec<String>, rows: usize) -> String {
     entries[entries.len().saturating_sub(count)..].concat()
 }
 
-/// What matters comes first: the state and its reason, the instances and the checks. History gets the rows that
-/// are left.
+/// Lays out `status JOB`. The state and its reason, the instances and the checks come first. Events and log lines get
+/// the rows that are left.
 pub(super) fn in_detail(screen: &Screen, overview: &Overview) -> String {
     let height = screen.size.map_or(USUAL_ROWS, |(_, rows)| rows.max(USUAL_ROWS));
     join(overview.jobs.iter().map(|job| {

@@ -1,4 +1,4 @@
-//! How the supervisor as a whole behaves where no key says so. A dialect may choose other values than the defaults.
+//! Behaviour of the whole supervisor that no key controls. A dialect may override the defaults.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub(crate) struct Conventions {
 pub(crate) enum SignalAction {
     /// Publishes it as an event, which jobs and extensions can wait for.
     Publish,
-    /// Reads the check files again, and then does as `Publish`.
+    /// Reads the check files again, and then publishes the signal as `Publish` does.
     RereadChecks,
     ReopenLogs,
     /// Reads the configuration again, and restarts every job.

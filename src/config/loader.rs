@@ -20,11 +20,11 @@ use crate::system::process::Environment;
 use crate::system::safe_path;
 use crate::system::text::Text;
 
-/// What a program has added to the configuration's language.
+/// The plugins and file formats that have been registered with the builder.
 #[derive(Clone, Default)]
 pub(crate) struct Registered {
     pub plugins: Plugins,
-    /// Each loader makes its own value of a format, which can so keep what must stay the same through reloads.
+    /// Constructors, so that each `Loader` has its own instance of a format, which can keep state across reloads.
     pub formats: Vec<fn() -> Arc<dyn FileFormat>>,
 }
 
@@ -44,9 +44,9 @@ pub(crate) struct Loader {
     pub command: Vec<OsString>,
     pub bare_command: BareCommand,
     pub check_folders: Vec<PathBuf>,
-    /// Whether we were called by ContainerPilot's name.
+    /// Whether the binary was called as `containerpilot`.
     pub is_containerpilot: bool,
-    /// From the command line. It wins over the file's.
+    /// The socket given by `--socket`, which overrides `control.socket`.
     pub socket: Option<PathBuf>,
     pub plugins: Plugins,
     pub authors: Authors,
@@ -122,7 +122,7 @@ impl Loader {
         Includer::new(&self.authors, environment).complete(document, path)
     }
 
-    /// Where the text of this configuration has the control socket, even if the rest of it is invalid.
+    /// The path of the control socket that `text` sets, even if the rest of the configuration is invalid.
     pub fn control_socket(&self, text: Text, environment: &Environment) -> Result<Option<PathBuf>, ConfigError> {
         if let Some(format) = self.format_of(&text) {
             return format.control_socket(&self.foreign_file(&text, environment));
@@ -182,7 +182,7 @@ impl Loader {
         Ok(config)
     }
 
-    /// The configuration's file, if that is a check file by itself.
+    /// The path given as the configuration, if it is an `.hcl` file and so is loaded as a check file.
     fn check_file(&self) -> Option<&PathBuf> {
         if let Origin::File(path) = &self.origin {
             Some(path).filter(|path| check_files::ends_in(path, "hcl"))

@@ -39,7 +39,7 @@ pub(crate) const APP: &str = "app";
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
     pub pid_file: Option<PathBuf>,
-    /// It does not exit when nothing is left to run.
+    /// The supervisor keeps running when no job is left to run.
     pub stays_up: bool,
     pub conventions: Conventions,
     pub jobs: Vec<Arc<blocks::job::JobSpec>>,
@@ -47,7 +47,7 @@ pub(crate) struct Config {
     pub checks: Vec<Arc<blocks::check::CheckSpec>>,
     /// Checks from `--config-dir`.
     pub folder_checks: Vec<Arc<blocks::check::CheckSpec>>,
-    /// Their `service` blocks, which are also among `jobs`.
+    /// The `service` blocks from `--config-dir`. They are also in `jobs`.
     pub folder_services: Vec<blocks::job::JobSpec>,
     pub watches: Vec<blocks::watch::WatchSpec>,
     pub catalog: CatalogSpec,
@@ -72,7 +72,7 @@ pub(crate) enum CatalogSpec {
 pub(crate) struct ControlSpec {
     pub socket: Option<PathBuf>,
     pub enable_script_checks: bool,
-    /// With it, the file's permissions alone say who may use the socket.
+    /// If set, the socket file's permissions alone decide who may use the socket.
     pub access: Option<SocketAccess>,
 }
 

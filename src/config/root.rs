@@ -88,7 +88,7 @@ struct RawControl {
     owner: Option<String>,
 }
 
-/// What a file is validated together with.
+/// The inputs besides the file that go into a `Config`.
 pub(super) struct Surroundings<'a> {
     pub plugins: &'a Plugins,
     pub environment: &'a Environment,
@@ -170,7 +170,7 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
             )
         });
     }
-    // Jobs are often alike, and then share their settings.
+    // Neighbouring jobs often have equal settings, so let them share one `Arc` to save memory.
     for position in 1..jobs.len() {
         if jobs[position].0.settings == jobs[position - 1].0.settings {
             jobs[position].0.settings = jobs[position - 1].0.settings.clone();
@@ -188,14 +188,14 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
 }
 
 fn lower_job(job: RawJob, place: Place<'_>, plugins: &Plugins) -> JobSpec {
-    // ContainerPilot takes a name of spaces.
+    // ContainerPilot accepts a name of only spaces, so a file written for it may have one.
     if job.name.is_empty() || (job.name.trim().is_empty() && !leniency::is_containerpilots(place.root())) {
         place.key("name").error("every job needs a name");
     }
     job.lower(place, plugins)
 }
 
-/// The command becomes the job `app`, or completes a job of that name that has none.
+/// Gives the command to the job `app` that has no command, and creates that job if the file lacks it.
 fn add_command<'a>(jobs: &mut Vec<(JobSpec, Place<'a>)>, command: Argv, root: Place<'a>) {
     let awaits_command = |job: &JobSpec| &*job.name == APP && job.command.is_none();
     if !jobs.iter().any(|(job, _)| awaits_command(job)) {

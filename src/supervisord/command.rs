@@ -64,7 +64,7 @@ pub(super) fn main(words: &[OsString], cli: &CommandLine) -> Result<u8, Failure>
     let file =
         file.map_err(|places| Failure::Usage(format!("there is no configuration at {places}; name one with -c")))?;
     let invocation = Invocation { is_by_name: true, flags: parsed.flags, ..Invocation::default() };
-    // A reload must find it from another working folder.
+    // The path is made absolute, since the working folder may have changed by the time of a reload.
     let origin = Origin::File(invocation.folder.join(file));
     let mut loader = Loader::new(origin, cli.registered.clone());
     loader.formats.insert(0, Arc::new(SupervisordFormat(invocation)));

@@ -24,7 +24,7 @@ impl FileFormat for SupervisordFormat {
     }
 
     fn recognises(&self, text: &Text) -> bool {
-        // Under supervisord's name, any file counts that does not begin as JSON5 does.
+        // When called as `supervisord`, accept any file that does not begin like JSON5.
         file::recognises(text) || (self.0.is_by_name && !text.content.trim_start().starts_with(['{', '/']))
     }
 

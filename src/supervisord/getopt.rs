@@ -8,7 +8,7 @@ use crate::cli::Failure;
 pub(super) type Flag = (char, &'static str, bool);
 
 pub(super) struct ParsedFlags {
-    /// By their long names. One without a value has `true`.
+    /// Each flag's long name and its value. A flag that takes no value has `"true"`.
     pub flags: Vec<(&'static str, String)>,
     pub operands: Vec<String>,
 }

@@ -17,5 +17,5 @@ use crate::cli::NamedCommand;
 pub(crate) const COMMANDS: &[(&str, NamedCommand)] =
     &[("supervisord", command::main), ("supervisorctl", supervisorctl::main)];
 
-/// The version of supervisord whose behaviour this is. Scripts compare it.
+/// The version of supervisord that is imitated and reported, since scripts check it.
 const VERSION: &str = "4.2.5";

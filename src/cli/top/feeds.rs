@@ -1,4 +1,4 @@
-//! The threads that ask the supervisor, so that a slow one never holds up a key.
+//! The threads that poll the supervisor, so that a slow answer never delays the handling of a key press.
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::Duration;
@@ -10,7 +10,8 @@ use crate::cli::client::{Ask, Client, parse};
 use crate::net::escape;
 
 const REFRESH: Duration = Duration::from_secs(1);
-/// Each job lengthens the pause by this, which keeps the supervisor's work to a few percent of a core.
+/// With many jobs, the pause between status requests is this much for each job, which keeps the supervisor's work to a
+/// few percent of a core.
 const PAUSE_FOR_JOB: Duration = Duration::from_micros(1500);
 const LOG_REFRESH: Duration = Duration::from_millis(400);
 const LOG_LINES: usize = 500;
@@ -23,7 +24,7 @@ pub(super) struct Feeds {
     updates: Sender<Update>,
     focus: Focus,
     to_job_feed: Sender<Focus>,
-    /// Asks for a status before its time.
+    /// Makes `follow_status` refresh early.
     to_status_feed: Sender<()>,
 }
 

@@ -4,7 +4,7 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::model::{Dashboard, Intent, Order, Question};
 
-/// The longest list of keys that fits is shown.
+/// The help line in three lengths. The longest that fits the window is shown.
 pub(super) const HELP: [&str; 3] = [
     "up/down select  enter open  f filter  o sort  / search log  s start  x stop  r restart  d deploy  q quit",
     "enter open  f filter  o sort  / search  s start x stop r restart d deploy q quit",

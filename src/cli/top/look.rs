@@ -6,7 +6,7 @@ use ratatui::text::{Line, Span};
 use crate::cli::screen::Tone;
 use crate::logs::{printable, use_colour};
 
-/// More of a line than any window shows.
+/// Lines are cut at this length, which is more than any window shows.
 const LINE_BYTES: usize = 2048;
 
 /// What the terminal can show.
@@ -43,7 +43,7 @@ impl Look {
             .collect()
     }
 
-    /// All text passes through here.
+    /// Styles the text. All text passes through here, so that `clean` escapes its control characters.
     pub fn span(self, text: &str, tone: Tone) -> Span<'static> {
         let style = match tone {
             Tone::Bold => Style::new().bold(),

@@ -1,4 +1,4 @@
-//! `pilotlight top`: the terminal, and the loop that takes what its threads bring.
+//! `pilotlight top`: sets up the terminal, and runs the loop that applies updates from the other threads.
 
 mod feeds;
 mod keys;
@@ -25,7 +25,7 @@ use feeds::Feeds;
 use look::Look;
 use model::{Dashboard, Intent, Update};
 
-/// Gives the terminal back when it is dropped, and before a panic's message.
+/// Restores the terminal when dropped. A panic hook also restores it, before the panic's message is printed.
 struct TakenTerminal;
 
 impl TakenTerminal {
@@ -80,7 +80,8 @@ fn show(client: &Client) -> io::Result<()> {
     }
 }
 
-/// Signals that would end us end the loop instead. Call it before any other thread is started.
+/// Turns terminating signals into `Update::Quit`, so that the terminal is restored. Call this before starting any other
+/// thread, since threads inherit the signal mask.
 fn follow_signals(updates: Sender<Update>) -> io::Result<()> {
     let ending = [
         Signal::SIGTERM,

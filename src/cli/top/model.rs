@@ -1,4 +1,4 @@
-//! What `top` knows, and what the operator has chosen to see of it.
+//! The state of `top`: the supervisor's latest answers, and the operator's selection, filter and order.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -23,7 +23,7 @@ pub(super) enum Update {
 #[derive(Debug, PartialEq)]
 pub(super) enum Intent {
     Quit,
-    /// A job, and the last word of a route.
+    /// A job's name and a verb, as in `/v3/jobs/{job}/{verb}`.
     Command(String, &'static str),
 }
 
@@ -52,9 +52,9 @@ pub(super) struct Dashboard {
     pub is_lost: bool,
     /// By job: its CPU share and its memory, the latest last.
     pub histories: HashMap<String, VecDeque<[f32; 2]>>,
-    /// The positions of the jobs that are shown, in their order.
+    /// Indices into `jobs()` of the jobs that pass the filter, in display order.
     pub rows: Vec<usize>,
-    /// By name, so that it stays on its job when the order changes.
+    /// The selected job's name, so that the selection stays on that job when the order changes.
     pub selected: Option<String>,
     /// The first row on the screen, and how many fit there.
     pub window: (usize, usize),
@@ -65,7 +65,7 @@ pub(super) struct Dashboard {
     pub filter: String,
     pub search: String,
     pub question: Option<Question>,
-    /// The latest word on a command, and whether that is a failure.
+    /// The latest progress message of a command, and whether it reports a failure.
     pub notice: Option<(String, bool)>,
 }
 

@@ -9,16 +9,16 @@ use crate::api::{JobState, JobView};
 use crate::cli::screen::Tone;
 use crate::cli::status;
 
-/// The state, health, CPU, memory, restarts and uptime, with their gaps.
+/// The total width of the columns for state, health, CPU, memory, restarts and uptime, with their gaps.
 const FIXED: usize = 48;
 
 /// The widths that depend on the window.
 #[derive(Clone, Copy)]
 pub(super) struct Columns {
     name: usize,
-    /// Of each of the two histories. Zero leaves them out.
+    /// The width of the CPU graph, and of the memory graph. Zero leaves both out.
     history: usize,
-    /// Whether the reason has a column. Otherwise it takes the place of the figures of a job that has none.
+    /// Whether the reason has its own column. Otherwise it replaces the figures of a job that is not running.
     has_reason: bool,
 }
 
@@ -68,7 +68,7 @@ impl Columns {
         spans.into()
     }
 
-    /// CPU is drawn against one core, and memory against its own peak.
+    /// Draws a sparkline. CPU (`series` 0) is scaled to at least one core, and memory (1) to its own peak.
     fn history(self, dashboard: &Dashboard, job: &JobView, series: usize, look: Look) -> Span<'static> {
         let history = dashboard.histories.get(&job.name).into_iter().flatten().map(|sample| sample[series]);
         let values: Vec<f32> = history.rev().take(self.history).collect();
@@ -83,7 +83,8 @@ impl Columns {
     }
 }
 
-/// The text at exactly this width. A long name loses its middle, since replicas and groups differ at the ends.
+/// Pads or shortens the text to exactly `width`. A long name loses its middle, since the names of replicas and groups
+/// differ at the ends.
 fn fit(text: &str, width: usize) -> String {
     let (characters, mut fitted) = (Vec::from_iter(text.chars()), text.to_owned());
     let mut kept = characters.len().min(width);

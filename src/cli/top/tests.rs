@@ -49,7 +49,7 @@ fn press(dashboard: &mut Dashboard, keys: &str) -> Option<Intent> {
     keys.chars().fold(None, |_, key| dashboard.apply(Update::Key(code(key).into())))
 }
 
-/// Times are in the zone of the machine, so they are left out.
+/// Draws the dashboard as text. Times are masked, since they depend on the machine's time zone.
 fn screen(dashboard: &mut Dashboard, width: u16, height: u16, look: Look) -> String {
     let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
     terminal.draw(|frame| draw(frame, dashboard, look)).unwrap();

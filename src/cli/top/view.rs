@@ -92,7 +92,7 @@ fn clock(time: jiff::Timestamp) -> String {
 /// The instances, the checks and the latest events, within these rows.
 fn opened(job: &JobView, detail: Option<&JobView>, rows: usize, look: Look) -> Vec<Line<'static>> {
     let (fresh, share) = (detail.unwrap_or(job), (rows / 3).max(1));
-    // What is not well comes first, in case not all fit.
+    // Instances that are not running or not current, and checks that do not pass, come first in case not all fit.
     let mut instances = Vec::from_iter(&fresh.instances);
     crate::system::sort::by_key(&mut instances, |instance| {
         instance.state == JobState::Running && instance.release == Release::Current

@@ -133,12 +133,12 @@ pub(in crate::config) fn lower(raw: TextOr<RawConsul>, place: Place<'_>, environ
     }
 }
 
-/// For a message: `***` stands for all before an `@`.
+/// Masks everything before the last `@` with `***`, so that the address can appear in a message.
 pub(in crate::config) fn without_credentials(address: &str) -> String {
     address.rsplit_once('@').map_or_else(|| address.to_owned(), |(_, host)| format!("***@{host}"))
 }
 
-/// The address without its path and its credentials, and those two.
+/// Splits an HTTP address into `scheme://host`, the path and the credentials. Any other address is returned whole.
 fn split_address(address: &str) -> (String, String, Option<String>) {
     let Some((scheme @ ("http" | "https"), rest)) = address.trim().split_once("://") else {
         return (address.to_owned(), String::new(), None);

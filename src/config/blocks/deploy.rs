@@ -24,7 +24,7 @@ pub(crate) struct DeploySpec {
     pub proving: Duration,
     /// `None` replaces the whole set at once.
     pub surge: Option<u32>,
-    /// The port of a server that cannot be given one.
+    /// The fixed port of a server that cannot take its port from `$PORT`.
     pub port: Option<u16>,
     pub clients: ClientPolicy,
 }
@@ -50,7 +50,7 @@ impl Traffic {
         }
     }
 
-    /// Whether it passes through us, so that we know when an instance has none left.
+    /// Whether traffic passes through the supervisor, which then knows when an instance has no connections left.
     pub fn is_proxied(self) -> bool {
         matches!(self, Self::Proxy(_) | Self::Http(_))
     }

@@ -49,7 +49,7 @@ impl TryFrom<String> for Interface {
 }
 
 impl Interface {
-    /// Why this is hardly what was meant.
+    /// A warning, if the interface's name looks like a mistake.
     pub(in crate::config) fn doubt(&self) -> Option<String> {
         let (Self::Named { name, .. } | Self::Indexed { name, .. }) = self else { return None };
         let is_usual =
@@ -76,7 +76,7 @@ impl fmt::Display for Interface {
     }
 }
 
-/// The machine's addresses, by interface name and then by bytes.
+/// The machine's addresses, sorted by interface name and then by address.
 #[derive(Default)]
 pub(crate) struct Addresses {
     present: Vec<(String, IpAddr)>,
@@ -101,7 +101,7 @@ impl Addresses {
         Self { present: addresses, loopback_will_do }
     }
 
-    /// The first match.
+    /// Returns the address of the first entry of `asked` that matches. The default is `eth0`, and then `inet`.
     pub fn choose(&self, asked: &[Interface]) -> Result<IpAddr, String> {
         let usual = [Interface::Named { name: "eth0".to_owned(), v6: false }, Interface::Any { v6: false }];
         let wanted = if asked.is_empty() { &usual[..] } else { asked };

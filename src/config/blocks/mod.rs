@@ -1,7 +1,7 @@
 //! The blocks of a configuration file.
 //!
-//! Each has two types: one as written, which serde decodes and the schema describes, and one as the supervisor uses
-//! it, where invalid combinations cannot be expressed.
+//! Each block has two types. The `Raw…` type is the block as written, which serde decodes and the schema describes. The
+//! other is the block as the supervisor uses it, and cannot express invalid combinations.
 
 pub(crate) mod check;
 pub(crate) mod consul;

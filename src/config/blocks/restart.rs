@@ -11,9 +11,9 @@ use crate::config::document::Place;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum RestartPolicy {
-    /// So many restarts in the job's life. On a schedule, so many runs after the first.
+    /// A limit on the restarts in the job's whole life. On a schedule, it limits the runs after the first.
     Count(Limit),
-    /// So many restarts in each interval, each after a delay.
+    /// A limit on the restarts in each interval, with a delay before each restart.
     Paced(Box<Pacing>),
 }
 
@@ -125,7 +125,7 @@ impl RestartKeys {
 }
 
 impl RestartPolicy {
-    /// For a job that states none. Checks come and go at run time, so this is asked at each exit.
+    /// The policy of a job that states none. It is worked out at each exit, since checks come and go at run time.
     pub fn default_for(trigger: &Trigger, has_check_restart: bool) -> Self {
         match (has_check_restart, trigger.is_scheduled()) {
             (true, _) => Self::Paced(Box::new(Pacing::default_for(trigger))),

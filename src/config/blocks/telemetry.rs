@@ -17,7 +17,7 @@ pub(crate) struct TelemetrySpec {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct MetricSpec {
     pub name: String,
-    /// ContainerPilot's spelling for `-putmetric`, which keeps the empty parts.
+    /// The name as ContainerPilot's `-putmetric` spells it: all three parts joined by `_`, even empty ones.
     pub legacy_name: String,
     pub help: String,
     pub kind: MetricKind,

@@ -35,7 +35,7 @@ impl Trigger {
         }
     }
 
-    /// The dependency that it amounts to, if it waits once for its source to start, be healthy or succeed.
+    /// The equivalent dependency, if the trigger waits once for its source to start, be healthy or succeed.
     pub fn as_dependency(&self) -> Option<Dependency> {
         let Self::Once(Topic { source, kind }) = self else { return None };
         let condition = match kind {
@@ -102,7 +102,7 @@ pub(crate) enum Condition {
 }
 
 impl Condition {
-    /// The one that a job meets later in its life.
+    /// Of the two conditions, the one that a job meets later in its life.
     pub fn stronger(self, other: Self) -> Self {
         let in_order = [Self::Attempted, Self::Started, Self::Healthy, Self::ExitSuccess];
         in_order.into_iter().rfind(|condition| [self, other].contains(condition)).unwrap_or(self)
@@ -148,7 +148,7 @@ pub(in crate::config) struct RawWhen {
 }
 
 impl RawWhen {
-    /// Whether the file says `each`, which a signal source only implies.
+    /// Whether the file has the key `each`. A signal source also gives `Trigger::Each`, but without that key.
     pub fn says_each(&self) -> bool {
         !self.each.is_empty()
     }

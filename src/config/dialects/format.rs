@@ -1,4 +1,4 @@
-//! How a module above the core adds the file format of another program.
+//! The trait by which a module outside `config` adds another program's file format.
 
 use std::path::PathBuf;
 
@@ -8,7 +8,7 @@ use crate::config::{Authors, ConfigError, Conventions, Diagnostic};
 use crate::system::process::Environment;
 use crate::system::text::Text;
 
-/// A file in such a format is not a template.
+/// Another program's file format. Files in such a format are not rendered as templates.
 pub(crate) trait FileFormat: Send + Sync {
     /// The program whose format it is. An image may have our binary under that name.
     fn program(&self) -> &'static str;
@@ -47,6 +47,6 @@ pub(crate) struct Migration {
     /// As a version 3 file would have them.
     pub values: Value,
     pub warnings: Vec<Diagnostic>,
-    /// Each tells of something that the new file does differently.
+    /// Each note describes one way in which the new file behaves differently from the old.
     pub notes: Vec<String>,
 }

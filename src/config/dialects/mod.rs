@@ -1,4 +1,4 @@
-//! Other programs' files and habits. Each becomes values of our own format, so no later step knows a dialect.
+//! Other programs' file formats and quirks. Each is translated to our own format, so no later step sees a dialect.
 
 pub(crate) mod check_files;
 pub(super) mod containerpilot;

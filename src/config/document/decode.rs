@@ -18,7 +18,7 @@ use crate::system::text::nearest;
 /// The name of a newtype that receives a scalar as text and a list or object as itself.
 pub(crate) const TEXT_OR: &str = "$TextOr";
 
-/// Keys that other supervisors and Compose have, each with ours for the same thing.
+/// Keys of other supervisors and of Compose, each with the equivalent key that an error suggests.
 const FOREIGN_KEYS: [(&str, &str); 24] = [
     ("command", "exec"),
     ("cmd", "exec"),
@@ -158,7 +158,7 @@ impl<'a> Decoder<'a> {
         })
     }
 
-    /// The entries to decode, under the keys that `rename` gives; of a repeated key, the last.
+    /// The entries to decode, under the keys that `rename` returns. Of a repeated key, only the last entry is kept.
     fn entries(self, mut rename: impl FnMut(&'a str, &'a Node) -> Option<&'a str>) -> Result<Entries<'a>, DecodeError> {
         let Value::Map(all) = &self.node.value else {
             let mut keys = Vec::new();
@@ -317,7 +317,7 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
     ) -> Result<V::Value, DecodeError> {
         let extra = || self.extra_keys.iter().filter(|(owner, _)| *owner == name).map(|(_, key)| *key);
         let mut entries = self.entries(|typed, node| {
-            // An extension's key wins, so that a new key of ours cannot take it away.
+            // A plugin's key wins over a field of the same name, so that adding a built-in key cannot break a plugin.
             let is_extra = extra().any(|key| same_key(key, typed));
             let field = fields.iter().copied().find(|field| same_key(field, typed) && !is_extra);
             if field.is_none() && !is_extra {

@@ -10,7 +10,7 @@ use crate::vocabulary::limits;
 pub(crate) enum Severity {
     Error,
     Warning,
-    /// A warning when the supervisor runs, since the jobs can, and an error to `validate`.
+    /// An error to `validate`, but only a warning when the supervisor runs, since the jobs can still run.
     Hazard,
 }
 
@@ -55,8 +55,8 @@ impl Excerpt {
     }
 }
 
-/// Replaces each character of a token by `*`, since errors travel to logs. A misspelt `token` counts,
-/// as it is just what an error would show.
+/// Masks tokens and passwords with `*`, since errors end up in logs. The value of a misspelt `token` key is masked too,
+/// since that is exactly the line that an error would quote.
 fn mask_secrets(line: &str) -> String {
     let Ok(pattern) =
         Regex::new(r#"(?i)((?:tok\w{1,4}|\bt[oken]{3,5}|authorization)["']?\s*[:=]?\s*\[?\s*["'“‘])([^"'”’]*)"#)

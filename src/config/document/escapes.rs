@@ -1,6 +1,6 @@
 //! Finds the backslashes in JSON5 strings that escape nothing, and so vanish.
 
-/// The offset of each string that has one. The text must be valid JSON5.
+/// The offset of the first such backslash in each string. The text must be valid JSON5.
 pub(super) fn lost_backslashes(text: &str) -> impl Iterator<Item = usize> {
     let (bytes, mut at) = (text.as_bytes(), if text.contains('\\') { 0 } else { text.len() });
     std::iter::from_fn(move || {

@@ -77,7 +77,7 @@ impl<'a> Parser<'a> {
         Ok(is_next)
     }
 
-    /// Takes account of one more value, at this depth.
+    /// Counts one more value, and fails if the limit on values or on nesting is exceeded.
     fn admit(&mut self, depth: usize) -> Parsed<()> {
         self.values += 1;
         if depth >= limits::NESTING {
@@ -158,7 +158,7 @@ impl<'a> Parser<'a> {
         Ok(only.map_or_else(|| Value::List(items.into()), |block| block.value))
     }
 
-    /// What stands in `${…}` is kept as it is, quotes included.
+    /// Parses a quoted string. Text inside `${…}` is kept verbatim, quotes included.
     fn string(&mut self) -> Parsed<String> {
         let (start, mut bytes, mut open_braces) = (self.rest, Vec::new(), 0);
         self.take(1);

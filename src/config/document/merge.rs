@@ -5,10 +5,11 @@ use std::collections::HashMap;
 use super::node::{Node, Value};
 use super::{Document, same_key};
 
-/// Their keys are names, which count as typed. So may those of any map in an extension's block.
+/// Maps whose keys the user chooses, and which are therefore compared exactly, not by `same_key`. Maps nested in these,
+/// as in an extension's block, are treated the same way.
 const FREE_MAPS: [&str; 8] =
     ["env", "envDefaults", "envFromFile", "dependsOn", "meta", "header", "extensions", "catalog"];
-/// Keys of which a block may have only one, so that a later one takes the place of the others.
+/// Groups of mutually exclusive keys of a job. A key in a later file removes the other keys of its group.
 const RIVALS: [&[&str]; 3] = [&["exec", "shell", "runParts"], &["restarts", "restart"], &["user", "userIfRoot"]];
 const TOP_LEVEL_LISTS: [&str; 3] = ["checks", "check", "watches"];
 
@@ -22,7 +23,7 @@ enum MergeContext {
 }
 
 impl Document {
-    /// Later documents win.
+    /// Merges `documents` into this one in order. Later values override earlier ones.
     pub fn absorb(&mut self, documents: Vec<Self>) {
         for mut later in documents {
             let (start, last) = self.included.last().map_or((0, &self.rendering), |(start, text)| (*start, text));

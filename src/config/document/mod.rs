@@ -30,12 +30,12 @@ use crate::vocabulary::limits;
 /// A tree of values, the text it came from, and the findings so far.
 pub(crate) struct Document {
     rendering: Rendering,
-    /// Those of the files that were merged into it, each with the offset at which it counts as beginning.
+    /// The renderings of the files merged into this one, each with the amount by which its nodes' offsets were shifted.
     included: Vec<(usize, Rendering)>,
     root: Node,
     errors: RefCell<Vec<Diagnostic>>,
     warnings: RefCell<Vec<Diagnostic>>,
-    /// Texts that are decoded in place of some nodes, by their addresses.
+    /// Texts that are decoded in place of some nodes' values, keyed by the node's address.
     amendments: RefCell<BTreeMap<*const Node, String>>,
 }
 
@@ -64,7 +64,7 @@ impl Document {
             .map_err(|error| rendering.diagnose(Severity::Error, Some(error.offset), error.message))?;
         let document = Self::new(rendering, root);
         if document.rendering.is_damaged() {
-            // Stray bytes in comments harm nobody, and ContainerPilot accepts them.
+            // Only keys and strings are checked. Invalid UTF-8 in a comment is harmless, and ContainerPilot accepts it.
             document.root.visit(&mut |key, node| {
                 if [key, node.text()].into_iter().flatten().any(|text| text.contains('\u{fffd}')) {
                     document.place(node).error(NOT_UTF8);

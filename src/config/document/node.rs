@@ -10,9 +10,9 @@ use crate::vocabulary::limits;
 
 #[derive(Debug)]
 pub(super) struct Node {
-    /// Where its key, or else its first text, stands in the rendering.
+    /// The offset in the rendering of the node's key, or else of the first string inside the node.
     offset: Option<u32>,
-    /// Set once a finding has dealt with this node: decoding then passes over it.
+    /// Makes decoding skip this node, because it has been reported or is to be ignored.
     pub set_aside: Cell<bool>,
     pub value: Value,
 }
@@ -78,7 +78,7 @@ impl Node {
         self.offset.map(|offset| offset as usize)
     }
 
-    /// Moves it and all below it further back, as when another text is put before its own.
+    /// Adds `by` to the offsets of this node and its descendants, as if another file's text came before theirs.
     pub fn shift(&mut self, by: usize) {
         self.offset = (self.offset().unwrap_or(0) + by).try_into().ok();
         match &mut self.value {
@@ -244,7 +244,7 @@ impl<'de> Visitor<'de> for Seed<'_> {
 }
 
 impl SyntaxError {
-    /// What to say of a character that the way of saving the file has put there.
+    /// The message for a character that an editor has probably introduced: a curly quote, or a byte that is not UTF-8.
     pub fn of_editor(found: char) -> Option<String> {
         match found {
             '“' | '”' | '‘' | '’' | '„' | '«' | '»' => {

@@ -45,7 +45,7 @@ impl<'a> Place<'a> {
         self.missing.is_none().then_some(self.node)
     }
 
-    /// Whether the file gives a value here, be it a sound one or not.
+    /// Whether the file gives a value other than null here, valid or not.
     pub fn exists(self) -> bool {
         self.present().is_some_and(|node| !matches!(node.value, Value::Null))
     }
@@ -82,7 +82,7 @@ impl<'a> Place<'a> {
         self.decode_with(&[])
     }
 
-    /// As `decode`, where the struct of each given name also allows the given key.
+    /// As `decode`, but each `(struct name, key)` of `extra_keys` is allowed in that struct instead of being an error.
     pub fn decode_with<T: DeserializeOwned>(self, extra_keys: &[(&str, &'static str)]) -> Option<T> {
         decode::decode(self.document, self.present()?, extra_keys)
     }
@@ -108,15 +108,15 @@ impl<'a> Place<'a> {
         }
     }
 
-    /// Reports a warning. The message is made only if there is room for it.
+    /// Reports a warning. `message` is not called once the limit on warnings has been reached.
     pub fn warn(self, message: impl FnOnce() -> String) {
         if !self.document.is_full(Severity::Warning) {
             self.document.record(Severity::Warning, self.node, self.missing, message());
         }
     }
 
-    /// As `warn`, and names the value, since a log has no excerpt and a template may have made it. Use it only where
-    /// the value cannot be a secret.
+    /// As `warn`, and appends the value, since a log shows no excerpt and the value may come from a template. Use this
+    /// only where the value cannot be a secret.
     pub fn warn_of_value(self, message: impl FnOnce() -> String) {
         self.warn(|| message() + &self.found());
     }
@@ -136,12 +136,12 @@ impl<'a> Place<'a> {
         self.spelling().filter(is_it).map_or_else(|| number.to_string(), str::to_owned)
     }
 
-    /// Reports what will run, but never do what it is for.
+    /// Reports a `Severity::Hazard`: a setting that does not keep the jobs from running, but can never work.
     pub fn hazard(self, message: impl Into<String>) {
         self.document.record(Severity::Hazard, self.node, self.missing, message.into());
     }
 
-    /// Has decoding pass over the value, as if it were not there.
+    /// Makes decoding skip the value, as if it were not there.
     pub fn set_aside(self) {
         if let Some(node) = self.present() {
             node.set_aside.set(true);
@@ -152,7 +152,7 @@ impl<'a> Place<'a> {
         self.node.set_aside.get()
     }
 
-    /// Has decoding read this text in place of the value.
+    /// Makes decoding read `text` in place of the value.
     pub fn amend(self, text: impl Into<String>) {
         self.document.amendments.borrow_mut().insert(self.node, text.into());
     }

@@ -1,4 +1,4 @@
-//! A template's output, with the way back from each byte of it to the file that the user edits.
+//! A template's output, with a map from its offsets back to the file that the user edits.
 
 use super::diagnostic::{Diagnostic, Excerpt, Severity};
 use crate::system::text::Text;
@@ -10,7 +10,7 @@ pub(crate) struct Rendering {
     pub(super) output: Option<String>,
     pub(super) literals: Vec<Literal>,
     pub(super) holes: Vec<Hole>,
-    /// The values with a backslash of the variables that it names.
+    /// The values that contain a backslash, among the variables that the template uses.
     pub(super) with_backslash: Vec<String>,
 }
 
@@ -44,7 +44,8 @@ impl Rendering {
         self.output.as_deref().unwrap_or(&self.source.content)
     }
 
-    /// Where a variable's value with a backslash stands in the output as it is, so that JSON5 would change it.
+    /// The output offsets at which a value from `with_backslash` was inserted unescaped into a string, where JSON5
+    /// reads its backslash as an escape.
     pub(super) fn inserted_backslashes(&self) -> impl Iterator<Item = usize> {
         let ends = self.literals.iter().map(|literal| literal.output + literal.len);
         ends.filter(|end| self.with_backslash.iter().any(|value| self.output()[*end..].starts_with(value))).filter(
@@ -58,7 +59,7 @@ impl Rendering {
         self.source.damaged
     }
 
-    /// Output that an action made maps to the start of that action.
+    /// Maps an offset in the output to the source. Output of a `{{ … }}` action maps to the start of that action.
     pub(super) fn source_offset(&self, output: usize) -> usize {
         if self.output.is_none() {
             return output;
@@ -82,7 +83,8 @@ impl Rendering {
         Diagnostic { severity, excerpt, ..Diagnostic::error(&self.file, message) }
     }
 
-    /// The unset variables on this line, and in the blank just before the spot.
+    /// The unset variables that the template prints on the line of the offset `output`, or between a preceding `:` and
+    /// that offset, where a value is then missing.
     fn unset_near(&self, output: usize) -> Vec<&str> {
         let (text, source) = (self.output(), &self.source.content);
         let previous = text[..text.floor_char_boundary(output)].trim_end();

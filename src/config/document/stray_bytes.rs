@@ -1,7 +1,7 @@
 //! Carries bytes that are not UTF-8 through a template, whose engine takes only text.
 //!
-//! Each stands in the text as a character from the end of the last private-use plane. A text that has such a
-//! character itself has that one's bytes treated likewise, so the way back is exact.
+//! Each such byte is replaced by a stand-in character from the end of the last private-use plane. If the input already
+//! has one of those characters, its UTF-8 bytes are replaced too, so that `restore` is exact.
 
 use std::os::unix::ffi::OsStrExt;
 
@@ -41,7 +41,7 @@ pub(crate) fn restore(text: &str) -> Vec<u8> {
     bytes
 }
 
-/// A template's file. One in UTF-16 is converted, as any other file is.
+/// Reads a template's file and applies `protect`. UTF-16 is converted to UTF-8 first, as for any other file.
 pub(crate) fn protect_file(file: impl std::io::Read) -> std::io::Result<Text> {
     let bytes = &read_within_limit(file)?;
     let text = Text::decode(bytes)?;

@@ -18,7 +18,8 @@ fn refuse_value(place: Place<'_>, why: &str, value: impl std::fmt::Debug) {
     refuse(place, &format!("{why} (found {value:?})"));
 }
 
-/// The agent takes such a name in a body, but not in the path that later updates or removes it.
+/// Reports a name with a character that does not print. The agent accepts such a name in a request's body, but not in
+/// the URL path that later updates or removes the entry.
 pub(in crate::config) fn check_name(name: &str, place: Place<'_>) {
     if name.contains(|c: char| c.is_control() || (c.is_whitespace() && c != ' ')) {
         refuse_value(place, "a name cannot hold a character that does not print", name);

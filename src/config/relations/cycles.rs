@@ -52,14 +52,14 @@ fn describe_alias_cycle(cycle: &[&str]) -> String {
 }
 
 impl Config {
-    /// Whether these can be all the checks outside the jobs.
+    /// Fails if alias checks would form a cycle, given that `outside` is every check defined outside a job.
     pub fn admit_checks<'a>(&'a self, outside: impl Iterator<Item = &'a CheckSpec>) -> Result<(), String> {
         alias_cycle(self.jobs.iter().map(|job| &**job), outside)
             .map_or(Ok(()), |cycle| Err(describe_alias_cycle(&cycle)))
     }
 }
 
-/// A path that ends where it began, if the edges hold one.
+/// Returns a cycle in the edges, if there is one, with its first name repeated at the end.
 fn find_cycle<'a>(edges: impl Iterator<Item = (&'a str, &'a str)>) -> Option<Vec<&'a str>> {
     let mut starts = Vec::new();
     let mut untried = HashMap::<&str, Vec<&str>>::new();

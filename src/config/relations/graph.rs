@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use crate::config::blocks::job::JobSpec;
 
-/// A name, be it of jobs or of another source of events, or else a rank: all the jobs of one `priority`. Nodes are
-/// numbered from 0, so they can index a list.
+/// A node is either a name (of jobs, or of another source of events) or a rank, which stands for all the jobs of one
+/// `priority`. Nodes are numbered from 0, so they can index a list.
 pub(crate) type NodeId = usize;
 
 /// Why an edge's `from` starts after its `to`.
@@ -21,13 +21,13 @@ pub(crate) enum Relation {
     Before,
     /// From a job to the next lower rank.
     LowerRank,
-    /// From a rank to a job in it. With `LowerRank`, this orders any number of jobs by two edges for each.
+    /// From a rank to a job in it. Together with `LowerRank`, this orders jobs by priority with only two edges per job.
     InRank,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct JobEdge {
-    /// The position of the job whose definition has made it. Jobs of one name share a node, but not their edges.
+    /// The index of the job whose definition made this edge. Jobs of the same name share a node, but not their edges.
     pub job: usize,
     pub relation: Relation,
     pub from: NodeId,
@@ -36,7 +36,7 @@ pub(crate) struct JobEdge {
 
 #[derive(Default)]
 pub(crate) struct JobGraph<'a> {
-    /// By node. A rank's is empty.
+    /// The name of each node, indexed by `NodeId`. A rank's name is empty.
     names: Vec<&'a str>,
     nodes: HashMap<&'a str, NodeId>,
     /// The node of each job, by its position.
@@ -105,7 +105,7 @@ impl<'a> JobGraph<'a> {
         self.edges.iter().copied().filter(orders_stops)
     }
 
-    /// For each node, whether it is `start`, or one that `start` names directly or by way of others.
+    /// For each node, whether it is `start` or is reachable from it through `dependsOn`, `when` and `deploy.before`.
     pub fn needed_by(&self, start: &str) -> Vec<bool> {
         let mut targets = vec![Vec::new(); self.node_count()];
         for relation in [Relation::DependsOn, Relation::Trigger, Relation::Before] {

@@ -1,4 +1,4 @@
-//! What holds between the blocks: which jobs run, whom each waits for, and whether all names exist.
+//! The rules that span blocks: which jobs run, what each waits for, and whether all names exist.
 
 mod consul_limits;
 mod cycles;

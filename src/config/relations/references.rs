@@ -17,7 +17,7 @@ use crate::vocabulary::limits;
 
 type Placed<'a, T> = Vec<(T, Place<'a>)>;
 
-/// Checks the jobs and the top-level checks against all else, and moves them into `config`.
+/// Validates the jobs and top-level checks against the rest of the configuration, and moves them into `config`.
 pub(in crate::config) fn resolve<'a>(
     config: &mut Config,
     mut jobs: Placed<'a, JobSpec>,
@@ -50,7 +50,7 @@ pub(in crate::config) fn resolve<'a>(
     check_against_catalog(config, &jobs, &checks, root);
     cycles::check(config, &jobs);
     config.jobs = jobs.into_iter().map(|(job, _)| Arc::new(job)).collect();
-    // `collect` may have kept the memory of the much larger items that it began with.
+    // `collect` may have reused the allocation of `jobs`, whose items are much larger.
     config.jobs.shrink_to_fit();
 }
 
@@ -137,7 +137,7 @@ fn drop_repeated_ids(
     let outside: HashSet<&Name> =
         checks.iter().map(|(check, _)| check).chain(from_folders).map(|check| &check.id).collect();
     for (job, place) in jobs.iter_mut().rev() {
-        // Jobs of one name generate the same ids, and each keeps its own.
+        // Jobs of the same name generate the same check ids. Those are not repeats, so each job keeps its checks.
         let generated = format!("service:{}", job.name);
         job.checks.reverse();
         job.checks.retain(|check| {
@@ -149,7 +149,7 @@ fn drop_repeated_ids(
 
 struct Names<'a> {
     jobs: HashMap<&'a str, &'a JobSpec>,
-    /// The jobs that a check outside them belongs to.
+    /// The jobs that a top-level check names in its `service_id`.
     checked: HashSet<&'a str>,
     /// Sources besides jobs, with the events of each.
     others: HashMap<Name, Vec<EventKind>>,
@@ -205,7 +205,7 @@ impl<'a> Names<'a> {
             && !place.key("checks").items().any(Place::exists)
         {
             match &*job.name {
-                // ContainerPilot lets this one name through, since it is that of its telemetry.
+                // ContainerPilot accepts this name without `health`, since its telemetry service is named so.
                 "containerpilot" => place.key("port").warn(|| "without `health` it is never advertised".to_owned()),
                 _ => place.key("port").error("a job with a `port` needs `health` or `checks`"),
             }
@@ -310,7 +310,7 @@ impl<'a> Names<'a> {
             }
             (Some(job), _) if *kind == EventKind::ExitSuccess => warn_if_commandless(job, when),
             (Some(_), _) if emits(&EventKind::OF_JOB) => {}
-            // It stands for a missing or unknown event, which has been reported.
+            // `RawWhen::event` puts `Signal` in place of a missing or unknown event, and has already reported that.
             _ if *kind == EventKind::Signal => {}
             _ if &**source == GLOBAL => {
                 when.warn(|| format!("`{kind}` needs a `source`; without one this job will wait"))
@@ -336,7 +336,8 @@ impl Config {
         names.filter_map(|name| self.jobs.iter().find(|job| job.name == *name).cloned()).collect()
     }
 
-    /// Whether these can take the place of the checks from `--config-dir`.
+    /// Fails if `checks` cannot replace the checks from `--config-dir`, because an id belongs to a job's own check or
+    /// aliases would form a cycle.
     pub fn admit_folder_checks(&self, checks: &[Arc<CheckSpec>]) -> Result<(), String> {
         let ids: HashSet<&Name> = checks.iter().map(|check| &check.id).collect();
         let mut inside = self.jobs.iter().flat_map(|job| job.checks.iter().map(move |check| (&job.name, &check.id)));

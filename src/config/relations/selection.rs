@@ -1,4 +1,4 @@
-//! Leaves out the jobs that `enabled` and `exclusive` rule out, and what other jobs say of them.
+//! Leaves out the jobs that `enabled` and `exclusive` rule out, and other jobs' references to them.
 //!
 //! It runs before the file is decoded, since a job that is left out may lack the variables that would make it valid.
 //! What each job waits for is therefore taken from a draft: the job as far as it can be decoded, with no error reported.
@@ -14,7 +14,7 @@ use crate::config::document::{Document, Leaf, Place};
 use crate::config::plugins::Plugins;
 use crate::vocabulary::event::Name;
 
-/// Gives, for each job that remains, what it now waits for in place of those that are left out.
+/// Returns, for each remaining job, the dependencies that it inherits from the jobs that are left out.
 pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> Vec<Vec<Dependency>> {
     let places: Vec<Place<'_>> = root.key("jobs").items().collect();
     let is_exclusive = |job: &Place<'_>| job.key("exclusive").exists() && job.key("exclusive").decode() == Some(true);
@@ -55,8 +55,8 @@ pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> V
     inherited
 }
 
-/// It is made from a copy of the job's values, so that its errors reach nobody. Plugins are left out, since they
-/// should not be asked about a job that may never run.
+/// Decodes a copy of the job's values, so that no error is reported. Plugins are left out, since they should not be
+/// asked about a job that may never run.
 fn draft(job: Place<'_>) -> JobSpec {
     let copy = Document::from_json("", &job.to_json());
     let lower = |raw: RawJob| raw.lower(copy.root(), &Plugins::default());
@@ -66,7 +66,7 @@ fn draft(job: Place<'_>) -> JobSpec {
 /// The jobs that are left out, by name. A name that another job still has is not among them.
 type Absent<'a> = HashMap<&'a str, &'a JobSpec>;
 
-/// A job that would only react to an absent one, as a hook does, is left out too, and so on.
+/// Also leaves out each job whose trigger only reacts to an absent job, as a hook's does, until none is left.
 fn leave_out_reactions<'a>(jobs: &'a [JobSpec], stays: &mut [bool]) -> Absent<'a> {
     loop {
         let present: HashSet<&Name> =
@@ -89,7 +89,7 @@ fn follows_absent(job: &JobSpec, absent: &Absent<'_>) -> bool {
     job.trigger.topic().is_some_and(|topic| absent.contains_key(&*topic.source))
 }
 
-/// Has decoding pass over the places where the job names an absent one.
+/// Makes decoding skip the job's references to absent jobs.
 fn forget_absent(job: &JobSpec, place: Place<'_>, absent: &Absent<'_>) {
     let needed = place.key("dependsOn").entries().filter(|(name, _)| absent.contains_key(name));
     let is_absent = |name: &Place<'_>| matches!(name.leaf(), Some(Leaf::Text(name)) if absent.contains_key(name));
@@ -98,8 +98,8 @@ fn forget_absent(job: &JobSpec, place: Place<'_>, absent: &Absent<'_>) {
     needed.map(|(_, place)| place).chain(before).chain(trigger).for_each(Place::set_aside);
 }
 
-/// What the absent jobs that it waits for would have waited for. Where they ask different things of one source, the
-/// stronger `Condition` counts.
+/// The dependencies that `job` inherits from the absent jobs that it waits for. If those need different conditions of
+/// one source, the stronger `Condition` counts.
 fn inherited_needs(job: &JobSpec, absent: &Absent<'_>) -> Vec<Dependency> {
     let mut seen: HashSet<&Name> = job.sources().collect();
     let (mut ahead, mut needs) = (Vec::from_iter(job.sources()), BTreeMap::<Name, Condition>::new());

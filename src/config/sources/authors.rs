@@ -1,4 +1,4 @@
-//! Who can change the files that a configuration is read from, and so can have anything run as root.
+//! Tracks who can change the configuration's files, since those users can make the supervisor run anything as root.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -12,10 +12,10 @@ use crate::system::safe_path::{Writers, or_current, writers_along};
 use crate::system::text::Text;
 use crate::vocabulary::limits;
 
-/// A `runParts` folder may be on a mount that hangs, which must hold up only its own job.
+/// How long `survey` waits for the `runParts` folders. One may be on a hung mount, which must delay only its own job.
 const PARTS_PATIENCE: Duration = Duration::from_secs(1);
 
-/// It is shared by all readings in a supervisor's life.
+/// The record of who can write to the configuration. Clones share it, so it lasts through every reload.
 #[derive(Clone, Default)]
 pub(crate) struct Authors(Arc<Mutex<AuthorsState>>);
 
@@ -23,13 +23,13 @@ pub(crate) struct Authors(Arc<Mutex<AuthorsState>>);
 struct AuthorsState {
     /// The writers of the files that have been accepted.
     accepted: Vec<Writers>,
-    /// The files and folders that have been read, and that `survey` has not come to yet.
+    /// The files and folders that have been read since the last `survey`.
     unsurveyed: Vec<PathBuf>,
-    /// Those who can change a file, a folder on its path or a folder that is searched, each with one such path.
+    /// Each set of users who can change a file, a folder on its path or a searched folder, with one such path.
     exposed: Vec<(Writers, PathBuf)>,
     /// Every user that a job has had.
     job_users: BTreeSet<JobUser>,
-    /// So that each is given once.
+    /// The warnings logged so far, so that none is repeated.
     warnings: BTreeSet<String>,
 }
 
@@ -38,7 +38,8 @@ impl Authors {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Refuses a file that a job's user can write to, unless such a file was in force before the job ran.
+    /// Refuses a file that a job's user can write to, unless that user could already write to a file accepted before
+    /// the job ran.
     pub(in crate::config) fn admit(&self, path: &Path, text: Text) -> io::Result<Text> {
         let is_new = |user: &Identity| !self.record().accepted.iter().any(|writers| writers.include(user));
         if let Some(Identity { uid, .. }) = self.job_users_among(&text.writers).into_iter().find(is_new) {
@@ -63,14 +64,14 @@ impl Authors {
     pub(in crate::config) fn expose(&self, path: &Path) {
         let path = or_current(path).components().collect();
         let unsurveyed = &mut self.record().unsurveyed;
-        // Check files are read again at each SIGHUP, and no survey follows that.
+        // Bound the list, since each SIGHUP rereads the check files without a `survey` to empty it.
         if unsurveyed.len() < 2 * limits::INCLUDES {
             unsurveyed.push(path);
         }
     }
 
-    /// Finds out who can change what has been read, and the `runParts` that root runs. That matters only where a
-    /// job has a user.
+    /// Records who can change the paths that have been read, and the `runParts` folders that root runs. This is skipped
+    /// unless some job has a `user`.
     pub(in crate::config) fn survey(&self, jobs: &[Arc<JobSpec>]) {
         let paths = std::mem::take(&mut self.record().unsurveyed);
         if jobs.iter().all(|job| job.settings.user.is_none()) {

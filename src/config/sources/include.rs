@@ -60,7 +60,7 @@ impl<'a> Includer<'a> {
         Ok(document)
     }
 
-    /// `None` for a file that has been included already, or whose fault has been reported at `place`.
+    /// `None` for a file that is already included or has only comments, or whose error is reported at `place`.
     fn load(&mut self, path: &Path, place: Place<'_>) -> Result<Option<Document>, ConfigError> {
         let (identity, label) = (path.canonicalize().unwrap_or_else(|_| path.to_owned()), path.display().to_string());
         let text = match () {
@@ -80,7 +80,7 @@ impl<'a> Includer<'a> {
         let Some(text) = place.check(text) else { return Ok(None) };
         let rendering = document::render(&label, text, self.environment)?;
         self.bytes += rendering.output().len();
-        // A template may leave nothing of its file but comments.
+        // Skip a file that renders to nothing but comments. Only such text is valid JSON5 after a `null`.
         if json5::from_str::<()>(&format!("null\n{}", rendering.output())).is_ok() {
             return Ok(None);
         }

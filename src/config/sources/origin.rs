@@ -27,8 +27,8 @@ impl Origin {
         }
     }
 
-    /// What a command names a supervisor by: its file's absolute path, or a hash of a configuration that is given
-    /// as text, which may hold secrets. Links are left as they are, since they may be moved while it runs.
+    /// The name by which commands identify the supervisor that runs this configuration: the file's absolute path, or a
+    /// hash of inline text, which may hold secrets. Symlinks are not resolved, since they may change while it runs.
     pub fn name(&self) -> Option<String> {
         match self {
             Self::File(path) | Self::Procfile(path) => {

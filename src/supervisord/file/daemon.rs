@@ -38,7 +38,7 @@ const KEYS: [&str; 17] = [
 pub(in crate::supervisord) struct DaemonSetup {
     pub user: Option<String>,
     pub descriptors: u64,
-    /// As in supervisord, `folder` and `umask` count only then.
+    /// Whether the process goes into the background. As in supervisord, `folder` and `umask` apply only if it does.
     pub detaches: bool,
     pub folder: Option<PathBuf>,
     pub umask: u32,

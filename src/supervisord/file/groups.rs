@@ -9,7 +9,7 @@ use super::reader::SectionReader;
 use super::values::{self, boolean, integer};
 use crate::vocabulary::limits;
 
-/// Each event that a listener can ask for. A name also stands for all that begin with it and `_`.
+/// The events that a listener can ask for. A prefix that ends before a `_`, such as `TICK`, selects all that have it.
 const EVENT_TYPES: [&str; 21] = [
     "PROCESS_STATE_STARTING",
     "PROCESS_STATE_RUNNING",
@@ -36,7 +36,7 @@ const EVENT_TYPES: [&str; 21] = [
 const NEVER_SENT: [&str; 4] = ["PROCESS_LOG", "PROCESS_COMMUNICATION", "REMOTE_COMMUNICATION", "PROCESS_GROUP"];
 const LISTENER_PRIORITY: i64 = -1;
 
-/// The plugin that has supervisord print its programs' output.
+/// Whether the listener is the `supervisor_stdout` plugin, which makes supervisord print its programs' output.
 pub(super) fn prints_output(listener: &SectionReader<'_>) -> bool {
     listener.raw("result_handler").is_some_and(|handler| handler.starts_with("supervisor_stdout:"))
 }
@@ -90,7 +90,7 @@ pub(super) fn lower(sections: &[SectionReader<'_>], common: &Common<'_>) -> (Vec
         groups.push((priority, name.trim().to_owned(), jobs));
     }
 
-    // Of two groups with one name the first counts, and of two processes the last.
+    // If two groups have the same name, the first is kept. If two processes do, the last is kept.
     crate::system::sort::by(&mut groups, |a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
     let mut seen = HashSet::new();
     groups.retain(|(_, name, _)| seen.insert(name.clone()));

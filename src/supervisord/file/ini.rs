@@ -98,8 +98,8 @@ impl Ini {
     }
 }
 
-/// A comment begins at a `;` or `#` that opens the line or follows a space, even inside quotes. Python looks at the
-/// first of each, then at the second of each, and so on.
+/// A comment begins at a `;` or `#` that opens the line or follows a space, even inside quotes. Like Python's
+/// configparser, this tries the first `;` and the first `#`, then the second of each, and so on.
 fn without_comment(line: &str) -> &str {
     let (mut semicolons, mut hashes) = (line.match_indices(';'), line.match_indices('#'));
     let opens_comment = |at: &usize| line[..*at].chars().next_back().is_none_or(char::is_whitespace);

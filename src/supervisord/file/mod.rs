@@ -40,13 +40,13 @@ const SECTIONS: [&str; 10] = [
 /// How supervisord was called. It stays the same at each reload.
 #[derive(Clone, Debug)]
 pub(super) struct Invocation {
-    /// Whether that was by its own name. Only then does it detach.
+    /// Whether the binary was called as `supervisord`. Only then does it detach.
     pub is_by_name: bool,
     /// Keys of `[supervisord]` from the command line.
     pub flags: Vec<(&'static str, String)>,
     /// The working folder before any change to it.
     pub folder: PathBuf,
-    /// For the names of `AUTO` logs.
+    /// The random part of the names of `AUTO` logs.
     pub token: u32,
 }
 
@@ -90,7 +90,7 @@ fn read_all(file: &ForeignFile<'_>, invocation: &Invocation) -> Result<(Ini, Vec
             reader.error("", "this section needs `files`");
         }
         let patterns = reader.text("files").unwrap_or_default();
-        // Python's patterns have no `**`, and take one that makes no sense as matching nothing.
+        // supervisord's globs treat `**` as `*`, and an invalid pattern as matching nothing.
         let paths = patterns
             .split_whitespace()
             .flat_map(|pattern| matching(&folder, &pattern.replace("**", "*"), authors).unwrap_or_default());
@@ -172,15 +172,15 @@ pub(super) fn lower(file: &ForeignFile<'_>, invocation: &Invocation) -> Result<L
 /// What a file says of how to reach a supervisor.
 #[derive(Default)]
 pub(super) struct Contact {
-    /// The one that it serves, or else the one that its `[supervisorctl]` names.
+    /// The `file` of `[unix_http_server]`, or else the socket in `url`.
     pub socket: Option<PathBuf>,
-    /// Its `serverurl`.
+    /// The `serverurl` of `[supervisorctl]`.
     pub url: Option<String>,
-    /// That of its `[inet_http_server]`.
+    /// The port of `[inet_http_server]`.
     pub port: Option<u16>,
 }
 
-/// The rest of the file may be invalid here.
+/// Reads only the keys that `Contact` needs, so other keys may be invalid.
 pub(super) fn contact(file: &ForeignFile<'_>) -> Result<Contact, ConfigError> {
     let (ini, _) = read_all(file, &Invocation::default())?;
     let findings = Findings::new(&ini, file.environment);

@@ -54,7 +54,7 @@ pub(super) struct Common<'a> {
     pub log_suffix: String,
     /// At the level `debug`, all output is also logged.
     pub logs_all: bool,
-    /// A listener would have printed the output that is sent as events.
+    /// The file has a `supervisor_stdout` listener, so the streams with `*_events_enabled` are copied to the log.
     pub logs_events: bool,
     pub descriptor_limit: Option<String>,
 }
@@ -105,7 +105,8 @@ fn shared_keys(reader: &SectionReader<'_>, group_priority: Option<i64>, common: 
         Ok(always) => Ok(always.then_some("exit")),
         Err(_) => Err(format!("expected true, false or unexpected, found {typed:?}")),
     };
-    // supervisord restarts at most once a second. This is as slow only for a program that keeps ending at once.
+    // supervisord restarts at most once a second. Here the delay starts at zero, and grows to a second only for a
+    // program that keeps exiting at once.
     let restart = reader.get("autorestart", restarts_on).unwrap_or(Some("failure"));
     let restart = restart.map(|on| json!({"attempts": "unlimited", "delay": 0, "maxDelay": 1, "on": on}));
     let codes = reader.get("exitcodes", values::exit_codes).unwrap_or(vec![0]);
@@ -131,7 +132,7 @@ fn shared_keys(reader: &SectionReader<'_>, group_priority: Option<i64>, common: 
         "stopSignal": reader.get("stopsignal", values::signal).unwrap_or("TERM".to_owned()),
         "stopGroup": stops_group,
         "killGroup": kills_group,
-        // No time at all would leave out the stop signal.
+        // A `killTimeout` of zero would send SIGKILL without the stop signal first.
         "killTimeout": Some(number("stopwaitsecs", 10)).filter(|seconds| *seconds > 0).map_or(json!("100ms"), Value::from),
     })
 }
@@ -177,7 +178,7 @@ fn lower_process(
 fn log_target(reader: &SectionReader<'_>, stream: &str, process: &str, common: &Common<'_>) -> Value {
     let key = |name: &str| format!("{stream}_{name}");
     let is_on = |name: &str| reader.get(&key(name), boolean).unwrap_or(false);
-    // supervisord expands this one twice.
+    // supervisord expands `%(…)s` twice in a log file's path.
     let path = reader
         .path(&key("logfile"))
         .and_then(|path| reader.expand(&key("logfile"), &path))
@@ -194,7 +195,7 @@ fn log_target(reader: &SectionReader<'_>, stream: &str, process: &str, common: &
         "auto" => {
             json!({"path": common.log_folder.join(format!("{process}-{stream}{}", common.log_suffix)).to_string_lossy(), "mode": "0600"})
         }
-        // These are files to supervisord.
+        // supervisord takes these words as file names, and `./` keeps `logging.output` from reading them as keywords.
         "log" | "stdout" | "stderr" => json!({"path": format!("./{path}")}),
         _ => json!({"path": path}),
     };

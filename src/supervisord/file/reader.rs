@@ -14,10 +14,10 @@ pub(super) struct Findings<'a> {
     pub ini: &'a Ini,
     pub environment: &'a Environment,
     found: RefCell<Vec<Diagnostic>>,
-    /// The paths that have a finding, since each of many processes would repeat it.
+    /// The keys that already have a finding, so that it is not repeated for each process of a section.
     paths: RefCell<HashSet<String>>,
     errors: Cell<usize>,
-    /// What expansion has made so far.
+    /// The total size of the values expanded so far.
     bytes: Cell<usize>,
 }
 
@@ -47,7 +47,7 @@ pub(super) struct SectionReader<'a> {
     pub section: &'a Section,
     /// What `%(…)s` may name besides variables.
     pub names: Vec<(&'static str, String)>,
-    /// These win over the environment.
+    /// Variables for `%(ENV_…)s`, which override the supervisor's environment.
     pub variables: BTreeMap<String, String>,
     /// Values from the command line, which win over the file's.
     pub flags: &'a [(&'static str, String)],

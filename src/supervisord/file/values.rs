@@ -32,7 +32,7 @@ pub(super) fn octal(typed: &str) -> Result<u32, String> {
     crate::config::blocks::values::parse_mode(typed, 0o7777)
 }
 
-/// Its name without `SIG`.
+/// Parses a signal, and returns its name without `SIG`.
 pub(super) fn signal(typed: &str) -> Result<String, String> {
     let signal: Signal = typed.trim().to_ascii_uppercase().parse()?;
     Ok(signal.to_string().trim_start_matches("SIG").to_owned())
@@ -83,7 +83,7 @@ pub(super) fn words(command: &str) -> Result<Vec<String>, &'static str> {
     }
 }
 
-/// `KEY=value,KEY="value"`. As in supervisord, any one token serves as the comma.
+/// Parses `KEY=value,KEY="value"`. As in supervisord, any single token is accepted in place of the comma.
 pub(super) fn variables(typed: &str) -> Result<BTreeMap<String, String>, String> {
     let pair = |tokens: &[String]| match tokens {
         [name, equals, value, ..] if equals == "=" => Ok((name.clone(), value.trim_matches(QUOTES).to_owned())),

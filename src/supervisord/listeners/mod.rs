@@ -49,12 +49,12 @@ struct PoolSettings {
 pub(crate) struct EventListeners {
     host: Host,
     pools: Vec<Rc<ListenerPool>>,
-    /// Each with the timer after which it counts as running.
+    /// The process of each job, with the timer that will move it from `Starting` to `Running`.
     processes: HashMap<String, (TrackedProcess, Option<SpawnHandle>)>,
     serial: u64,
 }
 
-/// With the position of the job's pool.
+/// A listener's process has started. The fields are the index of its pool, its job's name and its pipes.
 #[derive(Message)]
 #[rtype(result = "()")]
 struct Attached(usize, String, Attachment);
@@ -110,7 +110,7 @@ impl EventListeners {
     fn announce(&mut self, job: &str, changes: Vec<ProcessChange>) {
         let (group, name) = job.split_once(':').unwrap_or((job, job));
         for ProcessChange { to, from, detail } in changes {
-            // Scripts wait for these words in the log.
+            // Scripts wait for these exact messages of supervisord in the log.
             match to {
                 states::ProcessState::Running => tracing::info!("success: {name} entered RUNNING state"),
                 states::ProcessState::Fatal => tracing::info!("gave up: {name} entered FATAL state"),

@@ -18,7 +18,7 @@ use crate::Attachment;
 const LINE_BYTES: u64 = 64;
 /// The most events that wait, whatever `bufferSize` says.
 const QUEUE: usize = 100_000;
-/// The pause after a rejection, so that a listener which rejects all takes no core.
+/// The pause after a rejected event, so that a listener which rejects every event does not cause a busy loop.
 const AFTER_REJECTION: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -31,7 +31,7 @@ pub(super) struct ListenerEvent {
 pub(super) struct ListenerPool {
     pub settings: PoolSettings,
     server: String,
-    /// Each as it is sent.
+    /// The waiting events, already formatted for sending.
     queue: RefCell<VecDeque<String>>,
     serial: Cell<u64>,
     is_overflowing: Cell<bool>,
@@ -72,7 +72,7 @@ impl ListenerPool {
         }
     }
 
-    /// Talks to one process until it ends. As in supervisord, it gets nothing before it counts as running.
+    /// Serves one listener process until it ends. As in supervisord, it gets no event before `min_uptime` has passed.
     pub async fn serve(self: Rc<Self>, job: String, Attachment { stdin, stdout }: Attachment, min_uptime: Duration) {
         let (Ok(mut input), Ok(output)) = (Sender::from_owned_fd(stdin.into()), Receiver::from_owned_fd(stdout.into()))
         else {

@@ -26,7 +26,7 @@ impl fmt::Display for ProcessState {
 pub(super) struct ProcessChange {
     pub from: ProcessState,
     pub to: ProcessState,
-    /// The rest of the event's payload, from its space.
+    /// The end of the event's payload, with a leading space, such as ` pid:42`.
     pub detail: String,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct TrackedProcess {
     state: ProcessState,
     pid: u32,
     tries: u32,
-    /// When it will have been up for long enough.
+    /// When the process will have been up for its `min_uptime`.
     lasts_at: Option<SystemTime>,
 }
 
@@ -44,7 +44,7 @@ impl TrackedProcess {
         ProcessChange { from: std::mem::replace(&mut self.state, to), to, detail }
     }
 
-    /// It has been up for long enough.
+    /// Moves a `Starting` process to `Running`. Call this once it has been up for its `min_uptime`.
     pub fn has_lasted(&mut self) -> Option<ProcessChange> {
         (self.state == ProcessState::Starting).then(|| {
             self.tries = 0;
@@ -52,7 +52,8 @@ impl TrackedProcess {
         })
     }
 
-    /// An event may overtake the timer that would have said that the process has lasted.
+    /// Applies an event and returns the changes of state. The event may arrive before the timer that calls `has_lasted`
+    /// fires, so that change is made first if it is due.
     pub fn hear(&mut self, event: &Event, min_uptime: Duration) -> Vec<ProcessChange> {
         let lasted = self.lasts_at.filter(|at| *at <= event.time()).and_then(|_| self.has_lasted());
         if event.kind() == EventKind::Started {

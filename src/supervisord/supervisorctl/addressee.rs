@@ -54,7 +54,7 @@ fn at_url(finder: &Finder<'_>, url: &str, hint: Option<&Path>, config: Option<&s
         contact_of(&Loader { origin, ..finder.loader.clone() })?.port
     };
     let is_local = |found: &Found| port.is_some() && found.is_in_our_container;
-    // We may not find the port in its file, since that can come from a variable which only the supervisor has.
+    // Accept a file in which no port is found, since the port may come from a variable that only the supervisor has.
     let is_meant = |found: &Found| {
         is_local(found)
             && config.is_some_and(|config| found.runs(config))

@@ -43,7 +43,7 @@ impl Console {
         Ok(Comparison { running, in_file, changes })
     }
 
-    /// Reloads the jobs alone: with `only` they become what the file says, and with `drop` they go.
+    /// Reloads only these jobs. `how` is `only` to give them the file's definitions, or `drop` to remove them.
     fn apply<'a>(&self, how: &str, jobs: impl Iterator<Item = &'a DefinitionView>) -> CliResult {
         let names: Vec<String> = jobs.map(|job| format!("{how}={}", escape(&job.name))).collect();
         names
@@ -78,7 +78,7 @@ impl Console {
         }
         let chosen = changes.iter().filter(|(group, _)| is_for_all || arguments.contains(&group.as_str()));
         for (change, group) in chosen.map(|(group, change)| (*change, group)).collect::<BTreeSet<_>>() {
-            // A group starts anew as a whole, also those of its processes that have not changed.
+            // A changed group restarts as a whole, including its unchanged processes.
             if change != GroupChange::Available {
                 self.apply("drop", members(&running, group))?;
                 self.say(format!("{group}: stopped"));

@@ -1,4 +1,4 @@
-//! The command line under the name `supervisorctl`. Scripts parse its lines and exit codes, so those are its own.
+//! The command line under the name `supervisorctl`. Output and exit codes match the original's, as scripts parse them.
 
 mod addressee;
 mod groups;
@@ -80,7 +80,7 @@ pub(super) fn main(words: &[OsString], cli: &CommandLine) -> Result<u8, Failure>
 
 impl Console {
     fn say(&self, line: impl std::fmt::Display) {
-        // A reader that has gone must not leave a command half done.
+        // Ignore a closed stdout, which must not leave a command half done.
         let _ = print(format!("{line}\n"));
     }
 

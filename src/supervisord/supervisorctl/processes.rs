@@ -7,7 +7,7 @@ use crate::api::{JobState, JobView, Overview};
 use crate::cli::client::Ask;
 use crate::cli::{CliResult, Failure};
 
-/// The group and the process of a job's name, or of an argument.
+/// Splits a job's name or an argument into group and process. A name without `:` is both.
 pub(super) fn parts(name: &str) -> (&str, &str) {
     name.split_once(':').unwrap_or((name, name))
 }
@@ -77,7 +77,7 @@ impl JobView {
 }
 
 impl Console {
-    /// By group and name.
+    /// All jobs, sorted by group and then by process name.
     pub(super) fn processes(&self) -> Result<Vec<JobView>, Failure> {
         let mut jobs = self.client.json::<Overview>(Ask::get("/v3/status?usage=false"))?.jobs;
         crate::system::sort::by(&mut jobs, |a, b| parts(&a.name).cmp(&parts(&b.name)));

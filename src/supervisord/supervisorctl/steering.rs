@@ -14,13 +14,13 @@ const POLL: Duration = Duration::from_millis(50);
 /// How many commands are under way at once. The control socket takes only so many connections.
 const AT_ONCE: usize = 64;
 
-/// Gives the command to the jobs side by side. Returns for each whether it succeeded.
+/// Sends `verb` to each job, and returns for each whether it succeeded.
 fn command_all(client: &Client, jobs: &[&str], verb: &str) -> Result<Vec<bool>, Failure> {
     let command = |job: &str| {
         let (ask, mut succeeded) = (Ask::post(format!("/v3/jobs/{}/{verb}", escape(job))).unhurried(), false);
         client.lines(ask, |line| parse(line).map(|step: Progress| succeeded = step.is_success())).map(|()| succeeded)
     };
-    // Starts are quick, and keep their order.
+    // Only stops run in parallel. Other commands return quickly, and starts must keep their order.
     let batches = jobs.chunks(if verb == "stop" { AT_ONCE } else { 1 }).flat_map(|batch| {
         std::thread::scope(|scope| {
             let threads: Vec<_> = batch.iter().map(|job| scope.spawn(|| command(job))).collect();
@@ -35,7 +35,8 @@ impl Console {
         self.client.json(Ask::get(format!("/v3/definitions?fromFile={from_file}")))
     }
 
-    /// Calls `act` for each argument with its processes by rising priority, and with whether it named one.
+    /// Calls `act` for each argument, with its processes by rising priority and with whether it named a single process.
+    /// `no_group` is the exit code for an unknown group.
     fn each(
         &mut self,
         arguments: &[&str],
@@ -112,7 +113,7 @@ impl Console {
                     }
                     _ => (DEAD, "abnormal termination"),
                 };
-                // supervisord finds these out before it starts anything, and so does not try again.
+                // supervisord does not retry a missing or non-executable file, so stop the job's retries.
                 if code == FAILED {
                     command_all(&self.client, &[name], "stop")?;
                 }

@@ -1,4 +1,4 @@
-//! `tail`: from a process's file, or where it has none from the lines that the supervisor keeps.
+//! `tail`: reads a process's log file or, if it has none, the lines that the supervisor keeps.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -15,7 +15,7 @@ use crate::net::escape;
 const USUAL_BYTES: u64 = 1600;
 const POLL: Duration = Duration::from_millis(100);
 
-/// `None` for the bytes is to follow.
+/// Returns the number of bytes (`None` for `-f`), the process's name, and whether stderr is wanted.
 fn read_arguments<'a>(arguments: &[&'a str]) -> Result<(Option<u64>, &'a str, bool), String> {
     let (bytes, rest) = match arguments {
         [] => return Err("too few arguments".to_owned()),

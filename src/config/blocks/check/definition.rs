@@ -126,7 +126,7 @@ pub(crate) struct RawCheck {
     os_service: Option<IgnoredAny>,
 }
 
-/// Keys of Consul and Nomad that have no meaning here, each with the way forward.
+/// Keys of Consul and Nomad that are not supported, each with the advice that its error gives.
 const REFUSED: [(&str, &str); 7] = [
     ("os_service", "it asks Windows or systemd; use a script check, or make the service a job"),
     ("namespace", "set CONSUL_NAMESPACE, which holds for all services"),
@@ -268,7 +268,7 @@ impl RawCheck {
         }
     }
 
-    /// The one key that picks the kind.
+    /// Returns the key that picks the check's kind. Reports an error unless exactly one such key is given.
     fn kind_key(&self, place: Place<'_>, plugins: &Plugins) -> Option<&'static str> {
         let in_docker = !self.docker_container_id.is_empty();
         let built_in = [
@@ -309,7 +309,7 @@ impl RawCheck {
             }
         }
         let probe = match key {
-            // An extension may have taken its name before it was one of ours.
+            // Plugins are matched first, since a plugin may have used its name before a built-in kind got that name.
             custom if plugins.names(PluginKind::Check).any(|name| name == custom) => {
                 plugins.build(PluginKind::Check, custom, place.key(custom)).map(ProbeSpec::Custom)
             }

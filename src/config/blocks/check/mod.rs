@@ -34,7 +34,7 @@ pub(crate) struct CheckSpec {
     pub deregister_critical_after: Option<Duration>,
     pub restart: Option<CheckRestart>,
     pub thresholds: Thresholds,
-    /// Whether it probes at doubling gaps after a start.
+    /// Whether the check probes early after a start, at doubling gaps, instead of only at each interval.
     pub is_eager: bool,
     /// The most bytes of output that it keeps.
     pub output_limit: usize,
@@ -70,7 +70,7 @@ pub(crate) enum CheckKind {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum ProbeSpec {
-    /// The most bytes that the instance may have.
+    /// The most bytes of memory that the instance may use.
     Memory(u64),
     /// The command of a `health` block, whose output is logged.
     Exec {
@@ -91,7 +91,7 @@ pub(crate) enum ProbeSpec {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CheckRestart {
-    /// Failures in a row that stop the process; 0 leaves only the grace.
+    /// Failures in a row that stop the process. With 0 it is never stopped, and only `grace` applies.
     pub limit: u32,
     pub grace: Duration,
     pub ignore_warnings: bool,
@@ -146,7 +146,7 @@ impl CheckSpec {
         }
     }
 
-    /// The check, with Consul's id for one of our services, `{job}-{hostname}`, replaced by the job's name.
+    /// Returns the check with each Consul service id of the form `{job}-{hostname}` replaced by the job's name.
     pub fn naming_jobs(self: &Arc<Self>, is_job: impl Fn(&str) -> bool) -> Arc<Self> {
         let job_of = |service: Option<&Name>| {
             let id = service.filter(|service| !is_job(service))?;

@@ -7,12 +7,12 @@ pub(super) struct NomadKeys<'a> {
     pub command: &'a str,
     pub path: &'a str,
     pub protocol: &'a str,
-    /// The check's, or else the job's. It may be `$PORT`.
+    /// The check's port, or else the job's. It may be `$PORT`.
     pub port: Option<&'a str>,
     pub grpc_service: &'a str,
 }
 
-/// The same in Consul's terms.
+/// The target that `NomadKeys` describe, in the form that Consul's keys take.
 pub(super) enum NomadTarget {
     /// The check is not in Nomad's spelling.
     None,

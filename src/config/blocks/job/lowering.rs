@@ -15,7 +15,7 @@ use crate::config::plugins::Plugins;
 use crate::system::process::Extent;
 use crate::vocabulary::limits;
 
-/// The longest time that a `deploy` job has, by default, from its stop signal to SIGKILL.
+/// The default time from the stop signal to SIGKILL for a `deploy` job.
 const DEPLOY_KILL_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl RawJob {
@@ -127,7 +127,7 @@ fn lower_checks(
     place: Place<'_>,
     plugins: &Plugins,
 ) -> Vec<Arc<CheckSpec>> {
-    // Consul's own scheme for the checks of a service.
+    // Generated ids follow Consul's scheme for the checks of a service.
     let alone = health.is_none() && checks.len() == 1;
     let generated =
         |index: usize| if alone { format!("service:{job}") } else { format!("service:{job}:{}", index + 1) };

@@ -34,11 +34,11 @@ pub(crate) struct JobSpec {
     pub command: Option<Argv>,
     pub settings: Arc<process::Settings>,
     pub output: OutputMode,
-    /// Its command is the one after `--`.
+    /// The job runs the command given after `--`.
     pub is_wrapped: bool,
-    /// It has our stdin and the terminal.
+    /// The job gets the supervisor's stdin and terminal.
     pub is_foreground: bool,
-    /// False holds it until it is started by hand.
+    /// If false, the job runs only once an operator starts it.
     pub autostart: bool,
     pub trigger: Trigger,
     pub trigger_timeout: Option<Duration>,
@@ -51,7 +51,7 @@ pub(crate) struct JobSpec {
     pub success_codes: Vec<u8>,
     pub zero_is_success: bool,
     pub start: Option<Box<StartPolicy>>,
-    /// Compared number by number. Empty where it has none.
+    /// Priorities are compared lexicographically. Empty if the job has no `priority`.
     pub priority: Box<[i64]>,
     pub stop: StopSpec,
     pub forward_signals: Vec<Signal>,
@@ -77,7 +77,7 @@ pub(crate) struct StartPolicy {
 pub(crate) enum OutputMode {
     Logged,
     Routed(Arc<Routing>),
-    /// To our own streams.
+    /// Straight to the supervisor's stdout and stderr.
     Raw,
 }
 
@@ -92,10 +92,10 @@ pub(crate) enum Retention {
     Always,
 }
 
-/// How a job behaves whose trigger is another job's `stopping` or `stopped`. No key sets it, but a dialect may.
+/// Options for a hook: a job triggered by another job's `stopping` or `stopped`. No key sets them, but a dialect may.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct HookPolicy {
-    /// It does not run when the other job has ended by itself.
+    /// The hook does not run when the other job has ended by itself.
     pub ignores_own_end: bool,
     /// A run that is under way when a shutdown or a reload begins may finish, whichever event triggered it.
     pub always_finishes: bool,
@@ -217,13 +217,13 @@ impl JobSpec {
         self.stop.signal.or(received.filter(|_| self.is_wrapped)).unwrap_or(Signal::SIGTERM)
     }
 
-    /// Whether it can be healthy or unhealthy at all. Under `deploy` its port counts as a check.
-    /// `has_outside_check` is for one that names the job in its `service_id`.
+    /// Whether the job has any check, and so can be healthy or unhealthy. Under `deploy` its port counts as a check.
+    /// `has_outside_check` says that a top-level check names the job in its `service_id`.
     pub fn is_checked(&self, has_outside_check: bool) -> bool {
         has_outside_check || !self.checks.is_empty() || self.deploy.is_some()
     }
 
-    /// Whether its trigger is an event of stopping, so that it is meant to run while others stop.
+    /// Whether the trigger is `stopping`, `stopped`, `shutdown` or `quit`, so that the job runs while others stop.
     pub fn is_hook(&self) -> bool {
         self.trigger.topic().is_some_and(|topic| topic.kind.is_farewell())
     }
@@ -242,7 +242,8 @@ impl JobSpec {
         self.deploy.is_some() && self.traffic() == next.traffic() && self.starts_like(next)
     }
 
-    /// Whether the two wait for the same things, so that one can take the other's place among the jobs.
+    /// Whether both definitions have the same `when` and `dependsOn`, so that one can replace the other without
+    /// changing the order of the jobs.
     pub fn starts_like(&self, other: &Self) -> bool {
         self.trigger == other.trigger && self.depends_on == other.depends_on
     }

@@ -48,7 +48,7 @@ impl Argv {
         &self.0
     }
 
-    /// Whether it is a shell line whose shell stays, so that the program has another pid.
+    /// Whether this is a shell line without `exec`, so that the program runs as a child of the shell, with another pid.
     pub fn keeps_shell(&self) -> bool {
         matches!(&*self.0, [program, flag, line] if program == "/bin/sh" && flag == "-c" && !line.to_string_lossy().contains("exec "))
     }
@@ -62,7 +62,8 @@ impl Argv {
         Self::of_job(exec, shell, false, place)
     }
 
-    /// As `from_keys`. After a profile, the first word of a shell line may be one of its functions.
+    /// As `from_keys`. With a profile, `PROFILE_EXEC` replaces `exec`, since the shell line may call a function that
+    /// the profile defines.
     pub(in crate::config) fn of_job(
         exec: Option<RawCommand>,
         shell: Option<String>,
@@ -97,7 +98,7 @@ impl Argv {
 }
 
 fn warn_of_shell_syntax(line: &str, place: Place<'_>) {
-    // `$PORT` is ours to replace, under `deploy`.
+    // `$PORT` is not shell syntax: the supervisor replaces it under `deploy`.
     let line = substitute_port(line, 0);
     if let Some(found) = line.chars().find(|c| "|&;<>`$\"'“”‘’".contains(*c)) {
         place.warn(|| {

@@ -56,7 +56,7 @@ fn scaled(decimal: &str, scale: u128) -> Option<u128> {
     Some(value(whole).saturating_mul(scale).saturating_add(part))
 }
 
-/// A duration that may be left out. An empty string, as an unset variable leaves, is no duration.
+/// An optional duration. An empty string, which an unset template variable leaves, counts as absent.
 #[derive(Clone, Copy, Debug, Default)]
 pub(in crate::config) struct Span(pub Option<Duration>);
 
@@ -66,7 +66,7 @@ impl Span {
         self.0.filter(|duration| !duration.is_zero())
     }
 
-    /// The duration, which is an error below a millisecond.
+    /// Returns the duration, and reports an error if it is below a millisecond.
     pub fn period(self, place: Place<'_>) -> Option<Duration> {
         let duration = self.0?;
         if duration < Duration::from_millis(1) {

@@ -53,7 +53,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for TextOr<T> {
     }
 }
 
-/// Stands in the schema for a string that is as often typed as a number or a boolean.
+/// The schema of a string field that may also be written as a number or a boolean.
 pub(in crate::config) struct Scalar;
 
 impl JsonSchema for Scalar {

@@ -1,13 +1,13 @@
-//! Lets the program of a shell line take the shell's place, so that signals and exit codes are its own.
+//! Adds `exec` to a shell line, so that the program replaces the shell, gets the signals and gives the exit code.
 //!
 //! bash does that by itself for `-c`, but Debian's `sh` stays as the program's parent.
 
-/// First words that `exec` cannot run, or would run as another program than the shell does.
+/// The shell's keywords and builtins. `exec` cannot run them, or would run an external program of the same name.
 const OF_THE_SHELL: &str = "! . : [ [[ { } alias bg break builtin case cd chdir command continue coproc declare echo \
     eval exec exit export false fc fg for function getopts hash if jobs kill let local printf pwd read readonly \
     return select set shift source test time times trap true type typeset ulimit umask unalias unset until wait while";
 
-/// It forks if it leads a group, and the job would then end at once.
+/// `setsid` forks if it is a process group's leader, so under `exec` the job would end at once.
 const NEEDS_A_PARENT: &str = "setsid";
 
 /// The line with the word `exec` before its program, if it is one simple command that runs a program.
@@ -28,7 +28,7 @@ pub(super) fn with_exec(line: &str, exec: &str) -> Option<String> {
     let (start, name) = program.filter(|_| scanner.peek().is_none())?;
     let (before, command) = line.split_at(start);
     if name.contains(['$', '`']) && !name.contains('/') {
-        // What the first word is will only be known once the shell has expanded it.
+        // The program's name is known only after expansion, so a shell function decides at run time whether to `exec`.
         let choice = format!(r#"case " {OF_THE_SHELL} {NEEDS_A_PARENT} " in *" $1 "*) "$@";; *) {exec} "$@";; esac"#);
         return Some(format!("__pilotlight() {{ {choice}; }}; {before}__pilotlight {command}"));
     }
@@ -79,7 +79,7 @@ impl Scanner<'_> {
         }
     }
 
-    /// A here-document is left for `word` to refuse.
+    /// Does not skip a here-document's `<<` whole, so `word` fails at the second `<` and the line stays unchanged.
     fn skip_redirection_operator(&mut self) -> bool {
         let start = self.at;
         self.at += self.line[start..].iter().take_while(|byte| byte.is_ascii_digit()).count();
@@ -92,7 +92,7 @@ impl Scanner<'_> {
         is_there
     }
 
-    /// The place of the next word. `None` at an operator, and where a quote or a bracket is never closed.
+    /// Consumes the next word and returns its range. `None` at an operator, or if a quote or bracket is never closed.
     fn word(&mut self) -> Option<std::ops::Range<usize>> {
         let (start, mut closers) = (self.at, Vec::new());
         while !closers.is_empty() || self.peek().is_some_and(|byte| !b" \t\n;&|<>()".contains(&byte)) {

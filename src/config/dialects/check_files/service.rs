@@ -15,7 +15,7 @@ use crate::config::document::Place;
 use crate::config::plugins::Plugins;
 use crate::vocabulary::secret::Secret;
 
-/// A service with no check passes for as long as we renew it, which we do this often.
+/// A service with no check gets one that always passes, and that renews its status in the catalog this often.
 const RENEWAL: Duration = Duration::from_secs(10);
 
 #[derive(Default, Deserialize)]
@@ -27,7 +27,7 @@ pub(in crate::config) struct ServiceBlock {
     address: String,
     port: u16,
     meta: BTreeMap<String, String>,
-    /// HCL makes a list of a block.
+    /// A list, since HCL does not tell a block from a list of blocks. The last one counts.
     weights: Vec<Weights>,
     enable_tag_override: bool,
     token: String,

@@ -1,6 +1,6 @@
-//! Reads what only ContainerPilot's decoder would make sense of, as that does, and says so.
+//! Amends odd values that ContainerPilot's decoder accepts to what they mean there, and warns of each.
 //!
-//! It runs before decoding, and on ContainerPilot's own keys alone.
+//! This runs before decoding, and amends only keys that ContainerPilot has.
 
 use serde_json::Value;
 
@@ -9,7 +9,7 @@ use crate::config::document::{Leaf, Place, same_key};
 /// About two hundred years, which stands for no limit.
 const FOR_EVER: &str = "6000000000";
 
-/// ContainerPilot's keys in one block, each with the keys of the blocks that it may hold.
+/// ContainerPilot's keys in one block: first the plain keys, then the nested blocks with their own keys.
 struct Keys(&'static [&'static str], &'static [(&'static str, Keys)]);
 
 const RAW: Keys = Keys(&["raw"], &[]);
@@ -36,7 +36,8 @@ const ROOT: Keys = Keys(
     ],
 );
 
-/// Whether the file has the key `consul`, which ContainerPilot needs, and no key that it never had.
+/// Whether the file was written for ContainerPilot: it has `consul`, which ContainerPilot requires, and only keys that
+/// ContainerPilot knows.
 pub(in crate::config) fn is_containerpilots(root: Place<'_>) -> bool {
     root.key("consul").exists() && ROOT.cover(root)
 }
@@ -45,7 +46,7 @@ impl Keys {
     fn cover(&self, block: Place<'_>) -> bool {
         let Self(plain, blocks) = self;
         block.entries().all(|(key, value)| match blocks.iter().find(|(known, _)| same_key(known, key)) {
-            // ContainerPilot passes over a map in the place of these lists, whatever it calls its entries.
+            // ContainerPilot ignores a map in place of the list `jobs` or `watches`, so the map's keys can be anything.
             Some(("jobs" | "watches", inner))
                 if value.is_object() && value.entries().all(|(_, entry)| entry.is_object()) =>
             {
@@ -58,7 +59,7 @@ impl Keys {
 }
 
 pub(in crate::config) fn amend(root: Place<'_>) {
-    // In any other file, a value that can do no good stays an error.
+    // Useless values are tolerated only in a file written for ContainerPilot. In any other file they stay errors.
     let is_its_file = is_containerpilots(root);
     whole_seconds(root.key("stopTimeout"));
     truth(root.key("consul").key("tls").key("verify"));
@@ -106,7 +107,7 @@ fn amend_job(job: Place<'_>, is_its_file: bool) {
         read_as(health.key("timeout"), "0");
     }
     if when.key("timeout").exists() && matches!(when.key("interval").leaf(), Some(leaf) if !is_blank(leaf)) {
-        // The trigger warns of it.
+        // `RawWhen::lower` warns that `timeout` has no effect on a schedule.
         when.key("timeout").set_aside();
     }
     match job.key("restarts").leaf() {
@@ -133,7 +134,7 @@ fn amend_job(job: Place<'_>, is_its_file: bool) {
     }
 }
 
-/// Values that are taken as they were, though they are hardly what was meant.
+/// Warns of values that are accepted unchanged, but are probably mistakes.
 fn warn_of_odd_values(root: Place<'_>) {
     let verify = root.key("consul").key("tls").key("verify");
     let blanks = [
@@ -175,7 +176,7 @@ fn ignore(place: Place<'_>, why: &str) {
     place.set_aside();
 }
 
-/// The entries of a list of blocks. A block by itself stands for a list of one if it has one of these keys.
+/// The entries of a list of blocks. A single block counts as a list of one if it has one of the `telling` keys.
 fn entries<'a>(list: Place<'a>, telling: &[&'static str], is_its_file: bool) -> Vec<Place<'a>> {
     let is_other_object = list.is_object() && !telling.iter().any(|key| list.key(key).exists());
     if list.leaf().is_some_and(is_blank) || (is_its_file && (list.leaf().is_some() || is_other_object)) {
@@ -200,7 +201,7 @@ fn boolean_as_number(place: Place<'_>) {
     }
 }
 
-/// A duration of which a negative one is none.
+/// Amends a time limit. A negative one is ignored.
 fn limit(place: Place<'_>) {
     boolean_as_number(place);
     if is_negative(place) {
@@ -214,7 +215,7 @@ fn truth(place: Place<'_>) {
     }
 }
 
-/// The number that an integer field stands for. Go's spellings are amended to it.
+/// Returns the number in an integer field. Go's spellings, such as `0x50` and `1_000`, are amended to decimal.
 fn integer(place: Place<'_>) -> Option<f64> {
     boolean_as_number(place);
     let text = match place.leaf()? {
@@ -244,7 +245,7 @@ fn whole_seconds(place: Place<'_>) {
     }
 }
 
-/// Returns whether there is a port, be it a sound one or not.
+/// Amends a port, and returns whether one remains, valid or not.
 fn port(place: Place<'_>, is_its_file: bool) -> bool {
     if is_its_file && matches!(place.leaf(), Some(Leaf::Text(""))) {
         read_as(place, "0");

@@ -1,7 +1,7 @@
 //! Checks that a template's blocks are balanced.
 //!
-//! The engine takes the end of the file for an `end`, and a stray `end` or `else` for the end of
-//! the file, so a slip would silently drop the jobs after it.
+//! The engine treats the end of the file as an `end`, and a stray `end` or `else` as the end of the file, so an
+//! unbalanced block would silently drop the jobs after it.
 
 /// The offset and the cause of the first imbalance.
 pub(super) fn imbalance(source: &str) -> Option<(usize, String)> {

@@ -1,4 +1,4 @@
-//! The functions that ContainerPilot adds to Go's templates, and a budget for all that make text.
+//! The functions that ContainerPilot adds to Go's templates, and a shared limit on the bytes that functions handle.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -73,7 +73,8 @@ fn quote(arguments: &[Value]) -> FunctionResult {
     Ok(text(serde_json::Value::from(value.to_string()).to_string()))
 }
 
-/// As the engine's own, except that a name which is computed, and not set, is the empty string.
+/// Like the engine's `index`, but a missing key gives the empty string. This covers an unset variable whose name is
+/// computed, which `Survey` cannot find beforehand.
 fn index(arguments: &[Value]) -> Result<Value, TemplateError> {
     let [whole, keys @ ..] = arguments else {
         return Err(TemplateError::Exec("index: expected a list or a map, and a key".to_owned()));
@@ -100,11 +101,11 @@ fn charge(spent: &AtomicUsize, values: &[Value]) -> Result<(), String> {
     Ok(())
 }
 
-/// Calls the engine's own function, which only a template can reach.
+/// Calls a built-in function of the engine by executing a small template, since the engine does not export them.
 fn built_in(name: &str, arguments: &[Value]) -> FunctionResult {
     within_size(arguments.iter().map(weight).sum())?;
     if let ("printf", [Value::String(format), values @ ..]) = (name, arguments) {
-        // Each verb can name any argument.
+        // Any `%` verb can refer to any argument, so assume that each prints the largest.
         let field = values.iter().map(weight).fold(WIDEST_FIELD, usize::max);
         within_size(format.matches('%').count().saturating_mul(field))?;
     }
@@ -179,7 +180,7 @@ fn replace_all(arguments: &[Value]) -> FunctionResult {
 
 fn regex_replace_all(arguments: &[Value]) -> FunctionResult {
     let [pattern, replacement, whole] = texts(arguments)?;
-    // A search can take a step for each pair of their bytes.
+    // In the worst case, a search takes a step for each pair of a pattern byte and a text byte.
     if pattern.len().saturating_mul(whole.len()) > limits::FILE_BYTES {
         return Err(format!("the pattern's length times the text's exceeds the limit of {}", limits::FILE_BYTES));
     }

@@ -17,7 +17,8 @@ pub(super) fn excess_alternative(source: &str) -> Option<usize> {
     source.match_indices("else").map(|(offset, _)| offset).filter(chains).nth(limits::TEMPLATE_ALTERNATIVES)
 }
 
-/// Counts steps by the empty text that it puts at the head of each list, known by its address.
+/// Counts the steps of an execution. `mark` puts an empty text node at the head of each list of nodes. When the engine
+/// writes that text, `count` recognises it by its address and adds the list's price.
 #[derive(Default)]
 pub(super) struct Meter {
     prices: HashMap<usize, usize>,
@@ -25,7 +26,7 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    /// Marks the named templates, of which the whole file is one.
+    /// Marks each named template. The file as a whole is one of them.
     pub fn attach(&mut self, mut template: Template) -> Template {
         for name in template.templates().into_iter().map(str::to_owned).collect::<Vec<_>>() {
             if let Some(mut tree) = template.lookup(&name).cloned() {
@@ -53,7 +54,7 @@ impl Meter {
         list.nodes.insert(0, Node::Text(TextNode { pos: list.pos, text }));
     }
 
-    /// Gives the number of the node's own words.
+    /// Marks the lists inside the node, and returns the number of words in the node's own pipeline.
     fn mark_node(&mut self, node: &mut Node) -> usize {
         match node {
             Node::Action(action) => words(&action.pipe),

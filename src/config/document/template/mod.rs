@@ -50,7 +50,7 @@ pub(crate) fn render_with(
     let template = functions::install(Template::new("the configuration"), variables.clone(), lookups)
         .max_range_iters(limits::TEMPLATE_ITERATIONS as u64)
         .parse(&rendering.source.content);
-    // An imbalance is the likelier cause of a parser's complaint, but not of a lexer's.
+    // An unbalanced block is the likely cause of a parse error, so it is reported instead. A lexer's error is kept.
     let lexed = !matches!(template, Err(TemplateError::Lex { .. }));
     if let Some((offset, cause)) = blocks::imbalance(&rendering.source.content).filter(|_| lexed) {
         return Err(rendering.diagnose_source(Severity::Error, Some(offset), format!("template: {cause}")));
@@ -86,7 +86,8 @@ pub(crate) fn render_with(
     Ok(Rendering { output: Some(recorder.output), literals: recorder.literals, holes, with_backslash, ..rendering })
 }
 
-/// Errors of execution carry no position: `reached`, the end of the last text written, stands in.
+/// Turns the engine's error into a diagnostic. Errors of execution have no position, so theirs is estimated from
+/// `reached`, the source offset at which the last literal text written ends.
 fn explain(rendering: &Rendering, error: &TemplateError, reached: usize) -> Diagnostic {
     let source = &rendering.source.content;
     let reached = source.floor_char_boundary(reached);
@@ -119,7 +120,7 @@ struct TemplateSurvey {
     holes: Vec<Hole>,
 }
 
-/// A walk over the parse tree.
+/// A walk over the parse tree that collects its literal texts and the variables that it uses.
 struct Survey<'a> {
     source: &'a str,
     environment: &'a Environment,
@@ -131,7 +132,7 @@ impl Survey<'_> {
         for node in &list.nodes {
             match node {
                 Node::Text(node) => {
-                    // A trim marker takes the front off the text and leaves its position.
+                    // `-}}` trims the start of the text but does not update `pos`, so search for the real start.
                     let start = self.source.floor_char_boundary(node.pos.offset);
                     let trimmed = self.source[start..].find(&*node.text).unwrap_or(0);
                     self.found.texts.insert(node.text.as_ptr().addr(), start + trimmed);

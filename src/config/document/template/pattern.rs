@@ -1,4 +1,4 @@
-//! Respells a regular expression of Go's for our engine, which reads some characters as syntax that Go takes literally.
+//! Rewrites a Go regular expression for `regex_lite`, which reads some characters as syntax that Go takes literally.
 
 pub(super) fn from_go(pattern: &str) -> String {
     let (mut ours, mut rest, mut in_class, mut after_set) = (String::new(), pattern, false, false);
@@ -19,7 +19,7 @@ pub(super) fn from_go(pattern: &str) -> String {
             ('[', Some(':')) if in_class && rest.contains(":]") => copy(rest, rest.find(":]").map_or(1, |end| end + 2)),
             ('[' | '&' | '~', _) if in_class => (literal(&rest[..1]), 1),
             ('-', _) if in_class && after_set => (literal("-"), 1),
-            // A `]` that comes first is a member.
+            // A `]` right after the opening `[` or `[^` is a member of the class, not its end.
             ('[', _) => {
                 in_class = true;
                 let opening = if rest.starts_with("[^") { 2 } else { 1 };

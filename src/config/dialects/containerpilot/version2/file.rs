@@ -18,8 +18,8 @@ use crate::config::document::Place;
 pub(super) const PRE_START: &str = "preStart";
 pub(super) const PRE_STOP: &str = "preStop";
 pub(super) const POST_STOP: &str = "postStop";
-/// Version 2 waits for its stop hooks without limit, and `stopTimeout` is the application's alone.
-/// A hook's `timeout` is what keeps its time apart from that.
+/// Version 2 waits for its stop hooks without limit, and its `stopTimeout` applies only to the application. Giving each
+/// hook this `timeout` keeps the hook's time from counting against `stopTimeout`.
 const STOP_HOOK_TIMEOUT: &str = "1h";
 
 // Fields with a leading underscore are decoded to be validated, and are carried over as written.
@@ -119,7 +119,7 @@ struct Sensor {
     _timeout: Span,
 }
 
-/// An object of `fixed` and of the values at `place`, each `(old key, new key)`, where they exist.
+/// Returns `fixed` plus the values that `place` has for `keys`, each an `(old key, new key)`. Nulls are dropped.
 fn carry(place: Place<'_>, keys: &[(&'static str, &str)], fixed: Value) -> Value {
     let mut object = if let Value::Object(object) = fixed { object } else { Map::new() };
     for (old, new) in keys.iter().filter(|(old, _)| place.key(old).exists()) {
@@ -137,7 +137,8 @@ struct Lowering {
 }
 
 impl Lowering {
-    /// Version 2 has a namespace for each kind of thing, and version 3 has one for all jobs.
+    /// Returns an unused job name. Names can clash, since version 2 has a namespace for each kind of entry (services,
+    /// tasks and so on) and version 3 has one for all jobs.
     fn unique(&mut self, wanted: &str, kind: &str) -> String {
         let numbered = (2..).map(|n| format!("{wanted}-{kind}-{n}"));
         let mut candidates = [wanted.to_owned(), format!("{wanted}-{kind}")].into_iter().chain(numbered);
@@ -198,7 +199,7 @@ impl Lowering {
         self.push(job);
     }
 
-    /// Adds the handler, and gives the watch.
+    /// Adds the job that runs `onChange`, and returns the watch.
     fn backend(&mut self, backend: Version2Backend, place: Place<'_>) -> Value {
         if backend.name.is_empty() {
             place.key("name").error("a backend needs a name");

@@ -1,4 +1,4 @@
-//! ContainerPilot 2: how its files are told from version 3, and what they do that no key of ours says.
+//! ContainerPilot 2: tells its files from version 3, and sets the behaviour that no version 3 key can express.
 
 mod file;
 
@@ -24,9 +24,9 @@ type Lower<'a> = dyn Fn(&Value, Option<Argv>) -> Result<Config, ConfigError> + '
 pub(crate) struct Version2State(Arc<OnceLock<bool>>);
 
 impl Version2State {
-    /// A file of only `consul` and `logging` is valid in both versions. It counts as version 2 beside a command that
-    /// has no `--` before it. So it does after an edit has removed its last version 2 key, since that must not change
-    /// what signals and reloads do.
+    /// Whether the file is in version 2. A file of only `consul` and `logging` is valid in both versions. It counts as
+    /// version 2 if the command has no `--` before it, or if an earlier load was version 2, since removing the last
+    /// version 2 key must not change what signals and reloads do.
     pub(in crate::config) fn recognises(&self, root: Place<'_>, has_bare_command: bool) -> bool {
         let old = ["services", "backends", "tasks", "coprocesses", "etcd", "onStart", PRE_START, PRE_STOP, POST_STOP];
         let has_old = old.iter().any(|key| root.key(key).exists()) || root.key("telemetry").key("sensors").exists();
@@ -48,7 +48,7 @@ impl Version2State {
         if command.iter().any(|word| word.to_string_lossy().contains("{{")) {
             match render_command(command, &with_addresses(environment, &config)) {
                 Ok(words) => config = lower(&values, Argv::new(words))?,
-                // ContainerPilot goes on too, since the braces may be meant for the command itself.
+                // As in ContainerPilot, this is only a warning, since the braces may be meant for the command itself.
                 Err(cause) => warnings.push(Diagnostic { severity: Severity::Warning, ..cause }),
             }
         }
@@ -114,7 +114,7 @@ fn render_command(command: &[OsString], environment: &Environment) -> Result<Vec
     command.iter().map(render).collect()
 }
 
-/// Adds each service's `CONTAINERPILOT_{SERVICE}_IP`. One with no address is reported at start.
+/// Adds each service's `CONTAINERPILOT_{SERVICE}_IP`. A service with no address is skipped here and reported at start.
 fn with_addresses(environment: &Environment, config: &Config) -> Environment {
     let addresses = Addresses::of_this_machine(config.catalog == CatalogSpec::Embedded).unwrap_or_default();
     let mut environment = environment.clone();
