@@ -1,4 +1,4 @@
-//! What the control socket sends, and the command line reads. The shapes are a promise.
+//! The JSON that the control socket sends and the command line reads. Later releases must stay compatible with it.
 
 mod paths;
 mod words;
@@ -22,12 +22,12 @@ use crate::vocabulary::health::Status;
 /// The header of `/v3/logs` that lists the raw jobs among those asked for, percent-encoded.
 pub(crate) const UNKEPT_JOBS: &str = "pilotlight-raw-jobs";
 
-/// What tells one supervisor from another.
+/// Identifies a supervisor, so that a client can choose among several.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct SupervisorIdentity {
-    /// In its own PID namespace.
+    /// The supervisor's pid in its own PID namespace.
     pub pid: i32,
-    /// As `Origin::name` gives it.
+    /// The name of its configuration, from `Origin::name`.
     pub config: Option<String>,
 }
 
@@ -51,36 +51,36 @@ pub(crate) struct JobView {
     pub name: String,
     pub state: JobState,
     pub health: Health,
-    /// Of the first instance that runs.
+    /// The pid of the first running instance.
     pub pid: Option<i32>,
     pub restarts: u64,
     pub uptime_seconds: Option<u64>,
-    /// These three are the sums of its instances'.
+    /// `memory_bytes`, `cpu_percent` and `cpu_seconds` are sums over the job's instances.
     pub memory_bytes: Option<u64>,
     pub cpu_percent: Option<f64>,
     pub cpu_seconds: Option<f64>,
-    /// Of the latest process to end.
+    /// The code of the job's last exit, as `Lifecycle::last_exit` chooses it.
     pub exit_code: Option<u8>,
-    /// Why it is not running, or not healthy.
+    /// Why the job is not running, or not healthy.
     pub reason: String,
-    /// When that process ended.
+    /// When the process that gave `exit_code` ended.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ended_at: Option<Timestamp>,
-    /// Why it could not be started, if it could not.
+    /// Why the job's program could not be started, if its last start failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start_error: Option<String>,
-    /// Starts in a row that have failed by `minUptime`.
+    /// Consecutive starts whose process did not stay up for `minUptime`.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub failed_starts: u32,
     /// Every instance is down after a failure, or keeps failing soon after its start.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub crash_loop: bool,
-    /// What it waits for can no longer come.
+    /// The job has never run, and its trigger or a dependency can no longer be met.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub blocked: bool,
     pub instances: Vec<InstanceView>,
     pub checks: Vec<CheckView>,
-    /// Only where one job was asked for, as is `logs`.
+    /// `events` and `logs` are filled only when the request names a single job.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub events: Vec<EventView>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -100,7 +100,7 @@ pub(crate) struct DefinitionView {
     pub priority: Vec<i64>,
     /// `log`, `none`, `stdout`, `stderr` or an absolute path.
     pub output: String,
-    /// `None` where it is one stream with stdout.
+    /// `None` when stderr is merged into stdout.
     pub error_output: Option<String>,
 }
 
@@ -115,18 +115,18 @@ pub(crate) struct InstanceView {
     pub port: Option<u16>,
     pub restarts: u64,
     pub uptime_seconds: Option<u64>,
-    /// With its descendants, among which a shared page counts once.
+    /// The memory of the process and its descendants. A page that they share counts once.
     pub memory_bytes: Option<u64>,
-    /// Of one core, lately.
+    /// Recent CPU use, in percent of one core.
     pub cpu_percent: Option<f64>,
-    /// Of this run.
+    /// CPU time used by the current run.
     pub cpu_seconds: Option<f64>,
     #[serde(skip)]
     pub age: Duration,
-    /// It has no new traffic, and gets its stop signal when what is open has ended.
+    /// The instance gets no new traffic, and gets its stop signal once its open requests and connections have ended.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub draining: bool,
-    /// What the proxy has open to it while it drains.
+    /// The requests and connections that the proxy still has open to the instance while it drains.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub open: Option<OpenTraffic>,
     /// Its main process is stopped by a signal such as SIGSTOP.
@@ -138,7 +138,7 @@ pub(crate) struct InstanceView {
 pub(crate) struct OpenTraffic {
     /// HTTP requests in flight.
     pub requests: usize,
-    /// TCP connections, and tunnels that HTTP requests have become.
+    /// TCP connections, including HTTP requests that were upgraded to tunnels.
     pub connections: usize,
 }
 
@@ -162,7 +162,7 @@ pub(crate) struct CheckView {
     pub status: Status,
     pub output: String,
     pub notes: String,
-    /// Whether it is being probed or listened for. A job's checks rest while it does not run.
+    /// Whether the check is probing or accepting reports. A job's checks are inactive while the job is not running.
     pub active: bool,
     #[serde(with = "humantime_serde")]
     pub interval: Option<Duration>,
@@ -176,7 +176,7 @@ pub(crate) struct WatchView {
     pub name: String,
     /// `None` until the catalog has answered.
     pub instances: Option<Vec<Instance>>,
-    /// The one key that it follows, or the beginning of those that it does.
+    /// A watch on keys has either `key`, to follow one key, or `prefix`, to follow every key that begins with it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -184,10 +184,10 @@ pub(crate) struct WatchView {
     /// For a watch on keys: how many there are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_count: Option<usize>,
-    /// Those with their values, only where this one watch was asked for.
+    /// The keys and their values. Filled only when the request names this watch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keys: Option<BTreeMap<String, String>>,
-    /// Those of them whose values are not UTF-8, in Base64.
+    /// The entries of `keys` whose values are not UTF-8, with the values in Base64.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub binary_keys: BTreeMap<String, String>,
     /// Why the latest query failed.
@@ -207,7 +207,7 @@ pub(crate) struct ExtensionView {
 pub(crate) struct FaultView {
     pub actor: String,
     pub count: u64,
-    /// It is no longer rebuilt.
+    /// The actor has failed too often and is no longer rebuilt.
     pub failed: bool,
     pub cause: String,
 }
@@ -236,7 +236,7 @@ impl From<&Event> for EventView {
 pub(crate) struct LogLine {
     pub time: Timestamp,
     pub job: String,
-    /// Where the job has replicas.
+    /// The instance's index, if the job has replicas.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub instance: Option<u32>,
     pub pid: i32,
@@ -288,7 +288,7 @@ pub(crate) struct Difference {
     pub changes: Vec<Change>,
     pub unchanged: usize,
     pub warnings: Vec<String>,
-    /// Rollouts that failed, and so left their job as it was.
+    /// One line for each rollout that failed and left its job unchanged, and for each process that could not be killed.
     pub failures: Vec<String>,
 }
 

@@ -1,4 +1,4 @@
-//! Where the control socket is when nothing names it.
+//! Where the control socket is when no path is given for it.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -9,21 +9,21 @@ pub(crate) const DEFAULT_SOCKET: &str = "/var/run/containerpilot.socket";
 const FOLDER_PREFIX: &str = "pilotlight-";
 const SOCKET_NAME: &str = "control.socket";
 
-/// The folders in which a supervisor makes a private one if it cannot bind the default. A container has /dev/shm
-/// even with an empty image or a read-only root.
+/// Where a supervisor makes a private folder for its socket if it cannot bind `DEFAULT_SOCKET`. A container has
+/// /dev/shm even with an empty image or a read-only root.
 pub(crate) fn temporary_folders() -> [PathBuf; 2] {
     [std::env::temp_dir(), "/dev/shm".into()]
 }
 
-/// The socket in `folder` of a user's first supervisor.
+/// The socket path under `folder` for a user's first supervisor.
 pub(crate) fn usual_private_socket(folder: &Path, uid: u32) -> PathBuf {
     folder.join(format!("{FOLDER_PREFIX}{uid}")).join(SOCKET_NAME)
 }
 
-/// The places in `folder` for a further supervisor's socket. Those that others have made come first, so that the
-/// sockets of killed ones are taken over and do not pile up. The last is new.
+/// Socket paths under `folder` to try when the usual one is taken. Existing paths come first, so that the sockets of
+/// killed supervisors are reused and do not pile up. The last path is a new, random one.
 pub(crate) fn further_private_sockets(folder: &Path) -> Vec<PathBuf> {
-    // Any other name is one that a user has chosen.
+    // Only names with 16 hex digits are generated. Any other name was chosen by a user and must not be reused.
     let is_generated = |socket: &Path| {
         let number = || socket.parent()?.file_name()?.to_str()?.strip_prefix(FOLDER_PREFIX);
         number().is_some_and(|number| number.len() == 16 && u64::from_str_radix(number, 16).is_ok())
@@ -34,9 +34,9 @@ pub(crate) fn further_private_sockets(folder: &Path) -> Vec<PathBuf> {
     places
 }
 
-/// The sockets in private folders: first those at the usual place, and then those of further supervisors.
+/// The socket paths in private folders, as two lists: the `usual_private_socket` paths, and all the others.
 ///
-/// Anyone can make a folder of such a name, so only those of the caller, of root and of PID 1's user count.
+/// Anyone can make a folder with such a name, so only folders owned by the caller, root or PID 1's user are listed.
 pub(crate) fn private_sockets() -> [Vec<PathBuf>; 2] {
     let init = std::fs::metadata("/proc/1").map_or(0, |process| process.uid());
     let trusted = [geteuid().as_raw(), init, 0];

@@ -1,4 +1,4 @@
-//! The closed sets of words in the JSON. People are shown the same words.
+//! The enums that appear as strings in the JSON. The command line prints the same strings.
 
 use std::fmt;
 
@@ -37,7 +37,7 @@ words! {
         Running = "running",
         Backoff = "backoff",
         Stopping = "stopping",
-        /// By hand, or by a shutdown.
+        /// Stopped by hand, or by a shutdown.
         Stopped = "stopped",
         Finished = "finished",
         Failed = "failed",
@@ -57,7 +57,7 @@ words! {
         Old = "old",
     }
 
-    /// How far an instance is in a command that replaces it.
+    /// An instance's progress during a command that replaces it.
     Stage {
         Starting = "starting",
         Ready = "ready",
@@ -72,13 +72,13 @@ words! {
         Ok = "ok",
         /// Nothing was done.
         Refused = "refused",
-        /// The process could not start.
+        /// The process could not be started or signalled, or a job that the rollout needs has failed.
         Error = "error",
-        /// A stop, a reload or a shutdown overtook it.
+        /// The command was cut short, for example by a stop, a reload or a shutdown.
         Aborted = "aborted",
         /// A new instance was not ready in time.
         TimedOut = "timeout-error",
-        /// A new instance ended.
+        /// A new instance ended, or became critical after it had taken the traffic.
         Crashed = "crashed-error",
     }
 }

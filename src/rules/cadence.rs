@@ -1,15 +1,15 @@
 //! When a polled check probes, and which of its results count.
 //!
-//! After a start it probes at once and then at doubling gaps, until something answers or one
-//! interval has passed. Failures in that phase count toward no limit, and at first only mean "not yet".
+//! After a start, a check is in its eager phase: it probes at once and then at doubling gaps, until a result is not
+//! critical or one interval has passed. Failures in that phase count toward no limit, and at first are not reported.
 
 use std::time::{Duration, Instant};
 
 use crate::vocabulary::health::Status;
 
 const FIRST_GAP: Duration = Duration::from_millis(10);
-/// Checks of at least `SLOW` keep to a common beat of this length. A wake-up that serves several
-/// costs far less for each.
+/// Checks with an interval of at least `SLOW` are aligned to multiples of this duration, so that several share one
+/// wake-up, which costs far less for each.
 const BEAT: Duration = Duration::from_millis(5);
 const SLOW: Duration = Duration::from_millis(500);
 
@@ -19,9 +19,9 @@ pub(crate) struct Cadence {
     /// When the latest probe was due, or the next one is.
     due: Instant,
     phase: ProbePhase,
-    /// The part of an interval by which the second pass comes early.
+    /// The fraction of an interval by which the probe after the first pass is moved earlier, to spread checks out.
     lead: f64,
-    /// A time on the beat.
+    /// The instant from which multiples of `BEAT` are counted.
     origin: Instant,
 }
 
@@ -37,20 +37,20 @@ enum ProbePhase {
     Strict,
 }
 
-/// What comes of a result.
+/// How much effect a probe's result has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Weight {
-    /// Nobody is told.
+    /// The result is not reported.
     Silent,
-    /// It becomes the check's status.
+    /// The result becomes the check's status.
     Reported,
-    /// It also counts toward `check_restart`.
+    /// The result becomes the check's status, and also counts toward `check_restart`.
     Counted,
 }
 
 impl Cadence {
-    /// `quiet` is how long early failures go unsaid; without it there is no eager phase. `turn` numbers
-    /// the checks, so that those with one interval do not all probe together. `origin` is the same for all.
+    /// `quiet` is how long early failures go unreported; with `None` there is no eager phase. `turn` is the check's
+    /// serial number, which keeps checks with the same interval from probing together. All checks share one `origin`.
     pub fn new(interval: Duration, first: Instant, quiet: Option<Duration>, turn: u64, origin: Instant) -> Self {
         // Multiples of the golden ratio fill an interval evenly, however many there are.
         let lead = (turn as f64 * 0.618_033_988_749_895).fract();
@@ -66,7 +66,7 @@ impl Cadence {
         self.due
     }
 
-    /// Takes the result of the probe that was due.
+    /// Records the result of the probe that was due, and schedules the next probe.
     pub fn finished(&mut self, status: Status, now: Instant) -> Weight {
         let step = match self.phase {
             ProbePhase::Strict => {
@@ -81,7 +81,7 @@ impl Cadence {
                 self.due = (now + gap).min(until);
                 return weight;
             }
-            // Only a pass is followed early: a failure's successor must not hasten a restart.
+            // The next probe is moved earlier only after a pass. After a failure, that could hasten a restart.
             ProbePhase::Eager { .. } if status == Status::Passing => {
                 let step = self.interval.mul_f64(1.0 - self.lead);
                 let off_beat = ((self.due + step).duration_since(self.origin).as_nanos() % BEAT.as_nanos()) as u64;
@@ -90,7 +90,7 @@ impl Cadence {
             ProbePhase::Eager { .. } | ProbePhase::Steady => self.interval,
         };
         self.phase = ProbePhase::Steady;
-        // A probe that outlasts its interval is followed at once, and no ticks are made up for.
+        // If a probe outlasts its interval, the next one starts at once. Missed probes are skipped.
         self.due = (self.due + step).max(now);
         Weight::Counted
     }

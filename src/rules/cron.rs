@@ -6,9 +6,10 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::config::blocks::trigger::CronSchedule;
 
-/// The wall clock can be set at any time, and is looked at this often.
+/// The longest sleep between two readings of the wall clock, which can be set at any time.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
-/// A clock that is set back by less than this repeats no run. More is taken as a correction.
+/// If the clock is set back by up to this much, no run is repeated. A larger step is taken as a correction, and the
+/// schedule continues from the new time.
 const REMEMBERED: SignedDuration = SignedDuration::from_hours(3);
 
 pub(crate) struct CronClock {
@@ -17,7 +18,7 @@ pub(crate) struct CronClock {
 }
 
 impl CronClock {
-    /// Whether a run is due, and when to look again. Runs that a step of the clock skipped become one.
+    /// Returns whether a run is due, and how long to sleep. Runs that a jump of the clock skipped are merged into one.
     pub fn look(&mut self, schedule: &CronSchedule, now: Timestamp) -> (bool, Duration) {
         if self.covered.duration_since(now) > REMEMBERED {
             self.covered = now;

@@ -6,8 +6,8 @@ use crate::api::{CheckView, Health, JobState, JobView, Release};
 use crate::config::blocks::job::JobSpec;
 use crate::vocabulary::health::{Outcome, Status};
 
-/// What is wrong, a line for each. The checks of a job that is between two runs, or was never asked for, are not
-/// expected to pass.
+/// Returns one line for each problem. The checks of a job are not expected to pass while the job is between two runs,
+/// or is stopped and has `autostart` off.
 pub(crate) fn problems(
     jobs: &[(&JobSpec, JobView)],
     checks: &[CheckView],

@@ -1,6 +1,7 @@
 //! Every decision, as state machines that do no I/O and take the time as an argument.
 //!
-//! An actor feeds one of them and carries out what it returns. The simulation does the same on a virtual clock.
+//! An actor feeds inputs to a state machine and carries out the effects that it returns. The simulation does the same
+//! on a virtual clock.
 
 pub(crate) mod broker;
 pub(crate) mod cadence;

@@ -7,11 +7,11 @@ pub(crate) fn doubled(first: Duration, times: u32, cap: Duration) -> Duration {
     first.saturating_mul(2u32.saturating_pow(times)).min(cap)
 }
 
-/// Spaces blocking queries: a few may follow at once, so that rare changes come without delay, but
-/// a catalog that keeps answering at once, or failing, is not hammered.
+/// Rate-limits blocking queries. A short burst is allowed, so that rare changes arrive without delay, but a catalog
+/// that keeps failing or answering at once is not flooded.
 #[derive(Clone, Copy)]
 pub(crate) struct QueryPacer {
-    /// When the queries so far would have ended at the sustained rate.
+    /// When the queries made so far would have ended if each had taken `SUSTAINED`.
     paid_until: Instant,
     failures: u32,
 }
@@ -39,7 +39,7 @@ impl QueryPacer {
     }
 }
 
-/// Lets `changed` through at most once in each interval, and loses no last change.
+/// Limits a watch's `changed` event to one per interval. A change that comes too early is delayed, not dropped.
 pub(crate) struct Throttle {
     interval: Duration,
     open_at: Instant,

@@ -3,7 +3,7 @@
 use crate::config::blocks::check::Thresholds;
 use crate::vocabulary::health::Status;
 
-/// Both counts begin at their thresholds, so the first result always takes effect.
+/// Counts consecutive successes and failures. Both start at their thresholds, so the first result always takes effect.
 #[derive(Clone, Copy)]
 pub(crate) struct Streak {
     thresholds: Thresholds,

@@ -7,7 +7,7 @@ use crate::vocabulary::event::{Event, EventKind, Name};
 
 pub(crate) struct Waiter {
     kind: EventKind,
-    /// One instance's `exitSuccess` is not yet the job's. This is whether all have succeeded, or need not.
+    /// Whether `heard` may end the wait. One instance's `exitSuccess` ends it only once all instances have succeeded.
     is_confirmed: bool,
     needs_every_instance: bool,
     heard: Option<Arc<Event>>,
@@ -25,7 +25,8 @@ impl Waiter {
         Self { kind, is_confirmed: !needs_every_instance, needs_every_instance, heard: None }
     }
 
-    /// The event comes first, so that one which holds wins over the end of its source.
+    /// The event's channel comes before the status, so that an event which still holds ends the wait with `Came` even
+    /// if its source has ended.
     pub fn channels(&self, source: Name) -> Vec<(Name, Channel, Replay)> {
         [Channel::Event(self.kind), Channel::Status].map(|channel| (source.clone(), channel, Replay::Present)).into()
     }

@@ -1,4 +1,4 @@
-//! The vocabulary: sources and the events they emit.
+//! Events, their kinds, and the names of their sources.
 
 use std::fmt;
 use std::sync::Arc;
@@ -117,7 +117,7 @@ impl EventKind {
         Self::built_in().find(|kind| kind.name().eq_ignore_ascii_case(name))
     }
 
-    /// Whether a job that waits for this event is meant to run while others stop.
+    /// Whether this event is part of a stop or a shutdown. A job that it triggers is a hook, and runs as others stop.
     pub(crate) fn is_farewell(self) -> bool {
         matches!(self, Self::Stopping | Self::Stopped | Self::Shutdown | Self::Quit)
     }
@@ -144,7 +144,7 @@ impl Event {
         Self { source: source.into(), kind, detail: detail.into(), time: SystemTime::now() }
     }
 
-    /// Who emitted it: a job's name, `global`, `watch.NAME`, `check.ID`, a signal or an extension.
+    /// The name of the event's source: a job's name, `global`, `watch.NAME`, `check.ID`, a signal or an extension.
     pub fn source(&self) -> &str {
         &self.source
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::limits;
 
-/// The output of a check whose actor has spent its budget of rebuilds.
+/// The output of a check whose actor has failed too often to be rebuilt again.
 pub(crate) const GIVEN_UP: &str = "the check has been given up after internal errors";
 
 /// How well a check's subject is doing, from best to worst.
@@ -31,7 +31,7 @@ impl Status {
         }
     }
 
-    /// The convention of check scripts.
+    /// Maps an exit code to a status by the convention of check scripts.
     pub(crate) fn of_exit_code(code: i64) -> Self {
         match code {
             0 => Self::Passing,

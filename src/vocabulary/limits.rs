@@ -6,13 +6,13 @@ const MIB: usize = 1024 * 1024;
 
 /// Bytes in a configuration, check file, Procfile or env file, and in a template's output.
 pub(crate) const FILE_BYTES: usize = 16 * MIB;
-/// Lists and objects inside one another.
+/// Depth to which lists and objects may be nested.
 pub(crate) const NESTING: usize = 64;
 /// Values in one document.
 pub(crate) const VALUES: usize = 2_000_000;
 /// Iterations of all of a template's loops together, and items in one list that it makes.
 pub(crate) const TEMPLATE_ITERATIONS: usize = 1_000_000;
-/// Words of a template that are evaluated, counting each time that a loop or a call comes to them.
+/// Template words evaluated. A word counts again each time that a loop or a call reaches it.
 pub(crate) const TEMPLATE_STEPS: usize = 5_000_000;
 /// Bytes that all of a template's function calls may read and produce together.
 pub(crate) const TEMPLATE_WORK_BYTES: usize = 256 * MIB;
@@ -24,11 +24,11 @@ pub(crate) const INSTANCES: usize = 50_000;
 pub(crate) const REPLICAS: u32 = 1_000;
 /// Checks in one configuration, where each replica has its own.
 pub(crate) const CHECKS: usize = 100_000;
-/// Checks of one job. Each result is weighed against all the others.
+/// Checks of one job. Handling one check's result takes a pass over all of the job's checks.
 pub(crate) const CHECKS_OF_JOB: usize = 250;
 /// Watches in one configuration.
 pub(crate) const WATCHES: usize = 10_000;
-/// Starts under way at once, each on a thread. Only those that hang ever come near it.
+/// Process starts under way at once, each on a thread. The limit is reached only when starts hang.
 pub(crate) const STARTS: usize = 64;
 /// Errors, and warnings, reported for one file.
 pub(crate) const DIAGNOSTICS: usize = 50;
@@ -38,11 +38,11 @@ pub(crate) const DURATION: Duration = Duration::from_secs(300 * 365 * 24 * 3600)
 pub(crate) const CHECK_OUTPUT: usize = 4096;
 /// Bytes after which a log line is split.
 pub(crate) const LINE_BYTES: usize = 64 * 1024;
-/// How much of a line that is passed on unchanged waits for its end, so that no other comes between.
+/// Bytes of an unfinished, unstamped line that are buffered, so that no other line is written into the middle of it.
 pub(crate) const UNSTAMPED_LINE_BYTES: usize = MIB;
 /// Files that one configuration includes.
 pub(crate) const INCLUDES: usize = 10_000;
-/// Bytes of our own log lines that wait for a stalled output.
+/// Bytes of the supervisor's own log lines that are queued while the output is stalled.
 pub(crate) const OWN_LOG_BYTES: usize = MIB;
 /// Bytes of recent lines kept for one job.
 pub(crate) const TAIL_BYTES: usize = 128 * 1024;
@@ -60,7 +60,7 @@ pub(crate) const CONNECTIONS: usize = 256;
 pub(crate) const WAITING_RELOADS: usize = 256;
 /// Checks registered through the control socket.
 pub(crate) const RUNTIME_CHECKS: usize = 1_000;
-/// Bytes in the definition of one of those.
+/// Bytes in the definition of one check that is registered through the control socket.
 pub(crate) const REGISTRATION_BYTES: usize = 64 * 1024;
 /// Bytes to which the control socket may grow the environment. The kernel refuses much more at exec.
 pub(crate) const ENVIRONMENT_BYTES: usize = MIB;
@@ -70,5 +70,5 @@ pub(crate) const VARIABLE_BYTES: usize = 128 * 1024 - 2;
 pub(crate) const CATALOG_ANSWER_BYTES: usize = 64 * MIB;
 /// Registrations and heartbeats under way at once.
 pub(crate) const CATALOG_CALLS: usize = 8;
-/// Each blocking query holds a connection, and by default an agent gives one client 200 of those.
+/// Blocking queries open at once. Each holds a connection, and by default a Consul agent allows a client 200.
 pub(crate) const BLOCKING_QUERIES: usize = 128;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// A token, which no formatting reveals.
+/// A token or password that is hidden from `Debug` output.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Secret(Box<str>);
 

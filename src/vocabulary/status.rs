@@ -1,22 +1,22 @@
-//! The one value in which a job tells everyone else how it stands.
+//! `JobStatus`, which a job publishes so that other jobs and the supervisor know its state.
 
 use std::time::Instant;
 
 use super::health::Status;
 
-/// A job derives it from its own state and publishes it on each change. Others keep only the latest.
+/// Derived from a job's state and published on each change. Subscribers keep only the latest value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct JobStatus {
     pub running: bool,
-    /// Whether it has anything to judge its health by.
+    /// Whether the job has a check, or a `deploy` port, to judge its health by.
     pub checked: bool,
-    /// `None` until there is a verdict.
+    /// `None` until the checks have given enough results to decide.
     pub health: Option<Status>,
-    /// It has been healthy in the run that is under way, whatever it is now.
+    /// The job has been healthy during the current run, even if it is not now.
     pub was_healthy: bool,
-    /// A process has started, even if it has ended since. A stop by hand takes that back.
+    /// A process has started, even if it has ended since. Stopping the job by hand resets this.
     pub started: bool,
-    /// Likewise, but a failure to start counts too.
+    /// Like `started`, but also set when the process could not start.
     pub attempted: bool,
     /// The latest run of every instance was a success.
     pub succeeded: bool,
@@ -26,24 +26,24 @@ pub(crate) struct JobStatus {
 /// Whether a job will run again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Outlook {
-    /// It runs, or may yet. So does a job that a reload is replacing.
+    /// The job runs or may still run. A job that a reload is replacing also has this outlook.
     #[default]
     MayRun,
-    /// An operator has stopped it.
+    /// An operator has stopped the job.
     Held,
     Ended(Ending),
-    /// It has never run, and what it waits for can no longer come.
+    /// The job has never run, and its trigger or a dependency can no longer be met.
     Blocked(Ending),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Ending {
-    /// Of the exit that led to it.
+    /// When the job ended, which is usually the time of its last exit.
     pub at: Instant,
-    /// `None` if it never ran.
+    /// The exit code, or `None` if the job never ran.
     pub code: Option<u8>,
     pub grade: Grade,
-    /// A shutdown has ended it.
+    /// The job was ended by a shutdown.
     pub was_closed: bool,
 }
 
@@ -51,7 +51,7 @@ pub(crate) struct Ending {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Grade {
     Success,
-    /// It died of the stop signal that it was sent.
+    /// The process died of the stop signal that the supervisor sent it.
     Interrupted,
     Failure,
 }
@@ -70,7 +70,8 @@ impl JobStatus {
         self.health == Some(Status::Passing)
     }
 
-    /// The status of a name that two jobs share: either can meet a dependency, and it has ended once both have.
+    /// Merges the statuses of two jobs with one name. Either job can meet a dependency, and the merged status has ended
+    /// only when both jobs have.
     pub fn with_namesake(self, other: Self) -> Self {
         let rank = |outlook: &Outlook| match outlook {
             Outlook::Blocked(ending) | Outlook::Ended(ending) => (0, Some((ending.grade, ending.code.is_some()))),

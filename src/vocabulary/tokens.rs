@@ -1,17 +1,16 @@
 //! Tokens that travel in messages and act when they are dropped.
 //!
-//! They stand in for acknowledgements: an actor that panics, or a message that is never delivered,
-//! still lets go.
+//! They replace acknowledgements, because a token is dropped even if its actor panics or its message is lost.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 type Callback = Box<dyn Fn() + Send + Sync>;
 
-/// Puts a message into its owner's own mailbox.
+/// A callback that sends a message to the mailbox of the actor that owns the state machine.
 pub(crate) type Post<M> = Arc<dyn Fn(M) + Send + Sync>;
 
-/// A number that nothing else in this process has.
+/// Returns a number that is unique within this process.
 pub(crate) fn serial() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Ordering::Relaxed)
@@ -34,13 +33,13 @@ impl Hold {
         Self(Arc::new(OnDrop(Box::new(when_released))))
     }
 
-    /// A hold that keeps an activity busy.
+    /// Wraps `busy`, so that its activity stays busy until the last clone of the hold is dropped.
     pub fn of(busy: Busy) -> Self {
         Self::new(move || _ = &busy)
     }
 }
 
-/// Counts work under way, and calls back each time that none is left.
+/// Counts the `Busy` tokens that exist, and calls back each time that the count falls to zero.
 #[derive(Clone)]
 pub(crate) struct Activity(Arc<(AtomicUsize, Callback)>);
 

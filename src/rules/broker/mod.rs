@@ -1,4 +1,4 @@
-//! Carries each event and each status to its subscribers, and remembers what still holds for those who come later.
+//! Delivers events and statuses to subscribers, and keeps those that still hold to replay them to later subscribers.
 
 mod source;
 mod subscribers;
@@ -16,7 +16,7 @@ use crate::vocabulary::tokens::{Busy, Hold};
 use source::Source;
 use subscribers::Subscribers;
 
-/// Events kept for each source's `status`.
+/// How many of each source's latest events are kept for `pilotlight status`.
 const RECENT: usize = 8;
 
 /// What a subscriber follows of one source.
@@ -27,22 +27,23 @@ pub(crate) enum Channel {
     Status,
 }
 
-/// What a new subscriber hears of the past. The latest status comes in any case.
+/// Which past event is replayed to a new subscriber. A `Channel::Status` subscriber always gets the latest status.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Replay {
     Nothing,
-    /// The event, if its state holds now: `started` only while a process runs.
+    /// Replay the event if it still holds. `started` holds only while a process runs.
     Present,
-    /// Also `started` of a process that has ended since. With a time, only an event from after it.
+    /// Like `Present`, but `started` is replayed even if the process has ended since. If a time is given, only an event
+    /// that came after that time is replayed.
     Reached(Option<Instant>),
 }
 
-/// An event on its way.
+/// An event with the tokens that travel with it to its subscribers.
 #[derive(Clone)]
 pub(crate) struct Published {
     pub event: Arc<Event>,
     pub at: Instant,
-    /// It comes from a run that a shutdown or a reload has spared.
+    /// The event comes from a run that a shutdown or a reload allows to finish.
     pub from_hook: bool,
     /// A job that the event triggers keeps this until its run is over.
     pub hold: Option<Hold>,
@@ -74,12 +75,12 @@ pub(crate) struct Subscription {
 
 pub(crate) enum BusMessage {
     Publish(Published),
-    /// With the job's ordinal among those of its name.
+    /// A job's name, its ordinal among the jobs of that name, and its new status.
     Status(Name, u32, JobStatus, Busy),
     Subscribe(Subscription),
-    /// These sources are gone, or begin anew: nothing that they said holds any more.
+    /// These sources were removed or replaced, so their past events and statuses are discarded.
     Forget(Vec<Name>, Option<Busy>),
-    /// These jobs have left the configuration, so whoever waits for one of their events need not.
+    /// These jobs have left the configuration. Their status subscribers get `Notice::Removed`, and can stop waiting.
     Remove(Vec<Name>),
 }
 
@@ -151,7 +152,7 @@ impl Broker {
         }
     }
 
-    /// The events after a position in the history, and the position after them.
+    /// Returns the events after position `after` in the history, and the position to pass in the next call.
     pub fn history(&self, after: u64) -> (Vec<Arc<Event>>, u64) {
         let seen = self.history.len().saturating_sub(self.position.saturating_sub(after) as usize);
         (self.history.range(seen..).cloned().collect(), self.position)

@@ -15,10 +15,11 @@ use crate::vocabulary::tokens::Busy;
 pub(super) struct Source {
     channels: Vec<(Channel, Subscribers)>,
     pub counts: Vec<(EventKind, u64)>,
-    /// The events whose state still holds, each with its time.
+    /// The events that no later event or status has outdated, with their times. New subscribers may get them replayed.
     facts: Vec<(Arc<Event>, Instant)>,
     pub recent: VecDeque<Arc<Event>>,
-    /// The status of each job of this name, by ordinal. A source that is no job has one that follows its events.
+    /// The status of each job of this name, by ordinal. A source that is not a job has a single status, derived from
+    /// its `healthy` and `unhealthy` events.
     statuses: Vec<JobStatus>,
     is_job: bool,
 }
@@ -74,7 +75,7 @@ impl Source {
             EnterMaintenance => &[ExitMaintenance],
             ExitMaintenance => &[EnterMaintenance],
             Startup | Shutdown | Quit | Stopping | Stopped | TimerExpired | Failed => &[],
-            // These are moments, and leave no state.
+            // These events describe no lasting state, so they are never replayed.
             Signal | Changed | Deployed | DeployFailed | Custom(_) => return,
         };
         self.facts.retain(|(fact, _)| fact.kind != event.kind && !outdated.contains(&fact.kind));
@@ -109,7 +110,7 @@ impl Source {
         }
     }
 
-    /// Takes back all that the source has said. What is left are its subscribers, if it has any.
+    /// Discards the source's events and status. Returns a source with only its subscribers, or `None` if it has none.
     pub fn forget(mut self, name: &Name, busy: Option<Busy>) -> Option<Self> {
         if !self.statuses.is_empty() {
             self.deliver(Channel::Status, &Notice::Status(name.clone(), JobStatus::default(), busy));

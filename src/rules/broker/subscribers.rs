@@ -1,4 +1,4 @@
-//! Those who follow one channel.
+//! The subscribers of one channel.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ pub(crate) trait Subscriber: Send + Sync {
     fn is_gone(&self) -> bool;
 }
 
-/// By their ids, which gives the order of the file and makes subscribing twice harmless.
+/// Keyed by subscription id, so jobs are notified in the order of the configuration and subscribing twice is harmless.
 #[derive(Default)]
 pub(super) struct Subscribers(BTreeMap<u64, Arc<dyn Subscriber>>);
 
@@ -24,7 +24,7 @@ impl Subscribers {
         self.0.insert(id, subscriber);
     }
 
-    /// Forgets those that are gone, and returns whether any is left.
+    /// Removes the subscribers that are gone, and returns whether any is left.
     pub fn prune(&mut self) -> bool {
         self.0.retain(|_, subscriber| !subscriber.is_gone());
         !self.0.is_empty()

@@ -6,15 +6,16 @@ use crate::config::blocks::job::{JobSpec, StartPolicy};
 use crate::config::blocks::restart::{Limit, Pacing, RestartMode, RestartOn, RestartPolicy};
 use crate::rules::pacing::doubled;
 
-/// A run that fails sooner than this is part of a crash loop, and one that leaves a daemon has detached.
+/// A run shorter than this is part of a crash loop if it fails, and has daemonized if it leaves a process behind.
 pub(crate) const QUICK_RUN: Duration = Duration::from_secs(1);
-/// A job that keeps failing sooner than this is not serving.
+/// A job whose runs keep failing sooner than this is reported as being in a crash loop.
 const SHORT_RUN: Duration = Duration::from_secs(10);
-/// So many successful runs in a row, each this short, are a loop too: the program has nothing to do, or detaches.
+/// This many successful runs in a row, each shorter than this duration, also count as a loop: the program has nothing
+/// to do, or it daemonizes.
 const IDLE_LOOP: (u32, Duration) = (20, Duration::from_millis(100));
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// Each start of a program that detaches may add a copy of it.
+/// Much longer than `LONGEST_PAUSE`, because each restart of a program that daemonizes may leave another copy running.
 const LONGEST_PAUSE_AFTER_DAEMON: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +37,7 @@ pub(super) struct Budget {
     idle_runs: u32,
     /// Failures in a row that came within `SHORT_RUN`, and how long the last of those runs took.
     crashes: (u32, Duration),
-    /// The runs that have left a daemon behind, since the last that lasted.
+    /// How many runs have left a daemon behind since the last run that lasted `QUICK_RUN`.
     daemons: u32,
     /// Starts in a row that have failed by the job's `StartPolicy`.
     pub failed_starts: u32,
@@ -65,7 +66,7 @@ impl Budget {
             .checked_sub(3)
             .map_or(Duration::ZERO, |times| doubled(FIRST_PAUSE, times, LONGEST_PAUSE));
         match policy {
-            // On a schedule the count limits the scheduled runs, which the gate counts. Nothing restarts here.
+            // For a scheduled job, the count limits the scheduled runs and `Gate` enforces it. No run is restarted.
             RestartPolicy::Count(_) if spec.trigger.is_scheduled() => Decision::Done,
             RestartPolicy::Count(limit) if limit.allows_more_than(self.used) => {
                 self.used += 1;
@@ -75,7 +76,8 @@ impl Budget {
             RestartPolicy::Count(_) => Decision::GiveUp,
             RestartPolicy::Paced(pacing) if success && pacing.on == RestartOn::Failure => Decision::Done,
             RestartPolicy::Paced(pacing) => match self.pace(pacing, ran_for, now, jitter) {
-                // A policy that only `check_restart` has brought must not end a job that runs again and again.
+                // With no `restart` key, this policy is the default for `check_restart`. It must not end a job whose
+                // trigger repeats.
                 Decision::GiveUp if spec.restart.is_none() && spec.trigger.repeats() => Decision::Done,
                 // With no limit on the attempts, nothing else would slow a crash loop.
                 Decision::RestartAfter(delay) if pacing.attempts == Limit::Unlimited => {
@@ -104,12 +106,12 @@ impl Budget {
         self.idle_runs >= IDLE_LOOP.0 && age < QUICK_RUN
     }
 
-    /// Whether it has failed twice running, and the process of this age has not clearly outlived the last.
+    /// Whether the last two runs crashed, and the current process, at `age`, has not clearly outlived the last run.
     pub fn is_crash_loop(&self, age: Duration) -> bool {
         self.crashes.0 >= 2 && age < (2 * self.crashes.1).max(QUICK_RUN)
     }
 
-    /// Counts a run that has left a daemon, and gives the least pause before the next.
+    /// Counts a run that has left a daemon, and returns the shortest pause before the next start.
     pub fn count_daemon(&mut self) -> Duration {
         self.daemons = self.daemons.saturating_add(1);
         doubled(FIRST_PAUSE, self.daemons - 1, LONGEST_PAUSE_AFTER_DAEMON)
@@ -127,7 +129,7 @@ impl Budget {
             self.streak = 0;
         }
         let delay = match self.streak.checked_sub(1) {
-            // Zero would stay zero however often it doubled.
+            // A zero `delay` would never grow by doubling, so the back-off starts from `FIRST_PAUSE`.
             Some(times) if pacing.delay.is_zero() => doubled(FIRST_PAUSE, times, cap),
             _ => doubled(pacing.delay, self.streak, cap),
         };

@@ -77,12 +77,12 @@ impl Lifecycle {
         if has_run || (self.phase == Phase::Waiting && !before.is_empty()) {
             return self.begin_rollout(kind, spec, before, now);
         }
-        // It has no traffic to keep, and must not start before its time.
+        // No rollout is needed: the job has no traffic to keep, and a deploy must not start it early.
         self.replace_idle(spec, now);
         Ok(())
     }
 
-    /// Gives a job that does not run another definition.
+    /// Replaces the definition of a job that is not running.
     pub(super) fn replace_idle(&mut self, spec: Arc<JobSpec>, now: Instant) {
         self.instances.clear();
         self.redefine(spec.clone());

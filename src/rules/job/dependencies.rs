@@ -1,4 +1,4 @@
-//! How far a job's dependencies are. News of one costs the same however many there are.
+//! Tracks which of a job's dependencies are met. An update does not scan the other dependencies.
 
 use std::collections::BTreeSet;
 
@@ -6,11 +6,11 @@ use crate::config::blocks::trigger::{Condition, Dependency};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::status::{Ending, Grade, JobStatus, Outlook};
 
-/// Every position is one in the job's `depends_on`, which is sorted by name.
+/// Positions are indexes into the job's `depends_on`, which is sorted by name.
 pub(super) struct Dependencies {
     states: Vec<(DependencyState, Renewal)>,
     unmet: usize,
-    /// Those that are unmet although their source has ended. The ones whose source failed come first.
+    /// The unmet dependencies whose source has ended, as (source succeeded, position), so failed sources sort first.
     hopeless: BTreeSet<(bool, usize)>,
 }
 
@@ -25,12 +25,12 @@ enum DependencyState {
 /// Whether a dependency is being run again, which a rollout waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Renewal {
-    /// It is met, or has been in the run that is under way.
+    /// The dependency is met, or was met earlier in its source's current run.
     None,
     Ahead,
-    /// It runs, and only its health is missing.
+    /// The source is running, and only has to become healthy.
     Booting,
-    /// It has ended, or was stopped by hand, without being met.
+    /// The source has ended, or was stopped by hand, without meeting the dependency.
     Failed,
 }
 
@@ -48,7 +48,8 @@ impl Renewal {
     }
 }
 
-/// How a source has ended, if that keeps those who wait for it from running. A shutdown does so by itself.
+/// The source's ending, if it blocks the jobs that wait for the source. An ending caused by a shutdown does not count,
+/// because the shutdown closes those jobs anyway.
 pub(super) fn final_ending(status: &JobStatus) -> Option<Ending> {
     status.outlook.ending().filter(|ending| !ending.was_closed)
 }
@@ -108,7 +109,7 @@ impl Dependencies {
         self.states.iter().map(|(_, renewal)| *renewal)
     }
 
-    /// The gravest dependency that can no longer be met, and how its source ended.
+    /// A dependency that can no longer be met, and how its source ended. One whose source failed is preferred.
     pub fn hopeless<'a>(&self, dependencies: &'a [Dependency]) -> Option<(&'a Dependency, Ending)> {
         let (_, position) = *self.hopeless.first()?;
         Some((&dependencies[position], self.states[position].0.ending()?))

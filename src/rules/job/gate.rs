@@ -15,12 +15,12 @@ use crate::vocabulary::status::{Ending, Grade, JobStatus};
 pub(super) struct Gate {
     /// Whether the trigger can fire again.
     armed: bool,
-    /// Triggers that come before the next run merge into this one.
+    /// The trigger that the next run will answer. A later trigger replaces it, so several triggers cause one run.
     pending: Option<Cause>,
     dependencies: Dependencies,
     /// Whether a run has begun. Dependencies and `when.timeout` gate only the first.
     has_opened: bool,
-    /// From the latest status of the trigger's source.
+    /// How the trigger's source has ended, if its latest status says that it has.
     source_ending: Option<Ending>,
     give_up_at: Option<Instant>,
     next_tick: Option<Instant>,
@@ -32,7 +32,7 @@ pub(super) struct Obstacle {
     source: Name,
     wanted: &'static str,
     ending: &'static str,
-    /// What it means for the job. It is a failure if that needed success or health from a job that failed.
+    /// The blocked job's own ending. It is a failure if the job needed a start, health or success from a failed source.
     pub result: Ending,
 }
 
@@ -131,7 +131,7 @@ impl Gate {
         Some(cause)
     }
 
-    /// A start by hand stands for the trigger and overrides the dependencies.
+    /// Opens the gate for a start by hand, which counts as the trigger and overrides the dependencies.
     pub fn force(&mut self, spec: &JobSpec) {
         self.open();
         self.pending = None;
@@ -148,7 +148,7 @@ impl Gate {
         self.next_tick = None;
     }
 
-    /// Ends the timers. Events can still trigger a hook.
+    /// Cancels the interval and `when.timeout`. Events can still trigger a hook.
     pub fn close(&mut self) {
         self.next_tick = None;
         self.give_up_at = None;
@@ -174,7 +174,7 @@ impl Gate {
         [(Timer::IntervalDue, self.next_tick), (Timer::TriggerTimedOut, self.give_up_at)]
     }
 
-    /// Whether time alone will bring the job something to do.
+    /// Whether a schedule or `when.timeout` is still to fire.
     pub fn has_timer(&self, spec: &JobSpec) -> bool {
         self.give_up_at.is_some() || (self.armed && spec.trigger.is_scheduled())
     }

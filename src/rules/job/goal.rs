@@ -7,17 +7,17 @@ use crate::api::{Conclusion, Progress, Stage};
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Goal {
     Started,
-    /// As `Started`, after the stop of what runs now.
+    /// Like `Started`, but the running processes must stop first.
     Restarted,
     Stopped,
-    /// The end of the rollout if there is one, and otherwise of all starting and retiring.
+    /// The end of the rollout, or without a rollout, until no instance is still starting or retiring.
     Replaced,
-    /// The end of the rollout that it has cancelled.
+    /// The end of the rollout that the command has cancelled.
     Cancelled,
 }
 
 impl Lifecycle {
-    /// Call it before the command is given.
+    /// The goal depends on the current phase, so call this before the command is applied.
     pub fn goal_of(&self, command: &Instruction) -> Goal {
         match command {
             Instruction::Stop => Goal::Stopped,
@@ -31,7 +31,7 @@ impl Lifecycle {
         }
     }
 
-    /// `None` while the goal is still ahead.
+    /// The command's result, or `None` while the goal has not been reached.
     pub fn result_of(&self, goal: Goal) -> Option<Progress> {
         let phase = self.phase;
         let instances = || self.instances().iter();

@@ -35,7 +35,8 @@ impl JobInstance {
         self.is_running() || self.probes_between_runs(check)
     }
 
-    /// The worst of its checks; `None` while it is not probed or a verdict is missing.
+    /// The worst status of the instance's checks. `None` while it is not probed, or while all results so far pass but
+    /// some are missing.
     pub fn health(&self) -> Option<Status> {
         if !(self.is_running() || self.keeps_health) || !self.is_checked() {
             return None;
@@ -68,9 +69,9 @@ impl JobInstance {
         failing.min_by_key(|check| check.outcome.is_none()).map(InstanceCheck::summary)
     }
 
-    /// Whether the proxy may give it new connections.
+    /// Whether the proxy may give the instance new connections.
     pub fn takes_traffic(&self) -> bool {
-        // One that is only too large still works, and serves until it is replaced.
+        // An instance that fails only a memory check still works, so it serves until it is replaced.
         let is_broken = |check: &InstanceCheck| check.status() == Some(Status::Critical) && !check.spec.is_memory();
         self.role == Role::Current && self.is_running() && self.ready && !self.checks.iter().any(is_broken)
     }
@@ -141,7 +142,8 @@ impl Lifecycle {
         }
     }
 
-    /// Paused checks cannot pass, and must not keep a restarted server from its traffic.
+    /// In maintenance, marks listening instances as ready. Checks are paused then, so a restarted server would
+    /// otherwise get no traffic.
     fn serve_unchecked(&mut self) {
         if self.maintenance {
             for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Current) {
@@ -150,7 +152,7 @@ impl Lifecycle {
         }
     }
 
-    /// Emits the job's health after news of one instance.
+    /// Updates the job's health after the health of one instance may have changed, and emits `healthy` or `unhealthy`.
     pub(super) fn judge(&mut self, position: usize) {
         let instance = &mut self.instances[position];
         let health = instance.health();
@@ -191,7 +193,7 @@ impl Lifecycle {
         }
     }
 
-    /// After maintenance a service returns at its next pass, or at once if it needed none at first.
+    /// After maintenance, a service is listed again when a check next passes, or at once if it has an `initial_status`.
     pub(super) fn set_maintenance(&mut self, on: bool, now: Instant) {
         if std::mem::replace(&mut self.maintenance, on) == on {
             return;

@@ -1,4 +1,4 @@
-//! One instance of a job: a place that one process at a time fills, and how that process is stopped.
+//! One instance of a job, which runs one process at a time, and the steps by which that process is stopped.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -23,7 +23,7 @@ pub(crate) enum Role {
     Candidate,
     /// Replaced, and kept running in case its successor fails.
     Standby,
-    /// It stops and is then forgotten.
+    /// The instance is stopping, and is removed once it is idle.
     Retiring,
 }
 
@@ -33,7 +33,7 @@ pub(crate) enum InstanceState {
     /// The spawn has been asked for.
     Starting,
     Running,
-    /// Waiting for the catalog to drop it.
+    /// Waiting for the catalog to deregister the instance.
     Leaving {
         until: Instant,
     },
@@ -53,11 +53,11 @@ pub(crate) enum InstanceState {
     },
 }
 
-/// Why we end a process.
+/// Why the supervisor stops a process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stop {
     Asked,
-    /// The remaining ones count as failures of the process.
+    /// Like every variant but `Asked`, this counts as a failed run.
     Unhealthy,
     Timeout,
     BootTimeout,
@@ -66,7 +66,7 @@ pub(super) enum Stop {
 #[derive(Clone, Debug)]
 pub(crate) struct InstanceCheck {
     pub spec: Arc<CheckSpec>,
-    /// `None` until this run has a verdict.
+    /// `None` until the check has given a result in this run.
     pub outcome: Option<Outcome>,
     /// Counts the passes and exits that a `health` check reports to the catalog.
     pub beats: u64,
@@ -76,7 +76,7 @@ pub(crate) struct InstanceCheck {
 #[derive(Clone, Debug)]
 pub(crate) struct JobInstance {
     pub id: InstanceId,
-    /// Its number among the job's replicas, from 0.
+    /// The instance's number among the job's replicas, from 0.
     pub index: u32,
     pub spec: Arc<JobSpec>,
     pub role: Role,
@@ -89,32 +89,32 @@ pub(crate) struct JobInstance {
     pub checks: Vec<InstanceCheck>,
     /// Under `deploy`: this process has accepted a connection and passed its checks.
     pub ready: bool,
-    /// A check has passed or warned since it was last stopped, or in maintenance.
+    /// A check has passed or warned. Reset when the instance is asked to stop, and when maintenance begins or ends.
     pub has_passed: bool,
     pub last_exit: Option<Box<LastExit>>,
-    /// Its latest run ended in `exitSuccess`. A start by hand takes that back.
+    /// The latest run ended in `exitSuccess`. A start by hand resets this.
     pub(super) has_succeeded: bool,
-    /// It has failed, and its policy allows no restart. Its next start clears this.
+    /// The process has failed, and the restart policy allows no restart. The next start resets this.
     pub(super) gave_up: bool,
-    /// It was stopped for a successor that must not run beside it, and starts again if that fails.
+    /// A rollout with `surge: 0` has stopped the instance to make room. It starts again if its successor fails.
     pub(super) has_made_room: bool,
-    /// Its `health` is probed between its runs too, from the first until its job stops.
+    /// The `health` check is also probed between runs. Set from the first run until the job stops.
     pub(super) keeps_health: bool,
-    /// The time that its process has asked for, in place of `bootTimeout`.
+    /// The later boot deadline that the process has asked for with `News::NeedsTime`. It can extend `bootTimeout`.
     pub(super) may_boot_until: Option<Instant>,
     pub(super) listening: bool,
-    /// Where its processes were seen to listen while its own port was closed.
+    /// The ports on which the instance's processes were seen to listen while its assigned port was closed.
     pub(super) other_ports: Box<[u16]>,
     pub(super) was_healthy: bool,
     pub(super) has_connections: bool,
     pub(super) stop: Option<Stop>,
-    /// Whether that stop begins with a wait for the catalog.
+    /// Whether the stop begins by waiting for the catalog to deregister the instance.
     awaits_catalog: bool,
     pub(super) budget: Budget,
-    /// When it starts again, once its group is gone.
+    /// When to restart the instance. The restart also waits until the old process group is gone.
     pub(super) restart_at: Option<Instant>,
     pub(super) stages: StopStages,
-    /// How its job is being closed, if it is.
+    /// Set while a shutdown or a reload is closing the job.
     closing: Option<Closing>,
     /// The signal by which its main process is suspended.
     pub suspended: Option<Signal>,
@@ -123,7 +123,7 @@ pub(crate) struct JobInstance {
 }
 
 impl InstanceState {
-    /// The state from the leader's exit until it is known what remains. A stop's deadline goes on counting.
+    /// The state between the leader's exit and `lose_leader` or `clear`. `Ending` is kept, so its deadline still holds.
     pub(super) fn once_ended(self) -> Self {
         if matches!(self, Self::Ending { .. }) { self } else { Self::Idle }
     }
@@ -184,8 +184,8 @@ impl JobInstance {
         self.state == InstanceState::Running
     }
 
-    /// Whether the catalog should have it, as far as that depends on the instance alone. One that has ended by
-    /// itself stays there as critical.
+    /// Whether the instance should be in the catalog, leaving the job's phase aside. An instance whose process has
+    /// ended by itself stays listed, as critical.
     pub(super) fn deserves_listing(&self) -> bool {
         let is_being_stopped = matches!(self.stop, Some(Stop::Asked | Stop::Unhealthy | Stop::BootTimeout));
         let has_earned_it = self.has_passed || (self.ready && self.checks.is_empty());
@@ -193,7 +193,7 @@ impl JobInstance {
             && !is_being_stopped
     }
 
-    /// Whether it has been replaced, but could take the traffic again since it has had no signal.
+    /// Whether the instance has been replaced but not yet signalled, so that it could take the traffic again.
     pub(super) fn can_be_recalled(&self) -> bool {
         match self.state {
             InstanceState::Running => self.role == Role::Standby,
@@ -210,7 +210,7 @@ impl JobInstance {
         self.has_connections = self.listening && self.spec.traffic().is_some_and(Traffic::is_proxied);
     }
 
-    /// The signal that stops it now.
+    /// The stop signal to send, which can depend on the signal that began the shutdown.
     pub(super) fn stop_signal(&self) -> Signal {
         self.spec.stop_signal(self.closing.and_then(|closing| closing.signal))
     }
@@ -248,7 +248,7 @@ impl JobInstance {
             }
             InstanceState::Draining { pause_until, .. } => Some((Timer::DrainOver, pause_until)),
             InstanceState::Ending { deadline, killed: false, .. } => Some((Timer::StopTimedOut, deadline)),
-            // We may not signal the process. Waiting until someone else ends it is better than starting a second one.
+            // Signalling the process was refused. Wait until someone else ends it, rather than start a second one.
             InstanceState::Ending { killed: true, .. } if self.refused.is_some() && self.closing.is_none() => None,
             InstanceState::Ending { deadline, killed: true, .. } => Some((Timer::KillTimedOut, deadline)),
         }
@@ -258,7 +258,7 @@ impl JobInstance {
         self.timer().is_some_and(|(next, at)| next == timer && at <= now)
     }
 
-    /// Takes the times and the signal for its next stop.
+    /// Stores the stage times and the `Closing` that the instance's next stop will use.
     pub(super) fn plan_stop(&mut self, wiring: &Wiring, closing: Option<Closing>) {
         self.stages = StopStages::of(&self.spec, wiring, closing.is_some_and(|closing| closing.is_shutdown));
         self.closing = closing;
@@ -330,7 +330,7 @@ impl JobInstance {
         let drain = if self.stop == Some(Stop::Asked) { self.stages.drain } else { Duration::ZERO };
         let pause = match (self.role, self.spec.traffic()) {
             (Role::Candidate, _) => Duration::ZERO,
-            // Clients that found it in the catalog are out of our sight, so they get the whole time.
+            // The supervisor cannot see clients that connect through the catalog, so it waits out the whole `drain`.
             (Role::Retiring, Some(Traffic::Catalog)) if self.ready => self.stages.delay.max(drain),
             (Role::Current | Role::Standby | Role::Retiring, _) => self.stages.delay,
         };
@@ -338,7 +338,7 @@ impl JobInstance {
         self.signal_if_drained(now, effects);
     }
 
-    /// Sends the stop signal, once `shutdownDelay` has passed and the connections have ended or had their `drain`.
+    /// Sends the stop signal once `shutdownDelay` has passed and either the connections have ended or `drain` is over.
     pub(super) fn signal_if_drained(&mut self, now: Instant, effects: &mut Vec<Effect>) {
         if !self.is_due(Timer::DrainOver, now) {
             return;
@@ -370,7 +370,7 @@ impl JobInstance {
             self.keeps_health = false;
         }
         match self.state {
-            // It is killed once its start is reported.
+            // There is no pid yet. The process is killed once its start is reported.
             InstanceState::Starting => self.ask_to_stop(stop, false, now, effects),
             InstanceState::Running
             | InstanceState::Leaving { .. }
@@ -398,7 +398,8 @@ impl JobInstance {
         effects.push(Effect::Signal(self.id, signal, reach));
     }
 
-    /// The leader has ended. What it leaves in its group is terminated, unless a stop has begun to count.
+    /// Handles the leader's exit while its group lives on. The group gets SIGTERM, unless the instance is already
+    /// `Ending`, in which case the existing deadline applies.
     pub(super) fn lose_leader(&mut self, now: Instant, effects: &mut Vec<Effect>) {
         match self.state {
             InstanceState::Ending { deadline, killed, .. } => {
@@ -416,7 +417,7 @@ impl JobInstance {
         }
     }
 
-    /// Nothing of the run is left.
+    /// Called once no process of the run is left. The instance backs off if a restart is planned, or else goes idle.
     pub(super) fn clear(&mut self) {
         self.refused = None;
         self.state = self.restart_at.take().map_or(InstanceState::Idle, |until| InstanceState::BackingOff { until });

@@ -1,4 +1,4 @@
-//! A job among the others: what it subscribes to, what it publishes, and which tokens it keeps.
+//! Connects a job's `Lifecycle` to the bus and the supervisor: its subscriptions, what it publishes, and its tokens.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,7 +11,7 @@ use crate::vocabulary::event::{Event, EventKind, GLOBAL, Name};
 use crate::vocabulary::status::{JobStatus, Outlook};
 use crate::vocabulary::tokens::{Activity, Busy, Hold, Post};
 
-/// Tells a job from every other, also from those of its name before and after a reload.
+/// Identifies a job uniquely. A job that a reload replaces has a different key from its successor of the same name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct JobKey(pub u64);
 
@@ -20,17 +20,17 @@ pub(crate) struct NewJob {
     pub key: JobKey,
     pub spec: Arc<JobSpec>,
     pub wiring: Wiring,
-    /// When a job that it replaces last finished a run for the same trigger.
+    /// When the job that this one replaces last finished a run for the same trigger.
     pub answered_at: Option<Instant>,
 }
 
 pub(crate) enum JobMessage {
-    /// All that follows from the input counts toward the token's activity.
+    /// The token's activity stays busy until everything that follows from the input has been handled.
     Input(Input, Option<Busy>),
     Notice(Notice),
     /// Stop for good.
     Close(Box<Close>),
-    /// The runs that the `stopping` of this number triggered are over.
+    /// The runs triggered by a `stopping` event are over. The number is `Member::stops` at the time of that event.
     HooksDone(u32),
     Rerun(Box<Rerun>, Busy),
 }
@@ -43,10 +43,10 @@ impl From<Input> for JobMessage {
 
 pub(crate) struct Close {
     pub closing: Closing,
-    /// What the job's remaining work counts toward.
+    /// The activity that the job keeps busy from now on.
     pub activity: Activity,
     pub busy: Busy,
-    /// Kept until the job has stopped. The jobs that it depends on wait for that.
+    /// Dropped once the job has stopped, which allows the jobs that it depends on to stop.
     pub until_stopped: Option<Hold>,
 }
 
@@ -54,11 +54,11 @@ pub(crate) struct Close {
 #[derive(Clone, Debug)]
 pub(crate) struct Summary {
     pub outlook: Outlook,
-    /// As a file defined it. Scaling by hand does not show here.
+    /// The job as the configuration defines it. Scaling by hand does not change this.
     pub definition: Arc<JobSpec>,
-    /// The definition that a rollout is taking it to, or was when the job was closed.
+    /// The definition that a rollout is bringing in, or was bringing in when the job was closed.
     pub incoming: Option<Arc<JobSpec>>,
-    /// Its latest run was for another job's deploy, which is all that a failure ends.
+    /// The job's latest run was for another job's deploy, so a failure ends that deploy and not the supervisor.
     pub runs_for_deploy: bool,
 }
 
@@ -74,7 +74,7 @@ pub(crate) enum JobAction {
     Perform(Effect),
     Bus(BusMessage),
     Report(JobKey, Summary, Busy),
-    /// Pass it to the job that it names.
+    /// Pass the request on to the job that it names.
     Rerun(Box<Rerun>),
 }
 
@@ -83,23 +83,23 @@ pub(crate) struct Member {
     lifecycle: Lifecycle,
     post: Post<JobMessage>,
     activity: Activity,
-    /// Kept while the supervisor must stay for this job.
+    /// Kept while the supervisor must keep running for this job.
     busy: Option<Busy>,
-    /// Jobs that are stopping wait on these for the run that they triggered.
+    /// The holds of the `stopping` events that triggered this job. The stopping jobs wait until these are dropped.
     trigger_holds: Vec<Hold>,
     until_stopped: Option<Hold>,
-    /// The runs that deploys wait for.
+    /// Open requests from other jobs' deploys to run this job.
     reruns: Vec<Rerun>,
-    /// It is a hook on `shutdown`, and that event is on its way.
+    /// The job is triggered by `shutdown`, and has been closed for the shutdown but has not received that event yet.
     awaits_shutdown_event: bool,
-    /// Counts `stopping` events, so that a late answer to one does not pass for the next one's.
+    /// Counts `stopping` events, so that a late `HooksDone` for an earlier stop is ignored.
     stops: u32,
     /// What the bus and the supervisor were last told.
     published: (JobStatus, Summary),
 }
 
 impl Member {
-    /// The job, and what the bus must hear of it. It does nothing until it gets `Input::Begin`.
+    /// Returns the job and the messages to send to the bus for it. The job does nothing until it gets `Input::Begin`.
     pub fn new(
         NewJob { key, spec, wiring, answered_at }: NewJob,
         activity: &Activity,
@@ -113,7 +113,8 @@ impl Member {
             let busy = Some(activity.busy());
             messages.push(BusMessage::Subscribe(Subscription { id: key.0, subscriber: subscriber(), channels, busy }));
         }
-        // Otherwise the end of the first job of this name could pass for that of all.
+        // Tell the bus about a further job of the same name at once. Otherwise the bus could take the end of the first
+        // job for the end of all jobs of that name.
         if spec.ordinal > 0 {
             messages.push(BusMessage::Status(spec.name.clone(), spec.ordinal, JobStatus::default(), activity.busy()));
         }
@@ -158,7 +159,7 @@ impl Member {
                 self.reruns.push(*rerun);
                 (Input::Settle, Some(busy))
             }
-            // A later reload may bring a source back.
+            // `Removed` is ignored, because a later reload may bring the source back.
             JobMessage::Notice(Notice::Removed) | JobMessage::HooksDone(_) => return Vec::new(),
             JobMessage::Close(close) => {
                 let Close { closing, activity, busy, until_stopped } = *close;
@@ -169,8 +170,9 @@ impl Member {
                 (Input::Close(closing), Some(busy))
             }
         };
-        // A reload makes the bus forget all jobs of a name if it replaces one. And it must not go on before it
-        // has heard whether a job that it replaces is held.
+        // Publish even an unchanged status in two cases. After `Rewire`, because the bus forgets all jobs of a name
+        // when a reload replaces one of them. After a reload's `Close`, because the reload must learn whether the job
+        // is held before it goes on.
         let must_publish = matches!(input, Input::Rewire { .. } | Input::Close(Closing { is_shutdown: false, .. }));
 
         let (mut actions, mut effects) = (Vec::new(), self.lifecycle.step(input, now));
@@ -199,7 +201,8 @@ impl Member {
         actions
     }
 
-    /// Answers the requests whose run is over. Those that wait for the same definition share the next run.
+    /// Answers the `reruns` whose run is over, and returns the command that starts the next run, if any. Requests for
+    /// the same definition share one run.
     fn follow_reruns(&mut self) -> Option<Instruction> {
         let mut next: Option<(Arc<JobSpec>, Instruction)> = None;
         for rerun in &mut self.reruns {
@@ -251,9 +254,9 @@ fn channels_of(spec: &JobSpec, answered_at: Option<Instant>) -> Vec<(Name, Chann
     let of_trigger = spec.trigger.topic().map(|Topic { source, kind }| {
         let replay = match kind {
             _ if !matches!(spec.trigger, Trigger::Once(_)) => Replay::Nothing,
-            // These mark a moment, and a job that comes later has missed it.
+            // These events describe a moment and not a state, so a job that subscribes later has missed them.
             EventKind::Stopping | EventKind::ExitMaintenance => Replay::Nothing,
-            // These serve as dependencies, which a changed job must find met again.
+            // These events act as dependencies, so they are replayed even if the job's predecessor has run for them.
             EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess | EventKind::Stopped => {
                 Replay::Reached(None)
             }
@@ -261,7 +264,8 @@ fn channels_of(spec: &JobSpec, answered_at: Option<Instant>) -> Vec<(Name, Chann
         };
         (source.clone(), Channel::Event(*kind), replay)
     });
-    // The event comes first, or the end of its source would block the job.
+    // The event is subscribed to before the statuses. Otherwise the status of a source that has ended could block the
+    // job before its trigger is replayed.
     of_trigger
         .into_iter()
         .chain(spec.sources().map(|source| (source.clone(), Channel::Status, Replay::Nothing)))

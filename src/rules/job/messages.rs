@@ -13,22 +13,24 @@ use crate::vocabulary::status::JobStatus;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Input {
-    /// `is_held` is for the successor of a job that was stopped by hand.
+    /// Starts the job's life. With `is_held` it begins stopped, as when `autostart` is false or the job that it
+    /// replaces was stopped by hand.
     Begin {
         is_held: bool,
     },
-    /// A reload has kept the job. If it `waits_again`, others begin anew, so a `when.timeout` that ran out is void.
+    /// A reload has kept the job. `waits_again` is set if the reload starts or rolls out other jobs; a job whose
+    /// `when.timeout` has run out then goes back to waiting.
     Rewire {
         wiring: Wiring,
         waits_again: bool,
     },
-    /// An event from the source of its trigger.
+    /// An event from the source of the job's trigger.
     Event(Cause),
     /// The latest status of a source that the job names.
     SourceStatus(Name, JobStatus),
     CronDue,
     Timer(Timer),
-    /// Brings no news, and only takes the steps that are already possible.
+    /// Changes nothing by itself, and only lets the job take the transitions that are already possible.
     Settle,
     Process(InstanceId, News),
     Checked {
@@ -38,18 +40,19 @@ pub(crate) enum Input {
         /// Whether a failure counts toward `check_restart`.
         counts: bool,
     },
-    /// The check's actor has been given up. That is no fault of the process.
+    /// The check's actor has failed too often to be rebuilt. This does not count against the instance's process.
     CheckLost {
         instance: InstanceId,
         check: Name,
     },
-    /// The whole set of checks from outside the job that belong to it.
+    /// Replaces the set of checks that are defined outside the job and belong to it.
     Attach(Vec<Arc<CheckSpec>>),
     Maintenance(bool),
     Released(Wait),
     /// Stop for good: the supervisor is shutting down, or a reload removes the job.
     Close(Closing),
-    /// The window for closing has ended: wait for no other job, and run no hook. The stop signal still has its time.
+    /// The shutdown or reload is out of time: stop without waiting for dependents or hooks, and start no further run.
+    /// Processes still get their full time between the stop signal and SIGKILL.
     Hurry,
     /// Send SIGKILL now.
     Kill,
@@ -67,7 +70,7 @@ pub(crate) enum Cause {
     Startup,
     Schedule,
     Hand,
-    /// `from_hook` marks the events of a run that a shutdown has spared.
+    /// `from_hook` is set if the event comes from a run that a shutdown or a reload allows to finish.
     Event {
         event: Arc<Event>,
         at: Instant,
@@ -75,14 +78,14 @@ pub(crate) enum Cause {
     },
 }
 
-/// A deadline that has passed. Those that are due together are handled in this order.
+/// A deadline that has passed. Timers that are due together are handled in the order of these variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Timer {
     /// `when.interval`.
     IntervalDue,
     /// `when.timeout`.
     TriggerTimedOut,
-    /// The job's own `stopTimeout`, for which it waits for the hooks on its `stopping`.
+    /// The job's own `stopTimeout`, which limits its wait for the hooks that its `stopping` event triggered.
     HooksTimedOut,
     /// The job is a hook with no `timeout`, and the shutdown or reload has no more time for it.
     HookRunTimedOut,
@@ -122,22 +125,22 @@ pub(crate) enum News {
     Suspended(Signal),
     Resumed,
     SignalRefused(Refused),
-    /// It has asked for this much more time to become ready, or to stop.
+    /// The process has asked for this much more time to become ready, or to stop.
     NeedsTime(Duration),
-    /// Its port accepts connections.
+    /// The instance's port accepts connections.
     Listening,
-    /// Its port accepts none, and its processes listen on these.
+    /// The instance's port accepts no connection, but its processes listen on these other ports.
     ListensOn(Vec<u16>),
-    /// The catalog no longer lists it.
+    /// The catalog no longer lists the instance.
     Withdrawn,
-    /// The proxy has no connection to it left.
+    /// The proxy has no connection to the instance left.
     Drained,
 }
 
-/// Processes of a run that live on after it, in words.
+/// Processes that are still alive after their run has ended, described for the log.
 #[derive(Clone, Debug)]
 pub(crate) enum Leftover {
-    /// The run ended at once and by itself, so its program has detached.
+    /// The main process ended at once and by itself, so the program is taken to have daemonized.
     Daemon(String),
     /// The run was stopped, or has failed.
     Survivors(Survivors),
@@ -146,7 +149,7 @@ pub(crate) enum Leftover {
 #[derive(Clone, Debug)]
 pub(crate) struct Survivors {
     pub names: String,
-    /// Otherwise they began during the run, and nothing tells whose they are.
+    /// Whether the processes are known to belong to the run. If not, they began during the run and may be any job's.
     pub are_certain: bool,
 }
 
@@ -169,11 +172,11 @@ pub(crate) enum Instruction {
     Stop,
     Restart,
     Scale(u32),
-    /// With the jobs of its `deploy.before`, as the same file has them.
+    /// The new definition, and the definitions of its `deploy.before` jobs from the same configuration.
     Deploy(Arc<JobSpec>, Vec<Arc<JobSpec>>),
     Cancel,
     Rollback,
-    /// Take this definition and start, for another job's deploy.
+    /// Adopt this definition and start a run, because another job's `deploy.before` names this job.
     RunFor(Arc<JobSpec>),
 }
 
@@ -182,11 +185,12 @@ pub(crate) enum Instruction {
 pub(crate) struct Wiring {
     /// The top-level `stopTimeout`.
     pub stop_timeout: Duration,
-    /// It waits for something that can come while no job runs, such as a signal or a watch.
+    /// The job waits for something that can happen while no job runs, such as a signal or a watch's event.
     pub waits_on_outside: bool,
-    /// Another job waits for an event that this one's `when.timeout` would bring.
+    /// Another job waits for an event that this job would emit if its `when.timeout` ran out.
     pub timeout_observed: bool,
-    /// Set if jobs hook its `stopping`: the longest `timeout` among them, or zero.
+    /// The longest `timeout` of the jobs that this job's `stopping` triggers: zero if none of them has a `timeout`, and
+    /// `None` if there are no such jobs.
     pub longest_stopping_hook: Option<Duration>,
 }
 
@@ -194,13 +198,13 @@ pub(crate) struct Wiring {
 pub(crate) struct Closing {
     pub is_shutdown: bool,
     pub began: Instant,
-    /// Where a job's end caused the shutdown: runs that its last events triggered may finish.
+    /// When the essential job ended, if that caused the shutdown. Runs triggered between then and `began` may finish.
     pub since: Option<Instant>,
     /// `Released(Dependents)` is still to come.
     pub after_dependents: bool,
     /// The signal that has begun the shutdown.
     pub signal: Option<Signal>,
-    /// When the other jobs will have had all their time. A hook with no `timeout` may run until then.
+    /// When the time that the other jobs have to stop runs out. A hook with no `timeout` may run until then.
     pub hooks_until: Instant,
 }
 
@@ -213,22 +217,22 @@ impl Closing {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Effect {
     Spawn(InstanceId),
-    /// Do not spawn it, if that has not happened yet.
+    /// Cancel the instance's spawn, unless it has already happened.
     CallOff(InstanceId),
     Signal(InstanceId, Signal, Reach),
     /// Answer with `News::Withdrawn` once the deregistrations under way are done.
     AwaitWithdrawal(InstanceId),
-    /// After `stopping`, answer with `Released(Hooks)` once the jobs that it triggered are done.
+    /// Publish the event. For `stopping`, answer with `Released(Hooks)` once the jobs that it triggered are done.
     Emit(EventKind, String),
-    /// The event just heard will lead to a run.
+    /// The `Input::Event` of this step will lead to a run.
     TookTrigger,
     Note(LogLevel, String),
-    /// One of its processes is left running, for this reason.
+    /// The job has given up waiting for one of its processes to end. The text says why.
     Abandoned(String),
     Refused(String),
-    /// Have the job of this definition run, and answer with `Input::RanAgain` and the ticket.
+    /// Ask the job with this definition to run, and answer with `Input::RanAgain` and the same ticket.
     RunAgain(Arc<JobSpec>, u64),
-    /// With what it has achieved, in words.
+    /// The rollout is over. `Ok` holds a summary for the operator.
     RolloutEnded(Result<String, RolloutFailure>),
 }
 
@@ -246,12 +250,12 @@ pub(crate) struct RolloutFailure {
     pub culprit: Option<Culprit>,
 }
 
-/// Whose last lines may tell why a rollout failed.
+/// The job or process whose last log lines may explain why a rollout failed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Culprit {
-    /// A job, in the run that the rollout has asked for.
+    /// A job of `deploy.before`, in the run that the rollout asked for.
     Rerun(Name),
-    /// One of the job's own.
+    /// One of this job's own processes, by its pid.
     Process(i32),
     Job(Name),
 }

@@ -45,14 +45,14 @@ use gate::{Gate, show_wait};
 use instance::InstanceCheck;
 use rollout::{Rollout, RolloutKind};
 
-/// The detail of a `stopping` event that follows the job's own end.
+/// The detail of the `stopping` event of a job that has ended by itself.
 const BY_ITSELF: &str = "finished";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
-    /// Startup has not been announced.
+    /// The job has not received `Input::Begin` yet.
     New,
-    /// For its trigger or its dependencies, before the first run or between two.
+    /// The job waits for its trigger or its dependencies, before the first run or between two runs.
     Waiting,
     /// A run is under way: at least one instance runs or will restart.
     Active,
@@ -80,11 +80,11 @@ pub(crate) enum Reason {
     NeverTriggered,
     ByHand,
     Restart,
-    /// By a shutdown or a reload.
+    /// A shutdown or a reload stops the job.
     Closed,
 }
 
-/// How much patience a shutdown or a reload has left.
+/// How forcefully a shutdown or a reload is stopping jobs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Urgency {
     Orderly,
@@ -101,40 +101,41 @@ pub(crate) struct LastExit {
     pub grade: Grade,
     pub description: String,
     pub at: Instant,
-    /// The processes that it has left running, in words.
+    /// The processes of the run that were still alive after it ended.
     pub survivors: Option<Box<Survivors>>,
 }
 
 pub(crate) struct Lifecycle {
-    /// As a file defined it. A rollout changes it when it has succeeded.
+    /// The job as the configuration defines it. A rollout changes this only once it has succeeded.
     definition: Arc<JobSpec>,
-    /// The one that a rollout replaced by that.
+    /// The previous value of `definition`, which `rollback` returns to.
     earlier_definition: Option<Arc<JobSpec>>,
     /// What the current instances run: the definition, with the number of replicas that `scale` has set.
     spec: Arc<JobSpec>,
     wiring: Wiring,
     phase: Phase,
-    /// When it began to wait, or to stop.
+    /// When the job began to wait, or to stop.
     phase_since: Instant,
-    /// An operator wants it stopped. Only another command ends that.
+    /// An operator has stopped the job. It stays stopped until another command starts it.
     is_held: bool,
     gate: Gate,
-    /// Set while it has never run and the gate has an obstacle. It stays as it is once the job is closing.
+    /// Set while the job has never run and the gate has an `Obstacle`. It is no longer updated once the job is closing.
     blocked: Option<Ending>,
     instances: Vec<JobInstance>,
     instances_made: u32,
-    /// Checks from outside the job that belong to it.
+    /// Checks that are defined outside the job and name it in their `service_id`.
     attached: Vec<Arc<CheckSpec>>,
     rollout: Option<Box<Rollout>>,
     closing: Option<Closing>,
     urgency: Urgency,
     /// What began the current or latest run.
     cause: Option<Cause>,
-    /// That run is part of a shutdown or a reload, so it may finish, and its events may start other hooks.
+    /// The current or latest run is part of a shutdown or a reload, so it may finish, and its events may start hooks.
     is_spared: bool,
-    /// Another job's deploy has asked for that run, and answers for its failure.
+    /// Another job's `deploy.before` asked for the current or latest run, so a failure of the run fails that deploy.
     runs_for_deploy: bool,
-    /// Whether it has emitted `started`, and that or `error`, since it was made or started by hand.
+    /// Whether the job has emitted `started` since it was created or last started by hand. `has_attempted` is the same,
+    /// but counts `error` too.
     has_started: bool,
     has_attempted: bool,
     /// Every instance has been healthy in this run.
@@ -205,7 +206,8 @@ impl Lifecycle {
             Input::Command(command) => self.command(command, now),
         }
         self.settle(now);
-        // Health can also come without a result, as when a failing check is removed or a new set takes over.
+        // The job can turn healthy without a check result, as when a failing check is removed or a rollout switches the
+        // traffic. Emit `healthy` for those cases too.
         let last_said = self.effects.iter().rev().find_map(|effect| match effect {
             Effect::Emit(kind @ (EventKind::Healthy | EventKind::Unhealthy), _) => Some(*kind == EventKind::Healthy),
             _ => None,
@@ -216,8 +218,8 @@ impl Lifecycle {
         std::mem::take(&mut self.effects)
     }
 
-    /// Whether the supervisor must stay for this job. One that waits for another job need not say
-    /// so: while that job can still act, it does.
+    /// Whether the supervisor must keep running for this job. A job that waits only for another job returns false,
+    /// because that other job keeps the supervisor running for as long as it can still act.
     pub fn keeps_alive(&self) -> bool {
         match self.phase {
             Phase::New | Phase::Active | Phase::Stopping(..) => true,
@@ -273,7 +275,8 @@ impl Lifecycle {
     }
 
     fn summary(&self, outlook: Outlook) -> Summary {
-        // The instances of a rollout that a reload has cut short still stop by their own definition.
+        // If a reload has cut a rollout short, the rollout's instances still stop by their own definition, so that
+        // definition is reported as `incoming`.
         let mut specs = self.instances.iter().map(|instance| &instance.spec);
         let left = self.closing.and_then(|_| specs.find(|spec| !Arc::ptr_eq(spec, &self.definition)));
         let (definition, incoming) = (self.definition.clone(), self.incoming().or(left).cloned());
@@ -305,7 +308,7 @@ impl Lifecycle {
         }
     }
 
-    /// Moves on for as long as a phase's end has come.
+    /// Takes every phase transition that is possible now, until the phase no longer changes.
     fn settle(&mut self, now: Instant) {
         loop {
             let before = self.phase;

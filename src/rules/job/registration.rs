@@ -10,7 +10,7 @@ use crate::config::blocks::job::ServiceSpec;
 use crate::vocabulary::health::{Outcome, Status};
 
 impl Lifecycle {
-    /// The services that stand for the job now. `port_of` gives an instance's own port by its position.
+    /// The services that should be registered for the job now. `port_of` maps an instance's position to its own port.
     pub fn registrations(
         &self,
         hostname: &str,
@@ -25,7 +25,7 @@ impl Lifecycle {
             id.push_str(&format!("-{}", ordinal + 1));
         }
         match spec.port {
-            // Replicas behind one port are one service, which is as well as the best of them.
+            // Replicas behind one port are registered as one service, with the checks of the healthiest replica.
             Some(port) => {
                 let best = listed.min_by_key(|(_, instance)| {
                     (!instance.is_running(), instance.health().unwrap_or(Status::Critical))
@@ -36,7 +36,7 @@ impl Lifecycle {
                 let with_ports = listed.filter_map(|(position, instance)| Some((port_of(position)?, instance)));
                 with_ports
                     .filter_map(|(port, instance)| {
-                        // In the middle of a rollout, each has the tags of its own release.
+                        // During a rollout, each instance is registered with the tags of its own definition.
                         let spec = instance.spec.service.as_deref().unwrap_or(spec);
                         service(format!("{id}-{port}"), address, port, spec, instance)
                     })
@@ -69,7 +69,7 @@ fn service(id: String, address: IpAddr, port: u16, spec: &ServiceSpec, instance:
     }
     let service = Service::new(id, &*spec.name, address, port);
     let (tags, meta) = (spec.tags.clone(), spec.meta.clone());
-    // With no check, nothing would take it out of the catalog if we died.
+    // A service with no check is not registered, because nothing would take it out if the supervisor died.
     (!checks.is_empty()).then_some(Service {
         tags,
         meta,
@@ -109,7 +109,7 @@ fn service_check(
 /// A check whose status goes to the catalog when it changes, and is renewed meanwhile.
 pub(crate) fn steady_check(id: String, spec: &CheckSpec, outcome: Option<&Outcome>) -> ServiceCheck {
     let interval = if let CheckKind::Polled { interval, .. } = spec.kind { interval } else { Duration::ZERO };
-    // The TTL matters only if we die, so it is independent of how rarely the check probes.
+    // The TTL matters only if the supervisor dies, so it is kept short even for a check that rarely probes.
     let ttl = Duration::from_secs((3 * interval.as_secs()).clamp(15, 60));
     ServiceCheck {
         name: spec.name.clone(),

@@ -7,11 +7,11 @@ use crate::config::blocks::job::JobSpec;
 
 type OnResult = Box<dyn FnOnce(Result<(), String>) + Send>;
 
-/// The request. If it is dropped, the deploy hears that the job is gone.
+/// A request to run a job. If it is dropped unanswered, the deploy is told that the job does not exist.
 pub(crate) struct Rerun {
     pub spec: Arc<JobSpec>,
     answer: Option<OnResult>,
-    /// The run that answers it is under way, or certain to come.
+    /// The run whose result will answer this request is under way, or certain to come.
     pub(super) has_run: bool,
 }
 
@@ -30,7 +30,7 @@ impl Rerun {
         self.answer.is_some()
     }
 
-    /// Answers if its run is over. Gives the command that begins the run, once the job is free for it.
+    /// Answers the request if its run is over. Returns the command that starts the run once the job is free to run.
     pub(super) fn follow(&mut self, job: &Lifecycle) -> Option<Instruction> {
         let is_first_run_ahead = job.cause.is_none() && !job.is_held && job.blocked.is_none() && job.gate.is_pending();
         let is_busy = matches!(job.phase, Phase::New | Phase::Active | Phase::Stopping(..));
@@ -45,7 +45,7 @@ impl Rerun {
         } else if !job.definition.starts_like(&self.spec) {
             self.end(Err("its `when` or `dependsOn` has changed, which needs `reload`".to_owned()));
         } else if job.definition == self.spec && (is_first_run_ahead || job.is_new_and_starts_by_itself()) {
-            // A reload has just brought it, and one run is enough.
+            // The job is about to run this definition anyway, as after a reload, so that run answers the request.
             self.has_run = true;
         } else if !is_busy {
             self.has_run = true;

@@ -122,7 +122,7 @@ impl Lifecycle {
                 instance.refused = Some(refused);
                 self.note(LogLevel::Error, self.about(position, refused.to_string()));
             }
-            // A quick server listens before the thread that started it has said so.
+            // `Starting` is accepted because a quick server can listen before its spawn has been reported.
             (News::Listening, InstanceState::Starting | InstanceState::Running) => {
                 instance.listening = true;
                 instance.has_connections = instance.spec.traffic().is_some_and(Traffic::is_proxied);
@@ -135,13 +135,13 @@ impl Lifecycle {
             }
             (News::NeedsTime(time), _) => instance.may_boot_until = Some(now + time),
             (News::ListensOn(ports), _) => instance.other_ports = ports.into(),
-            // It has been given the traffic back since.
+            // The instance has been recalled to take traffic since it drained, so this news is stale.
             (News::Drained, InstanceState::Running) => {}
             (News::Drained, _) => {
                 instance.has_connections = false;
                 instance.signal_if_drained(now, &mut self.effects);
             }
-            // Each of these answers a wait that its deadline has ended already.
+            // This news comes late: a deadline has already ended the state that was waiting for it.
             (
                 News::Spawned { .. }
                 | News::Cleared { .. }
@@ -181,7 +181,7 @@ impl Lifecycle {
         self.note(LogLevel::Warning, self.about(position, text));
     }
 
-    /// Names the instance where the job has several.
+    /// Prefixes `text` with the instance's index if the job has several replicas.
     pub fn about(&self, position: usize, text: String) -> String {
         let instance = &self.instances[position];
         if instance.spec.replicas > 1 { format!("instance {}: {text}", instance.index) } else { text }
@@ -219,14 +219,14 @@ impl Lifecycle {
         };
         let last = LastExit { exit, grade, description: description.clone(), at: now, survivors: None };
         if stop != Some(Stop::Asked) {
-            // It is past stopping, should the rollout want that.
+            // Mark the process as ended first, so that a rollout that fails here does not try to stop it.
             self.instances[position].state = self.instances[position].state.once_ended();
             self.fail_trial(position, &description, now);
         }
         match (self.instances[position].role, stop) {
             (Role::Current, Some(Stop::Asked)) if last.exit == Exit::Cancelled => {}
             (Role::Current, Some(Stop::Asked)) => {
-                // An end that an operator asked for is neither a success nor a failure to react to.
+                // Outside a shutdown, a requested stop emits no exit event, so that no other job reacts to it.
                 if self.is_shutting_down() {
                     self.emit(if success { EventKind::ExitSuccess } else { EventKind::ExitFailed }, description);
                     self.instances[position].has_succeeded = success;
@@ -281,7 +281,7 @@ impl Lifecycle {
         } else if (!success || decision == Decision::GiveUp)
             && (!self.spec.is_foreground || !sequel.is_empty() || matches!(last.exit, Exit::OutOfMemory { .. }))
         {
-            // A wrapped command's exit code speaks for itself.
+            // A wrapped command's plain failure is not logged, because its exit code already reports it.
             self.note(
                 if decision == Decision::GiveUp { LogLevel::Error } else { LogLevel::Warning },
                 format!("{description}{sequel}"),

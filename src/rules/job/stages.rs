@@ -1,4 +1,4 @@
-//! How long each stage of a job's stop may take. Both the stop and the window around it take their times from here.
+//! How long each stage of a job's stop may take. Both the stop itself and the supervisor's `Window` use these times.
 
 use std::time::Duration;
 
@@ -8,10 +8,10 @@ use crate::config::blocks::job::{JobSpec, StopSpec};
 /// The longest wait for the catalog before a stop goes on.
 const WITHDRAWAL: Duration = Duration::from_secs(1);
 
-/// In their order. Each begins when the one before it has ended, however long that took.
+/// The time limits of the stages, in order. Each is counted from the end of the stage before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct StopStages {
-    /// For the runs that `stopping` triggers. `None` where no job hooks it.
+    /// For the runs that `stopping` triggers. `None` if no job is triggered by this job's `stopping`.
     pub hooks: Option<Duration>,
     /// For leaving the catalog.
     pub withdrawal: Duration,
@@ -25,7 +25,7 @@ pub(crate) struct StopStages {
 
 impl StopStages {
     pub fn of(spec: &JobSpec, wiring: &Wiring, is_shutdown: bool) -> Self {
-        // With no `..` here or in `total`, a new key or stage does not compile until it is counted.
+        // This pattern and the one in `total` have no `..`, so a new key or stage fails to compile until it is counted.
         let StopSpec { hook_timeout, delay, kill_timeout, signal: _, whole_group: _, extent: _, even_if_unstarted: _ } =
             spec.stop;
         let usual = wiring.stop_timeout;

@@ -18,7 +18,7 @@ impl Lifecycle {
         }
     }
 
-    /// The job is healthy once all its instances have been, and stays so while any is.
+    /// The job becomes healthy once every instance has been healthy, and stays healthy while any instance is.
     pub(super) fn health(&self) -> Option<Status> {
         let best = self.current().filter_map(JobInstance::health).min();
         best.filter(|best| self.all_were_healthy || *best != Status::Passing)
@@ -38,7 +38,7 @@ impl Lifecycle {
         let last = self.last_exit();
         let grade =
             if reason == Reason::GaveUp { Grade::Failure } else { last.map_or(Grade::Success, |last| last.grade) };
-        // A job that ran out of triggers has ended then, and not with a run that may lie long before.
+        // A job with a repeating trigger ends when no trigger is left, which may be long after its last exit.
         let ends_with_exit = reason == Reason::GaveUp || !self.spec.trigger.repeats();
         let exits = self.current().filter_map(|instance| instance.last_exit.as_ref()).filter(|_| ends_with_exit);
         Ending {
@@ -49,7 +49,7 @@ impl Lifecycle {
         }
     }
 
-    /// The exit that speaks for the job: the latest, unless an instance has ended worse and is not running again.
+    /// The exit to report for the job: the latest one, unless an instance that is not running again has ended worse.
     pub fn last_exit(&self) -> Option<&LastExit> {
         let exits = self.current().filter_map(|instance| Some((instance, instance.last_exit.as_deref()?)));
         let weight = |(instance, last): &(&JobInstance, &LastExit)| {

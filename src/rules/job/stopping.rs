@@ -35,7 +35,7 @@ impl Lifecycle {
         }
     }
 
-    /// When a run that a shutdown or a reload has spared is stopped after all. One with a `timeout` has that.
+    /// When to stop a run that a shutdown or a reload has spared. A job with a `timeout` is limited by that instead.
     pub(super) fn end_of_hook_run(&self) -> Option<Instant> {
         let closing =
             self.closing.filter(|_| self.is_spared && self.phase == Phase::Active && self.spec.timeout.is_none())?;

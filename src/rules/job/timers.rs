@@ -1,6 +1,6 @@
 //! A job's deadlines by name, and what the job does when one has passed.
 //!
-//! The actor keeps one alarm, for the earliest. When that rings, it posts each timer that is due to its own mailbox.
+//! The actor keeps one alarm, set to the earliest deadline. When it fires, the actor sends itself each due timer.
 
 use std::time::Instant;
 
@@ -26,7 +26,7 @@ impl Lifecycle {
         self.timers().map(|(_, at)| at).min()
     }
 
-    /// Each once, in the order in which they should be handled.
+    /// The timers that are due, without duplicates, in the order in which they should be handled.
     pub fn due_timers(&self, now: Instant) -> Vec<Timer> {
         let mut due = Vec::new();
         for (timer, _) in self.timers().filter(|(_, at)| *at <= now) {
@@ -91,7 +91,7 @@ impl Lifecycle {
         }
     }
 
-    /// Goes on as if a process that SIGKILL has not ended were gone.
+    /// Treats a process that has survived SIGKILL as gone.
     fn abandon_process(&mut self, position: usize, now: Instant) {
         let instance = &self.instances[position];
         let why = instance.refused.map_or_else(|| "it has outlasted SIGKILL".to_owned(), |refused| refused.to_string());

@@ -1,4 +1,4 @@
-//! Which events and schedules start a job, and what becomes of one that waits.
+//! Which events and schedules start a job, and how a job leaves `Phase::Waiting`.
 
 use std::time::Instant;
 
@@ -31,7 +31,7 @@ impl Lifecycle {
         may_return && self.urgency == Urgency::Orderly
     }
 
-    /// Whether a job that has stopped goes back to waiting: it has a trigger, or its source may send one again.
+    /// Whether a stopped job goes back to waiting, because a trigger is pending or its source may send another.
     pub(super) fn returns_from(&self, reason: Reason) -> bool {
         match reason {
             Reason::Finished => self.gate.is_pending() || !(self.gate.is_spent() || self.is_closing()),
@@ -42,7 +42,8 @@ impl Lifecycle {
 
     /// Whether a run with this cause is part of the shutdown or reload under way, and so may go on.
     ///
-    /// A run that is under way already and followed a `stopped` is not: that is how many files order their servers.
+    /// A run that `stopped` triggered and that has already begun does not count, because many configurations use
+    /// `stopped` to start one server after another job.
     pub(super) fn is_part_of_closing(&self, cause: &Cause, has_begun: bool) -> bool {
         let (Some(closing), Cause::Event { event, at, from_hook }) = (self.closing, cause) else { return false };
         let follows_the_end = closing.since.is_some_and(|since| (since..closing.began).contains(at));
@@ -83,8 +84,8 @@ impl Lifecycle {
         }
     }
 
-    /// Whether a trigger has come while the job waits for a retry that only `check_restart` has brought.
-    /// The trigger then stands for the retry, so that adding a check does not slow a schedule down.
+    /// Whether a trigger is pending while the job only waits for a retry under the default policy of `check_restart`.
+    /// The trigger then replaces the retry, so that adding a check does not slow a schedule down.
     pub(super) fn only_waits_to_retry(&self) -> bool {
         let is_resting = |state| matches!(state, InstanceState::Idle | InstanceState::BackingOff { .. });
         self.spec.restart.is_none()
@@ -102,14 +103,15 @@ impl Lifecycle {
             self.stop(Reason::Finished, now);
         } else if self.is_closing() {
             self.gate.drop_pending();
-            // The exit code of an essential job that is blocked rests on that.
+            // A blocked essential job is not stopped, because the exit code depends on its staying blocked.
             let stops_unstarted = self.spec.stop.even_if_unstarted
                 && self.is_shutting_down()
                 && (self.blocked.is_none() || self.spec.essential == Essential::No);
             if (has_run || stops_unstarted) && !self.spec.is_hook() {
                 self.stop(Reason::Closed, now);
             } else if self.is_spared && self.spec.essential != Essential::No {
-                // A hook that could run again may have had its last turn, and its code may be ours.
+                // An essential hook with a repeating trigger may not be triggered again. Stop it now, so that it has an
+                // ending and its exit code can become the supervisor's.
                 self.stop(Reason::Finished, now);
             }
         } else if !has_run {
@@ -117,9 +119,9 @@ impl Lifecycle {
         }
     }
 
-    /// Follows whether what the job waits for can still come, and says once that it cannot.
+    /// Updates `blocked` from the gate's obstacle, and logs the obstacle when the job first becomes blocked.
     pub(super) fn note_obstacle(&mut self, now: Instant) {
-        // Jobs that wait for this one's timeout must get their event.
+        // If other jobs wait for this job's `when.timeout` to run out, it is not blocked, so that they get their event.
         let timeout_matters = self.wiring.timeout_observed && self.spec.trigger_timeout.is_some();
         let obstacle = self.gate.obstacle(&self.spec).filter(|_| !timeout_matters);
         match (&obstacle, self.blocked) {

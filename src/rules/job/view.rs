@@ -11,8 +11,8 @@ use crate::system::process::Exit;
 use crate::vocabulary::status::Grade;
 
 impl Lifecycle {
-    /// Without its checks and memory. `clock` is the wall clock, by which a cron schedule goes, and `port_of`
-    /// gives an instance's own port by its position.
+    /// Builds the job's view, leaving checks and resource usage empty. `clock` is the wall-clock time, which cron
+    /// schedules use. `port_of` maps an instance's position to its own port.
     pub fn describe(&self, now: Instant, clock: Timestamp, port_of: impl Fn(usize) -> Option<u16>) -> JobView {
         let health = |status| {
             if self.in_maintenance() && self.status().checked { Health::Maintenance } else { Health::of(status) }
@@ -162,7 +162,7 @@ fn has_lasted(instance: &JobInstance, now: Instant) -> bool {
     instance.is_running() && instance.age(now) >= instance.spec.min_uptime()
 }
 
-/// Whether it is down after a failure, or keeps failing.
+/// Whether the instance is down after a failure, or keeps ending soon after its start.
 fn is_crashing(instance: &JobInstance, now: Instant) -> bool {
     let has_failed = instance.last_exit.as_ref().is_some_and(|last| last.grade == Grade::Failure);
     let age = instance.since.filter(|_| instance.pid.is_some()).map(|since| now.saturating_duration_since(since));

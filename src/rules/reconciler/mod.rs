@@ -18,7 +18,7 @@ const DEREGISTER_ATTEMPTS: u32 = 100;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum CatalogCall {
     Register(Service),
-    /// With the position of the check.
+    /// Reports the status of the service's check at this position.
     Report(Service, usize),
     Deregister(Service),
 }
@@ -33,7 +33,7 @@ impl CatalogCall {
 
 #[derive(Default)]
 struct Entry {
-    /// Without the container's checks.
+    /// The service as it should be registered, before the `shared` checks are added. `None` once it is withdrawn.
     wanted: Option<Service>,
     held: Held,
     in_flight: Option<CatalogCall>,
@@ -41,7 +41,7 @@ struct Entry {
     failures: u32,
     /// The position of the check whose report was tried last.
     reported_last: Option<usize>,
-    /// When to retry, or else when to renew.
+    /// When to retry after a failure, or otherwise when to renew the TTLs of the steady checks.
     wake_at: Option<Instant>,
 }
 
@@ -49,23 +49,23 @@ struct Entry {
 enum Held {
     #[default]
     Nothing,
-    /// A registration failed, but may have arrived.
+    /// A call failed or was lost, so the catalog may or may not hold the service.
     Perhaps(Service),
-    /// Its checks are as they were last reported, and `Pulse::Silent` where they are still to be.
+    /// Each check is stored as it was last reported. `Pulse::Silent` marks a check that has yet to be reported.
     Registered(Service),
-    /// The catalog removed it for being critical too long. It returns once it is not.
+    /// The catalog removed the service for being critical too long. It is registered again once it has recovered.
     Reaped,
 }
 
 pub(crate) struct Reconciler {
     entries: HashMap<String, Entry>,
-    /// The container's checks, which count toward every service.
+    /// The checks of the whole container. A copy of each is added to every service.
     shared: Vec<ServiceCheck>,
     queue: VecDeque<String>,
     timers: BTreeSet<(Instant, String)>,
     in_flight: usize,
     registering: usize,
-    /// The services whose first try at deregistering has not ended.
+    /// The withdrawn services whose first attempt at deregistration has not finished.
     leaving: BTreeSet<String>,
     jitter: fastrand::Rng,
 }
@@ -93,7 +93,7 @@ impl Reconciler {
 
     pub fn withdraw(&mut self, id: String) {
         let Some(entry) = self.entries.get_mut(&id).filter(|entry| entry.wanted.is_some()) else { return };
-        // It goes out at once, whatever back-off a failing heartbeat has built up.
+        // Resetting `failures` lets the deregistration go out at once, even if failed heartbeats built up a back-off.
         (entry.wanted, entry.failures) = (None, 0);
         self.leaving.insert(id.clone());
         self.enqueue(id);
@@ -111,7 +111,7 @@ impl Reconciler {
         }
     }
 
-    /// Calls under way are lost, and nothing is known of the catalog. Returns what it may hold.
+    /// Forgets the calls under way and treats the catalog's contents as unknown. Returns the services that it may hold.
     pub fn start_over(&mut self) -> Vec<Service> {
         (self.in_flight, self.registering) = (0, 0);
         let mut held = Vec::new();
@@ -184,7 +184,7 @@ impl Reconciler {
             let Some(entry) = self.entries.get_mut(&id) else { continue };
             let waits = entry.in_flight.is_some() || (entry.failures > 0 && entry.wake_at.is_some());
             let call = if waits { None } else { entry.plan(&self.shared) };
-            // What replaces a service is registered before that service leaves.
+            // Deregistrations wait for registrations under way, so a replacement is listed before the old service goes.
             if matches!(call, Some(CatalogCall::Deregister(_))) && self.registering > 0 {
                 self.queue.push_front(id);
                 return None;
@@ -223,7 +223,7 @@ impl Reconciler {
         let wake_at = match entry.absorb(call, result) {
             _ if withdrawn_meanwhile => {
                 entry.failures = 0;
-                // It may be wanted again before it has left.
+                // Keep the renewal timer, because the service may be advertised again before it is deregistered.
                 entry.renewal().map(|period| now + period)
             }
             Retry::Later => {
@@ -255,7 +255,8 @@ impl Entry {
                 Held::Nothing | Held::Reaped => None,
             };
         };
-        // Copies, because a check of the node itself would take down other containers' services.
+        // Each service gets its own copy of the shared checks, because a failing check on the Consul node would also
+        // take down other containers' services.
         let own_copy =
             |check: &ServiceCheck| ServiceCheck { id: format!("service:{}:{}", wanted.id, check.id), ..check.clone() };
         let copies: Vec<ServiceCheck> = shared.iter().map(own_copy).collect();
@@ -270,7 +271,7 @@ impl Entry {
                             || (wanted.pulse == Pulse::Steady && wanted.output != held.output)
                     }
                 };
-                // In turn, so that one which is refused for good starves no other.
+                // The checks take turns, so that a report that is always refused does not starve the others.
                 let news = || {
                     (0..wanted.checks.len())
                         .filter(|position| is_news((&wanted.checks[*position], &held.checks[*position])))
@@ -289,14 +290,14 @@ impl Entry {
         let mut failed = result.is_err();
         match (call, result) {
             (CatalogCall::Register(mut service), Ok(())) => {
-                // An agent that knew the checks has kept their old status, so each is reported.
+                // A Consul agent keeps the old status of checks that it already knew, so each must be reported again.
                 let reports_follow = service.checks.iter().any(|check| check.pulse != Pulse::Silent);
                 for check in service.checks.iter_mut() {
                     check.pulse = Pulse::Silent;
                 }
                 (self.held, self.reported_last) = (Held::Registered(service), None);
-                // The back-off lasts until a report succeeds: a catalog that takes registrations
-                // and knows none of them must not be asked in a tight loop.
+                // `failures` is not reset until a report succeeds. Otherwise a catalog that accepts registrations and
+                // then forgets them would be called in a tight loop.
                 if reports_follow {
                     return Retry::No;
                 }
@@ -310,7 +311,7 @@ impl Entry {
                 self.reported_last = Some(position);
                 if let Some(held) = self.held_check(position) {
                     *held = service.checks.swap_remove(position);
-                    // One that failed may have arrived or not, so whatever is wanted next is sent.
+                    // A failed report may still have arrived, so the next status is sent even if it looks unchanged.
                     if result.is_err() {
                         held.pulse = Pulse::Silent;
                     }

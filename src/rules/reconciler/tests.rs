@@ -13,7 +13,7 @@ fn service(id: &str, port: u16, status: Status, pulse: Pulse) -> Service {
     Service { checks: vec![check], ..Service::new(id, "web", [127, 0, 0, 1].into(), port) }
 }
 
-/// Like Consul, it keeps the status of a check that is registered again.
+/// A reconciler and a model catalog. Like Consul, the catalog keeps the status of a check that is registered again.
 struct Model {
     reconciler: Reconciler,
     now: Instant,
@@ -160,7 +160,7 @@ fn the_catalog_converges_after_any_order_of_changes_and_faults() {
                     shared = Vec::from_iter(rng.bool().then(|| ServiceCheck::new("disk", TTL, status)));
                     model.reconciler.share(shared.clone());
                 }
-                // The actor is rebuilt, and its calls may still arrive.
+                // The Discovery actor is rebuilt, but the calls that it had under way may still reach the catalog.
                 11 if rng.u8(..4) == 0 => {
                     for call in std::mem::take(&mut model.under_way).iter().filter(|_| rng.bool()) {
                         let _ = model.apply(call);

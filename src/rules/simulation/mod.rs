@@ -1,7 +1,7 @@
-//! The whole supervisor's rules on a virtual clock, among models of the processes.
+//! Runs all the supervisor's rules on a virtual clock, with models in place of real processes.
 //!
-//! `world` runs them, and `observer` holds them to what must be true whatever the configuration and the order of
-//! events. The other files are the tests.
+//! `world` runs the rules against the models in `processes`. `observer` asserts the invariants, and keeps its records
+//! in `observations`. The other files are the tests.
 
 mod observations;
 mod observer;
@@ -19,10 +19,11 @@ fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
 }
 
-/// How many schedules in a row share what is prepared for them.
+/// How many consecutive seeds share one result of `prepare`.
 const SHARING: u64 = 10;
 
-/// Runs `SCHEDULES` of them from `FIRST_SEED` on. `prepare` gives what they share, and its text for a failure.
+/// Runs `simulate` for `$SCHEDULES` seeds, starting at `$FIRST_SEED`. `prepare` returns the input that several seeds
+/// share, and a text of that input to print on a failure.
 fn run_schedules<T>(prepare: impl Fn(&mut Rng) -> (T, String), simulate: impl Fn(&T, u64)) {
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (first, count) = (setting("FIRST_SEED", 0), setting("SCHEDULES", 3000));

@@ -17,18 +17,18 @@ pub(super) struct Observations {
     pub events: Vec<(u128, EventKind)>,
     pub rollouts: Vec<Result<(), RolloutFailure>>,
     pub refusals: usize,
-    /// The last command that it accepted to stop or start was a stop.
+    /// The last stop or start command that the job accepted was a stop.
     pub is_stopped_by_hand: bool,
-    /// It has said `stopping`, and not yet `stopped`.
+    /// The job has emitted `stopping`, and not yet `stopped`.
     pub is_stopping: bool,
     pub is_hurried: bool,
-    /// A deploy has asked for a run, which starts it as an operator would.
+    /// Another job's deploy has asked for a run, which starts this job even if it was stopped by hand.
     pub may_be_rerun: bool,
-    /// The definition that it had when its rollout began.
+    /// The definition that the job had when its rollout began.
     pub before_rollout: Option<Arc<JobSpec>>,
-    /// It has heard its trigger, and has not yet run for that.
+    /// The job has received its trigger, and has not yet run for it.
     pub owes_run: bool,
-    /// The events that it, or a job that it replaces, has finished a run for.
+    /// The events for which this job, or a job that it replaces, has finished a run.
     pub answered: Vec<Arc<Event>>,
     /// The latest exit of each instance.
     pub exits: BTreeMap<InstanceId, Exit>,

@@ -1,4 +1,4 @@
-//! What must hold whatever the configuration and the order of events. It goes by what the jobs are seen to do.
+//! Asserts the invariants that hold for any configuration and order of events, from the jobs' observed behaviour.
 
 use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
@@ -22,7 +22,7 @@ use crate::vocabulary::tokens::serial;
 
 /// What `observe_step` must know of the time before the step.
 pub(super) struct BeforeStep {
-    /// Whether the message is a command to stop, or one to start.
+    /// `Some(true)` if the message is a command to stop, and `Some(false)` if it is a command to start or restart.
     stops: Option<bool>,
     serves_during_boot: bool,
     /// The event that began the latest run.
@@ -50,7 +50,7 @@ impl ModelJob {
         !self.lifecycle().registrations("host", Ipv4Addr::LOCALHOST.into(), |_| Some(1)).is_empty()
     }
 
-    /// A rollout keeps to its surge, and ends with one instance for each index and one definition.
+    /// Asserts that a rollout keeps within its surge, and ends with one instance for each index, all of one definition.
     fn observe_rollout(&self, actions: &[JobAction]) {
         let (lifecycle, Some(old)) = (self.lifecycle(), &self.seen.before_rollout) else { return };
         let (spec, instances) = (lifecycle.spec(), lifecycle.instances());
@@ -72,14 +72,14 @@ impl ModelJob {
                 indexes.sort_unstable();
                 assert!(indexes.into_iter().eq(0..spec.replicas), "{} has lost count of its instances", spec.name);
                 assert!(instances.iter().all(|instance| instance.spec == *spec), "{} is left mixed", spec.name);
-                // Another job's deploy may have been waiting to run it from the file.
+                // A waiting request from another job's `deploy.before` may have just given this job a new definition.
                 let is_redefined = result.is_ok() || lifecycle.runs_for_deploy();
                 assert!(is_redefined || spec == old, "{} keeps a definition that has failed", spec.name);
             }
         }
     }
 
-    /// A reload drops it, or the supervisor exits.
+    /// Asserts that the job has left nothing behind. Called when a reload drops the job, and when the supervisor exits.
     pub fn observe_end(&self) {
         let (name, seen) = (&self.lifecycle().spec().name, &self.seen);
         assert!(self.processes.living.is_empty(), "{name} has left a process");
@@ -118,7 +118,7 @@ impl World {
                 job.seen.exits.insert(*id, exit.clone());
             }
             JobMessage::Notice(Notice::Event(_)) => {
-                // Nothing but a stop by hand excuses a plain hook from running for an event.
+                // A repeating hook with no other conditions must run for each event, unless it is held, hurried or new.
                 let spec = lifecycle.spec();
                 let is_plain = spec.depends_on.is_empty() && spec.trigger_timeout.is_none() && spec.restart.is_none();
                 let is_excused = job.seen.is_stopped_by_hand || job.seen.is_hurried || lifecycle.phase() == Phase::New;
@@ -186,7 +186,7 @@ impl World {
             Effect::Signal(_, signal, _) => seen.signals.push((millis, signal.number())),
             Effect::Emit(kind, _) => {
                 seen.events.push((millis, *kind));
-                // Its check has used up its restarts.
+                // A hook that has failed, because its check used up its restarts, no longer has to run.
                 seen.owes_run &= *kind != EventKind::Failed;
                 if matches!(kind, EventKind::Stopping | EventKind::Stopped) {
                     let was_stopping = std::mem::replace(&mut seen.is_stopping, *kind == EventKind::Stopping);
@@ -201,7 +201,7 @@ impl World {
         }
     }
 
-    /// SIGKILL comes only after the stop signal and the whole `killTimeout`, unless the file asks for it.
+    /// Asserts that SIGKILL comes only a whole `killTimeout` after the stop signal, unless the job has a `timeout`.
     fn observe_kill(&self, job: &ModelJob, id: InstanceId) {
         let Some(process) = job.processes.living.get(&id) else { return };
         let spec = &job.lifecycle().instances().iter().find(|instance| instance.id == id).unwrap().spec;
@@ -210,7 +210,8 @@ impl World {
         assert!(waited >= time || spec.timeout.is_some(), "{} is killed after {waited:?} of {time:?}", spec.name);
     }
 
-    /// No job that leaves and depends on this one, by whatever way, still has a process. A hook may have begun since.
+    /// Asserts that no leaving job that depends on `stopping`, directly or not, still has a process. Hooks are exempt,
+    /// because they may have started since.
     fn observe_stop_order(&self, stopping: &ModelJob) {
         let name = &stopping.lifecycle().spec().name;
         let mut needed = vec![name.clone()];
@@ -220,7 +221,7 @@ impl World {
                 if spec.depends_on.iter().any(|dependency| dependency.source == source) {
                     let is_done = job.processes.living.is_empty() || lifecycle.is_spared();
                     let stays = !lifecycle.is_closing() && !self.supervision.is_shutting_down();
-                    // A shutdown can overtake a reload that has let this job go already.
+                    // A shutdown can begin after a reload has already allowed `stopping` to stop.
                     let is_overtaken = self.supervision.is_shutting_down() && !stopping.lifecycle().is_shutting_down();
                     assert!(is_done || stays || is_overtaken, "{name} stops before {}", spec.name);
                     needed.push(spec.name.clone());
@@ -229,7 +230,7 @@ impl World {
         }
     }
 
-    /// The supervisor has decided to exit.
+    /// Called when a shutdown begins. Asserts that it was asked for, or an essential job ended, or no work was left.
     pub fn observe_shutdown(&self, reload_waits: bool) {
         let has_ended =
             |job: &ModelJob| !job.seen.times_of(EventKind::Stopped).is_empty() || job.seen.spawns.is_empty();
@@ -261,7 +262,7 @@ impl World {
             if spec.essential != Essential::No {
                 codes.extend(exits().map(Exit::code));
             }
-            // A hook that has not run in this shutdown has no part in it.
+            // Hooks are exempt, because one that has not run in this shutdown does not affect the exit code.
             let counts = spec.essential == Essential::Always
                 && !job.lifecycle().runs_for_deploy()
                 && !job.seen.is_stopped_by_hand
@@ -272,9 +273,9 @@ impl World {
         assert!(codes.contains(&code), "we exit {code}, which no essential job did");
     }
 
-    /// No message is under way, so all that anyone is told must agree with the processes.
+    /// Called when the queue is empty. Asserts that statuses and the results of `wait` agree with the processes.
     pub fn observe_rest(&mut self) {
-        // That is most of the simulation's time, so a random run looks only now and then.
+        // These assertions take most of the simulation's time, so a random schedule runs them only one time in four.
         if self.exit_code.is_some() || self.scheduler.as_mut().is_some_and(|rng| rng.u8(..4) > 0) {
             return;
         }

@@ -10,18 +10,18 @@ use crate::system::process::{Exit, Signal};
 /// How a job's processes behave.
 #[derive(Clone, Copy)]
 pub(super) struct Manners {
-    /// How long after a start that is reported.
+    /// The delay between a spawn and its `News::Spawned`.
     pub starts_in: Duration,
-    /// How long they take to obey the stop signal. `None` ignores it.
+    /// How long a process takes to obey the stop signal. With `None` it ignores the signal.
     pub obeys_after: Option<Duration>,
-    /// The code with which they then exit. With `None` they die of the signal.
+    /// The code with which a process exits after the stop signal. With `None` it dies of the signal.
     pub stop_code: Option<u8>,
-    /// How long they run, and their code, if they end by themselves.
+    /// How long a process runs and its exit code, if it ends by itself.
     pub runs_for: Option<(Duration, u8)>,
 }
 
 impl Manners {
-    /// They start and obey at once, and run until they are stopped.
+    /// Processes that start at once, run until they are stopped, and obey the stop signal at once.
     pub const PROMPT: Self =
         Self { starts_in: Duration::ZERO, obeys_after: Some(Duration::ZERO), stop_code: None, runs_for: None };
 
@@ -47,12 +47,12 @@ pub(super) struct Process {
 pub(super) struct ModelProcesses {
     pub manners: Manners,
     pub living: BTreeMap<InstanceId, Process>,
-    /// For the job, in order.
+    /// The news still to be delivered to the job, in order.
     pub news: Vec<(InstanceId, News)>,
 }
 
 impl Process {
-    /// Whether the job knows that it runs.
+    /// Whether the leader is alive and its start has been reported to the job.
     pub fn is_up(&self) -> bool {
         self.has_leader && self.reported_at.is_none()
     }
@@ -75,7 +75,7 @@ impl ModelProcesses {
         }
     }
 
-    /// A start that `is_queued` still is dropped, and any other is too far along for that.
+    /// Cancels an unreported start if `is_queued`. Otherwise the start is too far along to cancel, and is reported.
     pub fn call_off(&mut self, id: InstanceId, is_queued: bool) {
         if is_queued && self.living.get(&id).is_some_and(|process| process.reported_at.is_some()) {
             self.living.remove(&id);

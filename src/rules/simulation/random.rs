@@ -17,7 +17,7 @@ use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Status;
 
-/// Jobs name only earlier ones, so every file is valid.
+/// A job refers only to jobs with a lower index, so every generated file is valid.
 fn random_job(rng: &mut Rng, index: usize) -> String {
     let events = [
         "started",
@@ -156,7 +156,7 @@ fn act(world: &mut World, files: &[Arc<Config>], rng: &mut Rng, by_hand: bool) {
             pick(rng, &[Scope::Changes, Scope::Changes, Scope::Everything]),
         ),
     }
-    // Otherwise the next input races with what this one causes.
+    // Usually let this input take full effect. The rest of the time, the next input races with its effects.
     if rng.u8(..3) > 0 {
         world.pass(Duration::ZERO);
     }
@@ -185,7 +185,7 @@ fn simulate(files: &[Arc<Config>; 3], seed: u64) {
         act(&mut world, files, rng, by_hand);
     }
 
-    // Where every process cooperates, only a wait that nothing ends could use up the window.
+    // If every process stops promptly, the shutdown can run out of time only by waiting for something that never comes.
     let cooperates = rng.bool() && !files[0].stop_timeout.is_zero();
     if cooperates {
         world.pass(Duration::ZERO);
@@ -212,7 +212,7 @@ fn assert_within_budget(job: &ModelJob) {
         RestartPolicy::Count(Limit::AtMost(limit)) if !spec.trigger.repeats() || spec.trigger.is_scheduled() => {
             assert!(starts <= replicas * (1 + *limit as usize), "{} started {starts} times", spec.name);
         }
-        // A span of one interval touches at most two of the policy's own.
+        // Any span of one `interval` overlaps at most two of the intervals in which the policy counts attempts.
         RestartPolicy::Paced(pacing) if pacing.mode == RestartMode::Fail && !spec.trigger.repeats() => {
             let Limit::AtMost(attempts) = pacing.attempts else { return };
             let most = replicas * (2 * attempts as usize + 1);
@@ -230,9 +230,9 @@ fn no_order_of_inputs_breaks_an_invariant() {
     run_schedules(random_files, simulate);
 }
 
-/// Orders that are too rare for the usual number of schedules: a switch of traffic in the step that finds the old set
-/// unhealthy, a dependency that returns during a waiting job's deploy, a replica that gives up with exit code 0, and
-/// shutdowns that overtake a reload, of a held job and of one in mid-rollout.
+/// Replays seeds whose orders of events are too rare for the usual number of schedules: a switch of traffic in the step
+/// that finds the old set unhealthy, a dependency that returns during a waiting job's deploy, a replica that gives up
+/// with exit code 0, and shutdowns that interrupt the reload of a held job and of a job in mid-rollout.
 #[test]
 fn rare_orders_break_no_invariant() {
     for seed in [9412, 53025, 38481, 178336, 40508] {

@@ -15,7 +15,7 @@ use crate::rules::supervision::Scope;
 
 const LONG_ENOUGH: Duration = Duration::from_secs(60);
 
-/// A file in which some programs fail and the last jobs are missing, and the same as it should be.
+/// A broken configuration, in which some programs fail and the last jobs are missing, and its repaired version.
 fn random_files(rng: &mut Rng) -> ([Arc<Config>; 2], String) {
     let (mut files, mut is_server) = ([String::new(), String::new()], Vec::new());
     let (count, known) = (rng.usize(2..8), rng.usize(1..8));
@@ -34,7 +34,7 @@ fn random_files(rng: &mut Rng) -> ([Arc<Config>; 2], String) {
         let needs: String = waits.iter().map(|(source, state)| format!("j{source}: '{state}',")).collect();
         is_server.push(rng.bool());
         let kind = if is_server[index] { pick(rng, &["checks: {ttl: 9},", "deploy: {drain: 0},"]) } else { "" };
-        // A job that is there from the start would end the run before the reload, if it were essential.
+        // Only jobs missing from the broken file are essential. Any other could end the supervisor before the reload.
         let essential = index >= known && is_server[index];
         let keys = format!(
             "{}dependsOn: {{{needs}}}, {kind} replicas: {}, essential: {essential}",
@@ -48,7 +48,7 @@ fn random_files(rng: &mut Rng) -> ([Arc<Config>; 2], String) {
         }
         files[1] += &job(program);
     }
-    // An observer of a timeout makes that run out, where the job would otherwise be blocked.
+    // `late` waits for a job's `timerExpired`, so that job times out where it would otherwise be blocked.
     let observer = format!(
         "{{name: 'late', exec: 'true', when: {{source: 'j{}', once: 'timerExpired'}}}}",
         rng.usize(..count.min(known))
@@ -85,7 +85,7 @@ fn simulate([broken, right]: &[Arc<Config>; 2], seed: u64) {
             exempt.push(spec.name.clone());
             continue;
         }
-        // An essential job behind one that is held may run out of time.
+        // An essential job that waits for the held job may reach its `when.timeout`, which ends the supervisor.
         if was_held && world.exit_code.is_some() {
             return;
         }

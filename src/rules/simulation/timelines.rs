@@ -22,7 +22,7 @@ fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
-/// Each job is given by its keys besides `exec`.
+/// Builds a world from the keys of each job, adding an `exec` to each.
 fn world(jobs: &[&str]) -> World {
     let jobs: Vec<String> = jobs.iter().map(|keys| format!("{{exec: 'x', {keys}}}")).collect();
     World::new(Arc::new(load(&format!("{{jobs: [{}]}}", jobs.join(",")))), 7)
@@ -354,7 +354,7 @@ fn an_instance_that_listens_before_its_start_is_reported_becomes_ready() {
     assert!(job.instances()[0].takes_traffic());
 }
 
-/// A job whose process was started at the given time, with no world around it.
+/// A `Lifecycle` on its own, without a `World`, whose process was started at `now`.
 fn running(keys: &str, now: Instant) -> Lifecycle {
     let config = load(&format!("{{jobs: [{{name: 'a', exec: 'x', {keys}}}]}}"));
     let wiring = Wiring {

@@ -23,7 +23,7 @@ const STEP: Duration = Duration::from_nanos(1);
 pub(super) enum Envelope {
     Supervisor(SupervisionInput),
     Bus(BusMessage),
-    /// With the job's position in `World::jobs`.
+    /// A message for the job at this position in `World::jobs`.
     Job(usize, JobMessage),
 }
 
@@ -44,7 +44,7 @@ impl Queue {
         self.0.lock().unwrap().push_back(envelope);
     }
 
-    /// With `rng` any actor may have the next turn, and otherwise that of the oldest message.
+    /// Takes the oldest message of a random mailbox, or without `rng` the oldest message of all.
     fn pop(&self, rng: Option<&mut Rng>) -> Option<Envelope> {
         let mut queue = self.0.lock().unwrap();
         let chosen = queue.get(rng.filter(|_| queue.len() > 1).map_or(0, |rng| rng.usize(..queue.len())))?;
@@ -70,7 +70,7 @@ pub(super) struct ModelJob {
     pub member: Member,
     pub processes: ModelProcesses,
     pub seen: Observations,
-    /// Set once a reload has dropped it.
+    /// Set once a reload has removed or replaced the job.
     is_gone: Arc<AtomicBool>,
 }
 
@@ -87,29 +87,29 @@ impl ModelJob {
 pub(super) struct World {
     pub supervision: Supervision,
     pub broker: Broker,
-    /// Every job that there has been, in the order of their making.
+    /// Every job that has ever existed, in the order of creation.
     pub jobs: Vec<ModelJob>,
     pub start: Instant,
     pub now: Instant,
-    /// Whether the window of a shutdown or a reload has run out, or a shutdown has killed.
+    /// Whether a shutdown or a reload has sent any job `Input::Hurry` or `Input::Kill`.
     pub was_hurried: bool,
     /// Whether anyone has asked for a shutdown.
     pub was_asked: bool,
     pub exit_code: Option<u8>,
-    /// Whether each process does what its program says, and listens and passes its checks as soon as it runs.
+    /// Whether each process behaves as `Manners::of` its definition says. This implies `boots_well`.
     pub all_is_well: bool,
-    /// Only the second half of that.
+    /// Whether each process listens and passes its checks as soon as it runs.
     pub boots_well: bool,
     /// Chooses which actor has the next turn.
     pub scheduler: Option<Rng>,
     queue: Queue,
-    /// Like the supervisor's actor, it begins the next only when the last is done.
+    /// The reloads still to begin. Like the supervisor's actor, the world begins one only when the last is done.
     reloads: VecDeque<(Arc<Config>, Scope, crate::vocabulary::tokens::Busy)>,
     seed: u64,
 }
 
 impl World {
-    /// The jobs begin at the first `pass`, so that their processes can be given manners first.
+    /// The jobs do not begin until the first `pass`, so that a test can set their processes' `Manners` first.
     pub fn new(config: Arc<Config>, seed: u64) -> Self {
         let (queue, start) = (Queue::default(), Instant::now());
         let own = queue.clone();
@@ -205,9 +205,9 @@ impl World {
         }
     }
 
-    /// Lets time go by, and all happen that it brings. It ends early if the supervisor exits.
+    /// Advances the clock by `time`, handling every message and deadline. Returns early if the supervisor exits.
     pub fn pass(&mut self, time: Duration) {
-        // Deadlines lie a few steps after the round times that tests count in.
+        // `slack` is needed because each message adds a `STEP`, so deadlines fall just after the tests' round times.
         let (end, slack) = (self.now + time, Duration::from_micros(100));
         loop {
             self.settle();
@@ -280,7 +280,7 @@ impl World {
                     self.exit_code = Some(code);
                     self.observe_exit(code);
                 }
-                // These concern other actors, whose work is done when their tokens drop here.
+                // The actors that these effects concern are not modelled. Dropping the tokens ends their work.
                 SupervisionEffect::Redefined
                 | SupervisionEffect::Maintenance(_)
                 | SupervisionEffect::RetireExtensions(_)
@@ -364,7 +364,7 @@ impl World {
 }
 
 impl Drop for World {
-    /// The queue holds tokens, and those hold the queue.
+    /// Breaks a reference cycle: the queue holds tokens, and their callbacks hold the queue.
     fn drop(&mut self) {
         self.jobs.clear();
         self.reloads.clear();

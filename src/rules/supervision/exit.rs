@@ -9,16 +9,16 @@ use crate::rules::job::JobKey;
 use crate::system::process::Signal;
 use crate::vocabulary::status::{Ending, Grade, Outlook};
 
-/// The exit code after a vital actor has spent its budget: `EX_SOFTWARE`.
+/// The exit code after a vital actor has failed too often to be rebuilt: `EX_SOFTWARE`.
 pub(crate) const INTERNAL_ERROR: u8 = 70;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum ExitCause {
-    /// By a signal, or by the embedding program. With the signal that a wrapped command gets.
+    /// A signal or the embedding program asked for the exit. The signal, if any, is passed on to a wrapped command.
     Asked(Option<Signal>),
     /// No job runs, and nothing can start one.
     NothingLeft {
-        /// A job needed one that failed, or an essential job has not had its turn.
+        /// A job is blocked by a job that failed, or an essential job is still waiting to run.
         is_failure: bool,
     },
     /// An essential job ended at this time.
@@ -26,19 +26,19 @@ pub(super) enum ExitCause {
     Broken,
 }
 
-/// The job's ending, if that has a say in ours.
+/// The job's ending, if the job is essential and that ending bears on the supervisor's exit.
 fn essential_ending(job: &JobRecord) -> Option<Ending> {
     let ending = job.summary.outlook.ending().filter(|_| !job.summary.runs_for_deploy)?;
     match job.spec().essential {
         Essential::No => None,
         Essential::OnFailure => Some(ending).filter(|_| !ending.was_closed && ending.grade != Grade::Success),
         Essential::Always if ending.code.is_some() => Some(ending),
-        // It never ran, which is a failure unless a shutdown came first.
+        // The job never ran, which is a failure unless a shutdown came first.
         Essential::Always => (!ending.was_closed).then_some(Ending { grade: Grade::Failure, ..ending }),
     }
 }
 
-/// Whether what a job has just said of itself ends the run.
+/// The cause to shut down with, if the job's latest summary means that the supervisor must exit.
 pub(super) fn when_job_ends(job: &JobRecord) -> Option<ExitCause> {
     essential_ending(job).map(|ending| ExitCause::Essential(job.key, ending.at))
 }
@@ -67,20 +67,20 @@ pub(super) fn explain(cause: ExitCause, roster: &Roster) -> String {
     }
 }
 
-/// Whose code becomes ours, from the weakest claim to the strongest.
+/// How strong a job's claim is to set the supervisor's exit code, from the weakest to the strongest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Claim {
     Success,
-    /// It died of its stop signal, which is no reason to call a finished run a failure.
+    /// The job died of its stop signal. This ranks below the success that caused the shutdown, so the code stays 0.
     Interrupted,
     SuccessThatEndedTheRun,
     Failure,
     FailureThatEndedTheRun,
-    /// Of an `onFailure` hook, which has the last word on the job that it followed.
+    /// An essential `onFailure` hook has failed. Its code overrides that of the job that triggered it.
     HookFailure,
 }
 
-/// The code once all has stopped. Of equal claims, the earliest counts.
+/// The supervisor's exit code, once every job has stopped. Among equal claims, the job that ended first wins.
 pub(super) fn code(cause: ExitCause, roster: &Roster) -> u8 {
     let claim = |job: &JobRecord| {
         let (ending, spec) = (essential_ending(job)?, job.spec());

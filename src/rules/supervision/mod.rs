@@ -37,42 +37,42 @@ pub(crate) enum SupervisionInput {
     Poll,
     /// A job's summary has changed.
     Report(JobKey, Summary, Busy),
-    /// A job that others wait for has stopped, in the closing of this number.
+    /// A job that others wait for has stopped. The number is the `StopOrder::number` under which it was closed.
     Stopped(JobKey, u64),
-    /// A job has given up on one of its processes, as this line says.
+    /// A job has given up waiting for one of its processes to end. The text says why.
     Abandoned(String),
     /// A deploy needs another job to run.
     Rerun(Box<Rerun>),
     Maintenance(bool),
-    /// Only while `is_steady`.
+    /// Send this only while `is_steady` is true.
     Reload(Arc<Config>, Scope),
-    /// By a signal, or by the embedding program. With the signal that a wrapped command gets.
+    /// A signal or the embedding program asks for a shutdown. The signal, if any, is passed on to a wrapped command.
     ShutDown(Option<Signal>),
-    /// A shutdown is to wait for nothing more.
+    /// Stop waiting in the shutdown under way, and kill what is left.
     Kill,
-    /// A vital actor has spent its budget.
+    /// A vital actor has failed too often to be rebuilt again.
     Broken,
     /// The log is written out.
     Flushed,
 }
 
-/// What the supervisor's actor must do. It keeps each token until that work is done.
+/// What the supervisor's actor must do. The actor keeps an effect's `Busy` token until that effect's work is done.
 pub(crate) enum SupervisionEffect {
     Job(JobKey, JobMessage),
     Bus(BusMessage),
-    /// Put the configuration in force: make these jobs, and drop those that are no longer in `jobs`.
+    /// Put the configuration in force: create these jobs, and drop those that `Supervision::jobs` no longer lists.
     Install(Vec<NewJob>, Scope),
-    /// Give the job this deploy, with the token, and keep the result for the reload's answer.
+    /// Send the job this deploy command with the token, and keep the result for the reload's answer.
     Deploy(JobKey, Name, Instruction, Busy),
-    /// What `jobs` or `definitions` gives has changed.
+    /// The result of `Supervision::jobs` or `Supervision::definitions` has changed.
     Redefined,
     Maintenance(bool),
-    /// Let the extensions finish that the coming configuration does not keep.
+    /// Ask the extensions that the next configuration does not keep to finish.
     RetireExtensions(Busy),
-    /// Wait for no extension any longer.
+    /// Stop waiting for extensions to finish.
     DropExtensions,
     Reloaded(Difference),
-    /// With its cause, for the log.
+    /// A shutdown has begun. The text is its cause, for the log.
     ShutdownBegun(String),
     /// Let all extensions finish within this time, and wait for the deregistrations.
     FinishExtensions(Duration, Busy),
@@ -82,7 +82,7 @@ pub(crate) enum SupervisionEffect {
     FinishAnswers(Busy),
     /// Some processes have outlasted SIGKILL.
     LeaveProcesses,
-    /// Answer with `Flushed`.
+    /// Write out the log, and answer with `Flushed`.
     Flush,
     Exit(u8),
 }
@@ -100,15 +100,15 @@ pub(crate) struct Supervision {
     roster: Roster,
     mode: Mode,
     post: Post<SupervisionInput>,
-    /// Every live job and every message on its way counts here, so quiet means that nothing can happen any more.
+    /// Every live job and every undelivered message holds a token of this, so when it is quiet nothing more can happen.
     work: Activity,
-    /// The same for the step of a reload.
+    /// Like `work`, but counts only the work of a reload's current step.
     reload_work: Activity,
     /// Set while jobs are being closed.
     stop_order: Option<StopOrder>,
-    /// Whether checks come from folders, which can bring some at any time.
+    /// Whether checks are read from folders, in which case new checks can appear at any time.
     has_check_folders: bool,
-    /// Kept while the configuration gives us work besides jobs.
+    /// Keeps the supervisor running while the configuration gives it work other than jobs, such as telemetry.
     own_work: Option<Busy>,
     maintenance: bool,
     effects: Vec<SupervisionEffect>,
@@ -171,7 +171,7 @@ impl Supervision {
         &self.config
     }
 
-    /// What keeps the supervisor from exiting while it is busy.
+    /// The activity that keeps the supervisor from exiting while any of its tokens exists.
     pub fn work(&self) -> &Activity {
         &self.work
     }
@@ -181,7 +181,7 @@ impl Supervision {
         self.roster.iter().map(|job| (job.key, job.spec()))
     }
 
-    /// Those of the jobs, and those that rollouts are taking them to.
+    /// The jobs' current definitions, and the definitions that rollouts are bringing in.
     pub fn definitions(&self) -> impl Iterator<Item = &Arc<JobSpec>> {
         self.roster.iter().flat_map(|job| [job.spec()].into_iter().chain(&job.summary.incoming))
     }

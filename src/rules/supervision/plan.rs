@@ -10,7 +10,7 @@ use crate::config::{CatalogSpec, Config};
 use crate::rules::job::JobKey;
 use crate::vocabulary::status::Outlook;
 
-/// How much of what is unchanged stays as it is.
+/// Whether a reload restarts only the jobs that have changed, or all of them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scope {
     Changes,
@@ -23,7 +23,7 @@ pub(crate) enum Scope {
 pub(super) struct Plan {
     pub stop: HashSet<JobKey>,
     pub roll: BTreeMap<JobKey, Arc<JobSpec>>,
-    /// Those without `autostart` that had been started, and had not ended.
+    /// The jobs with `autostart` off that had been started by hand and had not ended.
     pub were_running: HashSet<JobKey>,
     pub difference: Difference,
 }
@@ -39,7 +39,7 @@ impl Plan {
                 plan.note(Action::Add, "job", &spec.name);
                 continue;
             };
-            // A rollout under way would take the job away from what the file says.
+            // A job also counts as changed if a rollout under way is taking it to a definition other than the new one.
             let is_same = job.spec() == spec && job.summary.incoming.as_ref().is_none_or(|incoming| incoming == spec);
             let is_retained = match job.spec().retention {
                 Retention::Always if spec.retention == Retention::Always => true,

@@ -1,4 +1,4 @@
-//! Going over to another configuration, in steps. Each begins when all that the last one set off has come to rest.
+//! Switches to another configuration in steps. Each step begins when all the work caused by the one before is done.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -25,11 +25,11 @@ pub(super) struct Reloading {
 }
 
 enum ReloadStep {
-    /// The jobs that must go are stopping. They are hurried at the deadline.
+    /// The jobs that are removed or replaced are stopping. At the deadline they get `Input::Hurry`.
     Stopping { next: Arc<Config>, scope: Scope, deadline: Option<Instant> },
-    /// The jobs that stay are learning that those which they wait for begin anew.
+    /// The configuration is installed, and the jobs that stay are learning that some of their sources start anew.
     Rewiring,
-    /// The rollouts are beginning, and the same news spreads of them.
+    /// The rollouts are beginning, and the resulting statuses are spreading to the jobs that depend on them.
     Deploying,
 }
 
@@ -75,7 +75,7 @@ impl Supervision {
     pub(super) fn poll_reload(&mut self, now: Instant) {
         let Mode::Reloading(mut reloading) = std::mem::replace(&mut self.mode, Mode::Running) else { return };
         let is_quiet = self.reload_work.is_quiet();
-        // Its drop brings the next poll, should the step have set nothing off.
+        // Dropping this token triggers the next `Poll`, even if the step below creates no work of its own.
         let _step = is_quiet.then(|| self.reload_work.busy());
         match &mut reloading.step {
             ReloadStep::Stopping { next, scope, .. } if is_quiet => {
@@ -119,7 +119,7 @@ impl Supervision {
         for (key, begin) in waiting {
             self.effects.push(SupervisionEffect::Job(key, JobMessage::Input(begin, Some(self.work.busy()))));
         }
-        // Should there be no job at all, its drop brings the poll that ends the run.
+        // If there is no job at all, dropping this token triggers the `Poll` that shuts the supervisor down.
         drop(self.work.busy());
     }
 
@@ -139,7 +139,7 @@ impl Supervision {
             let is_held =
                 match predecessor.filter(|job| scope == Scope::Changes && job.spec().autostart == spec.autostart) {
                     Some(job) if spec.autostart => job.summary.outlook == Outlook::Held,
-                    // One that was started by hand, and still runs, goes on with its new definition.
+                    // A job that was started by hand and still runs is started again with its new definition.
                     Some(job) => job.summary.outlook == Outlook::Held || !plan.were_running.contains(&job.key),
                     None => {
                         !spec.autostart
@@ -172,7 +172,7 @@ impl Supervision {
             let rewire = Input::Rewire { wiring, waits_again: !(waiting.is_empty() && plan.roll.is_empty()) };
             self.effects.push(SupervisionEffect::Job(key, JobMessage::Input(rewire, Some(self.reload_work.busy()))));
         }
-        // One that stays stopped hears so at once, since a shutdown may come before the others begin.
+        // A held job gets its `Begin` at once, because a shutdown may come before the other new jobs begin.
         for (key, _) in waiting.iter().filter(|(_, begin)| matches!(begin, Input::Begin { is_held: true })) {
             let hold = JobMessage::Input(Input::Begin { is_held: true }, Some(self.reload_work.busy()));
             self.effects.push(SupervisionEffect::Job(*key, hold));
@@ -181,7 +181,7 @@ impl Supervision {
             self.effects.push(SupervisionEffect::Job(*key, Input::Maintenance(true).into()));
         }
 
-        // With no job at all, checks, watches or extensions are what we were started for.
+        // In a configuration without jobs, checks, watches or extensions are reason enough to keep running.
         let has_other_work = self.has_check_folders
             || !(config.checks.is_empty() && config.watches.is_empty() && config.extensions.is_empty());
         let stays = config.stays_up || config.telemetry.is_some() || (config.jobs.is_empty() && has_other_work);

@@ -1,4 +1,4 @@
-//! The jobs in force, each with the latest that it has said of itself.
+//! The jobs of the current configuration, each with the latest `Summary` that it has reported.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::vocabulary::tokens::serial;
 pub(super) struct JobRecord {
     pub key: JobKey,
     pub summary: Summary,
-    /// When it, or a job that it replaces, last finished a run for its trigger.
+    /// When this job, or a job that it replaces, last finished a run for its trigger.
     pub answered_at: Option<Instant>,
 }
 
@@ -38,7 +38,7 @@ impl JobRecord {
     }
 }
 
-/// In the order of the file.
+/// The jobs, in the order of the configuration file.
 #[derive(Default)]
 pub(super) struct Roster {
     jobs: Vec<JobRecord>,
@@ -58,7 +58,7 @@ impl Roster {
         self.jobs.get_mut(*self.positions.get(&key)?)
     }
 
-    /// By name and ordinal, which is how a job is found again in the next configuration.
+    /// The jobs keyed by name and ordinal, which is how a job is matched with its definition in the next configuration.
     pub fn by_identity(&self) -> HashMap<(&str, u32), &JobRecord> {
         self.iter().map(|job| ((&*job.spec().name, job.spec().ordinal), job)).collect()
     }

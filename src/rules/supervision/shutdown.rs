@@ -9,18 +9,18 @@ use crate::rules::job::{AFTER_KILL_AT_SHUTDOWN as AFTER_KILL, Closing, Input, Ur
 use crate::system::process::Signal;
 use crate::vocabulary::event::EventKind;
 
-/// How long the last lines wait for a slow reader when nobody has asked us to stop.
+/// How long the last log lines wait for a slow reader when nobody has asked the supervisor to stop.
 const UNHURRIED_FLUSH: Duration = Duration::from_secs(30);
-/// The least that they wait.
+/// The shortest time that the last log lines are given once someone has asked the supervisor to stop.
 const HURRIED_FLUSH: Duration = Duration::from_millis(500);
 
 pub(super) struct Shutdown {
     cause: ExitCause,
-    /// Whether anyone has asked us to stop, be it only after the shutdown began.
+    /// Whether anyone has asked the supervisor to stop, even if only after the shutdown began.
     pub was_asked: bool,
     stage: ShutdownStage,
     urgency: Urgency,
-    /// When the stage has had its time at this urgency.
+    /// When the current stage runs out of time at the current `urgency`.
     deadline: Instant,
     window: Window,
     /// When the window ends, counted from the beginning of the shutdown.
@@ -145,7 +145,7 @@ impl Supervision {
             Jobs | Quit | Leftovers | Answers | Flush if now < shutdown.deadline => {}
 
             Jobs | Quit if shutdown.urgency == Urgency::Orderly => {
-                // No job's own stages take longer than this, so the kill that follows is only for one that is wedged.
+                // No job's stop stages outlast `window.jobs`, so the kill at this deadline hits only a stuck job.
                 (shutdown.urgency, shutdown.deadline) = (Urgency::Hurried, now + shutdown.window.jobs + AFTER_KILL);
                 self.effects.push(SupervisionEffect::DropExtensions);
                 self.tell_all(|_| true, &Input::Hurry);

@@ -1,4 +1,4 @@
-//! Closes jobs so that each stops after all that depend on it, also by way of a job that stays.
+//! Closes jobs so that each stops after all its dependents, including indirect ones through a job that keeps running.
 
 use std::collections::HashMap;
 
@@ -9,20 +9,20 @@ use crate::rules::job::{Close, Closing, Input, JobKey, JobMessage, Wait};
 use crate::vocabulary::tokens::{Activity, Hold, serial};
 
 pub(super) struct StopOrder {
-    /// Tells this closing from one that it has overtaken.
+    /// A serial number, so that `Stopped` inputs from an earlier `StopOrder` are ignored.
     number: u64,
     activity: Activity,
-    /// The jobs that have dependencies or dependents, until they and their dependents have stopped.
+    /// The jobs that have dependencies or dependents. A job is removed once it and its dependents have stopped.
     jobs: HashMap<JobKey, OrderedJob>,
-    /// By `NodeId`.
+    /// Indexed by `NodeId`.
     nodes: Vec<NeededNode>,
 }
 
 #[derive(Default)]
 struct OrderedJob {
-    /// The nodes that stand for it: its name, and its rank if it has one.
+    /// The job's nodes in the `JobGraph`: that of its name, and that of its `priority` if it has one.
     nodes: Vec<NodeId>,
-    /// The nodes whose jobs stop after it.
+    /// The nodes whose jobs stop after this job.
     needs: Vec<NodeId>,
     leaves: bool,
     has_stopped: bool,
@@ -30,9 +30,9 @@ struct OrderedJob {
 
 #[derive(Clone, Default)]
 struct NeededNode {
-    /// How many of the jobs that need it are still in `jobs`.
+    /// How many of the jobs that need this node are still in `StopOrder::jobs`.
     dependents: usize,
-    /// The jobs that it stands for.
+    /// The jobs that belong to this node.
     keys: Vec<JobKey>,
 }
 
@@ -72,7 +72,8 @@ impl StopOrder {
         job.nodes.iter().any(|node| self.nodes[*node].dependents > 0)
     }
 
-    /// Strikes these jobs out where they are done, and so on down. Gives the leaving jobs that may now stop.
+    /// Removes each candidate that is done from `jobs`, and then tries the jobs that it needed in the same way. Returns
+    /// the leaving jobs that no longer wait for a dependent, and so may stop.
     fn advance(&mut self, mut candidates: Vec<JobKey>) -> Vec<JobKey> {
         let mut released = Vec::new();
         while let Some(key) = candidates.pop() {

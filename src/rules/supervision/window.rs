@@ -13,16 +13,16 @@ use crate::vocabulary::limits;
 pub(crate) struct Window {
     /// The stages of each job, added up along the longest chain of jobs that stop one after another.
     pub jobs: Duration,
-    /// With the hooks that run on beside them or follow them, and at least the time that extensions get.
+    /// `jobs` plus the time for hooks that run during or after the stops. At least `stopTimeout`, which extensions get.
     pub whole: Duration,
 }
 
 impl Window {
-    /// Takes the jobs in force, each with whether it stops.
+    /// `jobs` gives every job of the current configuration, each with whether it is to stop.
     pub fn of(jobs: impl Iterator<Item = (Arc<JobSpec>, bool)>, stop_timeout: Duration, is_shutdown: bool) -> Self {
         let (all, leaves): (Vec<_>, Vec<_>) = jobs.unzip();
         let graph = JobGraph::of(&Vec::from_iter(all.iter().map(|job| &**job)));
-        // By node: the time to stop, and the same with a hook's run. Of jobs with one name, the slowest counts.
+        // For each node: the time to stop, and that time plus a hook's run. Of jobs with one name, the slowest counts.
         let [mut stops, mut runs_and_stops] = [(); 2].map(|()| vec![Duration::ZERO; graph.node_count()]);
         for (position, wiring) in wirings(&all, stop_timeout).iter().enumerate().filter(|(at, _)| leaves[*at]) {
             let (job, node) = (&all[position], graph.node_of(position));
@@ -61,7 +61,7 @@ fn longest_chain(mut times: Vec<Duration>, edges: &[(NodeId, NodeId)]) -> Durati
             ready.extend((waits[then] == 0).then_some(then));
         }
     }
-    // The nodes that are left wait in a cycle, such as a hook that depends on its own source. Their sum is enough.
+    // Any nodes left are in or behind a cycle, as when a hook depends on its own source. Their sum is a safe bound.
     times.into_iter().fold(longest, Duration::saturating_add).min(limits::DURATION)
 }
 
@@ -69,7 +69,7 @@ fn longest_chain(mut times: Vec<Duration>, edges: &[(NodeId, NodeId)]) -> Durati
 mod tests {
     use crate::config::tests::load;
 
-    /// In seconds: that of the jobs, and the whole.
+    /// Returns `Window::jobs` and `Window::whole`, in seconds.
     fn window(jobs: &str) -> (u64, u64) {
         let config = load(&format!("{{stopTimeout: 5, jobs: [{jobs}]}}"));
         let window = super::Window::of(config.jobs.iter().map(|job| (job.clone(), true)), config.stop_timeout, true);

@@ -1,4 +1,4 @@
-//! What follows from all the jobs together: what each waits on, and who waits on it.
+//! Derives each job's `Wiring` from all the jobs together: what the job waits for, and which jobs wait for it.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

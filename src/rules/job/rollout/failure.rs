@@ -25,7 +25,7 @@ impl RolloutFailure {
 }
 
 impl Lifecycle {
-    /// An instance is being stopped because it has missed its `bootTimeout`.
+    /// Handles an instance that has missed its `bootTimeout` and is being stopped.
     pub(in crate::rules::job) fn missed_boot_timeout(&mut self, position: usize, now: Instant) {
         let instance = &self.instances[position];
         let (Some(deploy), lacking) = (&instance.spec.deploy, instance.unhealthy_reason().unwrap_or_default()) else {
@@ -62,14 +62,14 @@ impl Lifecycle {
         self.give_up_rollout(failure, now);
     }
 
-    /// Whether the instance has taken the traffic in a rollout that is not over, and so can still fail that.
+    /// Whether the instance has taken the traffic in a rollout still under way, so that its failure fails the rollout.
     fn is_on_trial(&self, instance: &JobInstance) -> bool {
         let rollout = self.rollout.as_ref().filter(|rollout| rollout.failure.is_none());
         let is_new = rollout.is_some_and(|rollout| instance.id >= rollout.first_new);
         is_new && instance.role == Role::Current && self.phase == Phase::Active && !self.is_closing()
     }
 
-    /// Gives the rollout up if the instance, which has ended unasked, was on trial.
+    /// Gives the rollout up if the instance, whose process has ended without being asked to, `is_on_trial`.
     pub(in crate::rules::job) fn fail_trial(&mut self, position: usize, description: &str, now: Instant) {
         let instance = &self.instances[position];
         if self.is_on_trial(instance) {
@@ -78,7 +78,7 @@ impl Lifecycle {
         }
     }
 
-    /// Gives the rollout up if an instance on trial is critical while an old one could serve in its place.
+    /// Gives the rollout up if an instance on trial is critical while an old instance could serve in its place.
     pub(super) fn watch_switched_instances(&mut self, now: Instant) {
         let Some(first_new) = self.rollout.as_ref().map(|rollout| rollout.first_new) else { return };
         let is_sick = |instance: &JobInstance| {
@@ -106,7 +106,7 @@ impl Lifecycle {
         is_open
     }
 
-    /// Ends a rollout because the job is stopping. Nothing is started for it; the next run has the old definition.
+    /// Ends a rollout because the job is stopping. No old instance is restarted; the next run uses the old definition.
     pub(in crate::rules::job) fn abandon_rollout(&mut self, now: Instant) {
         self.call_off_rollout("the job is being stopped", now);
         if let Some(rollout) = &mut self.rollout {
@@ -135,7 +135,7 @@ impl Lifecycle {
         self.drop_batch(now);
     }
 
-    /// Stops every instance that has lost.
+    /// Ends the current batch, and stops every instance whose role is not `Current`.
     fn drop_batch(&mut self, now: Instant) {
         let Some(rollout) = &mut self.rollout else { return };
         rollout.stage = RolloutStage::Clearing;
@@ -146,8 +146,8 @@ impl Lifecycle {
         self.stop_instances(|instance| instance.role != Role::Current, now);
     }
 
-    /// Gives the traffic back to the old instances that have not been signalled, and plans to replace the other
-    /// new ones.
+    /// Gives the traffic back to the old instances that have not been signalled. Queues in `to_come` the indexes that
+    /// still need an instance of the old definition.
     fn recall_old(&mut self) {
         let Some(rollout) = &mut self.rollout else { return };
         let (first_new, from) = (rollout.first_new, rollout.from.clone());
@@ -181,7 +181,7 @@ impl Lifecycle {
         }
     }
 
-    /// Gives every instance the definition in force, which a rollout that was cut short has left undone.
+    /// Makes every instance use `self.spec`. A rollout that was cut short can leave instances of another definition.
     pub(in crate::rules::job) fn restore_instances(&mut self) {
         let spec = self.spec.clone();
         self.instances.retain(|instance| Arc::ptr_eq(&instance.spec, &spec));

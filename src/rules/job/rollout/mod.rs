@@ -1,4 +1,5 @@
-//! Replaces a job's instances in batches. Each batch boots, takes the traffic, proves itself, and sees the old off.
+//! Replaces a job's instances in batches. Each batch boots, takes the traffic and runs for `deploy.proving`, and then
+//! the instances that it replaces are stopped.
 
 mod failure;
 mod preparation;
@@ -31,7 +32,7 @@ impl RolloutKind {
         }
     }
 
-    /// Whether it brings another definition, which is given up at its first failure.
+    /// Whether the rollout changes the job's definition. Such a rollout is given up at its first failure.
     fn redefines(self) -> bool {
         matches!(self, Self::Deploy | Self::Rollback)
     }
@@ -43,27 +44,29 @@ pub(super) struct Rollout {
     from: Arc<JobSpec>,
     to: Arc<JobSpec>,
     stage: RolloutStage,
-    /// The indexes that later batches fill.
+    /// The instance indexes that later batches will fill.
     to_come: VecDeque<u32>,
-    /// Those of the batch under way.
+    /// The instance indexes of the current batch.
     batch: Vec<u32>,
-    /// The instances from this one on were made by the rollout.
+    /// Instances with this id or a higher one were created by the rollout.
     first_new: InstanceId,
-    /// Set once it is given up. Its batches then put the old definition back.
+    /// Set once the rollout is given up. Any further batches then put the old definition back.
     failure: Option<RolloutFailure>,
     /// The job has not started yet, and takes the definition without running it.
     is_dormant: bool,
-    /// Where a job that was not running goes back to if the new set fails.
+    /// For a job that was stopped when the rollout began: the phase to return to if the new instances fail.
     resume: Option<Phase>,
 }
 
 enum RolloutStage {
-    /// The first of these jobs of `deploy.before` is running. `ticket` tells its answer from an earlier one's.
+    /// The `deploy.before` jobs still to finish, of which the first is running. `ticket` identifies the request for
+    /// that run, so that the answer to an earlier request is ignored.
     Before {
         jobs: VecDeque<Arc<JobSpec>>,
         ticket: u64,
     },
-    /// Dependencies are being run again. `until` is set while they all run, and only their health is missing.
+    /// Waiting for dependencies that are being run again. `until` is set while all of `awaited` are running and only
+    /// have to become healthy.
     Dependencies {
         awaited: Vec<Name>,
         until: Option<Instant>,
@@ -75,12 +78,12 @@ enum RolloutStage {
     Proving {
         until: Instant,
     },
-    /// The instances that have lost are stopping. The next batch begins when they are gone.
+    /// The replaced or failed instances are stopping. The next batch begins when they are gone.
     Clearing,
 }
 
 impl Rollout {
-    /// What its batches start.
+    /// The definition that the next batch starts: the new one, or the old one after a failure.
     fn target(&self) -> &Arc<JobSpec> {
         if self.failure.is_some() { &self.from } else { &self.to }
     }
@@ -90,10 +93,10 @@ impl Rollout {
         self.failure.is_none() && self.to_come.is_empty() && matches!(self.stage, RolloutStage::Clearing)
     }
 
-    /// The most instances that may boot together. `None` is for all.
+    /// The most instances that may boot together, or `None` for no limit.
     fn surge(&self) -> Option<u32> {
         let of = |spec: &JobSpec| spec.deploy.as_ref().and_then(|deploy| deploy.surge);
-        // The old definition may hold a port or a lock that the new one would not have minded.
+        // The old definition's `surge: 0` applies too, because its processes may hold a port or a lock.
         let surge = if of(&self.from) == Some(0) { Some(0) } else { of(&self.to) };
         surge.filter(|_| self.kind != RolloutKind::Scale)
     }
@@ -124,7 +127,7 @@ impl Lifecycle {
         self.rollout.as_ref().is_some_and(|rollout| matches!(rollout.stage, RolloutStage::Booting))
     }
 
-    /// Whether an instance has been stopped, or is stopping, for a successor that is not ready yet.
+    /// Whether an instance has been stopped, or is stopping, to make room for a successor that is not ready yet.
     pub fn awaits_successor(&self) -> bool {
         self.current().any(|instance| instance.has_made_room)
     }
@@ -148,7 +151,7 @@ impl Lifecycle {
         }
     }
 
-    /// A job that does not run yet only gets its `before` jobs run: it must not start before its time.
+    /// For a job that is still waiting, only the `before` jobs run, because a rollout must not start the job early.
     pub(super) fn begin_rollout(
         &mut self,
         kind: RolloutKind,
@@ -185,7 +188,8 @@ impl Lifecycle {
         Ok(())
     }
 
-    /// Rolls one instance. While that cannot be done it serves on, and its check will ask again.
+    /// Replaces one instance by a rollout. If no rollout can begin now, the instance keeps serving, and the next
+    /// failure of its check tries again.
     pub(super) fn replace_instance(&mut self, index: u32, why: String, now: Instant) {
         if self.rollout.is_some() || self.phase != Phase::Active || self.is_closing() {
             return;
@@ -198,7 +202,7 @@ impl Lifecycle {
         }
     }
 
-    /// Takes every step whose time has come.
+    /// Advances the rollout as far as it can go now.
     pub(super) fn advance_rollout(&mut self, now: Instant) {
         while self.step_rollout(now) {}
     }
@@ -227,7 +231,7 @@ impl Lifecycle {
         true
     }
 
-    /// The instances whose places the batch under way takes.
+    /// The current instances that the batch under way replaces.
     fn batch_of_old(&self) -> impl Iterator<Item = &JobInstance> {
         self.current().filter(|instance| self.rollout.iter().any(|rollout| rollout.batch.contains(&instance.index)))
     }
@@ -261,8 +265,8 @@ impl Lifecycle {
     fn switch_if_ready(&mut self, now: Instant) -> bool {
         let mut all_ready = true;
         for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Candidate) {
-            // One that turns unhealthy while it waits for the others is bound by `bootTimeout` again. In
-            // maintenance checks are paused, so the port must do.
+            // `ready` is reset if a candidate turns unhealthy while it waits for the others, so `bootTimeout` applies
+            // to it again. In maintenance checks are paused, so a listening port is enough.
             instance.ready = instance.health() == Some(Status::Passing)
                 || (self.maintenance && instance.is_running() && instance.listening);
             all_ready &= instance.ready;
@@ -273,7 +277,7 @@ impl Lifecycle {
         all_ready
     }
 
-    /// Gives the traffic to the batch. The last one also displaces the instances that are no longer wanted.
+    /// Gives the traffic to the batch. The last batch also displaces any instances beyond the new number of replicas.
     fn switch(&mut self, now: Instant) {
         let Some(rollout) = &mut self.rollout else { return };
         let (target, proving, is_last) = (rollout.target().clone(), rollout.proving(), rollout.to_come.is_empty());
@@ -339,7 +343,7 @@ impl Lifecycle {
         self.effects.push(Effect::RolloutEnded(failure.map_or(Ok(achieved), Err)));
     }
 
-    /// Takes another definition, and keeps the one before it for `rollback`.
+    /// Replaces the job's definition, and keeps the previous one for `rollback`.
     pub(super) fn redefine(&mut self, definition: Arc<JobSpec>) {
         let earlier = std::mem::replace(&mut self.definition, definition);
         if earlier != self.definition {

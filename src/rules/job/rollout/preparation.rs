@@ -15,7 +15,7 @@ use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::serial;
 
 impl Lifecycle {
-    /// Has the first of the jobs run again, or goes on if there is none.
+    /// Asks for a run of the first of `jobs`, or moves to the rollout's next stage if `jobs` is empty.
     pub(super) fn run_before(&mut self, jobs: VecDeque<Arc<JobSpec>>, now: Instant) {
         let Some(rollout) = &mut self.rollout else { return };
         match jobs.front().cloned() {
@@ -47,13 +47,13 @@ impl Lifecycle {
         }
     }
 
-    /// Returns whether the wait is over, for better or worse.
+    /// Returns whether the wait for dependencies is over, because they are met or the rollout has failed.
     pub(super) fn follow_dependencies(&mut self, now: Instant) -> bool {
         let Some(rollout) = &mut self.rollout else { return false };
         let RolloutStage::Dependencies { awaited, until } = &mut rollout.stage else { return false };
         let (mut still, mut all_boot, mut failed) = (Vec::<Name>::new(), true, None);
         for (dependency, renewal) in self.gate.renewals(&self.spec) {
-            // New code needs its migration, however long ago that failed.
+            // A failed `exitSuccess` dependency, such as a migration, fails a deploy even if it failed long ago.
             let is_needed = awaited.contains(&dependency.source)
                 || (rollout.kind == RolloutKind::Deploy && dependency.condition == Condition::ExitSuccess);
             match renewal {
