@@ -1,4 +1,4 @@
-//! The job that every supervisor runs, and the bare loops that are the floor.
+//! The job that every supervisor runs, and the bare spawn loops that serve as the baseline, `Peer::Floor`.
 //!
 //! This is a program of its own, which `rig` compiles. It is static and has no Rust `main`, so that
 //! starting it costs little more than the `exec`.
@@ -51,8 +51,8 @@ fn print(mut lines: usize) {
     std::mem::forget(output);
 }
 
-/// Gives the supervisor so many children a second that it knows nothing of, as orphans are. They share
-/// our memory, because two real forks for each would take more than the machine has.
+/// Gives the supervisor `rate` children a second that it has not started, as orphans are. They are made with
+/// CLONE_PARENT and share our memory, because a double fork for each would need more CPU than the machine has.
 fn breed(rate: usize) {
     const CLONE_VM_VFORK_PARENT: c_int = 0xc100;
     extern "C" fn end() -> c_int {
@@ -60,7 +60,7 @@ fn breed(rate: usize) {
     }
     let (start, mut stack, mut tally) = (Instant::now(), [0; 1024], File::create("hundreds").unwrap());
     for hundreds in 1.. {
-        // SAFETY: we are suspended while the child, which only returns, has the stack.
+        // SAFETY: CLONE_VFORK suspends this process while the child, which only returns, uses `stack`.
         (0..100).for_each(|_| {
             assert!(unsafe { clone(end, stack.as_mut_ptr_range().end, CLONE_VM_VFORK_PARENT, null()) } > 0)
         });
@@ -112,6 +112,6 @@ extern "C" fn main(count: c_int, arguments: *const *const c_char, environment: *
         // s6 passes the service's name, and runit nothing.
         _ => stamp(),
     }
-    // SAFETY: it takes no argument.
+    // SAFETY: `pause` takes no argument.
     unsafe { pause() }
 }

@@ -54,12 +54,12 @@ fn main() -> Result<ExitCode> {
     std::fs::write(out.join("scaling.svg"), plot::scaling(&results))?;
     eprintln!("wrote results.md, results.json and scaling.svg in {}", out.display());
 
-    // A missed target or a failing peer is a result. A trial of ours that fails is not.
+    // A missed target or a failing peer is only a result. A failed trial of Pilotlight or the floor is an error.
     let is_broken = results.failures.iter().any(|(peer, _)| matches!(peer, Peer::Floor | Peer::Pilotlight));
     Ok(if is_broken { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-/// The peers take turns within each run, so that a change in the machine's load meets them all.
+/// The peers take turns within each run, so that a change in the machine's load affects them all alike.
 fn measure(rig: &Rig) -> Result<Results> {
     let mut results = Results::default();
     for &workload in &rig.options.workloads {

@@ -91,7 +91,7 @@ fn usual_out() -> PathBuf {
 }
 
 impl Options {
-    /// Leaves out what is not ours, because cargo gives every benchmark the same arguments.
+    /// Parses the arguments and ignores unknown ones, because cargo gives every benchmark the same arguments.
     pub fn from_arguments(arguments: Vec<String>) -> Self {
         let command = Self::command();
         let is_ours = |flag: &str| command.get_arguments().any(|known| known.get_long() == flag.strip_prefix("--"));

@@ -18,7 +18,7 @@ pub enum Peer {
 }
 
 impl Peer {
-    /// Its name on PATH, unless it is built here.
+    /// The peer's program on PATH. `None` for the peers that are built from this repository.
     pub fn program(self) -> Option<&'static str> {
         match self {
             Self::Floor | Self::Pilotlight => None,

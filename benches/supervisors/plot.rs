@@ -97,7 +97,7 @@ fn panel(left: u32, title: &str, curves: &Curves) -> String {
         parts.push(format!(r##"<path d="M0 {y:.1}h{WIDTH}" stroke="#ddd"/>"##));
         parts.push(format!(r#"<text x="-8" y="{:.1}" text-anchor="end">{label}</text>"#, y + 4.0));
     }
-    // In reverse, so that ours and the floor lie on top.
+    // In reverse, so that the curves of Pilotlight and the floor are drawn on top.
     for (&peer, curve) in curves.iter().rev() {
         let corners: Vec<_> =
             curve.iter().map(|(jobs, summary)| format!("{:.1},{:.1}", x(*jobs), y(summary.median))).collect();

@@ -1,4 +1,4 @@
-//! The processes below this one: finding, weighing and ending them.
+//! Finds this process's descendants, measures their memory and CPU time, and kills them.
 //!
 //! This process is a subreaper, so whatever a trial starts stays its descendant.
 
@@ -19,7 +19,7 @@ use crate::Result;
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
-/// Becomes a subreaper with enough descriptors, which cleans up before a signal ends it.
+/// Makes this process a subreaper, raises its limit on descriptors, and catches signals so that it can clean up first.
 pub fn take_charge() -> Result<()> {
     nix::sys::prctl::set_child_subreaper(true)?;
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -46,7 +46,7 @@ pub fn now() -> Duration {
     ClockId::CLOCK_MONOTONIC.now().expect("Linux has a monotonic clock").into()
 }
 
-/// Asks every `pause` until the answer is yes, and says whether that came within `patience`.
+/// Calls `holds` every `pause` until it is true, and returns whether that happened within `patience`.
 pub fn poll(patience: Duration, pause: Duration, mut holds: impl FnMut() -> Result<bool>) -> Result<bool> {
     let deadline = Instant::now() + patience;
     while !holds()? {
@@ -111,7 +111,7 @@ pub fn memory(pids: &[Pid], field: &str) -> Result<f64> {
     Ok(kibibytes / 1024.0)
 }
 
-/// How often the threads of these processes have left a CPU, which each wake-up makes them do once.
+/// The number of context switches of these processes' threads. Each wake-up causes one.
 pub fn switches(pids: &[Pid]) -> Result<u64> {
     let mut total = 0;
     for pid in pids {

@@ -20,7 +20,7 @@ pub fn measure(trial: &mut Trial, connections: usize) -> Result<Samples> {
     let (proxy, address) = start(trial, false, connections)?;
     let victims = trial.stamps(if is_ours { VICTIMS } else { 0 })?;
 
-    // First, because memory that a load has left behind would hide the cost.
+    // Memory is measured first, because memory that a load has left allocated would hide the cost of the connections.
     let before = processes::memory(&[proxy], "Pss:")?;
     let idle = (0..connections).map(|_| open_and_use(address)).collect::<io::Result<Vec<_>>>()?;
     let mut samples = vec![(Figure::IdleConnections(connections), processes::memory(&[proxy], "Pss:")? - before)];
@@ -80,7 +80,7 @@ fn start_haproxy(trial: &Trial, address: SocketAddr, is_http: bool, connections:
     trial.start(backend)?;
 
     let most = connections + 500;
-    // It adds the same three fields as ours.
+    // This makes haproxy add the same three `X-Forwarded-` fields as Pilotlight's proxy.
     let http = "http\n option forwardfor\n http-request set-header X-Forwarded-Proto http\n \
                 http-request set-header X-Forwarded-Host %[req.hdr(host)]";
     let mode = if is_http { http } else { "tcp" };
@@ -120,7 +120,7 @@ fn figure_after<'a>(report: &'a str, label: &str) -> Result<&'a str> {
     Ok(report.lines().find_map(|line| line.trim().strip_prefix(label)).ok_or(format!("wrk gave no {label}"))?.trim())
 }
 
-/// A load in which requests failed has no figures.
+/// Runs wrk and returns its report. It is an error if any request failed, since the figures would then mean nothing.
 fn report_of(mut wrk: Command) -> Result<String> {
     processes::check_interrupt()?;
     let output = wrk.stdout(std::process::Stdio::piped()).output()?;

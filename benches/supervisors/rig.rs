@@ -90,7 +90,7 @@ fn build_job() -> Result<PathBuf> {
     Ok(program)
 }
 
-/// Memory where it can hold a log and run a script, so that no figure depends on a disk.
+/// A temporary folder, in /dev/shm if that has room for a log and allows scripts, so that no figure depends on a disk.
 fn scratch_folder() -> std::io::Result<TempDir> {
     let fits = statvfs("/dev/shm").is_ok_and(|memory| {
         !memory.flags().contains(FsFlags::ST_NOEXEC) && memory.blocks_available() * memory.fragment_size() > 1 << 29

@@ -9,7 +9,7 @@ use crate::rig::{Rig, Trial};
 use crate::work::pilot;
 
 impl Shape {
-    /// Its job `last` runs `program` once all the rest has come about.
+    /// A configuration of this shape. Its job `last` runs `program` once all its other parts are up or done.
     fn config(self, size: usize, program: &str) -> Value {
         let names = || (0..size).map(|index| format!("part{index}"));
         let all = |prefix: &str, state: &str| -> Map<_, _> {

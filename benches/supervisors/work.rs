@@ -15,13 +15,13 @@ use crate::rig::Trial;
 
 #[derive(Clone, Copy)]
 pub enum Work {
-    /// So many jobs that wait, and are restarted.
+    /// This many jobs that run until they are killed, and are then restarted.
     Serve(usize),
-    /// So many jobs that exit, each started by the exit of the one before.
+    /// This many jobs that exit, each started by the exit of the one before.
     Chain(usize),
-    /// So many jobs that wait, each started by the health of the one before.
+    /// This many jobs that keep running, each started when the one before is healthy.
     Gated(usize),
-    /// One job that prints so many lines.
+    /// One job that prints this many lines.
     Print(usize),
 }
 
@@ -92,7 +92,7 @@ fn floor(trial: &Trial, work: Work) -> Result<Command> {
 pub fn pilot(trial: &Trial, mut config: Value) -> Result<Command> {
     config["control"] = json!({"socket": trial.path("socket")});
     if trial.peer == Peer::Containerpilot {
-        // It insists on an address, and nothing listens at this one.
+        // ContainerPilot requires a Consul address. Nothing listens at this one.
         config["consul"] = json!(free_address()?);
     } else {
         config["stateDir"] = json!(trial.path("state"));
@@ -112,7 +112,7 @@ fn service_folders(trial: &Trial, work: Work) -> Result<Command> {
                 fs::set_permissions(folder.join(name), fs::Permissions::from_mode(0o755))?;
             }
         } else {
-            // A script would charge these two for a shell that the others do not start.
+            // A symlink, since a script would make s6 and runit pay for a shell that the other peers do not start.
             symlink(&trial.rig.job, folder.join("run"))?;
         }
     }

@@ -19,7 +19,7 @@ use crate::rig::{Rig, Stamp, Trial, VICTIMS, find_program};
 use crate::work::{Work, configure, pilot};
 use crate::{Result, proxy, shapes};
 
-/// runsvdir takes no more, and some of the others would take minutes.
+/// runsvdir supports no more services than this, and some of the other peers would take minutes.
 const MOST_JOBS_OF_PEERS: usize = 1000;
 /// A stop that takes longer than this counts as a hang.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -151,7 +151,7 @@ fn time_command(mut command: Command, times: usize) -> Result<f64> {
 }
 
 fn launch(trial: &Trial, times: usize) -> Result<Samples> {
-    // Ours gets a file that only moves its socket and state into the trial's folder.
+    // Pilotlight gets a configuration that only moves its socket and state into the trial's folder.
     let is_tini = trial.peer == Peer::Tini;
     let mut command = if is_tini { trial.program() } else { pilot(trial, json!({}))? };
     // Outside PID 1, tini is a subreaper only when asked.
@@ -170,7 +170,7 @@ fn checks(trial: &mut Trial, count: usize) -> Result<Samples> {
     let supervisor = trial.start(pilot(trial, config)?)?;
     trial.stamps(1)?;
 
-    // The first two probes of a check are not an interval apart, so the watch begins after them.
+    // The first two probes of a check are not an interval apart, so measuring begins after them.
     let (sender, requests) = mpsc::channel();
     let observe = move |path: &str| _ = sender.send((path.to_owned(), now()));
     server.serve_until(async { tokio::time::sleep(2 * SECOND).await }, observe.clone())?;
@@ -193,7 +193,7 @@ fn checks(trial: &mut Trial, count: usize) -> Result<Samples> {
     ])
 }
 
-/// A check's times cannot be seen from outside, so its most punctual probe is taken to be on time.
+/// How late each probe was. A check's schedule is not visible outside, so its most punctual probe counts as on time.
 fn lateness(arrivals: &[f64]) -> Vec<f64> {
     let offsets = || arrivals.iter().enumerate().map(|(turn, time)| time - turn as f64 * millis(SECOND));
     let punctual = offsets().fold(f64::INFINITY, f64::min);
@@ -276,7 +276,7 @@ fn top(trial: &mut Trial, count: usize) -> Result<Samples> {
     let (began, used) = (now(), processes::cpu_time(supervisor.pid)?);
     sleep(3 * SECOND);
     let share = 100.0 * (processes::cpu_time(supervisor.pid)? - used).as_secs_f64() / (now() - began).as_secs_f64();
-    // They take long enough for several refreshes.
+    // This many restarts take long enough to span several refreshes of `top`.
     let restarts = trial.restart_times(&jobs[..2 * VICTIMS])?;
     if shown.try_recv().is_ok() {
         return Err("`top` has ended".into());

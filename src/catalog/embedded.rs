@@ -1,4 +1,4 @@
-//! The catalog inside the supervisor, where watches see its own services. It dials nothing.
+//! The catalog built into the supervisor, in which watches see the supervisor's own services. It uses no network.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -37,7 +37,7 @@ fn passing_until(check: &ServiceCheck) -> Option<Instant> {
 }
 
 impl Embedded {
-    /// The answer now, and when the first of its instances lapses.
+    /// The current answer, and the earliest time at which the TTL of one of its instances runs out.
     fn look_up(&self, query: &Query) -> (Snapshot, Option<Instant>) {
         let (services, now) = (self.services.borrow(), Instant::now());
         let named = services.get(&query.service).into_iter().flat_map(HashMap::values);

@@ -7,7 +7,7 @@ use super::CatalogError;
 /// Logs a fault when it begins and when it ends, and not at each retry.
 #[derive(Default)]
 pub(crate) struct LastingFault {
-    /// The text, and what failed: its success ends the fault.
+    /// The fault's text, and the subject that failed. The fault ends when that subject succeeds.
     current: Option<(String, String)>,
     logged_at: Option<Instant>,
     seen_at: Option<Instant>,

@@ -105,9 +105,9 @@ pub struct ServiceCheck {
 pub(crate) enum Pulse {
     /// Only with the registration.
     Silent,
-    /// Once for each new number.
+    /// Once each time the number or the status changes.
     Beat(u64),
-    /// When it changes, and often enough to outlast its TTL.
+    /// When the status or output changes, and again often enough that its TTL never runs out.
     Steady,
 }
 
@@ -199,7 +199,7 @@ impl Service {
         self.checks.iter().all(|check| check.status == Status::Passing)
     }
 
-    /// The service without the results of its checks: what a registration settles.
+    /// Whether the two services would be registered alike. The results of their checks are not compared.
     pub(crate) fn has_definition_of(&self, other: &Self) -> bool {
         fn service(s: &Service) -> impl PartialEq + '_ {
             (&s.name, s.address, s.port, &s.tags, &s.meta, s.weights, s.enable_tag_override)

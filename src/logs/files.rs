@@ -1,4 +1,4 @@
-//! The jobs' own log files. Each is written by a thread of its own, so one that hangs holds up only its jobs.
+//! The jobs' own log files. Each is written by its own thread, so a file that hangs holds up only the jobs that use it.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -9,11 +9,11 @@ use super::inbox::{Inbox, LogMessage, lock};
 use super::lines::Batch;
 use super::{Destination, Output, Voice};
 
-/// With this much waiting, the pipes that feed the file are no longer read.
+/// Once this many bytes are queued, the pipes that feed the file are no longer read.
 const FULL: usize = 256 * 1024;
-/// What runs that have ended may add to that. The rest is dropped.
+/// The pipes of runs that have ended are still read past `FULL`. Once this many bytes are queued, lines are dropped.
 const OVERFULL: usize = 8 * 1024 * 1024;
-/// How long a thread waits for more, so that a quiet file costs none.
+/// How long a file's thread waits for more lines before it exits, so that a quiet file has no thread.
 const LINGER: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ impl JobFiles {
     pub fn open(&self, path: &Path, destination: &Destination, inbox: &Arc<Inbox>) -> Result<Arc<JobFile>, String> {
         let known = lock(&self.0).get(path).and_then(Weak::upgrade);
         if let Some(file) = known {
-            // It may have been moved away since the last run.
+            // The file may have been moved away since the last run.
             file.reopen();
             return Ok(file);
         }
@@ -101,7 +101,8 @@ impl JobFile {
         self.wake(&mut queue);
     }
 
-    /// Whether the pipe must wait. If so, the log's thread is told when there is room again.
+    /// Whether the queue is full, so that the pipe with this token must not be read. If so, the log's thread gets
+    /// `LogMessage::Resume` when there is room again.
     pub(super) fn makes_wait(&self, token: u64) -> bool {
         let mut queue = lock(&self.queue);
         let is_full = queue.has_thread && queue.batch.bytes.len() >= FULL;

@@ -58,7 +58,7 @@ impl Formatter {
         }
     }
 
-    /// Formats lines that were read together. They share a frame, so the cost for each is two copies.
+    /// Formats lines that were read together. They share one `Frame`, so each line costs only two copies.
     pub fn job_lines(&self, out: &mut Vec<u8>, lines: &[u8], time: Timestamp, level: Level, voice: &Voice) {
         let (key, pid, stream) = (voice.speaker.key(), voice.pid, voice.stream.name());
         let (name, instance) = (voice.speaker.name(), voice.speaker.instance());

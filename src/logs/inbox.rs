@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::{Level, LogSettings, Output, Voice};
 use crate::vocabulary::limits;
 
-/// Whole lines of a process that come by another way than its pipes.
+/// Whole lines of a process that do not come straight from its pipes: syslog messages, or a check's withheld output.
 pub(super) struct Speech {
     pub voice: Voice,
     pub level: Level,
@@ -21,7 +21,7 @@ pub(super) struct OwnLine {
     pub time: Timestamp,
     pub level: Level,
     pub job: Option<String>,
-    /// It goes to stderr in place of stdout.
+    /// If the log goes to stdout, this line goes to stderr instead.
     pub is_aside: bool,
     pub message: String,
 }
@@ -33,7 +33,7 @@ pub(super) enum LogMessage {
     Reopen,
     /// These pipes have room in their files again.
     Resume(Vec<u64>),
-    /// Dropped once what is in the pipes has been read.
+    /// The sender is dropped once what is now in the pipes has been read.
     CatchUp(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
 }
@@ -41,7 +41,7 @@ pub(super) enum LogMessage {
 /// All that has been posted since the log's thread last looked.
 #[derive(Default)]
 pub(super) struct Delivery {
-    /// How many were taken before this one.
+    /// How many deliveries were taken before this one.
     pub round: u64,
     pub messages: Vec<LogMessage>,
     pub lost_lines: u64,
@@ -62,7 +62,7 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Inbox {
-    /// The first message waits without starting the thread, which a wrapped command may never need.
+    /// `first` is queued without starting the log's thread, which a wrapped command may never need.
     pub fn new(first: LogMessage, start_thread: Box<dyn Fn() + Send + Sync>) -> io::Result<Self> {
         let wake_up = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         Ok(Self { wake_up, pending: Delivery { messages: vec![first], ..Delivery::default() }.into(), start_thread })
@@ -108,7 +108,7 @@ impl Inbox {
         lock(&self.pending).bytes > 0
     }
 
-    /// Whether so much waits in the inbox that those who can wait should, to leave room for the supervisor's lines.
+    /// Whether the inbox is over half full. The syslog thread then waits, to leave room for the supervisor's own lines.
     pub fn is_backed_up(&self) -> bool {
         lock(&self.pending).bytes > limits::OWN_LOG_BYTES / 2
     }

@@ -6,13 +6,13 @@ use serde::de::IgnoredAny;
 
 use super::{StreamKind, Voice};
 
-/// musl's. Those of other libraries are multiples of it.
+/// The size of musl's stdio buffer. The buffers of other libraries are multiples of it.
 const SMALLEST_BUFFER: usize = 1024;
-/// The least that a buffer of Python's usually holds when it is flushed.
+/// Python's 8 KiB output buffer usually holds at least this much when it is flushed.
 const NEARLY_8_KIB: usize = 7 * 1024;
 
-/// Parts bytes into whole lines and the start of the next. A line that has reached the limit ends there,
-/// though not inside a character.
+/// Splits `bytes` into whole lines and the start of the next. With `is_at_limit`, a line that has no end yet is cut
+/// off, though not inside a UTF-8 character.
 pub(super) fn cut(bytes: &[u8], is_at_limit: bool) -> (&[u8], &[u8]) {
     let end = match memchr::memrchr2(b'\n', b'\r', bytes) {
         Some(line_end) => line_end + 1,
@@ -22,15 +22,15 @@ pub(super) fn cut(bytes: &[u8], is_at_limit: bool) -> (&[u8], &[u8]) {
     bytes.split_at(end)
 }
 
-/// How much of an unfinished line may be shown before its end has come: all of a prompt or of progress, and nothing
-/// of a line that a program's buffer has cut. `burst` is how many bytes came at once, with `partial` at their end.
+/// How much of an unfinished line may be shown before its end comes: all of a prompt or of progress, and nothing of a
+/// line split by the flush of a full buffer. `burst` is how many bytes came at once, ending with `partial`.
 pub(super) fn showable_length(partial: &[u8], burst: usize) -> usize {
     let text = partial.trim_ascii();
     let is_open_object = matches!(text, [b'{', ..] | [b'[', b'{', ..])
         && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
     let ends_as_prompt = text.ends_with(b"...") || text.last().is_some_and(|last| b":?>]$#%".contains(last));
-    // C, Go and Perl write whole blocks. Python and others write what they have when the next piece does not fit,
-    // and that piece may well follow a colon.
+    // C, Go and Perl flush whole blocks. Python and others flush when the next piece of text does not fit, which may
+    // well be after a colon, so a burst of nearly 8 KiB is never taken for a prompt.
     let is_flushed_buffer =
         burst.is_multiple_of(SMALLEST_BUFFER) || burst >= NEARLY_8_KIB || (burst > SMALLEST_BUFFER && !ends_as_prompt);
     if is_open_object || is_flushed_buffer { 0 } else { partial.len() - unfinished_character(partial) }
@@ -43,13 +43,13 @@ fn unfinished_character(bytes: &[u8]) -> usize {
     (1..=bytes.len().min(3)).find(|count| is_beginning(&bytes[bytes.len() - count..])).unwrap_or(0)
 }
 
-/// The bytes less the line end of a line that has been shown without it.
+/// Strips a leading line end. It belongs to an unfinished line that has been shown already.
 fn after_line_end(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix(b"\n").or(bytes.strip_prefix(b"\r\n")).unwrap_or(bytes)
 }
 
-/// The lines as records: each state of a progress bar is one. `follows_part` says that the stream's last record
-/// did not end in a newline.
+/// Splits the lines into log records. Each update of a progress bar, ended by `\r`, is a record of its own.
+/// `follows_part` says that the stream's last record did not end in a newline.
 pub(super) fn as_records(lines: &[u8], follows_part: bool) -> Cow<'_, [u8]> {
     let lines = if follows_part { after_line_end(lines) } else { lines };
     let first_line = || lines.split(|byte| *byte == b'\n').next().unwrap_or_default();
@@ -58,7 +58,7 @@ pub(super) fn as_records(lines: &[u8], follows_part: bool) -> Cow<'_, [u8]> {
     }
     let mut records = Vec::with_capacity(lines.len());
     for line in lines.split_inclusive(|byte| *byte == b'\n') {
-        // Within a line that has come whole, a carriage return is only a character.
+        // In a line that arrived whole, a carriage return does not end a record.
         if line.ends_with(b"\n") && !(follows_part && records.is_empty()) {
             records.extend_from_slice(line);
             continue;
@@ -79,7 +79,7 @@ pub(super) fn as_records(lines: &[u8], follows_part: bool) -> Cow<'_, [u8]> {
 #[derive(Default)]
 pub(super) struct Batch {
     pub bytes: Vec<u8>,
-    /// The stream whose line stands unfinished there.
+    /// The pid and stream that wrote the output's last line, if that line has no newline yet.
     unfinished: Option<(i32, StreamKind)>,
 }
 
@@ -92,7 +92,7 @@ impl Batch {
         &mut self.bytes
     }
 
-    /// Adds the bytes as they are, on a line of their own unless they continue one.
+    /// Adds the bytes as they are. They start a new line unless they continue an unfinished line of the same stream.
     pub fn add_unchanged(&mut self, voice: &Voice, mut lines: &[u8], follows_part: bool) {
         let source = Some((voice.pid, voice.stream));
         if self.unfinished != source {

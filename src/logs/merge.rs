@@ -1,4 +1,4 @@
-//! Makes one record of a job's line that is a JSON object and of what is known about it.
+//! Merges a job's line that is a JSON object with the log's own fields, such as `job` and `pid`, into one record.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -9,7 +9,8 @@ use serde_json::value::RawValue;
 
 use super::Voice;
 
-/// Writes nothing and returns false unless the line is an object. `fields` is our end of a record, from its comma.
+/// Writes nothing and returns false unless the line is a JSON object. `fields` is the end of the record: the log's own
+/// fields, from their leading comma on.
 pub(super) fn write_merged(
     out: &mut Vec<u8>,
     line: &[u8],

@@ -1,7 +1,7 @@
 //! The log: jobs' lines and our own, formatted and written on a thread of their own.
 //!
-//! That thread is the only one that can block on the output. It then stops reading, so jobs block
-//! on their pipes, while supervision carries on.
+//! Only that thread can block on the output. When it does, it stops reading the pipes, so jobs block on their writes
+//! while supervision carries on.
 
 mod files;
 mod format;
@@ -80,7 +80,7 @@ pub(crate) enum Destination {
     File {
         path: PathBuf,
         rotation: Option<Rotation>,
-        /// For a file that has to be made.
+        /// The mode that the file gets if it has to be created.
         mode: u32,
     },
 }
@@ -94,9 +94,9 @@ pub(crate) struct Rotation {
 /// Whose lines a pipe carries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Speaker {
-    /// With the number of the instance, where it has replicas.
+    /// The job's name, and the instance's number if the job has replicas.
     Job(Name, Option<u32>),
-    /// Under its full name, such as `check.web`.
+    /// The check's full name, such as `check.web`.
     Check(Name),
 }
 
@@ -107,7 +107,7 @@ impl Speaker {
         }
     }
 
-    /// The field that names it in a record.
+    /// The name of the field that holds the speaker's name in a record.
     fn key(&self) -> &'static str {
         if matches!(self, Self::Job(..)) { "job" } else { "check" }
     }
@@ -142,13 +142,13 @@ pub(crate) struct Voice {
     pub stream: StreamKind,
 }
 
-/// A handle to the log. None of its methods blocks, but for `open`.
+/// A handle to the log. Of its methods, only `open` can block.
 #[derive(Clone)]
 pub(crate) struct Logger(Arc<Shared>);
 
 impl Logger {
     pub fn new(settings: LogSettings, output: Output) -> io::Result<Self> {
-        // The inbox starts the thread at its first line, and so needs a way back to the state that holds it.
+        // The inbox starts the thread at its first line, and so needs a weak reference to the `Shared` that owns it.
         let owner = Arc::new(OnceLock::<Weak<Shared>>::new());
         let known = owner.clone();
         let start_thread = move || _ = known.get().and_then(Weak::upgrade).map(|shared| Self(shared).start());
@@ -191,7 +191,7 @@ impl Logger {
         Withheld::new(self.0.inbox.clone())
     }
 
-    /// Says whose process is about to start, so that its messages to syslog can be told from others.
+    /// Registers a process that is about to start, so that its syslog messages can be attributed to `speaker`.
     pub fn introduce(&self, child: &Arc<ChildPid>, speaker: impl FnOnce() -> Speaker) {
         self.0.syslog.introduce(child, speaker);
     }
@@ -213,7 +213,7 @@ impl Logger {
         async { _ = wait.await }
     }
 
-    /// Writes out all that is pending and ends the thread. The future is done when that is.
+    /// Writes out all that is pending and ends the log's thread. The future is done once all has been written.
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         let (done, wait) = oneshot::channel();
         if self.0.has_unwritten_lines() || self.0.started.load(Ordering::Relaxed) {
@@ -226,7 +226,8 @@ impl Logger {
         async { _ = wait.await }
     }
 
-    /// Drops the recent lines of all other jobs. Lines that were still in a pipe go at the next call.
+    /// Drops the recent lines of every job that `is_job` rejects. Lines of such a job that are still in a pipe are
+    /// dropped by the next call.
     pub fn keep_tails_of(&self, is_job: impl Fn(&str) -> bool) {
         self.0.tails().keep_only(is_job);
     }

@@ -134,7 +134,8 @@ impl Output {
     }
 }
 
-/// It goes to stderr, since the log may be what fails. A supervisor that has detached has only the log.
+/// Reports a fault of the log on stderr, since the log itself may be unwritable. A supervisor that has detached has
+/// /dev/null as its stderr, so it logs the fault too.
 fn complain(message: &str) {
     if fstat(io::stderr()).is_ok_and(|stderr| is_null_device(&stderr)) {
         tracing::warn!("{message}");
@@ -150,13 +151,13 @@ impl LogFile {
     fn open(path: &Path, rotation: Option<Rotation>, mode: u32) -> io::Result<Self> {
         let file = safe_path::append(path, mode)?;
         let stat = fstat(&file)?;
-        // Images link their logs to these. Rotating would replace the link, and nothing would reach them any more.
+        // Images link their log files to /dev/null or /dev/stdout. Rotating would replace such a link with a real file.
         let is_passed_on = is_null_device(&stat) || (is_our_output(&stat) && path.is_symlink());
         let (size, rotation) = (stat.st_size.unsigned_abs(), rotation.filter(|_| !is_passed_on));
         Ok(Self { path: path.to_owned(), file, size, mode, rotation, cannot_rotate: false })
     }
 
-    /// An earlier run may have met a full disk.
+    /// How the file ends when it is opened. An earlier run may have left half a line there, as on a full disk.
     fn ending_at_start(&self) -> OutputEnd {
         let mut last = *b"\n";
         if self.size > 0 && self.file.metadata().is_ok_and(|file| file.is_file()) {
@@ -172,7 +173,7 @@ impl LogFile {
         Ok(())
     }
 
-    /// Takes what it has written off the front of `lines`.
+    /// Writes `lines`, rotating as needed, and advances `lines` past what was written.
     fn write(&mut self, lines: &mut &[u8]) -> Result<(), Errno> {
         let Some(rotation) = self.rotation else { return self.append(lines, lines.len()) };
         let metadata = self.file.metadata().ok();
@@ -200,7 +201,7 @@ impl LogFile {
         Ok(())
     }
 
-    /// Writes so many bytes from the front of `lines`, and takes off those that were written.
+    /// Writes the first `count` bytes of `lines`, and advances `lines` past what was written.
     fn append(&mut self, lines: &mut &[u8], count: usize) -> Result<(), Errno> {
         let mut rest = &lines[..count];
         let result = write_from(self.file.as_fd(), &mut rest);
@@ -215,7 +216,7 @@ impl LogFile {
         }
     }
 
-    /// The current file is moved aside first. Where that is refused, the older ones thus stay as they are.
+    /// The current file is renamed first, so that the older files stay as they are if renaming it is refused.
     fn rotate(&mut self, files: u8) -> io::Result<()> {
         let (folder, name) = Folder::holding(&self.path)?;
         let numbered = |number: u8| Path::new(name).with_added_extension(number.to_string()).into_os_string();

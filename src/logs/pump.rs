@@ -22,25 +22,25 @@ use crate::vocabulary::limits;
 
 /// How long a line may stay unfinished before it is shown as it is.
 const UNFINISHED: Duration = Duration::from_secs(1);
-/// How long the jobs' own files get at the end.
+/// How long the exit waits for the jobs' own log files to be written.
 const LAST_WRITES: Duration = Duration::from_secs(5);
-/// A pipe that comes nearly full is widened to this, so that its writer need not wait for each read.
+/// A pipe that is nearly full when read is enlarged to this size, so that its writer need not wait for each read.
 const WIDE_PIPE_BYTES: i32 = 256 * 1024;
-/// Reads that empty the fullest pipe. More would only follow a writer that is still alive.
+/// This many reads empty even the fullest pipe. The bound keeps a writer that is still alive from prolonging them.
 const FINAL_READS: usize = 32;
-/// Pipes in an ordinary round.
+/// The most ready pipes that one `epoll_wait` reports in an ordinary round.
 const EVENTS: usize = 256;
 
 pub(super) struct Pump {
     shared: Arc<Shared>,
-    /// The pipes that it has begun to read.
+    /// The pipes that the thread has begun to read, by epoll token.
     streams: HashMap<u64, Box<Stream>>,
     /// One buffer serves every pipe.
     buffer: Vec<u8>,
     /// When to look at each stream that has an unfinished line.
     unfinished: BinaryHeap<Reverse<(Instant, u64)>>,
     writer: Writer,
-    /// Those who wait for the end of this round.
+    /// The senders of `LogMessage::CatchUp`, which are dropped at the end of this round.
     askers: Vec<oneshot::Sender<()>>,
 }
 
@@ -68,11 +68,12 @@ impl Pump {
             let round = delivery.round;
             let (own_lines, closing) = self.open(delivery);
             if !own_lines.is_empty() || !self.askers.is_empty() {
-                // A process that they report on may have written since the wait, or not have fitted in it.
+                // Poll again, since a process that the messages are about may have written after the wait above, or may
+                // not have been among its `EVENTS` results.
                 ready = self.all_ready();
             }
-            // Our lines from before a process began go before its lines. The rest go after them,
-            // since they often report that it has ended.
+            // The supervisor's lines from before a pipe was attached go before that pipe's lines. Its later lines go
+            // after them, since they often report that the process has ended.
             let describe = |event: &EpollEvent| {
                 let has_writer = !event.events().contains(EpollFlags::EPOLLHUP);
                 let attached = self.streams.get(&event.data()).map(|stream| stream.attached);
@@ -149,7 +150,7 @@ impl Pump {
         (lines, closing)
     }
 
-    /// One read, so that a flood in one pipe starves no other.
+    /// Reads the pipe only once, so that a flood in one pipe starves no other.
     fn read(&mut self, token: u64) -> ReadResult {
         let stream = match self.streams.entry(token) {
             Entry::Occupied(known) => known.into_mut(),
@@ -160,7 +161,7 @@ impl Pump {
         };
         let kept = stream.partial.len();
         let limit = if self.writer.stamps(&stream.sink) { limits::LINE_BYTES } else { limits::UNSTAMPED_LINE_BYTES };
-        // A reload may have lowered the limit below what is kept.
+        // A reload may have lowered the limit below the length of the unfinished line.
         let end = (kept + limits::LINE_BYTES).min(limit.max(kept + 1));
         self.buffer.resize(end.max(limits::LINE_BYTES), 0);
         let filled = match nix::unistd::read(&stream.pipe, &mut self.buffer[kept..end]) {
@@ -194,7 +195,7 @@ impl Pump {
         while let Some(&Reverse((_, token))) = self.unfinished.peek().filter(|Reverse((due, _))| *due <= now) {
             self.unfinished.pop();
             let Some(stream) = self.streams.get(&token).filter(|stream| stream.is_timed) else { continue };
-            // It may be the output that has kept the rest of the line waiting.
+            // The rest of the line may be waiting in the pipe, only because a slow output has kept it from being read.
             let is_held_up = matches!(&stream.sink, Sink::File { file, .. } if file.makes_wait(token));
             if !is_held_up {
                 self.read(token);
@@ -206,13 +207,13 @@ impl Pump {
                 let shown = std::mem::replace(&mut stream.partial, held);
                 stream.pass_on(&shown, &mut self.writer);
             }
-            // What is held is looked at again only when more has come.
+            // A part that was held back gets no new timer until more bytes arrive.
             stream.is_timed = due > now && !stream.partial.is_empty();
             self.unfinished.extend(stream.is_timed.then_some(Reverse((due, token))));
         }
     }
 
-    /// Stops reading a pipe whose file lags. The end of its writer is still reported.
+    /// Stops reading a pipe whose log file lags. epoll still reports EPOLLHUP when the pipe's writer closes it.
     fn pause_if_ahead(&self, token: u64) {
         if let Some(Stream { sink: Sink::File { file, .. }, .. }) = self.streams.get(&token).map(Box::as_ref)
             && file.makes_wait(token)
@@ -233,7 +234,7 @@ impl Pump {
 
     fn close(&mut self, token: u64) {
         if let Some(mut stream) = self.streams.remove(&token) {
-            // A child between clone and exec may hold a copy, which would keep it in the set.
+            // A child between clone and exec may hold a copy of the pipe, which would keep it in the epoll set.
             let _ = self.shared.epoll.delete(&stream.pipe);
             let partial = std::mem::take(&mut stream.partial);
             stream.pass_on(&partial, &mut self.writer);
@@ -250,7 +251,7 @@ impl Pump {
             self.close(token);
         }
         self.shared.syslog.finish();
-        // A check that was withheld may have spoken just now.
+        // Closing the pipes may just have posted a check's `Withheld` lines to the inbox.
         let (own_lines, _) = self.open(self.shared.inbox.take());
         own_lines.iter().for_each(|line| self.writer.own(line));
         self.writer.flush();

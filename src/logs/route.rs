@@ -8,15 +8,15 @@ use super::inbox::{Inbox, LogMessage, Speech, lock};
 use super::{Destination, Level, StreamKind, Voice};
 use crate::vocabulary::limits;
 
-/// As a configuration says it.
+/// Where a stream goes, as the configuration states it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Route {
     #[default]
     Log,
     Nowhere,
-    /// Unstamped.
+    /// To this destination unchanged, without the log's time stamp and format.
     Direct(Destination),
-    /// Both unstamped to a place, and to the log.
+    /// Both unchanged to this destination, and to the log.
     Copied(Destination),
 }
 
@@ -24,12 +24,12 @@ pub(crate) enum Route {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Routing {
     pub stdout: Route,
-    /// `None` makes it one stream with stdout, which keeps their order.
+    /// `None` merges stderr into stdout, which keeps the order of their lines.
     pub stderr: Option<Route>,
     pub is_terminal: bool,
 }
 
-/// A route that is open.
+/// A `Route` whose file, if it has one, has been opened.
 #[derive(Clone)]
 pub(crate) enum Sink {
     Log,
@@ -55,7 +55,7 @@ impl Sink {
     }
 }
 
-/// The lines of a quiet check. They are logged when its last holder lets go, unless they were dismissed.
+/// The lines of a quiet check. They are logged when this is dropped, unless `dismiss` was called.
 pub(crate) struct Withheld {
     inbox: Arc<Inbox>,
     lines: Mutex<(Vec<Speech>, usize)>,

@@ -27,7 +27,7 @@ pub(super) struct Stream {
     pub voice: Voice,
     pub sink: Sink,
     pub attached: Timestamp,
-    /// The inbox that was being filled then, and so has the line about its start.
+    /// The inbox's `round` when the pipe was attached. That delivery has our line about the process's start.
     round: u64,
     pub widened: bool,
     /// The start of a line whose end has not come yet.
@@ -37,18 +37,18 @@ pub(super) struct Stream {
     pub burst: usize,
     /// The latest read filled the buffer, so the next one continues its burst.
     pub was_read_full: bool,
-    /// The thread will come back to look at `partial`.
+    /// Whether the stream has a timer in `Pump::unfinished`, at which `partial` is looked at again.
     pub is_timed: bool,
     /// What was last passed on did not end in a newline.
     pub follows_part: bool,
 }
 
-/// Pipes that the thread has not begun to read, by token. It takes each only as it gets to it, so
-/// all that wait for a slow output are here, where they are counted.
+/// Pipes that the log's thread has not begun to read, by token. The thread takes a pipe out only when it reads it, so
+/// all pipes that wait for a slow output are here, where `sweep` can limit their number.
 #[derive(Default)]
 struct Backlog {
     streams: HashMap<u64, Box<Stream>>,
-    /// The fewest that there have been since the last sweep.
+    /// The smallest size of `streams` since the last sweep.
     low_mark: usize,
 }
 
@@ -63,7 +63,7 @@ pub(super) struct Shared {
     tails: Mutex<Tails>,
     level: AtomicU8,
     pretty: AtomicBool,
-    /// Pipes of finished runs that may wait for a stalled output.
+    /// How many unread pipes of finished runs may wait for a stalled output.
     backlog_limit: usize,
 }
 
@@ -119,7 +119,7 @@ impl Shared {
         lock(&self.tails)
     }
 
-    /// When a pipe in the backlog was attached, unless that was after the inbox of `round` was taken.
+    /// When a pipe in the backlog was attached. `None` if that was after the delivery of `round` was taken.
     pub fn attached_at(&self, token: u64, round: u64) -> Option<Timestamp> {
         lock(&self.backlog).streams.get(&token).filter(|stream| stream.round <= round).map(|stream| stream.attached)
     }
@@ -165,8 +165,8 @@ impl Shared {
         }
     }
 
-    /// While the output lags, finished runs must not use up the descriptors that new ones need.
-    /// Their empty pipes are closed, and past the limit so are the oldest of the others.
+    /// Keeps finished runs from using up the descriptors that new runs need while the output lags. It closes their
+    /// empty pipes, and the oldest of their unread pipes beyond `backlog_limit`.
     fn sweep(&self, backlog: &mut Backlog) {
         let mut polled: Vec<_> =
             backlog.streams.values().map(|stream| PollFd::new(stream.pipe.as_fd(), PollFlags::POLLIN)).collect();

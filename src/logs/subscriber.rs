@@ -12,10 +12,10 @@ use super::Level;
 use super::inbox::{LogMessage, OwnLine};
 use super::shared::Shared;
 
-/// The target of lines about a job's normal life. They are at DEBUG, except in the pretty format.
+/// The `tracing` target of lines about a job's normal life. They are at DEBUG, but at INFO in the pretty format.
 pub(crate) const LIFECYCLE: &str = "pilotlight::lifecycle";
 
-/// The target of lines that must stay out of stdout, because that is a job's own.
+/// The `tracing` target of lines that must stay out of stdout, because a job writes its raw output there.
 pub(crate) const ASIDE: &str = "pilotlight::aside";
 
 /// Libraries whose events are about their internals, and may quote request headers.

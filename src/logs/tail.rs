@@ -1,4 +1,4 @@
-//! The recent lines of each job, in memory that is taken as lines arrive.
+//! The recent lines of each job, in buffers that grow only as lines arrive.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Takes lines to where their stream's route leads, in the log's format or unchanged.
+//! Writes each stream's lines to its `Sink`, in the log's format or unchanged.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::lines::{Batch, as_records};
 use super::shared::Shared;
 use super::{Destination, Format, Level, LogSettings, Output, Sink, StreamKind, Voice};
 
-/// Formatted bytes that are worth a write of their own.
+/// A batch is written out at once when it reaches this size.
 pub(super) const BATCH_BYTES: usize = 48 * 1024;
 
 pub(super) struct Writer {
@@ -23,7 +23,7 @@ pub(super) struct Writer {
     /// Indexed by `OutletName`.
     outlets: [(Output, Batch); 3],
     log: OutletName,
-    /// Stdout where the two are one file, as on a terminal, so that their lines do not mix.
+    /// The outlet for stderr. It is `Stdout` if the two are one file, as on a terminal, so that their lines do not mix.
     stderr: OutletName,
 }
 
@@ -66,7 +66,7 @@ impl Writer {
         self.outlets[OutletName::File as usize].0.reopen();
     }
 
-    /// Whether these lines become records, which have a lower limit on their length.
+    /// Whether lines to `sink` are formatted as log records, which have a lower limit on their length.
     pub fn stamps(&self, sink: &Sink) -> bool {
         matches!(sink, Sink::Log | Sink::Withheld(_)) && !self.is_plain
     }
@@ -100,7 +100,7 @@ impl Writer {
         self.record(lines, voice, Some(*level), false);
     }
 
-    /// Keeps the lines for `logs`, and with a level also logs them.
+    /// Keeps the lines in the tail that `pilotlight logs` shows, and also logs them if `level` is given.
     fn record(&mut self, lines: &[u8], voice: &Voice, level: Option<Level>, follows_part: bool) {
         let (time, records) = (Timestamp::now(), as_records(lines, follows_part));
         if !records.is_empty() {

@@ -21,7 +21,7 @@ use super::lenient::LenientStream;
 use super::{Endpoint, TlsSettings, connect, connect_tls, connect_unix};
 use crate::system::task::detach;
 
-/// How long after its latest answer a connection is used again. Servers close idle ones some time later.
+/// How long after its latest answer a connection may be reused. Servers close idle connections some time after that.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(30);
 pub(crate) const USER_AGENT: &str = concat!("pilotlight/", env!("CARGO_PKG_VERSION"));
 pub(crate) const NO_ANSWER: &str = "the connection was closed without an answer";
@@ -36,7 +36,7 @@ pub(crate) struct HttpClient {
     endpoint: Endpoint,
     tls: TlsSettings,
     spellings: Vec<String>,
-    /// Each with the time of its latest answer, whose body may still be coming.
+    /// The kept connections, each with the time of its latest answer, whose body may still be arriving.
     connections: RefCell<Vec<(SendRequest<String>, Instant)>>,
 }
 
@@ -45,7 +45,7 @@ impl HttpClient {
         Self { endpoint, tls, spellings: Vec::new(), connections: RefCell::default() }
     }
 
-    /// Has a connection's first request spell these header names just so. All others are capitalised.
+    /// Makes a connection's first request spell these header names exactly as given. Others are sent in title case.
     pub fn with_spellings(self, spellings: Vec<String>) -> Self {
         Self { spellings, ..self }
     }
@@ -64,7 +64,8 @@ impl HttpClient {
         self.send(request.header(header::CONTENT_TYPE, "application/json"), body.to_string()).await
     }
 
-    /// Gives the head of the answer. An idempotent request that a kept connection fails is sent once more.
+    /// Returns once the answer's head has come. An idempotent request that fails on a reused connection is sent once
+    /// more, on a new connection.
     pub async fn send(&self, request: request::Builder, body: String) -> Result<Response<Incoming>, String> {
         let request = complete(request, body)?;
         if let Some(kept) = self.take_kept() {
@@ -93,7 +94,7 @@ impl HttpClient {
         builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
         let stream = TokioIo::new(LenientStream::new(stream, self.spellings.clone()));
         let (sender, connection) = builder.handshake(stream).await.map_err(|error| describe_error(&error))?;
-        // It ends when the sender and the answer have been dropped.
+        // The task ends when the sender and the answer have been dropped.
         detach(async { _ = connection.with_upgrades().await });
         Ok(sender)
     }

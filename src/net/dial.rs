@@ -10,7 +10,7 @@ use tokio::net::{TcpStream, UnixStream};
 
 use crate::system::safe_path::check_socket;
 
-/// How long an address has before the next one is tried beside it.
+/// How long a connection attempt runs alone before the next address is tried in parallel.
 const HEAD_START: Duration = Duration::from_millis(100);
 
 pub(crate) async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
@@ -43,7 +43,7 @@ pub(crate) async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
 }
 
 pub(crate) async fn connect_unix(path: &Path) -> io::Result<UnixStream> {
-    // The path may be on a mount that hangs, so another thread follows it first, if one can be made.
+    // The path may be on a mount that hangs, so `check_socket` runs on another thread, if a thread can be made.
     let check = |path: &Path| check_socket(path).map_err(|error| (error.kind(), error.to_string()));
     let own_path = path.to_owned();
     let checked = crate::system::thread::share(format!("socket {}", path.display()), move || check(&own_path)).await;

@@ -23,7 +23,7 @@ type Rewrite = fn(&[u8]) -> Vec<u8>;
 
 pub(crate) struct LenientStream<S> {
     stream: S,
-    /// Until the first write: who waits to read, and the header names to spell.
+    /// `Some` until the first write: the waker of the waiting reader, and the header names to respell.
     unsent: Option<(Waker, Vec<String>)>,
     /// What has been read of the answer's head. `None` once the final head has been passed on.
     head: Option<Vec<u8>>,
@@ -39,12 +39,12 @@ impl<S> LenientStream<S> {
     }
 
     /// Passes the final head of every answer through `rewrite`, and drops interim heads such as 103. The library must
-    /// write each request in full before it reads, since a write is what says that another head will come.
+    /// write each request in full before it reads, since each write makes the stream expect a new head.
     pub fn rewriting(stream: S, rewrite: Rewrite) -> Self {
         Self { rewrite: Some(rewrite), ..Self::new(stream, Vec::new()) }
     }
 
-    /// Moves each whole head that has been read to `pending`, and after the final one all that follows it.
+    /// Moves each complete head that has been read to `pending`. The bytes after the final head are moved there too.
     fn pass_on_heads(&mut self, has_ended: bool) {
         let mut passed = Vec::new();
         while let Some(mut bytes) = self.head.take() {
@@ -79,7 +79,7 @@ fn head_length(bytes: &[u8]) -> Option<usize> {
     })
 }
 
-/// The head as hyper can read it, and whether another follows it.
+/// Rewrites the head so that hyper accepts it, and returns whether it is an interim (1xx) head that another follows.
 fn mend(head: &[u8]) -> (Vec<u8>, bool) {
     let mut lines = head.split(|byte| *byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
     let mut words = lines.next().unwrap_or_default().split(|byte| *byte == b' ').filter(|word| !word.is_empty());
@@ -90,12 +90,12 @@ fn mend(head: &[u8]) -> (Vec<u8>, bool) {
     let mut is_kept = true;
     for line in lines.filter(|line| !line.is_empty()) {
         is_kept = match memchr::memchr(b':', line).map(|colon| (line[..colon].trim_ascii_end(), &line[colon + 1..])) {
-            // It continues the line before.
+            // A folded line continues the field before it, and is dropped if that field was.
             _ if matches!(line[0], b' ' | b'\t') => is_kept && HeaderValue::from_bytes(line).is_ok(),
             Some((name, _)) if is_old && name.eq_ignore_ascii_case(b"transfer-encoding") => false,
             Some((name, value)) if name.eq_ignore_ascii_case(b"content-length") => !value.trim_ascii().is_empty(),
             Some((name, value)) => HeaderName::from_bytes(name).is_ok() && HeaderValue::from_bytes(value).is_ok(),
-            // Go refuses this too.
+            // A line with no colon is kept for hyper to refuse, since Go refuses it too.
             None => true,
         };
         if is_kept {
@@ -106,7 +106,7 @@ fn mend(head: &[u8]) -> (Vec<u8>, bool) {
     (mended, code.starts_with(b"1") && code != b"101")
 }
 
-/// The request with these header names as they are spelt here. Its length stays the same.
+/// The request with its header names spelt as in `spellings`. Its length stays the same.
 fn respell(request: &[u8], spellings: &[String]) -> Vec<u8> {
     let mut request = request.to_vec();
     let length = head_length(&request).unwrap_or(request.len());

@@ -31,13 +31,13 @@ pub(crate) enum Endpoint {
         tls: bool,
     },
     Unix(PathBuf),
-    /// An address that makes no sense, for this reason. Every request to it fails.
+    /// An address that could not be parsed, with the reason. Every request to it fails.
     Unusable(String),
 }
 
 impl Endpoint {
-    /// Parses `host:port`, or an address with a scheme. `https://` turns TLS on, and nothing turns it off.
-    /// `usual_ports` are those without and with TLS.
+    /// Parses `host:port`, or an address with a scheme. `https://` turns TLS on, but `http://` does not turn it off.
+    /// `usual_ports` are the default ports without and with TLS.
     pub fn parse(address: &str, tls: bool, usual_ports: [u16; 2]) -> Result<Self, String> {
         let (authority, tls) = match address.trim().split_once("://") {
             Some((_, "")) => return Err("nothing follows `://`".to_owned()),

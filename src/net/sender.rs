@@ -1,20 +1,20 @@
 //! Who has written to a Unix stream socket.
 //!
-//! Linux tells that through `SO_PEERCRED`, but gVisor before 2026 answers there with the asker's own credentials.
-//! Both attach the true ones to each message if either end has set `SO_PASSCRED` before it is sent.
+//! Linux tells that through `SO_PEERCRED`, but gVisor before 2026 returns the caller's own credentials there. Both
+//! kernels attach the sender's credentials to each message, if either end has set `SO_PASSCRED` before it is sent.
 
 use std::io::IoSliceMut;
 use std::os::fd::{AsFd, AsRawFd};
 
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt};
 
-/// Has credentials attached to what is sent from now on, in both directions.
+/// Makes the kernel attach the sender's credentials to each message from now on, in both directions.
 pub(crate) fn pass_credentials(socket: &impl AsFd) {
     let _ = setsockopt(socket, sockopt::PassCred, &true);
 }
 
-/// The credentials of the bytes that are next to be read, which stay unread. `None` if they came without any, or
-/// from a process that our PID namespace does not hold.
+/// The credentials attached to the next unread bytes, which stay unread. `None` if the bytes came without any, or from
+/// a process outside our PID namespace.
 pub(crate) fn next_sender(socket: &impl AsFd) -> nix::Result<Option<UnixCredentials>> {
     pass_credentials(socket);
     let (mut byte, mut control) = ([0], nix::cmsg_space!(UnixCredentials));

@@ -104,8 +104,8 @@ pub(crate) struct Connections(VecDeque<JoinHandle<()>>);
 impl Connections {
     /// At the limit the oldest connection is closed, so that silent clients lock nobody out.
     ///
-    /// The future is done once its descriptor is free. Accepting before that would let a burst of
-    /// clients take any number of them.
+    /// The future is done once that connection's descriptor is closed. Accepting before then would let a burst of
+    /// clients take any number of descriptors.
     pub fn serve<Answer: Future<Output = Response> + 'static>(
         &mut self,
         connection: impl Duplex + 'static,
@@ -113,7 +113,7 @@ impl Connections {
     ) -> LocalBoxFuture<'static, ()> {
         let handler = move |request| handler(request).boxed_local();
         self.0.retain(|task| !task.is_finished());
-        // All four classes together must leave descriptors for starting jobs.
+        // The control socket has four of these sets, and together they must leave descriptors for starting jobs.
         let is_full = self.0.len() >= limits::CONNECTIONS.min((descriptor_limit() / 24).max(4) as usize);
         let oldest = self.0.pop_front_if(|_| is_full).inspect(JoinHandle::abort);
         self.0.push_back(detach(converse(Box::new(connection), Rc::new(handler))));
@@ -154,7 +154,7 @@ async fn receive(request: http::Request<Incoming>) -> Result<Request, (StatusCod
     let (head, mut incoming) = request.into_parts();
     let (body, is_whole) = read_up_to(&mut incoming, limits::REQUEST_BYTES).await;
     if !is_whole.map_err(|error| (StatusCode::BAD_REQUEST, format!("cannot read the body: {error}")))? {
-        // Many clients read no answer until they have sent all.
+        // The rest of the body is read and discarded, since many clients read no answer until they have sent it all.
         let _ = timeout(PATIENCE / 2, async { while let Ok(Some(_)) = next_chunk(&mut incoming).await {} }).await;
         let why = format!("the body is larger than the limit of {} MiB", limits::REQUEST_BYTES >> 20);
         return Err((StatusCode::PAYLOAD_TOO_LARGE, why));

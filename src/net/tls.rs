@@ -59,7 +59,7 @@ impl TlsSettings {
         let unfit = |error| format!("the key {} does not serve for {}: {error}", key.display(), certificate.display());
         let secret = provider.key_provider.load_private_key(secret).map_err(unfit)?;
         let identity = CertifiedKey::new(read_certificates(certificate)?, secret);
-        // rustls cannot read a certificate of version 1, and need not in order to present it.
+        // Only a mismatch is an error: rustls cannot parse an X.509 version 1 certificate, but can still present it.
         if let Err(error @ rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) = identity.keys_match() {
             return Err(unfit(error));
         }
@@ -68,7 +68,7 @@ impl TlsSettings {
 
     fn trust(&self, provider: &Arc<CryptoProvider>) -> Result<Trust, String> {
         let mut certificates = self.ca_file.as_deref().map(read_certificates).transpose()?.unwrap_or_default();
-        // As in Consul's client, the file wins.
+        // As in Consul's client, `ca_folder` is ignored if `ca_file` is set.
         if let Some(folder) = self.ca_folder.as_ref().filter(|_| self.ca_file.is_none()) {
             let entries = Folder::open(folder, Access::Read)
                 .and_then(|folder| folder.list())
@@ -160,8 +160,8 @@ struct Verifier {
 }
 
 impl Verifier {
-    /// Test certificates are often of a version that webpki cannot read, and their signature proves
-    /// nothing where any certificate will do.
+    /// Runs `verify` unless verification is off. A signature proves nothing where any certificate is accepted, and test
+    /// certificates are often of an X.509 version that webpki cannot read.
     fn signature(
         &self,
         verify: impl FnOnce() -> Result<HandshakeSignatureValid, rustls::Error>,
@@ -183,8 +183,8 @@ impl ServerCertVerifier for Verifier {
             return Ok(ServerCertVerified::assertion());
         };
         match trust.chains.verify_server_cert(leaf, chain, name, ocsp, now) {
-            // `openssl req -x509` marks a self-signed certificate as an authority, which webpki
-            // refuses from a server, after checking its dates. Go accepts it if it is trusted itself.
+            // `openssl req -x509` marks a self-signed certificate as an authority. webpki refuses that from a server,
+            // after checking its dates. As in Go, it is accepted here if it is itself a trusted certificate.
             Err(rustls::Error::InvalidCertificate(CertificateError::Other(cause)))
                 if format!("{cause:?}").contains("CaUsedAsEndEntity")
                     && trust.certificates.iter().any(|trusted| trusted == leaf) =>

@@ -19,21 +19,22 @@ use crate::vocabulary::limits;
 
 const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
 const TCP_PORTS: [u16; 2] = [2375, 2376];
-/// Room for the output that is kept, and for its frames.
+/// How much of the exec stream is kept: room for `CHECK_OUTPUT` bytes and for the headers of their frames.
 const STREAM_BYTES: usize = 2 * limits::CHECK_OUTPUT;
 const POLL: Duration = Duration::from_millis(50);
 
-/// The id of a check's command that was not seen to end. The Engine cannot kill one, so it outlives
-/// an attempt that is given up.
+/// The exec id of a check's last command, until that command is seen to end. The Engine cannot kill an exec, so the
+/// command outlives an attempt that times out.
 #[derive(Clone, Default)]
 pub(crate) struct LastExec(Rc<RefCell<Option<String>>>);
 
 impl LastExec {
-    /// Gives the command half of the attempt's time to end.
+    /// Waits for the earlier attempt's command to end, for at most half of `timeout`.
     async fn await_end(&self, engine: &HttpClient, api: &str, timeout: Duration) -> Result<(), String> {
         let Some(id) = self.0.borrow().clone() else { return Ok(()) };
         let began = Instant::now();
-        // An Engine that has forgotten the command has ended it, and other faults show at the next request.
+        // An error ends the wait: either the Engine has forgotten the command, which is then over, or the next request
+        // will report the fault.
         while let Ok(state) = inspect(engine, api, &id).await
             && state["Running"] == true
         {
@@ -107,8 +108,8 @@ impl DockerSpec {
     }
 }
 
-/// Reads the command's output to its end, and gives the beginning. Docker switches protocols for it, and Podman
-/// may answer 200 instead. A reset is how some end it.
+/// Reads the command's output to its end, and returns the beginning. Docker answers 101 to send it, and Podman may
+/// answer 200 instead. Read errors are ignored, since some Engines end the stream with a reset.
 async fn read_stream(mut response: Response<Incoming>) -> Result<Vec<u8>, String> {
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
         let mut stream = TokioIo::new(hyper::upgrade::on(response).await.map_err(|error| error.to_string())?);
@@ -125,7 +126,7 @@ async fn read_stream(mut response: Response<Incoming>) -> Result<Vec<u8>, String
     Ok(head)
 }
 
-/// Paths without a version are deprecated, and Engines refuse old versions, so its own is used.
+/// The path prefix for the Engine's own API version. Paths without one are deprecated, and Engines refuse old versions.
 async fn version_prefix(engine: &HttpClient) -> Result<String, String> {
     let response =
         engine.send(engine.request(Method::GET, "/_ping").header("Connection", "close"), String::new()).await?;

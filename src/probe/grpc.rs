@@ -43,7 +43,7 @@ impl GrpcSpec {
             net::join_host_port(&host, port)
         );
         let request = Request::post(uri).header("content-type", "application/grpc").header("te", "trailers");
-        // The deadline lets the server drop a call that we have left. The protocol allows it 8 digits.
+        // `grpc-timeout` lets the server drop a call that we have given up on. The protocol allows it 8 digits.
         let request =
             request.header("grpc-timeout", format!("{}m", timeout.as_millis().clamp(1, 99_999_999))).body(())?;
         let stream = super::socket::connect(&self.socket, address, Some(b"h2")).await?;
@@ -71,7 +71,7 @@ async fn call(stream: Box<dyn Duplex>, request: Request<()>, message: Bytes) -> 
         call_succeeded(&body.trailers().await?.unwrap_or(head.headers))?;
         decode(&reply).ok_or_else(|| "the reply is not a health status".into())
     };
-    // When the connection ends, the exchange learns the cause from it.
+    // `drive` never finishes: if the connection ends, `exchange` fails with the cause.
     let drive = async {
         let _ = connection.await;
         std::future::pending().await

@@ -14,7 +14,7 @@ use crate::vocabulary::health::{Outcome, Status};
 
 /// Go's limit, and so Consul's.
 const MOST_REQUESTS: usize = 10;
-/// A body is read to its end, since a close before that is an error in the server's log. It stops at this size.
+/// The most of a body that is read. A shorter body is read to its end, since servers log an early close as an error.
 const LONGEST_BODY: usize = 32 << 20;
 /// How long a body may pause before the status alone decides.
 const SILENT_BODY: std::time::Duration = std::time::Duration::from_secs(5);
@@ -25,7 +25,7 @@ struct Hop {
     uri: Uri,
     method: Method,
     has_body: bool,
-    /// It goes to the host that the check names, so it carries the check's headers.
+    /// Whether the request goes to the host that the check names, and so carries the check's headers.
     is_home: bool,
     /// No redirect has named a scheme yet, so the check's own `Host` still holds.
     is_relative: bool,
@@ -39,7 +39,7 @@ impl Probe for HttpSpec {
             Ok(uri) => uri,
             Err(error) => return Outcome::critical(format!("the address is not valid: {error}")),
         };
-        // Without the password and the query, where secrets travel.
+        // The subject leaves out the URL's password and query, which may hold secrets.
         let subject = format!("HTTP {} {}{}", self.method, endpoint_of(&uri), uri.path());
         let mut response = match self.fetch(uri, until).await {
             Ok(response) => response,
@@ -111,7 +111,8 @@ fn endpoint_of(uri: &Uri) -> Endpoint {
     Endpoint::Tcp { host: host.to_owned(), port: uri.port_u16().unwrap_or(if tls { 443 } else { 80 }), tls }
 }
 
-/// Reads the body for as long as there is time, and gives its beginning. The status has decided already.
+/// Reads the body until it ends or time is up, and returns its first `keep` bytes. Errors are ignored, since the status
+/// code has already decided the outcome.
 async fn drain(body: &mut Incoming, keep: usize, until: Instant) -> Vec<u8> {
     let (mut kept, mut length) = (Vec::new(), 0);
     while length < LONGEST_BODY

@@ -36,7 +36,8 @@ pub(crate) async fn check(limit: u64, context: &ProbeContext) -> Outcome {
     }
 }
 
-/// It passes, since neither a restart nor taking the job out of service would mend that. The log says so once.
+/// The outcome when memory cannot be measured. It passes, since neither a restart nor taking the job out of service
+/// would help. A warning is logged once.
 fn unmeasured(job: &str, limit: &str, why: &str) -> Outcome {
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let text = format!("its memory cannot be measured against the limit of {limit}: {why}");

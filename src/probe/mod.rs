@@ -51,7 +51,7 @@ pub trait Probe: Send + Sync + 'static {
     /// dropped when the check's timeout runs out.
     async fn probe(&self, context: &ProbeContext) -> Outcome;
 
-    /// Rejects a block that its types alone do not. The text is shown at the block's place.
+    /// Rejects a block that deserializes but is still invalid. The error is shown at the block's place in the file.
     fn validate(&self) -> Result<(), String> {
         Ok(())
     }
@@ -80,7 +80,7 @@ impl ProbeContext {
         self.timeout
     }
 
-    /// How long a probe may wait for what will not change its verdict, and still give that in time.
+    /// How long a probe may wait for something optional, such as a body, and still return its outcome in time.
     fn patience(&self) -> Duration {
         self.timeout.mul_f32(0.9)
     }

@@ -21,7 +21,7 @@ pub(crate) enum Notification {
     /// The process declares itself unfit, for this reason.
     Unfit(&'static str),
     Status(String),
-    /// It needs this much longer to start, to stop, or to feed the watchdog.
+    /// The process needs this much longer to start, to stop, or to feed the watchdog.
     Extend(Duration),
     /// How long each `WATCHDOG=1` lasts from now on. Zero turns the watchdog off.
     WatchdogPeriod(Duration),
@@ -29,10 +29,10 @@ pub(crate) enum Notification {
 
 /// Where the socket's file may go. Jobs clean /tmp, so that comes last.
 const FOLDERS: [&str; 3] = ["/run", "/dev/shm", "/tmp"];
-/// How far up a sender's ancestors the job's process is looked for.
+/// How many of a sender's ancestors are searched for the job's main process.
 const GENERATIONS: usize = 16;
 
-/// Anyone may write to it, since a job may change its own user, so senders are checked.
+/// Anyone may write to the socket, since a job may change its own user. So each datagram's sender is checked.
 pub(crate) struct NotifySocket {
     socket: UnixDatagram,
     /// The value of `NOTIFY_SOCKET`: a path, or `@` and an abstract name.
@@ -49,9 +49,10 @@ fn bind_in(folder: &str, name: &str) -> io::Result<(net::UnixDatagram, String)> 
 }
 
 impl NotifySocket {
-    /// Some clients, such as Puma, know only paths. An abstract name is for where no folder is writable.
+    /// Binds to a path, since some clients, such as Puma, support nothing else. If no folder is writable, it uses an
+    /// abstract name.
     pub fn bind(job_uid: Option<u32>) -> io::Result<Self> {
-        // Containers may share a folder or a network namespace, and so these names.
+        // The name is random, since containers may share a folder or a network namespace.
         let name = format!("pilotlight-notify-{:016x}", fastrand::u64(..));
         let (socket, address) = match FOLDERS.iter().find_map(|folder| bind_in(folder, &name).ok()) {
             Some(bound) => bound,
@@ -66,7 +67,7 @@ impl NotifySocket {
         &self.address
     }
 
-    /// What the next datagram says; nothing if it comes from a stranger.
+    /// The notifications in the next datagram. The list is empty if the sender is not trusted.
     pub async fn receive(&self, job: Pid) -> io::Result<Vec<Notification>> {
         tokio::task::coop::consume_budget().await;
         self.socket.async_io(Interest::READABLE, || self.read(job)).await
@@ -107,8 +108,8 @@ fn belongs_to(sender: Pid, job: Pid) -> bool {
     sender.as_raw() > 0 && (nix::unistd::getpgid(Some(sender)) == Ok(job) || ancestors().any(|pid| pid == job))
 }
 
-/// With `PassCred`, each datagram's control data begins with credentials. They are read here because
-/// nix gives none of it once the kernel has left descriptors out.
+/// The sender's uid and pid. With `PassCred`, each datagram's control data begins with them. They are parsed here
+/// because nix returns no control messages once the kernel has truncated the data to leave descriptors out.
 fn sender(control: &[u8]) -> Option<(u32, Pid)> {
     let field = |offset: usize| control.get(offset..)?.first_chunk().copied();
     let is_credentials = field(offset_of!(libc::cmsghdr, cmsg_type))? == libc::SCM_CREDENTIALS.to_ne_bytes();
@@ -131,7 +132,8 @@ fn parse(datagram: &str) -> Vec<Notification> {
         _ => None,
     };
     let mut notifications: Vec<Notification> = datagram.lines().filter_map(understand).collect();
-    // The text and the period belong to the state that comes with them, and an extension counts from that.
+    // `Status` and `WatchdogPeriod` come first, since they apply to the change of state in the same datagram. `Extend`
+    // comes last, since it extends the deadline that this change sets.
     crate::system::sort::by_key(&mut notifications, |notification| match notification {
         Notification::Status(_) | Notification::WatchdogPeriod(_) => 0,
         Notification::Ready | Notification::Watchdog | Notification::Unfit(_) => 1,

@@ -42,7 +42,7 @@ pub(crate) async fn health(command: &[OsString], output: HealthOutput, context: 
     }
 }
 
-/// A script in Consul's sense, whose output is kept.
+/// Runs a script check as Consul does: the exit code decides the status, and the output is kept in the outcome.
 pub(crate) async fn check(command: &[OsString], context: &ProbeContext) -> Outcome {
     let (write_end, mut read_end) = match capture_pipe() {
         Ok(ends) => ends,

@@ -1,4 +1,4 @@
-//! The checks that only knock at a socket: TCP, UDP and the HTTP/2 ping.
+//! The checks that only test whether a socket answers: TCP, UDP and the HTTP/2 ping.
 
 use std::error::Error;
 use std::io;
@@ -35,7 +35,7 @@ pub(crate) async fn tcp(spec: &SocketSpec, context: &ProbeContext) -> Outcome {
     let address = context.expand(&spec.address);
     let mut connection = connect(spec, &address, None).await;
     if let (Ok(connection), Some(_)) = (&mut connection, &spec.tls) {
-        // Servers log a close without TLS's farewell as an error.
+        // Servers log an error if the connection closes without TLS's `close_notify`.
         let _ = connection.shutdown().await;
     }
     verdict(format!("TCP{} connect {address}", if spec.tls.is_some() { "+TLS" } else { "" }), connection.map(drop))
@@ -70,7 +70,7 @@ pub(crate) async fn h2_ping(spec: &SocketSpec, context: &ProbeContext) -> Outcom
             pong = pings.ping(h2::Ping::opaque()) => pong?,
             ended = &mut connection => return Err(ended.map_or_else(Into::into, |()| "the connection was closed".into())),
         };
-        // With its last handle gone, the connection says goodbye.
+        // Once `client` is dropped, one more poll makes the connection send GOAWAY.
         drop(client);
         let _ = connection.now_or_never();
         Ok::<_, Box<dyn Error>>(())

@@ -10,7 +10,7 @@ pub(crate) struct HttpSpec {
     pub url: String,
     pub method: Method,
     pub headers: Vec<(HeaderName, HeaderValue)>,
-    /// Their names, as they are typed.
+    /// The names of `headers`, spelt as in the configuration.
     pub spellings: Vec<String>,
     pub body: String,
     pub follows_redirects: bool,

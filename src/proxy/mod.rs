@@ -37,7 +37,7 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 /// How long connections may still deliver after the proxy has closed.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// What is routed as one.
+/// What is routed to one instance: a whole TCP connection, or each HTTP request.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ProxyMode {
     Tcp,
@@ -72,7 +72,7 @@ impl Proxy {
     /// Each connection takes one of `permits`, which keeps descriptors free for starting jobs.
     pub fn start(listener: std::net::TcpListener, mode: ProxyMode, permits: Arc<Semaphore>) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        // Accepted connections inherit it, which saves a system call for each.
+        // Accepted connections inherit TCP_NODELAY, which saves a system call for each.
         setsockopt(&listener, sockopt::TcpNoDelay, &true)?;
         let (routes, followed) = watch::channel(Routes::default());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -1,7 +1,7 @@
 //! Moves bytes both ways between two sockets.
 //!
-//! All connections share one buffer. One has memory of its own only while its receiver is slow, and
-//! reads nothing more until that is written, which passes the back-pressure on.
+//! All connections share one buffer. A connection has memory of its own only while its receiver is slow, and reads
+//! nothing more until that data is written, which passes the back-pressure on.
 
 use std::cell::RefCell;
 use std::io;
@@ -30,9 +30,9 @@ enum FlowState {
     Open,
     /// The sender has finished, and the receiver has been told.
     Ended,
-    /// The receiver takes no more. What it has sent is still delivered.
+    /// A write to the receiver failed. What the receiver has sent is still delivered in the other direction.
     Refused,
-    /// The sender broke off.
+    /// A read from the sender failed, as after a reset.
     Broken,
 }
 
@@ -64,7 +64,7 @@ pub(super) fn reset(receiver: &TcpStream) {
     }
 }
 
-/// A reset would discard what the peer has not received yet, such as a server's last words.
+/// A reset would discard what the peer has not received yet, such as a server's final error message.
 fn has_unsent(stream: &TcpStream) -> bool {
     crate::system::process::own::unsent_bytes(std::os::fd::AsFd::as_fd(stream)) > 0
 }
@@ -78,7 +78,7 @@ impl Flow {
             BUFFER.with_borrow_mut(|buffer| self.copy(cx, Pin::new(from), Pin::new(&mut *to), buffer))
         {
             self.state = end;
-            // Where both directions are done, closing the socket says the same.
+            // If the other direction is done too, no shutdown is needed, since closing the socket signals the end.
             if end == FlowState::Ended && other == FlowState::Open {
                 let _ = Pin::new(to).poll_shutdown(cx);
             }

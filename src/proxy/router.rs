@@ -1,4 +1,4 @@
-//! Chooses the instance for a connection or a request, and holds that while there is none.
+//! Chooses the instance for a connection or a request, and makes that traffic wait while no instance is available.
 
 use std::cell::{Cell, Ref, RefCell};
 use std::io;
@@ -24,11 +24,12 @@ const HOLD: Duration = Duration::from_secs(10);
 const CONNECT: Duration = Duration::from_millis(1500);
 const RETRY: Duration = Duration::from_millis(50);
 
-/// An instance that takes traffic. All that is open to it holds it, so it is dropped after the last.
+/// An instance that takes traffic. Each open request and connection holds the `Backend`, so it is dropped, and
+/// `_drained` released, only after the last has ended.
 pub(crate) struct Backend {
     address: SocketAddr,
     pub(super) protocol: Option<ProxyProtocol>,
-    /// By `Use`.
+    /// How many requests and connections are open, indexed by `Use`.
     open: [AtomicUsize; 2],
     _drained: Hold,
 }
@@ -50,7 +51,7 @@ impl PartialEq for Backend {
     }
 }
 
-/// What is believed of clients, and how long they may take.
+/// Which clients are trusted, and how long a client may take.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ClientPolicy {
     /// Whose `X-Forwarded-` fields are passed on.
@@ -62,7 +63,7 @@ pub(crate) struct ClientPolicy {
 #[derive(Default, PartialEq)]
 pub(crate) struct Routes {
     pub backends: Vec<Arc<Backend>>,
-    /// An instance was stopped for its successor, so traffic is held for as long as that takes to come.
+    /// An instance was stopped for its successor, so traffic is held, even past `HOLD`, until the successor is ready.
     pub awaits_successor: bool,
     pub clients: ClientPolicy,
 }
@@ -96,7 +97,7 @@ pub(super) enum Use {
     Connection,
 }
 
-/// One thing that is open to an instance, and keeps it from being stopped.
+/// Counts one open request or connection to an instance, and keeps the instance from being stopped meanwhile.
 pub(super) struct Lease {
     pub upstream: Rc<Upstream>,
     kind: Use,
@@ -132,7 +133,8 @@ impl Router {
         Self { routes: routes.into(), upstreams, clients, turn, open: (Some(open).into(), is_open) }
     }
 
-    /// Lets go of each backend as soon as the job has. It ends when the port has closed.
+    /// Applies each change of `Routes` at once, so that a backend that the job has removed is released. It ends when
+    /// the port has closed.
     pub async fn follow(&self) {
         let mut routes = self.routes.borrow().clone();
         while routes.changed().await.is_ok() {
@@ -174,7 +176,7 @@ impl Router {
         self.clients.borrow()
     }
 
-    /// Tries the instances in turn, and waits a while for one where none answers.
+    /// Calls `open` on the instances in turn until it succeeds. If it fails for all, this keeps trying for `HOLD`.
     pub async fn reach<T>(&self, open: impl AsyncFn(Rc<Upstream>) -> io::Result<T>) -> Option<T> {
         let first = self.turn.replace(self.turn.get().wrapping_add(1));
         let mut deadline = None;

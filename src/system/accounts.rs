@@ -17,7 +17,7 @@ pub(crate) struct Identity {
     pub home: String,
 }
 
-/// A job's `user` and `keepGroups`. It is resolved at each use, since a job may yet create the account.
+/// A job's `user` and `keepGroups`. It is resolved at each use, since another job may create the account later.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct JobUser {
     pub name: String,
@@ -28,7 +28,7 @@ impl JobUser {
     pub fn resolve(&self) -> Result<Identity, String> {
         let mut identity = Identity::resolve(&self.name)?;
         if self.keeps_groups {
-            // Those that the container's runtime gave us, beyond those that our own account has anyway.
+            // Adds the groups that the container's runtime gave the supervisor, but not those of its own account.
             let account = Identity::resolve(&nix::unistd::geteuid().to_string())?;
             let ours = nix::unistd::getgroups().into_iter().flatten().map(|group| group.as_raw());
             let added: Vec<u32> =
@@ -51,7 +51,7 @@ impl Identity {
     }
 
     pub fn resolve(spec: &str) -> Result<Self, String> {
-        // Without its entry a user could get other groups, so only a table that is absent counts as empty.
+        // A user whose entry cannot be read could get the wrong groups, so only a missing file counts as empty.
         let read = |path| match std::fs::read(path) {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(format!("cannot read {path}: {error}")),
             bytes => Ok(String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned()),
@@ -60,7 +60,7 @@ impl Identity {
     }
 
     fn from_tables(spec: &str, passwd: &str, group: &str) -> Result<Self, String> {
-        // The kernel takes the highest id to mean "leave unchanged", which would be root.
+        // The kernel takes the id `u32::MAX` to mean "leave unchanged", which would leave the job running as root.
         let id = |text: &str| text.parse::<u32>().ok().filter(|id| *id != u32::MAX);
         let (user, wanted_group) = spec.split_once(':').map_or((spec, None), |(user, group)| (user, Some(group)));
         let accounts = || {

@@ -70,7 +70,8 @@ struct Versioned<'a, R> {
 #[derive(Clone)]
 pub(crate) struct Store {
     folder: PathBuf,
-    /// Changes queue here in order. It holds whether the last one failed, which is logged once.
+    /// The lock makes changes run one at a time, in order. Its value is whether the last change failed, so that a
+    /// lasting fault is logged once.
     turn: Arc<Mutex<bool>>,
 }
 
@@ -79,7 +80,7 @@ impl Store {
         Self { folder, turn: Arc::default() }
     }
 
-    /// An id may hold anything, and be longer than a file's name can.
+    /// The file is named by a hash of the id, since an id may hold any character and be too long for a file name.
     fn path<R: Record>(&self, id: &str) -> PathBuf {
         let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, id.as_bytes());
         let name: String = digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
@@ -89,7 +90,7 @@ impl Store {
     /// Reads every record of one kind, each with the writers of its file, and sets damaged files aside.
     pub fn load<R: Record>(&self) -> Vec<(R, Writers)> {
         let folder = self.folder.join(R::FOLDER);
-        // A thread would slow every start, while most images have no such folder.
+        // Most images have no state folder, and starting a thread to find that out would slow every start.
         if self.folder == Path::new(STATE_DIR) && !is_listed(&self.folder) {
             return Vec::new();
         }
@@ -110,7 +111,7 @@ impl Store {
         paths.filter(|path| path.extension().is_some_and(|end| end == "json")).filter_map(|path| read(&path)).collect()
     }
 
-    /// Done once the record is on the disk, or that has failed with a warning.
+    /// The future is done once the record is on the disk, or the write has failed and a warning has been logged.
     pub fn save<R: Record>(&self, record: &R) -> impl Future<Output = ()> + use<R> {
         let (path, bytes) = (self.path::<R>(record.id()), serde_json::to_vec(&Versioned { version: VERSION, record }));
         self.change(move || write(&path, &bytes?))
@@ -209,7 +210,7 @@ fn remove(path: &Path) -> io::Result<()> {
     folder.sync()
 }
 
-/// Whether the folder above has this name. That does not ask a file system which is mounted there.
+/// Whether the parent folder lists this folder. Unlike `stat`, that cannot hang on a file system that is mounted there.
 fn is_listed(folder: &Path) -> bool {
     let mut entries = folder.parent().and_then(|parent| parent.read_dir().ok()).into_iter().flatten().flatten();
     entries.any(|entry| Some(&*entry.file_name()) == folder.file_name())

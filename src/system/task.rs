@@ -15,7 +15,8 @@ impl Drop for Task {
     }
 }
 
-/// Runs a task to its end. The box keeps the runtime's code from being compiled again for each task.
+/// Spawns a task that runs to its end even if the handle is dropped. Boxing keeps the runtime's code from being
+/// compiled again for each type of future.
 pub(crate) fn detach(work: impl Future<Output = ()> + 'static) -> tokio::task::JoinHandle<()> {
     actix_rt::spawn(futures_util::FutureExt::boxed_local(work))
 }

@@ -16,7 +16,7 @@ pub(crate) struct Text {
     pub content: String,
     /// Whether bytes that are not UTF-8 were replaced by U+FFFD.
     pub damaged: bool,
-    /// Of its file, if it is from one.
+    /// Who besides root can change the file that the text was read from. Empty if the text is not from a file.
     pub writers: Writers,
 }
 
@@ -29,8 +29,8 @@ impl Text {
         Self::from_file(safe_path::read(path, OFlag::empty(), None)?, path)
     }
 
-    /// Reads a regular file, so that a FIFO in its place cannot block the caller. `user` is the job's
-    /// that it is read for.
+    /// Reads only a regular file, so that a FIFO in its place cannot block the caller. `user` is the user of the job
+    /// that the file is read for.
     pub fn read_regular(path: &Path, user: Option<&Identity>) -> io::Result<Self> {
         let file = safe_path::read(path, OFlag::O_NONBLOCK, user)?;
         if !file.metadata()?.is_file() {
@@ -101,7 +101,7 @@ impl From<String> for Text {
     }
 }
 
-/// With a decimal, unless the size is a round one.
+/// The size in KiB, MiB or GiB, with one decimal unless it is a whole number of that unit.
 pub(crate) fn show_size(bytes: u64) -> String {
     let mut units = [(1 << 30, "GiB"), (1 << 20, "MiB")].into_iter();
     let (scale, unit) = units.find(|(scale, _)| bytes >= *scale).unwrap_or((1 << 10, "KiB"));

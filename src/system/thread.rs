@@ -1,7 +1,7 @@
 //! Runs work that may block, or take long, away from the actors.
 //!
-//! A thread for each piece of work leaves no pool behind to wake up or to hold memory, and one that
-//! never returns delays neither other work nor our exit.
+//! Each piece of work gets its own thread. So no idle pool wakes up or holds memory, and work that never returns delays
+//! neither other work nor our exit.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -16,10 +16,11 @@ use tokio::sync::oneshot;
 
 use super::clone3;
 
-/// Starts a thread that writes to our log and takes no signal, which would only be a detour.
+/// Starts a thread that logs where the caller does. It blocks all signals, since a signal that it took would only have
+/// to be passed on to the actors' thread.
 pub(crate) fn start(name: &str, work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
     let log = tracing::dispatcher::get_default(Clone::clone);
-    // A thread that cannot be made drops what it was given, so the work is kept here for a second attempt.
+    // A failed `spawn` drops its closure, so the work is kept outside the closure for a second attempt.
     let work = Arc::new(Mutex::new(Some(work)));
     let attempt = || {
         let (work, log) = (work.clone(), log.clone());
@@ -72,8 +73,8 @@ where
     }
 }
 
-/// As `run`, but callers with one key share the work that is under way. Work that hangs thus neither
-/// piles up threads nor delays that of another key.
+/// As `run`, but callers with the same key share the work that is under way. Work that hangs thus neither piles up
+/// threads nor delays the work of another key.
 pub(crate) async fn share<T>(key: String, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T>
 where
     T: Clone + Send + Sync + 'static,

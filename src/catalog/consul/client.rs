@@ -33,7 +33,7 @@ use crate::vocabulary::limits;
 
 pub(super) struct AgentClient {
     address: Rc<(Endpoint, TlsSettings)>,
-    /// Those that no request is using, each with the time of its latest answer. The newest is last.
+    /// The connections that no request is using, each with the time of its latest answer. The newest is last.
     idle: RefCell<Vec<(AgentConnection, Instant)>>,
 }
 
@@ -112,8 +112,8 @@ type SendResult = Result<(ResponseHead, Payload), SendRequestError>;
 
 /// An awc connector that has one socket at a time, and dials again when that is gone.
 ///
-/// One connector for all requests would not tell whether a request that failed had a socket that was used before, and
-/// its next socket could be just as stale.
+/// With one connector for all requests, `send` could not tell whether a failed request had used an old socket, and its
+/// retry could get another socket that is just as stale.
 struct AgentConnection {
     /// A closure, because awc does not export the type of its connector.
     send_once: Box<dyn Fn(RequestHead, BoxBody) -> LocalBoxFuture<'static, SendResult>>,

@@ -7,7 +7,7 @@
 pub(super) const INDEX: &str = "X-Consul-Index";
 pub(super) const FILTERED: &str = "X-Consul-Results-Filtered-By-ACLs";
 
-/// Gives a final head with only the fields that the client reads, and one way to find the end of its body.
+/// Rewrites a final head to hold only the fields that the client reads, and only one way to find the end of the body.
 pub(super) fn simplify_head(head: &[u8]) -> Vec<u8> {
     let head = String::from_utf8_lossy(head);
     let Some((version, status)) = head.lines().next().and_then(|line| line.split_once(' ')) else {
@@ -28,7 +28,7 @@ pub(super) fn simplify_head(head: &[u8]) -> Vec<u8> {
         Some(_) => {}
         None => kept.extend(lengths.into_iter().map(|length| ("Content-Length", length))),
     }
-    // awc reads a body up to the close only from HTTP/1.0.
+    // With neither field the body ends when the connection closes, which awc supports only in an HTTP/1.0 answer.
     let mut simple = format!("HTTP/1.{} {status}\r\n", u8::from(!kept.is_empty()));
     if version == "HTTP/1.0" || values_of("Connection").iter().any(|option| option.eq_ignore_ascii_case("close")) {
         kept.push(("Connection", "close"));

@@ -24,14 +24,14 @@ use crate::vocabulary::limits;
 use crate::vocabulary::secret::Secret;
 use client::{AgentClient, AgentRequest, AgentResponse};
 
-/// How long the agent may hold a blocking query. It adds up to a sixteenth, and some agents end any request
-/// after 30 s.
+/// How long the agent may hold a blocking query. Consul adds up to a sixteenth as jitter, and some agents end any
+/// request after 30 s.
 const WAIT: Duration = Duration::from_secs(23);
-/// How much longer than that an answer may take.
+/// How long an answer may take beyond the time for which the agent may hold the query.
 const MARGIN: Duration = Duration::from_secs(10);
 /// An answer of more bytes is parsed on another thread, where it delays no restart.
 const PARSED_IN_PLACE: usize = 128 * 1024;
-/// How often each query past the limit on blocking ones asks instead.
+/// A query that finds all `BLOCKING_QUERIES` in use polls at this interval instead of blocking.
 const POLL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Consul {
@@ -41,7 +41,7 @@ pub(crate) struct Consul {
     registered: RefCell<HashMap<String, Vec<String>>>,
     blocking: Semaphore,
     immediate: Semaphore,
-    /// The warnings about answers that have been given, since each is worth one.
+    /// The warnings that `warn_once` has already logged.
     warned: RefCell<HashSet<String>>,
 }
 
@@ -123,7 +123,7 @@ impl Consul {
         let mut fields = Vec::from_iter(token.iter().map(|token| ("x-consul-token", token.reveal().to_owned())));
         fields.extend(self.spec.credentials.iter().map(|both| ("authorization", basic_auth(both.reveal().as_bytes()))));
         let request = AgentRequest { method, target, fields, json: body.map(|body| body.to_string()) };
-        // Of any other body, only the beginning is of use, in a message.
+        // A body that holds no results is only quoted in an error message, so only its beginning is read.
         let holds_results = |status: StatusCode| status.is_success() && request.json.is_none();
         let limit_for =
             |status| if holds_results(status) { limits::CATALOG_ANSWER_BYTES } else { limits::CHECK_OUTPUT };
@@ -170,7 +170,7 @@ impl Consul {
         let answer = tokio::time::timeout(patience, self.call(Method::GET, &path, None, token)).await;
         let ConsulResponse { status, index, filtered, body } =
             answer.map_err(|_| self.failure(format!("no answer in {} s", patience.as_secs())))??;
-        // That is how the store says that a key does not exist yet.
+        // A 404 with an index is how the KV store says that a key does not exist yet.
         let is_absent = status == StatusCode::NOT_FOUND && index > 0 && path.starts_with("/v1/kv/");
         let body = if is_absent { b"null".to_vec() } else { body };
         if !status.is_success() && !is_absent {
@@ -187,14 +187,14 @@ impl Consul {
         Ok(QueryResult { index: if index.max(1) < after { 0 } else { index.max(1) }, filtered, value })
     }
 
-    /// A service is registered under our own token, or failing that under one of its checks'.
+    /// The token of one of the service's checks, to register it with. `None` if the client has a token of its own.
     fn token_for<'a>(&self, service: &'a Service) -> Option<&'a Secret> {
         service.checks.iter().find_map(|check| check.token.as_ref()).filter(|_| self.spec.token.is_none())
     }
 }
 
 impl ConsulResponse {
-    /// Whether the agent says that it does not know the check or service: old ones do so with 500.
+    /// Whether the agent says that it does not know the check or service. Old agents say so with 500, not 404.
     fn is_unknown(&self) -> bool {
         let says = |words: &str| memchr::memmem::find(&self.body, words.as_bytes()).is_some();
         self.status == StatusCode::NOT_FOUND
@@ -211,8 +211,8 @@ fn go_duration(duration: Duration) -> String {
     }
 }
 
-/// The agent cleans a request's path even where it is escaped, so a check whose id holds `//` or
-/// `/../` could never be reported.
+/// Replaces the slashes in an id that holds `//` or `/../`. The agent normalises a request's path even where it is
+/// escaped, so a check with such an id could never be reported.
 fn check_id(id: &str) -> String {
     let is_clean = id.split('/').all(|segment| !matches!(segment, "" | "." | ".."));
     if is_clean { id.to_owned() } else { id.replace('/', "_") }

@@ -1,6 +1,6 @@
 //! What is read from Consul: instances, keys, and the health of nodes.
 //!
-//! Others can register what we never would, so each field may be null or absent, and an odd entry is passed over.
+//! Other clients can register what we never would, so each field may be null or absent, and a bad entry is skipped.
 
 use std::collections::BTreeMap;
 
@@ -14,10 +14,10 @@ use crate::net::escape;
 use crate::vocabulary::health::{Outcome, Status};
 use crate::vocabulary::secret::Secret;
 
-/// Any server may answer an alias, unless it has not heard from the leader for this long.
+/// Lets any Consul server answer an alias check's query, unless it has not heard from the leader for 15 s.
 const STALE: &str = "stale=&max_stale=15s";
 
-/// An answer's list. Go writes null for an empty one, and for an entry that points nowhere.
+/// A list in an answer. Go writes null for an empty list, and for an entry that is a nil pointer.
 type NullableList<T> = Option<Vec<Option<T>>>;
 
 #[derive(Deserialize)]
@@ -62,7 +62,7 @@ impl HealthEntry {
 }
 
 impl NodeCheck {
-    /// As in Consul, a status that is neither of the two bad ones passes.
+    /// As in Consul, any status but `critical` and `warning` counts as passing.
     fn status(&self) -> Status {
         match self.status.as_deref() {
             Some("critical") => Status::Critical,

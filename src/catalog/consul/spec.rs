@@ -25,7 +25,7 @@ pub(crate) enum Token {
     File(PathBuf),
 }
 
-/// One key of Consul's store, or all that begin alike.
+/// One key of Consul's KV store, or all keys with a prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct KeyQuery {
     pub path: String,

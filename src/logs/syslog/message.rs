@@ -23,7 +23,7 @@ pub(super) fn parse(mut message: &[u8], host: &str) -> (Level, Vec<u8>) {
     (level, by_rfc_5424(rest).unwrap_or_else(|| by_rfc_3164(rest, host).unwrap_or(rest).to_vec()))
 }
 
-/// The names that the text may give its sender: its first word, or after a host's name its second.
+/// The words of the text that may be its sender's tag: the first, and the second in case the first is a host name.
 pub(super) fn tags(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let words = text.split(|byte| *byte == b' ').take(2).enumerate();
     let tags = words.filter(|(position, word)| *position == 0 || word.ends_with(b":"));
@@ -59,7 +59,7 @@ fn by_rfc_5424(message: &[u8]) -> Option<Vec<u8>> {
 
 /// `Jan  2 03:04:05 [HOST] TAG: TEXT`, or as Go writes it for a network, with a time by RFC 3339 and a host.
 fn by_rfc_3164<'a>(message: &'a [u8], host: &str) -> Option<&'a [u8]> {
-    // A tag may have spaces, so only a name of this machine is surely no part of it.
+    // A tag may contain spaces, so the first word is taken for the host only if it is a name of this machine.
     let is_our_name = |word: &[u8]| {
         [host, host.split('.').next().unwrap_or(host), "localhost"].iter().any(|name| name.as_bytes() == word)
     };

@@ -22,11 +22,11 @@ use crate::system::process::{ChildPid, descendants, own};
 use crate::vocabulary::limits;
 
 const PATH: &str = "/dev/log";
-/// How many of the latest processes are remembered even if they have ended.
+/// How many of the most recently started processes stay in `leaders` even if they have ended.
 const LATEST: usize = 64;
 /// How often the thread looks whether the log has caught up. Senders wait meanwhile, as they do on a pipe.
 const BACKLOG_POLL: Duration = Duration::from_millis(5);
-/// How long the messages that are still queued get at the end.
+/// How long the exit waits for the messages that are still queued in the socket.
 const LAST_MESSAGES: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default)]
@@ -36,7 +36,7 @@ struct SyslogListener {
     socket: Arc<UnixDatagram>,
     /// The jobs' main processes, the latest last.
     leaders: Vec<(Arc<ChildPid>, Speaker)>,
-    /// How many were left after those that had ended were last forgotten.
+    /// The length of `leaders` after ended processes were last removed from it.
     kept: usize,
     /// Disconnects when the thread has ended. It is taken when the socket is closed.
     thread_ended: Option<mpsc::Receiver<()>>,
@@ -88,8 +88,8 @@ impl Syslog {
         leaders.push((child.clone(), speaker()));
     }
 
-    /// Goes by the sender's process group and ancestors. A sender that has ended already is known only by the message's
-    /// tag, or because one job alone is running.
+    /// Finds the sender's job by its process group and ancestors. For a sender that has already ended, it falls back to
+    /// the message's tag, and then to the only job that is running, if there is just one.
     fn speaker_of(&self, sender: Pid, text: &[u8]) -> Speaker {
         let line_of_descent = std::iter::successors(Some(sender), |pid| descendants::parent_of(*pid)).take(32);
         let mut relatives = line_of_descent.flat_map(|pid| [Some(pid), getpgid(Some(pid)).ok()]).flatten();
@@ -150,7 +150,7 @@ fn receive(socket: &UnixDatagram, syslog: &Syslog, inbox: &Inbox) {
                     Ok(Some(ControlMessageOwned::ScmCredentials(sender))) if message.bytes > 0 => {
                         (message.bytes, sender.pid())
                     }
-                    // Only the end of the socket comes without credentials.
+                    // Every datagram has credentials, so a read without them means that the socket was shut down.
                     Ok(None) => return,
                     _ if syslog.is_open() => continue,
                     _ => return,

@@ -1,4 +1,4 @@
-//! The client's socket as hyper sees it, watched for what hyper does not tell: stalls, and the raw head.
+//! The client's socket as hyper sees it, wrapped to record what hyper hides: stalls, and the raw request head.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice};
@@ -11,13 +11,13 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-/// How long a connection may rest between requests. It outlasts the pools of common clients and load
-/// balancers, so that they close first and no request crosses our close.
+/// How long a connection may be idle between requests. It is longer than the idle timeouts of common clients and load
+/// balancers, so that they close first and never send a request just as the proxy closes.
 const KEEP_ALIVE: Duration = Duration::from_secs(300);
-/// How long a client that has closed its sending side may go without a byte of its answer. That it has gone
-/// altogether shows only when something is written.
+/// How long a client that has closed its sending side may go without a byte of its answer. Only a write reveals whether
+/// such a client has gone altogether.
 const HALF_CLOSED: Duration = Duration::from_secs(5);
-/// The same while its body is wanted, which can then only be on its way within the proxy.
+/// Replaces `HALF_CLOSED` while the request's body is awaited, since any rest of it must already be inside the proxy.
 const HALF_CLOSED_IN_BODY: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,16 +34,17 @@ pub(in crate::proxy) struct ClientWatch {
     phase: Cell<ClientPhase>,
     /// What has been read since the last exchange.
     head: RefCell<Vec<u8>>,
-    /// Since when it has taken nothing of what we write, and sent nothing of a body that we wait for.
+    /// `deaf_since` is when writes to the client began to block. `mute_since` is when the client stopped sending a
+    /// request body that the proxy is waiting for.
     deaf_since: Cell<Option<Instant>>,
     mute_since: Cell<Option<Instant>>,
-    /// Once it has closed its sending side in an exchange: when that was, or when it last took something.
+    /// Set once the client closes its sending side in an exchange: the time of that close, or of the last write since.
     half_closed: Cell<Option<Instant>>,
     has_unread_body: Cell<bool>,
     is_answer_cut: Cell<bool>,
     /// Informational answers, which hyper cannot send.
     interim: RefCell<Vec<u8>>,
-    /// The connection's task. It must look at `deadline` again when a body, which another task reads, stalls.
+    /// Wakes the connection's task, which must check `deadline` again when the body, read by another task, stalls.
     task: RefCell<Waker>,
 }
 
@@ -83,7 +84,7 @@ impl ClientWatch {
         self.phase.get() != ClientPhase::Exchange
     }
 
-    /// Whether it has sent a part of a request's head.
+    /// Whether the client has sent only a part of a request's head.
     pub fn is_in_head(&self) -> bool {
         matches!(self.phase.get(), ClientPhase::Head(_)) && !self.head.borrow().is_empty()
     }
@@ -96,8 +97,8 @@ impl ClientWatch {
         self.is_answer_cut.get()
     }
 
-    /// Whether the head that was just read names a length. hyper drops that beside `Transfer-Encoding`. The head
-    /// of a pipelined request is not known here; hyper then goes by the chunks, and closes the connection.
+    /// Whether the head that was just read has a `Content-Length`, which hyper drops beside `Transfer-Encoding`. The
+    /// head of a pipelined request is not recorded here; hyper then goes by the chunks, and closes the connection.
     pub fn head_names_length(&self) -> bool {
         let (head, mut fields) = (self.head.borrow(), [httparse::EMPTY_HEADER; 100]);
         let mut request = httparse::Request::new(&mut fields);
@@ -121,7 +122,7 @@ impl ClientWatch {
         }
     }
 
-    /// Says whether the request's body is wanted and does not come.
+    /// Records whether the proxy is waiting for more of the request's body from the client.
     pub fn note_body_stall(&self, is_stalled: bool) {
         if !is_stalled {
             self.mute_since.set(None);
@@ -143,7 +144,7 @@ impl ClientWatch {
         }
     }
 
-    /// Polled by the connection's task, which a write that goes on wakes.
+    /// Ready once all queued informational answers are written. `poll_flush` wakes the task whenever it makes progress.
     pub fn poll_interim_written(&self, cx: &mut Context<'_>) -> Poll<()> {
         if self.interim.borrow().is_empty() {
             return Poll::Ready(());
@@ -180,7 +181,7 @@ impl AsyncRead for ClientSocket {
         watch.task.borrow_mut().clone_from(cx.waker());
         ready!(Pin::new(stream).poll_read(cx, buffer))?;
         match (&buffer.filled()[before..], watch.phase.get()) {
-            // It may still be listening, so hyper hears of the end only after the answer.
+            // A half-closed client may still be reading, so hyper sees the EOF only after the answer.
             ([], ClientPhase::Exchange) => {
                 watch.half_closed.set(Some(watch.half_closed.get().unwrap_or_else(Instant::now)));
                 return Poll::Pending;

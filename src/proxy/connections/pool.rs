@@ -1,7 +1,7 @@
 //! The idle connections to one instance.
 //!
-//! A server may close an idle connection just as a request is written to it, as a worker does that has served its
-//! share. Then nobody knows whether the request was read, so only one that can be repeated takes such a connection.
+//! A server may close an idle connection just as a request is written to it, as a worker does at its limit of requests.
+//! Then nobody knows whether the request was read, so only a request that is safe to repeat uses an idle connection.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep};
 
 use super::request_body::RequestBody;
 
-/// How long a connection is kept. It is short, since some servers give a whole worker to each.
+/// How long an idle connection is kept. It is short, since some servers tie up a whole worker for each connection.
 const KEPT: Duration = Duration::from_secs(1);
 const ANSWER_FIELDS: usize = 256;
 
@@ -30,18 +30,18 @@ pub(in crate::proxy) type Upgraded = oneshot::Receiver<(TcpStream, Bytes)>;
 pub(in crate::proxy) struct Link {
     pub sender: SendRequest<RequestBody>,
     pub is_reused: bool,
-    /// False once its close is expected.
+    /// Whether the connection may go back to the pool. False once the instance is expected to close it.
     pub is_kept: bool,
 }
 
 #[derive(Default)]
 pub(in crate::proxy) struct Pool {
-    /// With the time since when each is idle, the longest idle first.
+    /// Each connection with the time at which it became idle, the longest idle first.
     idle: RefCell<VecDeque<(Link, Instant)>>,
     is_swept: Cell<bool>,
 }
 
-/// With `may_upgrade`, the connection is handed over once HTTP has ended on it.
+/// With `may_upgrade`, the returned `Upgraded` receives the socket once HTTP has ended on it.
 pub(in crate::proxy) async fn open(server: TcpStream, may_upgrade: bool) -> io::Result<(Link, Option<Upgraded>)> {
     let mut builder = Builder::new();
     builder.title_case_headers(true).max_headers(ANSWER_FIELDS).max_buf_size(super::HEAD_BYTES);
@@ -68,7 +68,7 @@ impl Pool {
         }
     }
 
-    /// The latest connection that is free.
+    /// Takes the most recently used connection that is ready for a request.
     pub(in crate::proxy) fn take(&self) -> Option<Link> {
         let mut idle = self.idle.borrow_mut();
         let position = idle.iter().rposition(|(link, _)| link.sender.is_ready())?;
@@ -76,7 +76,7 @@ impl Pool {
     }
 }
 
-/// Closes the connections that are no longer kept. It ends when there are none, so an idle proxy never wakes.
+/// Closes the connections that have been idle for `KEPT`. It ends when the pool is empty, so an idle proxy never wakes.
 async fn sweep(pool: Weak<Pool>) {
     loop {
         sleep(KEPT / 4).await;

@@ -14,9 +14,10 @@ pub(in crate::proxy) type NextFrame = Poll<Option<hyper::Result<Frame<Bytes>>>>;
 
 #[derive(Default)]
 pub(in crate::proxy) struct RequestBody {
-    /// `None` where the request has none.
+    /// `None` if the request has no body.
     source: Option<(Incoming, Rc<ClientWatch>)>,
-    /// Reading the body tells the client to go on, so that waits for the server's word.
+    /// Under `Expect: 100-continue`, delays the first read until the instance has sent `100 Continue` or time is up,
+    /// because reading the body makes hyper send `100 Continue` to the client.
     gate: Option<LocalBoxFuture<'static, ()>>,
 }
 

@@ -12,7 +12,7 @@ use crate::proxy::connections::pool::Link;
 use crate::proxy::connections::request_body::{NextFrame, is_last};
 use crate::proxy::router::Lease;
 
-/// Its drop ends the exchange.
+/// Dropping it ends the exchange, by calling `ClientWatch::end_exchange`.
 pub(super) struct AnswerBody {
     content: Content,
     watch: Rc<ClientWatch>,
@@ -20,7 +20,7 @@ pub(super) struct AnswerBody {
 
 enum Content {
     Own(Option<Bytes>),
-    /// With the connection that it comes on, until it has all come.
+    /// The instance's body, with its connection and lease, which are held until the whole body has arrived.
     Relayed(Incoming, Option<(Link, Lease)>),
 }
 

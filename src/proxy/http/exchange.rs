@@ -1,4 +1,4 @@
-//! One request: its way to an instance, and the way of the answer back.
+//! Forwards one request to an instance, and the answer back to the client.
 
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -55,8 +55,8 @@ pub(super) async fn answer(
         answer.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         answer
     });
-    // With no descriptor left for new clients, those who are here do not get to keep theirs.
-    // Nor do they when no instance is left for their next request, as at a shutdown.
+    // The connection is closed after this answer if no permit is left for new clients, or if no instance is left for
+    // its next request, as at a shutdown.
     let is_last = session.gateway.permits.available_permits() == 0 || session.gateway.router.is_deserted();
     if is_last && answer.status() != StatusCode::SWITCHING_PROTOCOLS {
         answer.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
@@ -116,7 +116,7 @@ async fn forward(session: &Session, request: Request<Incoming>) -> Result<Respon
 
 impl Interims {
     fn hear(&self, status: StatusCode, fields: &hyper::HeaderMap, was_expected: bool) {
-        // hyper sends that one itself, once the body is read.
+        // hyper itself sends `100 Continue` to the client once the request's body is read, so this only opens the gate.
         if status == StatusCode::CONTINUE && was_expected {
             return self.may_continue.notify_one();
         }
@@ -125,7 +125,8 @@ impl Interims {
     }
 }
 
-/// Sends the request again only if none of it was sent, or if it is idempotent and a kept connection has failed it.
+/// Sends the request to an instance. It is sent again only if none of it was sent, or if it is idempotent and has
+/// failed on a reused connection.
 async fn send(session: &Session, mut request: Request<RequestBody>, upgrades: bool) -> Result<Relayed, Rejection> {
     let can_repeat = request.method().is_idempotent() && request.body().is_end_stream();
     for attempt in 0..ATTEMPTS {
@@ -135,7 +136,7 @@ async fn send(session: &Session, mut request: Request<RequestBody>, upgrades: bo
             {
                 return Ok((link, None, lease));
             }
-            // Boxed, so that a request on a kept connection does not pay for the size of this.
+            // Boxed, so that a request on a reused connection does not carry the large future that connecting needs.
             let (link, upgraded) =
                 Box::pin(async { pool::open(lease.upstream.connect().await?, upgrades).await }).await?;
             Ok((link, upgraded, lease))

@@ -10,7 +10,8 @@ use tokio::net::TcpStream;
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-/// Servers take these for the word of whoever connects from loopback, which is us.
+/// Fields that servers trust when they come from loopback, as all the proxy's requests do. They are removed from the
+/// requests of untrusted clients.
 const CLAIMS: [&str; 10] = [
     "forwarded",
     "x-forwarded-for",
@@ -31,7 +32,7 @@ pub(super) type Rejection = (StatusCode, &'static str);
 pub(super) struct ConnectionEnds {
     pub client: IpAddr,
     client_text: HeaderValue,
-    /// Of the connection. Its own address stands for `Host` where an HTTP/1.0 request has none.
+    /// The client's socket. Its local address is used as `Host` if an HTTP/1.0 request has none.
     descriptor: std::os::fd::RawFd,
 }
 
@@ -74,20 +75,20 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// Some servers read `_` as `-`.
+/// Whether the field is one of `CLAIMS`. `_` counts as `-`, since some servers read it so.
 fn is_claim(name: &HeaderName) -> bool {
     let spelt = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
     CLAIMS.iter().any(|claim| claim.len() == name.as_str().len() && claim.bytes().eq(spelt()))
 }
 
-/// Removes the fields that concern one connection, and the `unwanted`.
+/// Removes the hop-by-hop fields, those that `Connection` names, and those that `unwanted` picks.
 fn strip(fields: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     let mut names: Vec<HeaderName> =
         fields.keys().filter(|name| is_hop_by_hop(name) || unwanted(name)).cloned().collect();
     if names.is_empty() {
         return;
     }
-    // Without these three the message would mean something else to the next reader.
+    // These three stay even if `Connection` names them, since the receiver would misread the message without them.
     let is_vital = |name: &HeaderName| [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::HOST].contains(name);
     let named = members(fields, header::CONNECTION).filter(|member| !member.eq_ignore_ascii_case(b"keep-alive"));
     names.extend(named.filter_map(|member| HeaderName::from_bytes(member).ok()).filter(|name| !is_vital(name)));
@@ -103,7 +104,7 @@ fn keep_upgrade(fields: &mut HeaderMap, protocols: Vec<HeaderValue>) {
     }
 }
 
-/// `names_length` tells whether the head had a `Content-Length` as it came.
+/// `names_length` tells whether the head had a `Content-Length` on the wire, before hyper parsed it.
 pub(super) fn check_request(head: &request::Parts, names_length: impl FnOnce() -> bool) -> Result<(), Rejection> {
     let hosts = head.headers.get_all(header::HOST);
     let is_sound = |host: &HeaderValue| !host.as_bytes().iter().any(|byte| b" \t/\\?#@".contains(byte));

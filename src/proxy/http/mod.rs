@@ -26,7 +26,8 @@ use super::router::Lease;
 use super::{Gateway, relay};
 use fields::ConnectionEnds;
 
-/// How long a client that is still sending is heard out, so that our close does not reset the answer away.
+/// How long the proxy reads and discards what a client still sends before closing. Closing with unread data would send
+/// a reset, and the client could lose the answer.
 const HEARING_OUT: Duration = Duration::from_secs(2);
 
 /// What the requests of one connection share.
@@ -52,7 +53,7 @@ pub(super) async fn serve(gateway: Rc<Gateway>, client: TcpStream, peer: SocketA
     let mut closing = pin!(session.gateway.router.until_closed().fuse());
     let mut alarm = pin!(sleep_until(Instant::now() + HEARING_OUT));
     let ending = std::future::poll_fn(|cx| {
-        // Each poll takes a lock, and a busy connection comes by here for every request.
+        // `closing` is polled only between requests, since each poll takes a lock and this runs for every request.
         if watch.is_between_requests() && closing.poll_unpin(cx).is_ready() {
             Pin::new(&mut connection).graceful_shutdown();
         }
@@ -60,7 +61,7 @@ pub(super) async fn serve(gateway: Rc<Gateway>, client: TcpStream, peer: SocketA
             return Poll::Ready(Some(result));
         }
         let Some(deadline) = watch.deadline() else { return Poll::Pending };
-        // A deadline that has moved back is found out when the alarm rings, which spares a reset for each request.
+        // A deadline that has moved later is noticed when the alarm fires, which spares resetting it for each request.
         if deadline < alarm.deadline() || alarm.is_elapsed() {
             alarm.as_mut().reset(deadline);
         }
@@ -92,7 +93,7 @@ pub(super) async fn serve(gateway: Rc<Gateway>, client: TcpStream, peer: SocketA
             _ = client.try_write(b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
         }
         (_, Some(_)) if may_be_sending => _ = timeout(HEARING_OUT, Box::pin(hear_out(&mut client))).await,
-        // An answer that ends with the connection must not pass for whole when it was cut short.
+        // A reset tells the client that the answer was cut short. After a normal close it might look complete.
         (_, None | Some(Err(_))) if watch.is_answer_cut() => relay::reset(&client),
         _ => {}
     }

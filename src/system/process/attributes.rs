@@ -1,6 +1,6 @@
-//! What a new process sets on itself before it changes its user: limits, mode mask and priorities.
+//! What a new process sets on itself before it changes its user: resource limits, umask, nice value and OOM score.
 //!
-//! The setting is done between `clone` and `execve`, so it must not allocate, take a lock or panic.
+//! They are set between `clone` and `execve`, so this code must not allocate, take a lock or panic.
 
 use std::io::{Cursor, Write};
 
@@ -22,17 +22,17 @@ pub(super) enum RefusedAttribute {
 }
 
 impl Attributes {
-    /// Sets them on the calling process. After an error, `errno` has the cause.
+    /// Sets the attributes on the calling process. After an error, `errno` has the cause.
     pub(super) fn apply(&self) -> Result<(), RefusedAttribute> {
         let Self { rlimits, umask, nice, oom_score_adj } = self;
         if let Some(refused) = rlimits.iter().find(|limit| !limit.set()) {
             return Err(RefusedAttribute::Rlimit(refused.name));
         }
         if let Some(mask) = *umask {
-            // SAFETY: it takes a plain value.
+            // SAFETY: `umask` takes a plain value.
             unsafe { libc::umask(mask) };
         }
-        // SAFETY: it takes plain values.
+        // SAFETY: `setpriority` takes plain values.
         if nice.is_some_and(|nice| unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice.into()) } < 0) {
             return Err(RefusedAttribute::Nice);
         }
@@ -56,7 +56,8 @@ impl RefusedAttribute {
     }
 }
 
-/// Processes that share memory share this score too, but the kernel makes an exception for vfork.
+/// The kernel sets this score on all processes that share memory, but not when the caller is a vfork child. So the
+/// supervisor's own score stays as it is.
 fn set_oom_score(score: i16) -> bool {
     let mut digits = Cursor::new([0; 8]);
     let _ = write!(digits, "{score}");
@@ -76,7 +77,7 @@ pub(crate) struct Rlimit {
 }
 
 impl Rlimit {
-    /// Sets it on the calling process, and returns whether the kernel allowed that.
+    /// Sets the limit on the calling process, and returns whether the kernel allowed that.
     pub(super) fn set(&self) -> bool {
         let value = libc::rlimit64 { rlim_cur: self.soft, rlim_max: self.hard };
         // SAFETY: the kernel only reads `value`.

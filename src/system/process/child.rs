@@ -1,7 +1,7 @@
 //! What a new process does between `clone` and `execve`.
 //!
-//! It runs in our memory while our thread is suspended, so it allocates nothing, takes no lock and
-//! cannot panic. Ids change by raw system calls, because libc's wrappers would signal our threads.
+//! The child runs in the supervisor's memory while the spawning thread is suspended, so it must not allocate, take a
+//! lock or panic. It changes ids by raw system calls, because libc's wrappers would signal the supervisor's threads.
 
 use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
@@ -19,10 +19,10 @@ pub(super) enum SpawnStep {
     UnshareDescriptors,
     Descriptors,
     Attribute(RefusedAttribute),
-    /// With the name of the call.
+    /// Holds the name of the system call that was refused.
     User(&'static str),
     Workdir,
-    /// With the index of the path that came closest.
+    /// Holds the index in `ExecPlan::programs` of the path that came closest to being executed.
     Exec(usize),
 }
 
@@ -36,23 +36,24 @@ pub(super) struct ExecPlan<'a> {
     pub envp: &'a [*const c_char],
     /// Zeroed places of `PID_ROOM` bytes in `envp`'s strings, which receive the new pid.
     pub pid_slots: &'a [*mut u8],
-    /// What becomes descriptors 0 to 3. Each is 4 or above; `None` leaves a standard stream as it is.
+    /// The sources of the child's descriptors 0 to 3. Each is 4 or above; `None` leaves a standard stream as it is.
     pub descriptors: [Option<RawFd>; 4],
-    /// Set where the descriptor table is shared: only the part below it is copied.
+    /// Set if the child shares our descriptor table. The child then copies only the descriptors below this number.
     pub unshare_from: Option<c_uint>,
-    /// Further descriptors that stay open, in order.
+    /// Further descriptors that stay open, in ascending order.
     pub kept: &'a [RawFd],
-    /// A process in a background group would be suspended if it touched our terminal, so it gives that up. A session
-    /// of its own would do the same, but the leader of a session may not call `setpgid`.
+    /// Makes the child give up the controlling terminal, since a process in a background group is suspended when it
+    /// touches that. `setsid` would detach it too, but the leader of a session may not call `setpgid`.
     pub leave_terminal: bool,
     pub take_terminal: bool,
-    /// Limits of our own choosing. The start goes on where they are refused.
+    /// Limits that the supervisor chooses, not the job's configuration. The start goes on if they are refused.
     pub optional_rlimits: &'a [Option<Rlimit>],
     pub attributes: &'a Attributes,
     pub user: &'a UserChange,
     pub workdir: Option<&'a CStr>,
     pub failure: Option<SpawnFailure>,
-    /// Where the child may have only a copy of our memory: a pipe that takes the failure, or closes at the exec.
+    /// Set under QEMU, where the child has only a copy of our memory and the parent cannot see `failure`. The child
+    /// writes its failure to this pipe, and a successful exec closes the pipe.
     pub report: Option<RawFd>,
 }
 
@@ -62,8 +63,8 @@ pub(super) type SpawnFailure = (SpawnStep, Errno);
 pub(super) fn read_report(pipe: &OwnedFd) -> Option<SpawnFailure> {
     let mut failure = MaybeUninit::<SpawnFailure>::uninit();
     loop {
-        // SAFETY: only `run` writes here, one whole value at once. The names in it are statics, which lie at the
-        // same addresses in a copy of our memory.
+        // SAFETY: only `run` writes to the pipe, one whole value at once. The strings in that value are statics, which
+        // lie at the same addresses in the child's copy of our memory.
         unsafe {
             match Errno::result(libc::read(pipe.as_raw_fd(), failure.as_mut_ptr().cast(), size_of::<SpawnFailure>())) {
                 Err(Errno::EINTR) => {}
@@ -73,9 +74,9 @@ pub(super) fn read_report(pipe: &OwnedFd) -> Option<SpawnFailure> {
     }
 }
 
-/// The entry point for `clone`. `plan` points to a `Plan` that nothing else touches meanwhile.
+/// The entry point for `clone`. `plan` points to an `ExecPlan` that nothing else touches meanwhile.
 pub(super) extern "C" fn run(plan: *mut c_void) -> c_int {
-    // SAFETY: the spawner passes a live, exclusive `Plan` and stays suspended until we exec or exit.
+    // SAFETY: the spawner passes a live, exclusive `ExecPlan` and stays suspended until the child execs or exits.
     let plan = unsafe { &mut *plan.cast::<ExecPlan<'_>>() };
     let failure: SpawnFailure = match plan.prepare() {
         Ok(()) => plan.exec(),
@@ -101,7 +102,7 @@ fn give_up_terminal(descriptor: RawFd) -> bool {
 
 impl ExecPlan<'_> {
     fn prepare(&self) -> Result<(), SpawnStep> {
-        // Our own streams come first, since an image need not have /dev/tty.
+        // The standard streams are tried before /dev/tty, which an image need not have.
         let has_terminal = self.leave_terminal && !(0..=2).any(give_up_terminal);
         self.arrange_descriptors()?;
         // SAFETY: plain system calls on values, and on pointers that `self` keeps alive.
@@ -140,7 +141,8 @@ impl ExecPlan<'_> {
             }
             if let Some(uid) = self.user.uid {
                 succeeded(libc::syscall(setresuid, uid, uid, uid), SpawnStep::User("setresuid"))?;
-                // The kernel takes these away only from root. Where we are not, they would let the job become it.
+                // On a change of uid the kernel drops these capabilities only if the old uid was root. Under a
+                // supervisor that is not root the job would keep them, and could use them to become root.
                 for capability in [CAP_SETUID, CAP_SETGID].map(libc::c_ulong::from) {
                     libc::prctl(libc::PR_CAP_AMBIENT, libc::PR_CAP_AMBIENT_LOWER, capability, 0usize, 0usize);
                 }
@@ -150,7 +152,7 @@ impl ExecPlan<'_> {
     }
 
     fn arrange_descriptors(&self) -> Result<(), SpawnStep> {
-        // SAFETY: after the first call the table is our own, and nothing before it changes the table.
+        // SAFETY: once it is unshared, the descriptor table is the child's alone, and nothing changes it before that.
         unsafe {
             if let Some(first) = self.unshare_from {
                 let result = libc::syscall(libc::SYS_close_range, first, c_uint::MAX, libc::CLOSE_RANGE_UNSHARE);
@@ -161,7 +163,7 @@ impl ExecPlan<'_> {
                     succeeded(libc::dup2(source, target), SpawnStep::Descriptors)?;
                 }
             }
-            // Where this is refused, or would close the report's pipe, close-on-exec does the same work.
+            // Where `close_range` is refused, or would close the `report` pipe, close-on-exec does the closing instead.
             let close = |first: c_uint, last: c_uint| {
                 if self.report.is_none() {
                     libc::syscall(libc::SYS_close_range, first, last, 0);
@@ -193,7 +195,7 @@ impl ExecPlan<'_> {
         }
     }
 
-    /// Returns only on failure. As in a shell, a path that is missing or forbidden passes to the next.
+    /// Returns only on failure. As in a shell, the next path is tried if a path is missing or forbidden.
     fn exec(&self) -> (SpawnStep, Errno) {
         let mut closest = (SpawnStep::Exec(0), Errno::ENOENT);
         for (index, program) in self.programs.iter().enumerate() {

@@ -9,7 +9,7 @@ use nix::unistd::{getegid, geteuid, getgid, getgroups, getuid};
 
 use crate::system::accounts::Identity;
 
-/// `setgroups`, `setresgid` and `setresuid`. On these machines the calls of those names take 16-bit ids.
+/// `setgroups`, `setresgid` and `setresuid`. On these architectures the calls without `32` take only 16-bit ids.
 #[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc"))]
 pub(super) const ID_CALLS: [c_long; 3] = [libc::SYS_setgroups32, libc::SYS_setresgid32, libc::SYS_setresuid32];
 #[cfg(not(any(target_arch = "x86", target_arch = "arm", target_arch = "sparc")))]
@@ -21,7 +21,7 @@ pub(super) const CAP_CHOWN: u32 = 0;
 pub(super) const CAP_SETGID: u32 = 6;
 pub(super) const CAP_SETUID: u32 = 7;
 
-/// The ids to set. What is right already is left out, since even a call that changes nothing can be refused.
+/// The ids to set. An id that is already right is `None`, since even a call that changes nothing can be refused.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct UserChange {
     pub groups: Option<Vec<u32>>,
@@ -44,7 +44,8 @@ impl UserChange {
     }
 
     fn between(ours: &Credentials, user: &Identity) -> Self {
-        // A runtime that started us as this user, with no way to change groups, has had the last word on them.
+        // If the container's runtime started us as this user and we cannot change groups, the job keeps the groups that
+        // the runtime chose. Only a gid that `user:group` names is still asked for.
         let is_us = ours.uid == Some(user.uid);
         let gid = ours.gid.filter(|_| is_us && !user.names_group && !ours.may_set_gid).unwrap_or(user.gid);
         let with_gid = |groups: BTreeSet<u32>| &groups | &BTreeSet::from([gid]);
@@ -75,11 +76,11 @@ fn own_groups() -> impl Iterator<Item = u32> {
     getgroups().into_iter().flatten().map(|group| group.as_raw())
 }
 
-/// A change of user marks the memory that a child shares with us as not dumpable, which keeps that
-/// user out of it. This undoes that once no such child is left.
+/// Restores the supervisor's dumpable flag when the last guard is dropped. When a child that shares our memory changes
+/// its user, the kernel clears the flag to keep that user out of the memory, so it must stay clear until the exec.
 pub(super) struct DumpableGuard;
 
-/// How many are under way, and whether we were dumpable before the first.
+/// How many `DumpableGuard`s exist, and whether the supervisor was dumpable before the first.
 static CHANGES_OF_USER: Mutex<(usize, bool)> = Mutex::new((0, false));
 
 impl DumpableGuard {
@@ -103,9 +104,9 @@ impl Drop for DumpableGuard {
     }
 }
 
-/// Does the work with the user's rights on files, on this thread alone. `None` unless we are root and may do so.
+/// Runs `work` with the user's file permissions, on this thread alone. `None` unless we are root and may change ids.
 pub(super) fn as_user<T>(user: &Identity, work: impl FnOnce() -> T) -> Option<T> {
-    /// Gives the thread these groups and this effective gid back, and root's uid, also after a panic.
+    /// On drop, even in a panic, gives the thread back root's uid, these supplementary groups and this effective gid.
     struct Restore(Vec<u32>, u32);
 
     const UNCHANGED: u32 = u32::MAX;
@@ -122,7 +123,7 @@ pub(super) fn as_user<T>(user: &Identity, work: impl FnOnce() -> T) -> Option<T>
     }
 
     fn set_uid(uid: u32) -> bool {
-        // SAFETY: as above. The real uid stays root's, so the way back is open.
+        // SAFETY: as in `set_groups`. The real uid stays 0, so the thread can become root again.
         unsafe { libc::syscall(SETRESUID, UNCHANGED, uid, UNCHANGED) == 0 }
     }
 
@@ -142,7 +143,8 @@ pub(super) fn as_user<T>(user: &Identity, work: impl FnOnce() -> T) -> Option<T>
 
 pub(super) fn has_capability(capability: u32) -> bool {
     const VERSION_3: u32 = 0x2008_0522;
-    // The version and a pid; then the effective, permitted and inheritable sets, in two halves.
+    // `header` is the version and a pid (0 for the caller). `sets` is the effective, permitted and inheritable sets of
+    // capabilities 0 to 31, and then those of 32 to 63.
     let (mut header, mut sets) = ([VERSION_3, 0], [0u32; 6]);
     // SAFETY: the kernel reads the header and writes six words, for which there is room.
     let result = unsafe { libc::syscall(libc::SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr()) };

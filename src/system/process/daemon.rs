@@ -1,4 +1,4 @@
-//! What a classic daemon does to its own process. All of it must come before the first thread.
+//! The steps by which a classic daemon sets up its own process. All must run before the first thread is started.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
@@ -30,12 +30,13 @@ pub(crate) fn become_user(name: &str) -> Result<(), String> {
     changed.map_err(|errno| format!("cannot become `{name}`, which needs root: {}", errno.desc()))
 }
 
-/// A process on its way into the background, with a pipe to the one that started it and still waits. PID 1 has none,
-/// since it stays in the foreground.
+/// A forked process on its way into the background, with a pipe to its parent, which still waits. PID 1 does not fork
+/// and has no pipe, since it stays in the foreground.
 pub(crate) struct Detaching(Option<PipeWriter>);
 
 impl Detaching {
-    /// Returns in the new process. The old one exits with 0 at `finish`, or else with the new one's code.
+    /// Forks, and returns only in the child. The parent exits with 0 when the child calls `finish`, or with the child's
+    /// exit code if the child ends before that.
     pub fn begin() -> io::Result<Self> {
         if super::own::is_init() {
             return Ok(Self(None));
@@ -54,7 +55,7 @@ impl Detaching {
         })
     }
 
-    /// Lets go of the standard streams, and of the process that waits.
+    /// Points the standard streams at /dev/null, and lets the waiting parent exit.
     pub fn finish(self) {
         let Some(mut report) = self.0 else {
             return tracing::info!("staying in the foreground, since the container would end without its PID 1");

@@ -18,7 +18,7 @@ pub(crate) fn proc_is_ours() -> bool {
     std::fs::read_link("/proc/self").is_ok_and(|own| own == std::process::id().to_string())
 }
 
-/// Its name, as far as that can be read, and its pid.
+/// The process's name, if it can be read, and its pid.
 pub(crate) fn describe(pid: Pid) -> String {
     let name = proc_is_ours().then(|| std::fs::read(format!("/proc/{pid}/comm")).ok()).flatten().unwrap_or_default();
     match String::from_utf8_lossy(&name).trim() {
@@ -27,7 +27,7 @@ pub(crate) fn describe(pid: Pid) -> String {
     }
 }
 
-/// `None` if that is this process, or cannot be known.
+/// `None` if the parent is the supervisor itself, or cannot be known.
 pub(crate) fn parent_of(pid: Pid) -> Option<Pid> {
     let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
     let parent =
@@ -43,7 +43,8 @@ pub(crate) fn has_children() -> bool {
     peek(libc::P_ALL, 0) != Err(Errno::ECHILD)
 }
 
-/// Succeeds if there is such a child, and reaps nothing. nix's call fails at a real-time signal's victim.
+/// Succeeds if there is such a child, and reaps nothing. nix's `waitid` is not used because it fails for a child that a
+/// real-time signal has killed.
 fn peek(kind: libc::idtype_t, id: libc::id_t) -> Result<(), Errno> {
     let mut news = MaybeUninit::uninit();
     // SAFETY: the kernel only writes to `news`, which nothing reads.
@@ -51,9 +52,9 @@ fn peek(kind: libc::idtype_t, id: libc::id_t) -> Result<(), Errno> {
     Errno::result(result).map(drop)
 }
 
-/// Sends any signal, which nix cannot. That the target has ended is no error.
+/// Sends any signal, even a real-time one, which nix cannot. A target that has already ended is not an error.
 pub(crate) fn send(target: Pid, signal: Signal) -> Result<(), Refused> {
-    // SAFETY: it takes plain values.
+    // SAFETY: `kill` takes plain values.
     match Errno::result(unsafe { libc::kill(target.as_raw(), signal.number()) }) {
         Ok(_) | Err(Errno::ESRCH) => Ok(()),
         Err(errno) => Err(Refused { signal, errno }),

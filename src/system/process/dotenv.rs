@@ -17,7 +17,7 @@ use crate::vocabulary::limits::VARIABLE_BYTES;
 /// How many `${` may stand inside another.
 const NESTING: usize = 16;
 
-/// Sets the file's variables, and returns the names of those that have lost a part.
+/// Sets the file's variables, and returns the names of those whose values refer to a variable that is not set.
 pub(crate) fn read(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<Vec<String>, String> {
     if path == Path::new("/dev/null") {
         return Ok(Vec::new());
@@ -28,7 +28,7 @@ pub(crate) fn read(path: &Path, user: Option<&Identity>, environment: &mut Envir
 }
 
 pub(crate) fn apply(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<(), String> {
-    // The file is read for each start and each probe, but a warning is news only once.
+    // The file is read for each start and each probe, but each warning is logged only once.
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     for name in read(path, user, environment)?.iter().take(crate::vocabulary::limits::DIAGNOSTICS) {
         let warning = format!(
@@ -42,7 +42,7 @@ pub(crate) fn apply(path: &Path, user: Option<&Identity>, environment: &mut Envi
     Ok(())
 }
 
-/// The variables that a value may name, and whether it has named one that is not set.
+/// The variables that a value may refer to, and whether the value has referred to a variable that is not set.
 struct Lookup<'a> {
     environment: &'a Environment,
     has_missed: Cell<bool>,
@@ -55,7 +55,7 @@ impl Lookup<'_> {
     }
 }
 
-/// Gives the names whose values have lost a part.
+/// Sets the text's variables, and returns the same names as `read`. An error comes with its line number.
 fn apply_text(text: &Text, environment: &mut Environment) -> Result<Vec<String>, (usize, String)> {
     let content = text.with_unix_line_ends();
     let mut rest = content.as_str();
@@ -167,7 +167,7 @@ fn braced(text: &str) -> Result<&str, &'static str> {
     Err("`${` is never closed")
 }
 
-/// What stands between `${` and `}`. With a colon, an empty variable counts as unset.
+/// Expands `inner`, the text between `${` and `}`. With a colon, an empty variable counts as unset.
 fn substitute(inner: &str, quoted: bool, lookup: &Lookup<'_>) -> Result<String, &'static str> {
     let (name, rule) = inner.split_at(inner.find([':', '-', '+', '?']).unwrap_or(inner.len()));
     let found = lookup.environment.get(name).filter(|value| !(value.is_empty() && rule.starts_with(':')));

@@ -12,7 +12,7 @@ use super::Signal;
 pub(crate) enum Exit {
     Code(u8),
     Signal(u8),
-    /// By the kernel's OOM killer, with the container's limit in bytes.
+    /// Killed by the kernel's OOM killer. `limit` is the container's memory limit in bytes.
     OutOfMemory {
         limit: Option<u64>,
     },
@@ -20,9 +20,9 @@ pub(crate) enum Exit {
         code: u8,
         cause: Arc<str>,
     },
-    /// It was called off before it began, or its result is unknown.
+    /// The start was called off, or the process's result is unknown.
     Cancelled,
-    /// It could not be killed, and is no longer waited for.
+    /// The process could not be killed, and is no longer waited for.
     Abandoned,
 }
 
@@ -83,7 +83,7 @@ impl fmt::Display for Exit {
 #[derive(Clone)]
 pub(crate) enum Reaped {
     Exited(Pid, Exit),
-    /// It was stopped by the signal of this number.
+    /// The process was stopped by the signal of this number.
     Suspended(Pid, i32),
     Resumed(Pid),
 }

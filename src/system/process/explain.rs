@@ -63,7 +63,7 @@ fn first_bytes(path: &Path) -> Vec<u8> {
     head
 }
 
-/// The kernel says "no such file" of a file that exists when what would run it does not.
+/// Explains ENOENT for a file that exists, which means that its interpreter or dynamic loader is missing.
 fn missing_interpreter(path: &Path) -> String {
     let head = first_bytes(path);
     let Some(line) = head.strip_prefix(b"#!").and_then(|rest| rest.split(|byte| *byte == b'\n').next()) else {
@@ -90,7 +90,7 @@ fn not_executable(path: &Path, errno: Errno) -> Option<&'static str> {
     }
 }
 
-/// `#!/usr/bin/env sh` with a carriage return starts, and then exits 127 with an obscure message.
+/// A script whose `#!/usr/bin/env sh` ends in a carriage return does start, but then exits 127 with an obscure message.
 pub(crate) fn has_crlf_shebang(path: &Path) -> bool {
     let head = if path.is_file() { first_bytes(path) } else { Vec::new() };
     head.starts_with(b"#!") && head.split(|byte| *byte == b'\n').next().is_some_and(|line| line.ends_with(b"\r"))

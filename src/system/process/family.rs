@@ -1,4 +1,4 @@
-//! Follows the tree of processes downwards, without reading any file that waits for a process.
+//! Finds a process's descendants. It reads no file in /proc whose read can block on the process, as `stat` can.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Instant;
@@ -7,14 +7,14 @@ use nix::unistd::Pid;
 
 use super::descendants::{has_children, is_child, parent_of, proc_is_ours, processes};
 
-/// Without /proc, this many pids after a run's own are looked at. A daemon is forked soon after its parent.
+/// Without /proc, `orphans` tries this many pids after the run's leader. A daemon is forked soon after its parent.
 const NEARBY_PIDS: i32 = 256;
-/// A look at every process serves for this many times as long as it took, which bounds its share of our time.
+/// A snapshot of all processes is reused for this many times as long as it took, which bounds the time spent on them.
 const REUSE: u32 = 10;
 
 #[derive(Default)]
 pub(crate) struct Family {
-    /// For kernels with no `children` files, such as gVisor: each process's children, and until when that serves.
+    /// For kernels with no `children` files, such as gVisor: each process's children, and when this snapshot expires.
     snapshot: Option<(HashMap<Pid, Vec<Pid>>, Instant)>,
 }
 
@@ -30,17 +30,17 @@ pub(super) fn listed_children(pid: Pid) -> Option<Vec<Pid>> {
     lists.reduce(|all, more| [all, more].concat())
 }
 
-/// Our children. Their pids stay ours until we reap them, so they are safe to signal.
+/// Our children. Their pids cannot be reused until we reap them, so they are safe to signal.
 pub(crate) fn children() -> Vec<Pid> {
-    // `hidepid` leaves those of other users out of /proc, but not out of our own list.
+    // `hidepid` hides other users' processes in /proc, but our own `children` file still lists them.
     let all = || processes().chain(listed_orphans().into_iter().flatten()).collect::<HashSet<_>>();
     let candidates = has_children().then(all).into_iter().flatten();
-    // The kernel is asked, since /proc may belong to another PID namespace, and `stat` waits for an exec.
+    // `waitid` decides, since /proc may belong to another PID namespace, and reading `stat` blocks during an exec.
     candidates.filter(|pid| is_child(*pid)).collect()
 }
 
-/// The processes that have become our children because their parents ended. `is_ours` knows those that we have
-/// started, and `leader` is the run that is asked about.
+/// The processes that have become our children because their parents ended. `is_ours` picks the children to leave out,
+/// such as those that we started. `leader` is the main process of the run whose orphans are wanted.
 pub(crate) fn orphans(leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
     let is_orphan = |pid: &Pid| !is_ours(*pid) && is_child(*pid);
     if !proc_is_ours() {
@@ -49,7 +49,7 @@ pub(crate) fn orphans(leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
     listed_orphans().unwrap_or_else(|| processes().collect()).into_iter().filter(is_orphan).collect()
 }
 
-/// The kernel gives orphans to our first thread, which starts no job itself, so its list is short.
+/// The main thread's children. The kernel gives orphans to that thread, and it starts no job, so the list is short.
 fn listed_orphans() -> Option<Vec<Pid>> {
     read_children(Pid::this(), Pid::this())
 }
@@ -80,7 +80,7 @@ impl Family {
             }
             (children, Instant::now() + began.elapsed() * REUSE)
         });
-        // A pid may have passed to another process since.
+        // A pid may have been reused since the snapshot, so its parent is checked again.
         children.get(&parent).into_iter().flatten().copied().filter(|pid| parent_of(*pid) == Some(parent)).collect()
     }
 }

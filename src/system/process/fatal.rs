@@ -1,6 +1,6 @@
 //! Keeps a signal from ending the supervisor and leaving its jobs behind.
 //!
-//! PID 1 needs none of this: the kernel drops the signals that it does not catch, and ends all else with it.
+//! PID 1 needs none of this: the kernel drops the signals that it does not catch, and its exit kills all processes.
 
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 
 use super::{Signal, descendants, own};
 
-/// These may report a fault of our own.
+/// The signals that can mean that the supervisor itself has crashed.
 const FAULTS: [c_int; 7] =
     [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGABRT, libc::SIGTRAP, libc::SIGSYS];
 /// By default these do nothing, or suspend us.
@@ -18,7 +18,8 @@ const HARMLESS: [c_int; 5] = [libc::SIGCHLD, libc::SIGCONT, libc::SIGURG, libc::
 /// The kernel's highest `pid_max`.
 const MOST_PIDS: i32 = 1 << 22;
 
-/// Makes a crash take the jobs with it. Call it before any other handler is installed, which then runs after ours.
+/// Makes a crash of the supervisor kill the jobs. Call it before any other handler is installed, so that such a handler
+/// runs after `handle`.
 pub(crate) fn catch_faults() {
     if !own::is_init() {
         for signal in FAULTS {
@@ -27,7 +28,7 @@ pub(crate) fn catch_faults() {
     }
 }
 
-/// Makes every signal that nothing catches yet do nothing, as it does to PID 1.
+/// Makes every signal that has no handler yet do nothing, as is the case for PID 1.
 pub(crate) fn ignore_uncaught() {
     if own::is_init() {
         return;
@@ -43,7 +44,7 @@ pub(crate) fn ignore_uncaught() {
             install(signal);
         }
     }
-    // libc keeps the numbers below SIGRTMIN for itself, and handles each only once it has a use for it.
+    // libc reserves the numbers from 32 up to SIGRTMIN, and installs a handler for each only when it first needs it.
     for signal in 32..libc::SIGRTMIN() {
         let (mut action, mask_bytes) = ([0usize; 8], 8usize);
         // SAFETY: the buffer is larger than the kernel's `sigaction`, which begins with the handler.
@@ -57,7 +58,7 @@ pub(crate) fn ignore_uncaught() {
     }
 }
 
-/// A handler, unlike SIG_IGN, does not pass to the programs that an extension may start by itself.
+/// Installs `handle`. SIG_IGN is not used because programs that an extension starts by itself would inherit it.
 fn install(signal: c_int) {
     // SAFETY: zeros are a valid `sigaction`, and `handle` makes only calls that are safe in a handler.
     unsafe {
@@ -69,16 +70,17 @@ fn install(signal: c_int) {
 }
 
 extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
-    // SAFETY: with SA_SIGINFO the kernel passes a valid `info`, which has a pid where the code is not positive.
+    // SAFETY: with SA_SIGINFO the kernel passes a valid `info`, whose `si_pid` is set if `si_code` is not positive.
     let is_from_outside = unsafe { (*info).si_code <= 0 && (*info).si_pid() != libc::getpid() };
     if is_from_outside || !FAULTS.contains(&signal) {
         return;
     }
-    // Our memory cannot be trusted now, so the kernel is asked about every pid. Each job leads a group.
+    // After a crash our own records cannot be trusted, so the kernel is asked of every pid whether it is our child.
+    // Each job's main process leads a process group.
     for child in (2..MOST_PIDS).map(Pid::from_raw).filter(|pid| descendants::is_child(*pid)) {
         let _ = descendants::send_to_group(child, Signal::SIGKILL);
     }
-    // SAFETY: both take plain values. The signal is delivered again once this returns.
+    // SAFETY: both calls take plain values. The signal is delivered again once this handler returns.
     unsafe {
         libc::signal(signal, libc::SIG_DFL);
         libc::raise(signal);

@@ -15,7 +15,7 @@ pub(crate) fn listening_ports(group: Pid) -> Vec<u16> {
         let descriptors = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
         let targets: Vec<_> = descriptors.filter_map(|entry| std::fs::read_link(entry.path()).ok()).collect();
         if targets.is_empty() {
-            // Root in a container may not see another user's descriptors, so that user's sockets stand in.
+            // Root in a container may be unable to see another user's descriptors, so all that user's sockets count.
             hidden_users.extend(std::fs::metadata(format!("/proc/{pid}")).map(|process| process.uid().to_string()));
         }
         let inode = |target: &str| Some(target.strip_prefix("socket:[")?.strip_suffix(']')?.to_owned());

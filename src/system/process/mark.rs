@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 
 use super::{Rlimit, of_others};
 
-/// Has the pid of a run's main process. It stands in for a mark that has been reset, as by `su`.
+/// The variable that holds the pid of a run's main process. It identifies the run if the mark was reset, as by `su`.
 pub(crate) const RUN_VARIABLE: &str = "PILOTLIGHT_RUN";
 
 const LOWEST: u64 = 1 << 62;
@@ -19,8 +19,8 @@ const LOWEST: u64 = 1 << 62;
 const UNIT: u64 = 1024;
 const RUNS: u64 = 1 << 32;
 
-/// The first of our marks, chosen at random so that they differ from those of a supervisor above or below us.
-/// `None` where we were started with a real limit, which the jobs keep.
+/// The lowest of this supervisor's marks. It is random, so that nested supervisors use different marks. `None` if we
+/// were started with a real limit on resident memory, which the jobs then keep.
 static FIRST: LazyLock<Option<u64>> = LazyLock::new(|| {
     let (soft, hard) = getrlimit(Resource::RLIMIT_RSS).ok()?;
     (hard == RLIM_INFINITY && soft >= LOWEST).then(|| LOWEST + fastrand::u64(..1 << 20) * RUNS * UNIT)
@@ -34,7 +34,7 @@ impl Mark {
         Some(Self((*FIRST)? + serial % RUNS * UNIT))
     }
 
-    /// `None` unless it is one of ours.
+    /// `None` unless the limit is one of this supervisor's marks.
     pub fn from_limit(soft: u64) -> Option<Self> {
         FIRST.filter(|first| (*first..first + RUNS * UNIT).contains(&soft)).map(|_| Self(soft))
     }
@@ -45,7 +45,7 @@ impl Mark {
         if unsafe { libc::prlimit64(pid.as_raw(), libc::RLIMIT_RSS, std::ptr::null(), &raw mut limit) } == 0 {
             return Self::from_limit(limit.rlim_cur);
         }
-        // For another user's process that call needs CAP_SYS_RESOURCE, while anyone may read this file.
+        // For another user's process `prlimit64` needs CAP_SYS_RESOURCE, while anyone may read this file.
         let limits = std::fs::read_to_string(format!("/proc/{pid}/limits")).ok()?;
         let values = limits.lines().find_map(|line| line.strip_prefix("Max resident set"))?;
         Self::from_limit(values.split_whitespace().next()?.parse().ok()?)

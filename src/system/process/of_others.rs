@@ -1,7 +1,7 @@
 //! Reads the files in /proc that only a process's own user may read.
 //!
-//! Root in a container usually lacks CAP_SYS_PTRACE, but can take on that user's ids. A child does so, because the
-//! change would also close our own /proc files to others.
+//! Root in a container usually lacks CAP_SYS_PTRACE, but can take on that user's ids. A forked child does so, because a
+//! change of ids would make the supervisor non-dumpable, and so close its own /proc files to others.
 
 use std::collections::HashMap;
 use std::ffi::CString;
@@ -14,7 +14,7 @@ use nix::unistd::{ForkResult, Pid, fork, geteuid};
 /// The most that is read of one file by way of the child.
 const FILE_BYTES: usize = 64 * 1024;
 
-/// The file of this name for each process whose file can be read.
+/// The content of `/proc/PID/{name}` for each of `pids` whose file can be read.
 pub(super) fn read(name: &str, pids: impl Iterator<Item = Pid>) -> HashMap<Pid, Vec<u8>> {
     let (mut contents, mut denied) = (HashMap::new(), Vec::new());
     for pid in pids {
@@ -42,7 +42,7 @@ fn read_as_owners(files: &[(Pid, CString, u32, u32)], contents: &mut HashMap<Pid
     // like an orphan.
     unsafe {
         if let ForkResult::Child = fork()? {
-            // It must keep none of our ports or pipes open.
+            // The child must keep none of the supervisor's ports or pipes open.
             libc::dup2(report.as_raw_fd(), 0);
             libc::syscall(libc::SYS_close_range, 1, u32::MAX, 0);
             for (_, path, uid, gid) in files {

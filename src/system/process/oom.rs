@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::Exit;
 
-/// Deaths this soon after the count has risen share in that rise, since several may have been counted together.
+/// Several kills may raise the count at once, so a kill that no exit has claimed can still be claimed for this long.
 const TOGETHER: Duration = Duration::from_secs(1);
-/// Version 1 writes no limit as a number near the greatest.
+/// Cgroup version 1 shows "no limit" as a huge number, which is above this one.
 const NO_LIMIT: u64 = 1 << 60;
 
 /// The memory controller of one cgroup, of either version.
@@ -21,14 +21,15 @@ struct MemoryCgroup {
 struct Tally {
     cgroup: MemoryCgroup,
     seen: u64,
-    /// Kills that no death has been put down to, and when they were first seen.
+    /// How many counted kills no exit has claimed yet, and when that number was last updated.
     spare: (u64, Instant),
 }
 
 static TALLY: OnceLock<Option<Mutex<Tally>>> = OnceLock::new();
 
 impl MemoryCgroup {
-    /// `membership` is as /proc/self/cgroup has it. Without a cgroup namespace, a container's own is mounted as the root.
+    /// `membership` is the text of /proc/self/cgroup. The root of the mount is tried too, since a container without a
+    /// cgroup namespace has its own cgroup mounted there.
     fn find(root: &Path, membership: &str) -> Option<Self> {
         let candidates = membership.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
             [_, "", path] => Some((root.to_owned(), path, "memory.events", "memory.max")),
@@ -48,7 +49,7 @@ impl MemoryCgroup {
         events.lines().find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok())
     }
 
-    /// The least of its own and of those above it.
+    /// The lowest memory limit of this cgroup and its ancestors.
     fn limit(&self) -> Option<u64> {
         let texts = self.folder.ancestors().map_while(|folder| std::fs::read_to_string(folder.join(self.limit)).ok());
         texts.filter_map(|text| text.trim().parse().ok()).filter(|limit| *limit < NO_LIMIT).min()
@@ -68,7 +69,7 @@ impl Tally {
     }
 }
 
-/// Notes the count so far. Only the first call does anything.
+/// Records the cgroup's count of OOM kills so far, as the baseline. Only the first call does anything.
 pub(crate) fn begin_counting() {
     TALLY.get_or_init(|| {
         let membership = std::fs::read_to_string("/proc/self/cgroup").ok()?;
@@ -76,7 +77,8 @@ pub(crate) fn begin_counting() {
     });
 }
 
-/// For an exit that we have not caused. A shell whose program was killed reports that as a code.
+/// Turns a SIGKILL into `OutOfMemory` if the cgroup has counted a new OOM kill. Call it only for an exit that we have
+/// not caused. Exit code 137 counts too, since that is how a shell reports that its program was killed.
 pub(crate) fn explain(exit: Exit) -> Exit {
     let is_kill = exit.ran() && exit.code() == Exit::KILLED;
     let mut tally = TALLY.get().into_iter().flatten().filter(|_| is_kill).find_map(|tally| tally.lock().ok());

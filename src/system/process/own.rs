@@ -29,7 +29,7 @@ pub(crate) fn become_supervisor() {
     }
 }
 
-/// Raises the soft limit to the hard one, and gives the limit that we were started with.
+/// Raises the soft limit on open files to the hard limit, and returns the limit that we were started with.
 pub(crate) fn raise_descriptor_limit() -> Rlimit {
     static ORIGINAL: OnceLock<Rlimit> = OnceLock::new();
     *ORIGINAL.get_or_init(|| {
@@ -60,13 +60,13 @@ pub(crate) fn inherited_descriptors() -> &'static [RawFd] {
     INHERITED.get_or_init(unmarked_descriptors)
 }
 
-/// Those without close-on-exec, which all that we open has.
+/// The open descriptors above 2 that lack close-on-exec. Every descriptor that we open ourselves has that flag.
 fn unmarked_descriptors() -> Vec<RawFd> {
     let mut open: Vec<RawFd> = match std::fs::read_dir("/proc/self/fd") {
         Ok(entries) => entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect(),
         Err(_) => (0..descriptor_limit().min(4096) as RawFd).collect(),
     };
-    // SAFETY: it only reads a flag, and is harmless on a number that is not open.
+    // SAFETY: F_GETFD only reads a flag, and is harmless on a number that is not open.
     open.retain(|descriptor| *descriptor > 2 && unsafe { libc::fcntl(*descriptor, libc::F_GETFD) } == 0);
     open.sort_unstable();
     open
@@ -101,15 +101,15 @@ pub(crate) fn write_from(descriptor: BorrowedFd<'_>, bytes: &mut &[u8]) -> Resul
 
 /// Prepares the C library for a small, long-lived process. Call it before any thread exists.
 pub(crate) fn tune_c_library() {
-    // SAFETY: it only changes a setting of the allocator.
+    // SAFETY: `mallopt` only changes a setting of the allocator.
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
     }
 }
 
-/// Keeps a static binary to /etc/hosts and DNS, which are built in. Any other service that the image's
-/// nsswitch.conf names is a module for another C library, and crashes us. Call it before each look-up.
+/// Limits a static binary's host look-ups to /etc/hosts and DNS, which are built in. Any other service in the image's
+/// nsswitch.conf is a module built for another C library, and loading it crashes us. Call it before each look-up.
 pub(crate) fn avoid_name_service_modules() {
     #[cfg(target_env = "gnu")]
     {
@@ -119,7 +119,8 @@ pub(crate) fn avoid_name_service_modules() {
         static ONCE: std::sync::Once = std::sync::Once::new();
         // SAFETY: both strings are valid, and no look-up of ours has begun.
         ONCE.call_once(|| unsafe {
-            // Only the last crate is compiled with `crt-static`, so the sign is that no dynamic loader is mapped.
+            // Only the final crate is compiled with `crt-static`, so `cfg` cannot tell here whether the binary is
+            // static. AT_BASE is 0 if no dynamic loader is mapped.
             if libc::getauxval(libc::AT_BASE) == 0 {
                 __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr());
             }
@@ -129,7 +130,7 @@ pub(crate) fn avoid_name_service_modules() {
 
 /// Returns freed memory, such as a parsed configuration's, to the system.
 pub(crate) fn release_free_memory() {
-    // SAFETY: it touches only memory that is already free.
+    // SAFETY: `malloc_trim` touches only memory that is already free.
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::malloc_trim(0);

@@ -15,7 +15,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// Dropping it removes the file.
 pub(crate) struct PidFile(PathBuf);
 
-/// Returns whether it is a regular file. Many configurations name /dev/null, which is not ours to remove.
+/// Returns whether `path` is a regular file. Many configurations name /dev/null, which must not be removed at exit.
 fn write_pid(path: &Path) -> io::Result<bool> {
     let mut file = safe_path::create(path, OFlag::O_NONBLOCK).map_err(|error| match error.raw_os_error() {
         Some(libc::ENXIO) => io::Error::other("it is a socket, or a FIFO that nobody reads"),

@@ -24,11 +24,12 @@ pub(crate) fn make_folders(settings: &Settings) -> Result<(), String> {
     Ok(())
 }
 
-/// What root lacks the capabilities for, the user may be able to do.
+/// Makes the folder as root, and falls back to making it as `user`, who may succeed where root lacks a capability.
 fn make_folder(path: &Path, user: Option<&Identity>, mode: Option<u32>) -> io::Result<()> {
     let provide = || Folder::provide(path, user, mode);
     let Some(user) = user else { return provide() };
-    // A folder that root has made could not be given away, so the user tries first. Root's attempt tells the result.
+    // Without CAP_CHOWN root could not give the user a folder that it has made, so the user tries first. The outcome is
+    // ignored, since root's attempt below reports any error.
     if !has_capability(CAP_CHOWN) {
         as_user(user, provide);
     }
@@ -38,7 +39,7 @@ fn make_folder(path: &Path, user: Option<&Identity>, mode: Option<u32>) -> io::R
         let can_be_used = |folder: &FileStat| {
             folder.st_mode & libc::S_IFMT == libc::S_IFDIR && user.may(libc::S_IWOTH | libc::S_IXOTH, folder)
         };
-        // The job needs no more than to write there, and a refused change of owner is no reason to keep it from that.
+        // The job only needs to write to the folder, so a refused change of owner or mode does not fail the start.
         let is_refused_link = error.get_ref().is_some_and(|cause| cause.is::<RefusedLink>());
         let Some(folder) = folder.filter(|folder| can_be_used(folder) && !is_refused_link) else { return Err(error) };
         if mode.is_some_and(|mode| mode & 0o777 != folder.st_mode & 0o777) {
@@ -70,7 +71,7 @@ pub(super) fn add_variables(
     Ok(())
 }
 
-/// The bytes as they are, since a secret need not be text, less the last line end.
+/// The file's content without its final line end. It is not decoded, since a secret need not be text.
 fn read_value(path: &Path, user: Option<&Identity>) -> io::Result<OsString> {
     let (file, mut value) = (safe_path::read(path, OFlag::O_NONBLOCK, user)?, Vec::new());
     let is_fifo = file.metadata()?.file_type().is_fifo();

@@ -1,4 +1,4 @@
-//! Signals by name and number. nix's type leaves out the real-time ones, at which systemd stops.
+//! Signals by name and number. nix's type leaves out the real-time signals, and one of those stops systemd.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -76,7 +76,7 @@ impl Signal {
         Self::all().find(|signal| signal.0 == number)
     }
 
-    /// Any number, which the kernel then judges.
+    /// Accepts any number, and leaves it to the kernel to refuse an invalid one.
     pub fn unchecked(number: i32) -> Self {
         Self(number)
     }

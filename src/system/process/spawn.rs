@@ -1,8 +1,8 @@
 //! Starts processes at a cost that does not grow with the number of open descriptors.
 //!
-//! A child normally copies the whole descriptor table and closes it again at exec, which makes
-//! starting n jobs quadratic. Ours shares the table, and then takes a copy of only its lowest
-//! entries, where a few reserved slots hold its standard streams.
+//! A child normally copies the whole descriptor table and closes it again at exec, which makes starting n jobs
+//! quadratic. A child of `Spawner` shares the table, and then copies only its lowest entries, where a few reserved
+//! slots hold the child's standard streams.
 
 use std::ffi::{CString, OsStr, OsString, c_char};
 use std::io::{self, IsTerminal};
@@ -26,10 +26,12 @@ use crate::system::accounts::Identity;
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const STACK_BYTES: usize = 64 * 1024;
 
-/// Stands for `exec` in a shell line that follows a profile, whose functions `exec` could not run.
+/// The shell function that replaces `exec` in a shell line that runs after a profile. Unlike `exec`, it can also run a
+/// function that the profile defines.
 pub(crate) const PROFILE_EXEC: &str = "__pilotlight_exec";
 
-/// Sourcing inside a function keeps `set --` and `shift` in a profile away from the command.
+/// Sources the profiles and then runs the command. Each is sourced inside a function, so that its `set --` or `shift`
+/// cannot change the command's arguments.
 const PROFILE_SCRIPT: &str = r#"__pilotlight() { if [ -r "$1" ]; then . "$1"; fi; }
 for __pilotlight in "$PWD"/.profile.d/*.sh "$PWD"/.profile; do __pilotlight "$__pilotlight"; done
 __pilotlight_exec() { case $(command -v -- "$1") in "" | */*) exec "$@";; *) "$@";; esac; }
@@ -39,20 +41,20 @@ case $#:$1:${2-} in 3:/bin/sh:-c) __pilotlight=$3; set --; eval "$__pilotlight";
 pub(crate) struct Launch<'a> {
     pub argv: &'a [OsString],
     pub settings: &'a Settings,
-    /// What `settings` adds to.
+    /// The base environment, to which the variables of `settings` are added.
     pub environment: Environment,
     /// Variables that win over `settings`.
     pub variables: &'a [(&'static str, String)],
     /// Variables that receive the new process's own pid.
     pub pid_variables: &'a [&'a str],
-    /// `None` is an empty file, or ours in the foreground.
+    /// `None` gives the process an empty file, or the supervisor's stdin if `foreground` is set.
     pub stdin: Option<BorrowedFd<'a>>,
     /// `None` leaves our own stream in place.
     pub stdout: Option<BorrowedFd<'a>>,
     pub stderr: Option<BorrowedFd<'a>>,
-    /// It becomes descriptor 3.
+    /// A listening socket, which becomes descriptor 3.
     pub listener: Option<BorrowedFd<'a>>,
-    /// Descriptors of ours that it keeps under their numbers.
+    /// Descriptors of the supervisor that the process keeps under the same numbers.
     pub inherited: &'a [RawFd],
     /// Hands over our stdin and the terminal.
     pub foreground: bool,
@@ -60,7 +62,7 @@ pub(crate) struct Launch<'a> {
     pub child: &'a ChildPid,
 }
 
-/// Where the kernel writes a child's pid before that runs, for other threads to see.
+/// The kernel writes a child's pid here before the child runs, so other threads can see the pid during the start.
 #[derive(Default)]
 pub(crate) struct ChildPid(AtomicI32);
 
@@ -71,13 +73,13 @@ impl ChildPid {
 }
 
 pub(crate) struct Spawner {
-    /// Reads as an empty file. It is the jobs' stdin, and fills the slots between starts.
+    /// A descriptor that reads as an empty file. It is the jobs' default stdin, and fills `slots` between starts.
     empty: OwnedFd,
     slots: [OwnedFd; 4],
     stack: Box<[u8]>,
     descriptor_limit: Rlimit,
     shares_table: bool,
-    /// QEMU forks where it is asked to share memory, and does not suspend the parent.
+    /// Set under QEMU, which forks when it is asked to share memory, and does not suspend the parent.
     is_emulated: bool,
 }
 
@@ -232,11 +234,11 @@ impl Spawner {
         let stack_top = self.stack.as_mut_ptr_range().end.map_addr(|address| address & !15);
         let _change_of_user = (*plan.user != UserChange::default()).then(DumpableGuard::begin);
 
-        // One of our handlers must never run in the child.
+        // All signals are blocked, since our handlers must never run in the child, which shares our memory.
         let mask =
             SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(|errno| (SpawnStep::Clone, errno))?;
-        // SAFETY: CLONE_VFORK suspends this thread until the child has left our memory, so the plan
-        // and the stack are the child's alone, and `child::run` keeps to what is safe there.
+        // SAFETY: CLONE_VFORK suspends this thread until the child has executed or exited, so only the child uses the
+        // plan and the stack, and `child::run` does only what is safe in shared memory.
         let pid = Errno::result(unsafe {
             libc::clone(child::run, stack_top.cast(), flags, std::ptr::from_mut(plan).cast(), child.0.as_ptr())
         });
@@ -256,8 +258,8 @@ impl Spawner {
     }
 }
 
-/// Lets the user open /dev/stdout and /dev/stderr, and gives what must stand in for ours to that end. Where that is
-/// refused the job starts all the same, since it can write to the descriptors that it is given.
+/// Lets the user open /dev/stdout and /dev/stderr, and returns the relay pipes, if any, that must replace our streams
+/// for that. If this fails the job starts all the same, since it can write to the descriptors that it is given.
 fn share_streams(launch: &Launch<'_>, user: &Identity) -> [Option<Arc<OwnedFd>>; 2] {
     static WARNING: Once = Once::new();
     [(launch.stdout, io::stdout().as_fd()), (launch.stderr, io::stderr().as_fd())].map(|(given, ours)| {
@@ -296,7 +298,7 @@ fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) ->
     Ok(environment)
 }
 
-/// Each shell is called by its own name, since BusyBox picks what to be by that.
+/// Prefers bash, and calls each shell by its own name, since BusyBox chooses its applet by the name that it is run as.
 fn profile_shell(environment: &Environment) -> &'static str {
     let exists = |path: &CString| Path::new(OsStr::from_bytes(path.as_bytes())).is_file();
     let is_installed = |shell: &&str| search_path(shell.as_ref(), environment).iter().any(exists);

@@ -1,8 +1,8 @@
 //! Signals to PID 1 before its handlers are in place.
 //!
-//! The kernel drops a signal that PID 1 has no handler for, unless that signal is blocked. So all are blocked at
-//! first, and a request to stop is kept. But reading the file can wait without end, as on a FIFO, so a timer looks
-//! for such a request meanwhile.
+//! The kernel drops a signal that PID 1 has no handler for, unless that signal is blocked. So signals are blocked at
+//! first, and a request to stop stays pending. But reading the configuration can block forever, as on a FIFO, so a
+//! SIGALRM timer checks for a pending request meanwhile.
 
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
@@ -13,7 +13,7 @@ use nix::unistd::alarm;
 
 use super::own::is_init;
 
-/// How often the timer rings. A start that is not stuck is over before it first does.
+/// The timer's period. A start that is not stuck is over before the timer first fires.
 const SECONDS: u32 = 1;
 
 static IS_TIMED: AtomicBool = AtomicBool::new(false);
@@ -29,7 +29,7 @@ pub(crate) fn defer_signals() {
     }
 }
 
-/// Call it before any handler is installed, since one may be for SIGALRM.
+/// Call it before any other signal handler is installed, since it resets the handler of SIGALRM.
 pub(crate) fn cancel_timer() {
     if IS_TIMED.swap(false, Ordering::Relaxed) {
         alarm::cancel();
@@ -50,7 +50,7 @@ extern "C" fn exit_if_asked(_: c_int) {
     const MESSAGE: &[u8] =
         b"pilotlight: stopped by a signal while still reading the configuration or opening the log\n";
     let mut pending = MaybeUninit::<libc::sigset_t>::zeroed();
-    // SAFETY: all of these are safe in a handler, and take live pointers. No job has started, so nothing is left.
+    // SAFETY: these calls are safe in a handler, and take live pointers. No job has started, so none is orphaned.
     unsafe {
         libc::sigpending(pending.as_mut_ptr());
         for signal in [libc::SIGTERM, libc::SIGINT, libc::SIGQUIT] {

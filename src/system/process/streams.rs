@@ -1,6 +1,6 @@
 //! Lets a job of another user open our stdout and stderr by name, as in `>/dev/stdout`.
 //!
-//! That opens the file anew, so the kernel looks at its mode, and not at the descriptor that the job has.
+//! Such a path opens the file anew, so the kernel checks the file's mode, although the job already has a descriptor.
 
 use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -28,11 +28,11 @@ struct SharedStreams {
     widened: Vec<(OwnedFd, Mode)>,
 }
 
-/// A pipe whose bytes a thread copies to one of our streams. Stdout and stderr share it if they are one file.
+/// A pipe whose bytes a thread copies to our stdout or stderr. The two share a relay if they are the same file.
 struct Relay {
     file: (libc::dev_t, libc::ino_t),
     write_end: Arc<OwnedFd>,
-    /// The read end and the stream. Holding the lock keeps the bytes in order.
+    /// The pipe's read end, and the stream that it is copied to. Holding the lock keeps the bytes in order.
     ends: Arc<Mutex<(OwnedFd, OwnedFd)>>,
 }
 
@@ -40,7 +40,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The read end of a pipe that nobody writes to, and that never ends.
+/// The read end of a pipe that is never written to and never closed, so a read blocks and sees no end of file.
 pub(crate) fn silent_input() -> io::Result<Arc<OwnedFd>> {
     static PIPE: Mutex<Option<(Arc<OwnedFd>, io::PipeWriter)>> = Mutex::new(None);
     Ok(match &mut *lock(&PIPE) {
@@ -51,7 +51,7 @@ pub(crate) fn silent_input() -> io::Result<Arc<OwnedFd>> {
 
 /// The read end and the write end of a pipe that `share_pipe` works on.
 ///
-/// gVisor lets nobody change a pipe's mode. There it is a FIFO whose name is gone, if one can be made.
+/// gVisor lets nobody change a pipe's mode, so there this is an unlinked FIFO, if one can be made.
 pub(crate) fn shareable_pipe() -> io::Result<(OwnedFd, OwnedFd)> {
     static CAN_BE_SHARED: OnceLock<bool> = OnceLock::new();
     let (reader, writer) = io::pipe()?;
@@ -75,19 +75,20 @@ fn nameless_fifo(folder: &Path) -> nix::Result<(OwnedFd, OwnedFd)> {
     unlink(&path).and(ends)
 }
 
-/// Lets `user` open a pseudo-terminal of our own making.
+/// Lets `user` open a pseudo-terminal that we have made.
 pub(super) fn share_terminal(terminal: BorrowedFd<'_>, user: &Identity) -> io::Result<()> {
-    // Others can reach it by its name. So it is given to this user, and opened to all only without CAP_CHOWN.
+    // Others can reach the terminal by its path, so it is given to this user. Only if that fails, as without CAP_CHOWN,
+    // is it made writable by all.
     std::os::unix::fs::fchown(terminal, Some(user.uid), None)
         .or_else(|_| Ok(fchmod(terminal, Mode::from_bits_truncate(0o600 | WRITE_BY_OTHERS))?))
 }
 
-/// Opens a pipe of our own making to any process that has it already. Nothing else has a path to it.
+/// Lets any user reopen a pipe that we have made. That is safe: only a process that holds the pipe has a path to it.
 pub(super) fn share_pipe(pipe: BorrowedFd<'_>) -> io::Result<()> {
     Ok(fchmod(pipe, Mode::from_bits_truncate(0o666))?)
 }
 
-/// Makes `stream` one that `user` can open, or gives a pipe to stand in for it.
+/// Lets `user` open `stream`, or else returns the write end of a relay pipe to use in its place.
 pub(super) fn share(stream: BorrowedFd<'_>, user: &Identity) -> io::Result<Option<Arc<OwnedFd>>> {
     let stat = fstat(stream)?;
     if user.may(libc::S_IWOTH, &stat) && stat.st_mode & libc::S_IFMT != libc::S_IFSOCK {
@@ -96,12 +97,12 @@ pub(super) fn share(stream: BorrowedFd<'_>, user: &Identity) -> io::Result<Optio
     let mode = Mode::from_bits_truncate(stat.st_mode);
     let widen = || fchmod(stream, mode | Mode::from_bits_truncate(WRITE_BY_OTHERS));
     if stream.is_terminal() {
-        // No pipe can stand in for a terminal, and writing to the descriptor works in any case.
+        // A pipe cannot replace a terminal. If the mode cannot be widened, the job can still write to its descriptor.
         widen()?;
         lock(&SHARED).widened.push((stream.try_clone_to_owned()?, mode));
         return Ok(None);
     }
-    // A file or a FIFO has a name by which others could reach it, so its mode stays.
+    // Only an anonymous pipe is widened. A file or a FIFO has a path by which others could reach it.
     if fstatfs(stream).is_ok_and(|system| system.filesystem_type() == PIPEFS_MAGIC) && widen().is_ok() {
         return Ok(None);
     }
@@ -130,7 +131,7 @@ impl Relay {
     }
 }
 
-/// Copies what the pipe holds, and returns whether it can still bring more.
+/// Copies what the pipe holds to the stream, and returns whether the pipe is still open.
 fn copy(ends: &Mutex<(OwnedFd, OwnedFd)>) -> bool {
     let ((pipe, stream), mut buffer) = (&*lock(ends), [0; 16 * 1024]);
     loop {
@@ -143,7 +144,7 @@ fn copy(ends: &Mutex<(OwnedFd, OwnedFd)>) -> bool {
     }
 }
 
-/// At exit: gives terminals their modes back. The future is done once the relays have written all.
+/// At exit: restores the terminals' modes. The future is done once the relays have copied all that their pipes hold.
 pub(crate) fn finish() -> impl Future<Output = ()> {
     let SharedStreams { relays, widened } = &mut *lock(&SHARED);
     for (terminal, mode) in widened.drain(..).rev() {

@@ -36,20 +36,20 @@ pub(crate) fn reclaim_from(group: Pid) {
     }
 }
 
-/// The wrapped command has stopped, at Ctrl-Z or for want of the terminal: stop too, so that the
-/// shell that started us notices, and resume the command when we are resumed. Where no shell could
-/// resume us, the kernel skips our stop. Returns whether the command was resumed.
+/// Handles a wrapped command that was suspended, by Ctrl-Z or by using the terminal from the background. The supervisor
+/// suspends itself too, so that the shell that started it notices, and resumes the command when it is resumed itself.
+/// If no shell could resume it, the kernel ignores its SIGTSTP. Returns whether the command was resumed.
 pub(crate) fn suspend_with(group: Pid) -> bool {
     let Some(owner) = owner() else { return false };
     reclaim_from(group);
-    // After `fg` the terminal is ours, and only has to be handed on.
+    // After `fg` we already own the terminal, so we only hand it to the command and do not suspend ourselves.
     if owner != getpgrp() {
         let _ = raise(Signal::SIGTSTP);
     }
     if is_ours() {
         give_to(group);
     } else if owner != group {
-        // It would only stop again.
+        // Without the terminal, the command would only be suspended again.
         return false;
     }
     killpg(group, Signal::SIGCONT).is_ok()
@@ -63,7 +63,7 @@ pub(crate) fn size() -> Option<(usize, usize)> {
     (size.ws_col > 0).then_some((size.ws_col.into(), size.ws_row.into()))
 }
 
-/// A new pseudo-terminal of 80 by 24 that changes no byte: the end to read from, and the end for a job's output.
+/// A new 80 by 24 pseudo-terminal with output processing off. Returns the end to read from, and the end for the job.
 pub(crate) fn open_pair() -> std::io::Result<(std::os::fd::OwnedFd, std::os::fd::OwnedFd)> {
     use std::os::fd::AsRawFd;
 

@@ -10,18 +10,18 @@ use nix::unistd::{Pid, SysconfVar, sysconf};
 use super::mark::{self, Mark};
 use super::{descendants, family, of_others};
 
-/// The kernel counts CPU time in hundredths of a second, so a share of less time than this says little.
+/// The kernel counts CPU time in hundredths of a second, so a percentage over a shorter span would be too coarse.
 const SHORTEST_SPAN: Duration = Duration::from_millis(200);
-/// An earlier sample than this does not tell what is going on now.
+/// A sample older than this is not used, since it says little about the current load.
 const LONGEST_SPAN: Duration = Duration::from_secs(30);
-/// How long one look at /proc serves the memory checks.
+/// How long the memory checks reuse one `Census`.
 const SHARED_FOR: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Usage {
     pub memory_bytes: u64,
     pub cpu_seconds: f64,
-    /// Of one core: since a recent sample, or else since the start.
+    /// As a percentage of one core, since a recent sample or else since the run's start.
     pub cpu_percent: f64,
 }
 
@@ -29,12 +29,13 @@ pub(crate) struct Usage {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Memory {
     About(u64),
-    /// The kernel does not show which pages its processes share: that of one process, and the sum of all.
+    /// The kernel does not show which pages the run's processes share. `least` is the memory of the largest process,
+    /// and `most` is the sum over all.
     Between {
         least: u64,
         most: u64,
     },
-    /// /proc hides some or all of its processes.
+    /// /proc hides some or all of the run's processes.
     AtLeast(u64),
 }
 
@@ -51,7 +52,7 @@ struct ProcessRecord {
     parent: Pid,
     group: Pid,
     mark: Option<Mark>,
-    /// With those of the children that it has waited for.
+    /// CPU time in clock ticks, including that of the children that the process has waited for.
     ticks: u64,
     resident_pages: u64,
 }
@@ -65,11 +66,12 @@ struct Census {
 /// The CPU seconds of each run at one time.
 type CpuSample = (Instant, HashMap<Pid, f64>);
 
-/// The last two that were far enough apart, the later last.
+/// The last two samples that were taken at least `SHORTEST_SPAN` apart, the older first.
 static SAMPLES: Mutex<Vec<CpuSample>> = Mutex::new(Vec::new());
 
-/// Every program maps its own file, so a kernel that counts no such page of ours does not tell pages apart. Linux's
-/// counts can lag on a large machine, but it has `smaps_rollup`.
+/// Whether the kernel hides which pages are shared, as gVisor does. Every program maps its own file, so a count of zero
+/// file pages for the supervisor is the sign. On a large machine Linux's count can lag and be zero too, but Linux has
+/// `smaps_rollup`.
 static IS_SHARING_HIDDEN: LazyLock<bool> =
     LazyLock::new(|| file_pages(Pid::this()) == Some(0) && std::fs::metadata("/proc/self/smaps_rollup").is_err());
 
@@ -117,13 +119,14 @@ impl Census {
         members
     }
 
-    /// Each process's share of the pages that it has, so that a page counts once among all that have it.
+    /// Each process's proportional set size (PSS) in bytes, which divides a shared page among those that map it.
     fn shares(pids: impl Iterator<Item = Pid>) -> HashMap<Pid, u64> {
         let share = |(pid, rollup): (Pid, Vec<u8>)| Some((pid, sum_of("Pss:", &rollup)?));
         of_others::read("smaps_rollup", pids).into_iter().filter_map(share).collect()
     }
 
-    /// Where a share is not known, pages of files count once and all others for each process.
+    /// The total memory of `pids`. For those with no entry in `shares`, file-backed pages count once for them all, and
+    /// other resident pages count for each process.
     fn memory(&self, pids: &[Pid], shares: &HashMap<Pid, u64>) -> Memory {
         let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as u64;
         let (mut total, mut of_files, mut largest) = (0, 0, 0);
@@ -161,8 +164,8 @@ fn sum_of(label: &str, maps: &[u8]) -> Option<u64> {
     String::from_utf8_lossy(maps).lines().filter_map(size).reduce(|sum, size| sum + size).map(|sum| 1024 * sum)
 }
 
-/// Takes the main processes of each job's runs, with their ages. `settles` waits a moment where there is no recent
-/// sample, so that the CPU share is that of now.
+/// Measures each run. `jobs` holds the main processes of each job's runs, with their ages. With `settles` and no recent
+/// sample, it takes one and sleeps for `SHORTEST_SPAN` first, so that `cpu_percent` shows the current load.
 pub(crate) fn measure(jobs: &[Vec<(Pid, Duration)>], settles: bool) -> HashMap<Pid, Usage> {
     let leaders: HashSet<Pid> = jobs.iter().flatten().map(|(leader, _)| *leader).collect();
     let samples = || SAMPLES.lock().unwrap_or_else(PoisonError::into_inner);
@@ -187,7 +190,7 @@ pub(crate) fn measure(jobs: &[Vec<(Pid, Duration)>], settles: bool) -> HashMap<P
         let before =
             earlier.and_then(|(at, seconds)| Some((census.at.saturating_duration_since(*at), *seconds.get(&leader)?)));
         let (span, spent) = before.unwrap_or((age, 0.0));
-        // The time of a daemon that has ended is no longer counted, but a total must not go back.
+        // The CPU time of a daemon that has ended drops out of the sum, but the run's total must never decrease.
         let cpu_seconds = cpu_seconds.max(spent);
         let cpu_percent = (1000.0 * (cpu_seconds - spent) / span.max(SHORTEST_SPAN).as_secs_f64()).round() / 10.0;
         Some((leader, Usage { memory_bytes: *memory.get(&leader)?, cpu_seconds, cpu_percent }))
@@ -201,7 +204,7 @@ pub(crate) fn measure(jobs: &[Vec<(Pid, Duration)>], settles: bool) -> HashMap<P
     usage
 }
 
-/// The memory of one run, or `None` if that has ended. It is looked into more closely only if it may be above `limit`.
+/// The memory of one run, or `None` if the run has ended. `smaps` is read only if the memory may be above `limit`.
 pub(crate) fn memory_of(leader: Pid, limit: u64) -> Option<Memory> {
     static LATEST: Mutex<Option<Arc<Census>>> = Mutex::new(None);
     let latest = || LATEST.lock().unwrap_or_else(PoisonError::into_inner);

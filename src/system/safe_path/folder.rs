@@ -1,4 +1,4 @@
-//! A folder that stays the same one, whatever becomes of its path. No method follows a link in it.
+//! A folder held by descriptor, so that changes to its path do not affect it. No method follows a link in the folder.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, TryLockError};
@@ -36,7 +36,7 @@ impl Folder {
         Walk::along(or_current(path), access, None)?.into_folder().map(Self)
     }
 
-    /// The folder that holds `path`, to be written to, and the name in it.
+    /// Opens the folder that holds `path` for writing, and returns it with the last name of `path`.
     pub fn holding(path: &Path) -> io::Result<(Self, &OsStr)> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::EISDIR)?;
         Ok((Self::open(parent, Access::Write)?, name))
@@ -51,10 +51,10 @@ impl Folder {
         Walk::making_folders(or_current(path), Making { mode, includes_last: true })
     }
 
-    /// Makes the folder if it is missing, and gives it this owner and mode. The mode is set first, since that
-    /// would take CAP_FOWNER afterwards.
+    /// Makes the folder if it is missing, and gives it this owner and mode. The mode is set first, since setting it
+    /// after the change of owner would need CAP_FOWNER.
     pub fn provide(path: &Path, owner: Option<&Identity>, mode: Option<u32>) -> io::Result<()> {
-        // Whatever our umask, the owner must be able to get to it.
+        // Missing parents get the mode 0755 whatever our umask, so that the owner can reach the folder.
         if let Some(parent) = path.parent().filter(|parent| !parent.as_os_str().is_empty() && !parent.exists()) {
             Self::provide(parent, None, Some(0o755))?;
         }
@@ -65,14 +65,16 @@ impl Folder {
         let (stat, is_root) = (fstat(&folder.0)?, geteuid().is_root());
         let new_uid = owner.map(|owner| owner.uid).filter(|uid| is_root && *uid != stat.st_uid);
         let new_gid = owner.filter(|owner| is_root && takes_group_of(owner, &stat)).map(|owner| owner.gid);
-        // As with chmod, a folder keeps its set-group-id bit. A volume that another user owns is taken as it is.
+        // As with chmod, a folder keeps its set-group-id bit. Unless we are root, a folder of another user's, such as a
+        // volume, keeps its mode.
         let new_mode = (mode.map(|mode| mode | stat.st_mode & libc::S_ISGID))
             .filter(|mode| *mode != stat.st_mode & 0o7777 && (is_root || stat.st_uid == geteuid().as_raw()));
         if (new_uid, new_gid, new_mode) == (None, None, None) {
             return Ok(());
         }
-        // That a user may write to a folder, as to /tmp, is no reason to give it to them.
-        // Nor does a link into the user's own folder open a private one of root's that is there.
+        // A folder that another user's link led to is changed only if `owner` already owns it. That the user may write
+        // to it, as to /tmp, is not enough. For an existing private folder even a link into the user's own folder is
+        // refused, since a private folder of root's may be in there.
         let is_private = !is_new && stat.st_mode & 0o005 != 0o005;
         let steering = if is_private { any_steering } else { steering };
         if let Some(refusal) = steering.filter(|_| owner.is_none_or(|owner| owner.uid != stat.st_uid)) {
@@ -90,7 +92,7 @@ impl Folder {
         new_mode.map_or(Ok(()), set_mode).map_err(|errno| explain("mode", "CAP_FOWNER", errno))?;
         if new_uid.or(new_gid).is_some() {
             change_owner(&folder.0, new_uid, new_gid)
-                // The mode was meant for the new owner, and might lock that user out.
+                // The mode is restored, since it was meant for the new owner and might now lock that user out.
                 .inspect_err(|_| _ = new_mode.map(|_| set_mode(stat.st_mode)))
                 .map_err(|errno| explain("owner", "CAP_CHOWN", errno))?;
         }
@@ -133,8 +135,8 @@ impl Folder {
         File::from(self.open_entry(".".as_ref(), OFlag::O_RDONLY, 0)?).sync_all()
     }
 
-    /// Locks the folder against others who call this, until the result is dropped. Anyone who can read the folder
-    /// can hold that lock, so the wait is short, and the caller goes on without it.
+    /// Locks the folder against other callers until the result is dropped. Anyone who can read the folder could hold
+    /// the lock forever, so this gives `None` after a short wait, and the caller goes on without the lock.
     pub fn lock_briefly(&self) -> Option<File> {
         let folder = File::from(self.open_entry(".".as_ref(), OFlag::O_RDONLY, 0).ok()?);
         for _ in 0..LOCK_ATTEMPTS {
@@ -164,7 +166,7 @@ impl Folder {
         }
         let others_can_rename = is_foreign(folder.st_uid)
             || (geteuid().is_root() && folder.st_mode & 0o022 != 0 && folder.st_mode & libc::S_ISVTX == 0);
-        // A socket's file cannot be opened for fchmod.
+        // A socket's file cannot be opened for fchmod, so where others could swap it, it is reached through /proc.
         let pinned = pinned_path(&socket);
         match fchmodat(
             &self.0,
@@ -180,8 +182,8 @@ impl Folder {
     }
 }
 
-/// Whether a folder that is given to `owner` also gets that user's group. It keeps a group through which others may
-/// share it, as on a volume with `fsGroup`.
+/// Whether a folder that is given to `owner` also gets that user's group. The folder keeps a group through which others
+/// may share it, as on a Kubernetes volume with `fsGroup`.
 fn takes_group_of(owner: &Identity, folder: &FileStat) -> bool {
     let is_shared = folder.st_mode & libc::S_IWGRP != 0 || ![0, getegid().as_raw()].contains(&folder.st_gid);
     owner.gid != folder.st_gid && folder.st_mode & libc::S_ISGID == 0 && (owner.names_group || !is_shared)

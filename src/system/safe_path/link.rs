@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use nix::sys::stat::FileStat;
 
-/// Each is its bit in a file's mode.
+/// The value of each variant is its permission bit in a file's mode.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Access {
     Read = 4,
@@ -17,13 +17,13 @@ pub(crate) enum Access {
 pub(super) enum LinkKind {
     /// A symbolic link that the user owns.
     Owned,
-    /// A symbolic link of root's that the user can have renamed, or that is below a folder which the user can.
+    /// A symbolic link of root's that the user can rename, or that is below a folder which the user can rename.
     Renamable,
     /// A file with several names, in a folder that the user can write to.
     Hard,
 }
 
-/// The cause inside an error that is our own refusal, and not the kernel's.
+/// The payload of an `io::Error` when this module, and not the kernel, has refused a path.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct RefusedLink(String);
@@ -31,26 +31,26 @@ pub(crate) struct RefusedLink(String);
 pub(super) struct ForeignLink {
     pub kind: LinkKind,
     pub path: PathBuf,
-    /// That of the folder which holds it.
+    /// The device of the folder that holds the link.
     pub device: libc::dev_t,
-    /// `None` where it may be anyone, or anyone in `groups`.
+    /// The user who may have placed the link. `None` if it may be anyone, or anyone in `groups`.
     pub user: Option<u32>,
     pub groups: Vec<u32>,
-    /// How many names of the path follow the link's own text.
+    /// How many names of the path remain after those of the link's target.
     pub names_after: usize,
-    /// The path has since come to an entry of the user's own folder. The user could have put that entry at the
-    /// link's place, so from there on the link gives no more than the user has anyway.
+    /// Set once the walk has gone on from the link to an entry of a folder that the user owns. The user could have put
+    /// that entry in the link's place, so from there on the link gives the user no extra access.
     pub has_come_home: bool,
 }
 
 impl ForeignLink {
     pub fn permits(&self, file: &FileStat, access: Access) -> bool {
         let shift = if self.groups.contains(&file.st_gid) { 3 } else { 0 };
-        // An owner could change the mode.
+        // A file's owner counts as having any access, since an owner could change the mode.
         self.has_come_home || self.user == Some(file.st_uid) || (file.st_mode >> shift) & access as u32 != 0
     }
 
-    /// Whether the folder is the user's own. For a user who is not known, that is any which such a user can rename in.
+    /// Whether the link's user owns the folder. If `user` is `None`, any folder counts in which such a user can rename.
     pub fn is_at_home_in(&self, folder: &FileStat) -> bool {
         match (self.kind, self.user) {
             (LinkKind::Hard, _) => false,

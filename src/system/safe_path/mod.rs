@@ -1,7 +1,7 @@
 //! Opens files as root without letting another user choose which.
 //!
-//! A user who can write to a folder can put a link there, or rename one of root's. Root follows that user's link,
-//! and writes through a link that the user can rename, only as far as the user could go.
+//! A user who can write to a folder can put a link there, or rename a link of root's. Root follows a link of that
+//! user's, or writes through a link that the user can rename, only if the user has the same access to where it leads.
 
 mod folder;
 mod link;
@@ -31,8 +31,8 @@ pub(crate) fn or_current(path: &Path) -> &Path {
     if path.as_os_str().is_empty() { Path::new(".") } else { path }
 }
 
-/// Opens a file of any kind for reading. `user` is the job's that it is read for, whose groups may be
-/// more than /etc/group tells.
+/// Opens a file of any kind for reading. `user` is the user of the job that the file is read for, who may have more
+/// groups than /etc/group lists.
 pub(crate) fn read(path: &Path, flags: OFlag, user: Option<&Identity>) -> io::Result<File> {
     Walk::along(path, Access::Read, user)?.open(OFlag::O_RDONLY | flags, Mode::empty())
 }
@@ -49,7 +49,7 @@ pub(crate) fn append(path: &Path, mode: u32) -> io::Result<File> {
 pub(crate) fn create(path: &Path, flags: OFlag) -> io::Result<File> {
     let mode = Mode::from_bits_truncate(0o666);
     let file = Walk::along(path, Access::Write, None)?.open(OFlag::O_WRONLY | OFlag::O_CREAT | flags, mode)?;
-    // Only now, since the file that was opened has been looked at once more.
+    // The file is emptied here and not by O_TRUNC, because `Walk::open` checks it once more after opening it.
     if file.metadata()?.is_file() {
         file.set_len(0)?;
     }

@@ -12,7 +12,7 @@ pub(super) fn pinned_path(file: impl AsFd) -> OsString {
     format!("/proc/self/fd/{}", file.as_fd().as_raw_fd()).into()
 }
 
-/// The file may have been opened with `O_PATH`, for which gVisor refuses the direct call.
+/// Changes the owner of an open file. gVisor refuses `fchownat` on an `O_PATH` descriptor, so /proc is the fallback.
 pub(super) fn change_owner(file: impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<(), Errno> {
     let (uid, gid) = (uid.map(Into::into), gid.map(Into::into));
     match fchownat(&file, "", uid, gid, AtFlags::AT_EMPTY_PATH) {

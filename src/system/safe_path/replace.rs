@@ -14,8 +14,8 @@ use super::walk::Walk;
 use super::writers::access_list;
 use super::{Access, Folder};
 
-/// Replaces the file in one step. It is written in place where it cannot be replaced, as when it is mounted by
-/// itself, and where a new file could not have its owner, group, mode or access control list.
+/// Replaces the file atomically, by a rename. The file is written in place instead if the rename fails, as for a
+/// bind-mounted file, or if a new file could not have the same owner, group, mode or access control list.
 pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let earlier = path.metadata().ok();
     if earlier.as_ref().is_some_and(|earlier| !earlier.is_file()) {
@@ -32,7 +32,7 @@ pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     };
     let in_place = || {
         let mut file = walk.open(OFlag::O_WRONLY, Mode::empty())?;
-        // Shortened last, so that no reader finds it empty.
+        // The file is truncated after the write, so that no reader finds it empty.
         file.write_all(content).and_then(|()| file.set_len(content.len() as u64))
     };
     let mut draft = match draft {
@@ -50,12 +50,12 @@ pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     }
 }
 
-/// Writing in place would then leave the file half written.
+/// On a full disk `replace` must not fall back to writing in place, which would leave the file half written.
 fn is_lack_of_room(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-/// A new file beside the one that it is to replace. Dropping it removes it, unless it has been renamed.
+/// A new file beside the file that it is to replace. It is removed on drop, unless it has been renamed.
 struct Draft {
     folder: Folder,
     name: OsString,
@@ -68,8 +68,8 @@ impl Draft {
         Ok(Self { file: folder.create_file(&name, mode)?, folder, name })
     }
 
-    /// Takes as much as is allowed, and returns whether that was all. The owner comes last, since the mode of
-    /// another's file can be set only with CAP_FOWNER.
+    /// Copies the group, mode and owner of `earlier` as far as is allowed, and returns whether all now match. The owner
+    /// comes last, since setting the mode of another user's file needs CAP_FOWNER.
     fn take_attributes(&self, earlier: &Metadata) -> bool {
         let _ = fchown(&self.file, None, Some(earlier.gid()));
         let _ = self.file.set_permissions(earlier.permissions());
@@ -85,7 +85,7 @@ impl Draft {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        // In a folder such as /tmp, a file that has been given away must be taken back first.
+        // In a sticky folder such as /tmp, a draft with another owner must be taken back before it can be removed.
         if self.folder.remove(&self.name).is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
             let _ = fchown(&self.file, Some(geteuid().as_raw()), None).and_then(|()| self.folder.remove(&self.name));
         }

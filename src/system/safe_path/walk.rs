@@ -1,4 +1,4 @@
-//! Follows a path one name at a time, and keeps track of who could have steered it.
+//! Follows a path one name at a time, and records which other users could have steered it by placing a link.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -39,10 +39,10 @@ pub(super) struct Walk<'a> {
     /// `name` is one of the kernel's links in /proc, which only the kernel can follow.
     is_magic: bool,
     user: Option<&'a Identity>,
-    /// For each name so far that others than root can replace, who those are.
+    /// For each name so far that users other than root can replace, who those users are.
     renamers: Vec<Writers>,
     links: Vec<ForeignLink>,
-    /// The position of the first of `links` whose user could not have come this far.
+    /// The index in `links` of the first link whose user lacks the permissions to follow the path this far.
     overreached: Option<usize>,
 }
 
@@ -60,8 +60,8 @@ fn names(path: &Path) -> impl Iterator<Item = OsString> {
     path.iter().rev().map(OsStr::to_owned)
 }
 
-/// Everyone who can change what is at the path: by writing to it, or by replacing any name on the way. Where it
-/// does not exist, they are those who can make it.
+/// Everyone who can change what is at the path: by writing to it, or by replacing any name on the way. For a path that
+/// does not exist, that includes those who can create it.
 pub(crate) fn writers_along(path: &Path) -> Vec<Writers> {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let Some(mut walk) = geteuid().is_root().then(|| Walk::begin(&path, Access::Read, None).ok()).flatten() else {
@@ -82,7 +82,7 @@ impl<'a> Walk<'a> {
         walk.follow(path, None).map(|()| walk)
     }
 
-    /// For writing. The folders that are missing are made.
+    /// Follows the path for writing, and makes the folders that are missing.
     pub fn making_folders(path: &Path, making: Making) -> io::Result<Self> {
         let mut walk = Self::begin(path, Access::Write, None)?;
         walk.follow(path, Some(making)).map(|()| walk)
@@ -132,7 +132,7 @@ impl<'a> Walk<'a> {
             if !is_kind(&stat, libc::S_IFLNK) {
                 self.found = Some((found, stat));
             } else if is_in_proc(&found) {
-                // Where these lead has nothing to do with the modes of the folders above.
+                // A magic link bypasses the modes of the folders above its target, so steering to it is an overreach.
                 self.overreached = self.overreached.or(self.position_of_steering());
                 (self.found, self.is_magic) = (Some(look_up(&self.folder.0, &self.name, OFlag::empty())?), true);
             } else if followed == MOST_LINKS {
@@ -160,21 +160,22 @@ impl<'a> Walk<'a> {
         Ok(found)
     }
 
-    /// Gives what we have just made to the user whose link has led there, who could have made it as well. As root's
-    /// it would be refused the next time.
+    /// Gives a file or folder that we have just made to the user whose link led there, who could have made it too. If
+    /// root kept it, the next walk through that link would be refused.
     pub fn hand_over(&self, made: impl AsFd) {
         if let Some(uid) = self.position_of_steering().and_then(|position| self.links[position].user) {
             let _ = super::pinned::change_owner(made, Some(uid), None);
         }
     }
 
-    /// Releases each link whose user owns the current folder. `entry` is what is at `name` there.
+    /// Sets `has_come_home` on each link whose user owns the current folder and could have moved `entry` to the link's
+    /// place. `entry` is what is at `name` in that folder.
     fn note_arrival(&mut self, entry: Option<(&OwnedFd, &FileStat)>, ahead: &[OsString]) {
         let (folder, stat, _) = &self.folder;
         let is_of_kind = |kind| entry.is_some_and(|(_, entry)| is_kind(entry, kind));
-        // A name that the caller has given counts in any case. One from the link's own text counts only if it is a
-        // file that the user could have moved to the link's place. The user cannot move a folder of root's to
-        // another folder, nor take a file of root's to another file system in order to read it there.
+        // A name that follows the link in the path always counts. The last name of the link's target counts only if it
+        // is a file that the user could have moved to the link's place. The user cannot move a folder of root's to
+        // another folder, nor move a file of root's to another file system in order to read it there.
         let counts_for = |link: &ForeignLink| {
             let could_be_moved =
                 !is_of_kind(libc::S_IFDIR) && (self.access != Access::Read || link.device == stat.st_dev);
@@ -195,7 +196,7 @@ impl<'a> Walk<'a> {
         if is_foreign(link.st_uid) {
             self.note_link(LinkKind::Owned, Some(link.st_uid), names_after);
         } else if self.access == Access::Write {
-            // For reading, root's links are taken as they are, since mounted secrets are made of such.
+            // Root's own links are checked only for writing. Reading trusts them, since mounted secrets use such links.
             let mut users: Vec<u32> = self.renamers.iter().flat_map(|renamers| renamers.users.clone()).collect();
             let shared: Vec<Writers> =
                 self.renamers.iter().filter(|renamers| renamers.go_by_group()).cloned().collect();
@@ -222,7 +223,8 @@ impl<'a> Walk<'a> {
         self.links.push_mut(ForeignLink { kind, path, device, user, groups, names_after, has_come_home: false })
     }
 
-    /// Unless the kernel forbids it, a user can give any file of the same file system a second name.
+    /// Records a possible hard link by another user. Without `fs.protected_hardlinks`, a user can link to any file of
+    /// the same file system.
     fn note_hard_link(&mut self, file: &FileStat) {
         let folder = &self.folder.1;
         let is_shared = folder.st_mode & 0o022 != 0;
@@ -238,7 +240,8 @@ impl<'a> Walk<'a> {
     }
 
     fn require(&mut self, file: FileStat, access: Access) {
-        // Where several users can rename one link, what has been made behind it was given to one of them.
+        // If several users can rename a link, `hand_over` gave what was made behind it to only one of them. So a file
+        // that any of those users owns is accepted for all.
         let is_given = |link: &ForeignLink| {
             let owns_it = |other: &ForeignLink| other.path == link.path && other.user == Some(file.st_uid);
             link.kind == LinkKind::Renamable && self.links.iter().any(owns_it)
@@ -265,10 +268,10 @@ impl<'a> Walk<'a> {
         self.found.as_ref().is_some_and(|(_, stat)| is_kind(stat, libc::S_IFIFO))
     }
 
-    /// Fails unless everyone who may have steered the path has the access at its end.
+    /// Fails unless every user who may have steered the path has `access` to the file at its end.
     pub fn check(&mut self) -> io::Result<()> {
         match &self.found {
-            // `chown -R` gives away the links to /dev/stdout that images keep among their logs.
+            // Images link their log files to /dev/stdout, and `chown -R` makes those links another user's.
             Some((_, stat)) if self.access == Access::Write && self.is_magic && is_our_output(stat) => return Ok(()),
             Some((found, stat)) if !self.links.is_empty() && is_in_proc(found) && !is_kind(stat, libc::S_IFDIR) => {
                 self.overreached = self.overreached.or(self.position_of_steering());
@@ -286,7 +289,7 @@ impl<'a> Walk<'a> {
         // Only a file that is surely new may be handed over.
         flags.set(OFlag::O_EXCL, is_for_a_user);
         if self.found.is_some() && self.steering().is_some() {
-            // `fs.protected_regular` would refuse this flag for a file that was handed over in a folder such as /tmp.
+            // `fs.protected_regular` would refuse O_CREAT on a file that was handed over in a folder such as /tmp.
             flags.remove(OFlag::O_CREAT);
         }
         let follow = if self.is_magic { OFlag::empty() } else { OFlag::O_NOFOLLOW };

@@ -55,10 +55,10 @@ fn is_mapped(uid: u32) -> bool {
     std::fs::read_to_string("/proc/self/uid_map").map_or(true, |map| map.lines().any(covers))
 }
 
-/// It is empty unless we are root, since only then is there anything to gain by such a change.
+/// The users besides root who can change a file. It is empty unless we are root, since only then could they gain by it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Writers {
-    /// An owner counts whatever the mode is, being able to change that.
+    /// This includes the file's owner whatever the mode is, since an owner can change the mode.
     pub(super) users: Vec<u32>,
     pub(super) groups: Vec<u32>,
     is_everyone: bool,
@@ -72,7 +72,7 @@ impl Writers {
         }
         let users = is_foreign(stat.st_uid).then_some(stat.st_uid).into_iter().collect();
         let mut writers = Self { users, groups: Vec::new(), is_everyone: stat.st_mode & libc::S_IWOTH != 0 };
-        // With a list, the group's bits are the most that any entry grants.
+        // With an access control list, the mode's group bits are the mask: the most that any entry grants.
         if stat.st_mode & libc::S_IWGRP != 0 {
             let entries = access_list(path).unwrap_or_else(|| vec![(ACL_OWN_GROUP, true, 0)]);
             for (tag, _, id) in entries.into_iter().filter(|(_, may_write, _)| *may_write) {
@@ -100,7 +100,7 @@ impl Writers {
         self.users.is_empty() && !self.go_by_group()
     }
 
-    /// Whether there may be others than `users`.
+    /// Whether users may also write through a group or the mode's bits for others, and so be missing from `users`.
     pub(super) fn go_by_group(&self) -> bool {
         self.is_everyone || !self.groups.is_empty()
     }
@@ -119,7 +119,7 @@ pub(super) fn is_read_only(file: impl AsFd) -> bool {
 pub(super) fn access_list(path: &Path) -> Option<Vec<(u16, bool, u32)>> {
     let mut bytes = [0; 4096];
     let length = rustix::fs::getxattr(super::or_current(path), "system.posix_acl_access", &mut bytes[..]).ok()?;
-    // A version of four bytes comes first.
+    // The entries follow a header of four bytes, which holds the version.
     let entries = bytes.get(4..length)?.as_chunks::<8>().0.iter();
     let entry = |&[t0, t1, permissions, _, a, b, c, d]: &[u8; 8]| {
         (u16::from_le_bytes([t0, t1]), permissions & 2 != 0, u32::from_le_bytes([a, b, c, d]))
