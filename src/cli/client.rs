@@ -165,9 +165,6 @@ impl Client {
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(line: &str) -> Result<T, Failure> {
+    let nonsense = |error| Failure::Error(format!("the supervisor's answer makes no sense to this version: {error}"));
     serde_json::from_str(line).map_err(nonsense)
-}
-
-pub(super) fn nonsense(error: serde_json::Error) -> Failure {
-    Failure::Error(format!("the supervisor's answer makes no sense to this version: {error}"))
 }

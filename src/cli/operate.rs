@@ -13,6 +13,7 @@ use crate::api::{Action, Difference, EventView, HealthReport, JobState, LogLine,
 use crate::logs::printable;
 use crate::net::{escape, join_host_port};
 use crate::system::process::Signal;
+use serde_json::value::RawValue;
 
 pub(super) fn run(command: Remote, client: &Client) -> CliResult {
     let screen = Screen::of_stdout();
@@ -158,9 +159,10 @@ fn show<T: DeserializeOwned>(
     shape: Shape,
     describe: impl FnOnce(&T) -> String,
 ) -> Result<T, Failure> {
-    let json: Value = client.json(ask)?;
-    let answer = T::deserialize(&json).map_err(super::client::nonsense)?;
-    if shape.json { print_json(&json) } else { print(describe(&answer)) }.map(|()| answer)
+    let json: Box<RawValue> = client.json(ask)?;
+    let answer = parse(json.get())?;
+    // The JSON is printed as it came, with any field that this version does not know.
+    if shape.json { print_json(&parse::<Value>(json.get())?) } else { print(describe(&answer)) }.map(|()| answer)
 }
 
 fn stream<T: DeserializeOwned>(

@@ -109,6 +109,8 @@ impl<'a> Decoder<'a> {
         Self { node, in_list_of_one: std::ptr::eq(node, self.node), ..self }
     }
 
+    // Inlined, this would be repeated for every key of a struct, and not only for every type.
+    #[inline(never)]
     fn run<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, DecodeError> {
         seed.deserialize(self).map_err(|failure| self.report(failure))
     }
@@ -122,6 +124,22 @@ impl<'a> Decoder<'a> {
         }
         self.node.set_aside.set(true);
         DecodeError::Reported
+    }
+
+    /// The entries of the struct `name` that have a value. Unknown keys are reported.
+    fn fields(self, name: &str, fields: &'static [&'static str]) -> Result<Entries<'a>, DecodeError> {
+        let extra = || self.extra_keys.iter().filter(|(owner, _)| *owner == name).map(|(_, key)| *key);
+        let mut entries = self.entries(|typed, node| {
+            // A plugin's key wins over a field of the same name, so that adding a built-in key cannot break a plugin.
+            let is_extra = extra().any(|key| same_key(key, typed));
+            let field = fields.iter().copied().find(|field| same_key(field, typed) && !is_extra);
+            if field.is_none() && !is_extra {
+                self.reject_key(typed, node, &fields.iter().copied().chain(extra()).collect::<Vec<_>>());
+            }
+            field
+        })?;
+        entries.remaining.retain(|(_, node)| !matches!(node.value, Value::Null));
+        Ok(entries)
     }
 
     fn scalar(self) -> Option<Cow<'a, str>> {
@@ -315,18 +333,7 @@ impl<'de> Deserializer<'de> for Decoder<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, DecodeError> {
-        let extra = || self.extra_keys.iter().filter(|(owner, _)| *owner == name).map(|(_, key)| *key);
-        let mut entries = self.entries(|typed, node| {
-            // A plugin's key wins over a field of the same name, so that adding a built-in key cannot break a plugin.
-            let is_extra = extra().any(|key| same_key(key, typed));
-            let field = fields.iter().copied().find(|field| same_key(field, typed) && !is_extra);
-            if field.is_none() && !is_extra {
-                self.reject_key(typed, node, &fields.iter().copied().chain(extra()).collect::<Vec<_>>());
-            }
-            field
-        })?;
-        entries.remaining.retain(|(_, node)| !matches!(node.value, Value::Null));
-        visitor.visit_map(entries)
+        visitor.visit_map(self.fields(name, fields)?)
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
