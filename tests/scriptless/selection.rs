@@ -32,12 +32,12 @@ fn the_order_that_ran_through_a_disabled_job_still_holds() {
 }
 
 #[test]
-fn what_a_disabled_job_passes_on_goes_with_the_dependants_own_conditions() {
+fn disabled_jobs_pass_on_their_conditions_beside_a_dependants_own_even_if_they_are_invalid() {
     let mut supervisor = start(
         "{jobs: [{name: 'db', shell: 'sleep 0.3; touch db'}, {name: 'redis', exec: 'true'},
-                 {name: 'migrate', enabled: false, port: '', dependsOn: {db: 'exitSuccess'}},
-                 {name: 'seed', enabled: false, timeout: 'never', dependsOn: {db: 'started'}},
-                 {name: 'web', exec: 'cp db web', dependsOn: {migrate: 'exitSuccess', redis: 'started', seed: 'started'}}]}",
+                 {name: 'migrate', enabled: false, timeout: 'never', dependsOn: {db: 'exitSuccess'}},
+                 {name: 'seed', enabled: false, dependsOn: {migrate: ''}},
+                 {name: 'web', exec: 'cp db web', dependsOn: {redis: 'started', seed: ''}}]}",
     );
     assert_eq!((supervisor.wait(), supervisor.exists("web")), (0, true));
 }

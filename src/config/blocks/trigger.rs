@@ -35,16 +35,14 @@ impl Trigger {
         }
     }
 
-    /// The equivalent dependency, if the trigger waits once for its source to start, be healthy or succeed.
-    pub fn as_dependency(&self) -> Option<Dependency> {
-        let Self::Once(Topic { source, kind }) = self else { return None };
-        let condition = match kind {
-            EventKind::Started => Condition::Started,
-            EventKind::Healthy => Condition::Healthy,
-            EventKind::ExitSuccess => Condition::ExitSuccess,
-            _ => return None,
-        };
-        Some(Dependency { source: source.clone(), condition })
+    /// The condition of `dependsOn` that it amounts to, if it waits once for its source to start, be healthy or succeed.
+    pub fn condition(&self) -> Option<Condition> {
+        match self {
+            Self::Once(Topic { kind: EventKind::Started, .. }) => Some(Condition::Started),
+            Self::Once(Topic { kind: EventKind::Healthy, .. }) => Some(Condition::Healthy),
+            Self::Once(Topic { kind: EventKind::ExitSuccess, .. }) => Some(Condition::ExitSuccess),
+            _ => None,
+        }
     }
 
     pub fn repeats(&self) -> bool {
@@ -102,12 +100,6 @@ pub(crate) enum Condition {
 }
 
 impl Condition {
-    /// Of the two conditions, the one that a job meets later in its life.
-    pub fn stronger(self, other: Self) -> Self {
-        let in_order = [Self::Attempted, Self::Started, Self::Healthy, Self::ExitSuccess];
-        in_order.into_iter().rfind(|condition| [self, other].contains(condition)).unwrap_or(self)
-    }
-
     pub fn name(self) -> &'static str {
         match self {
             Self::Started => "started",

@@ -3,16 +3,16 @@
 //! It runs before the file is decoded, since a job that is left out may lack the variables that would make it valid.
 //! What each job waits for is therefore taken from a draft: the job as far as it can be decoded, with no error reported.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
 use super::graph::JobGraph;
 use crate::config::APP;
 use crate::config::blocks::job::{JobSpec, RawJob};
-use crate::config::blocks::trigger::{Condition, Dependency};
+use crate::config::blocks::trigger::{Condition, Dependency, Topic};
 use crate::config::blocks::values::Switch;
 use crate::config::document::{Document, Leaf, Place};
 use crate::config::plugins::Plugins;
-use crate::vocabulary::event::Name;
+use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 
 /// Returns, for each remaining job, the dependencies that it inherits from the jobs that are left out.
 pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> Vec<Vec<Dependency>> {
@@ -25,12 +25,12 @@ pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> V
         return Vec::new();
     }
 
-    let drafts: Vec<JobSpec> = places.iter().map(|place| draft(*place)).collect();
-    let graph = JobGraph::of(&Vec::from_iter(&drafts));
+    let drafts: Vec<Draft> = places.iter().map(|place| Draft::of(*place)).collect();
+    let graph = JobGraph::of(&Vec::from_iter(drafts.iter().map(|job| &job.spec)));
     let (mut stays, mut needed) = (Vec::new(), None);
     for ((job, place), [is_exclusive, is_disabled]) in drafts.iter().zip(&places).zip(switches) {
         let takes_command =
-            &*job.name == APP && !["exec", "shell", "runParts"].iter().any(|key| place.key(key).exists());
+            &*job.spec.name == APP && !["exec", "shell", "runParts"].iter().any(|key| place.key(key).exists());
         if is_exclusive && !takes_command {
             place.key("exclusive").error(format!("this is for the job `{APP}`, which takes the command after `--`"));
         } else if is_exclusive && has_command {
@@ -55,27 +55,53 @@ pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> V
     inherited
 }
 
-/// Decodes a copy of the job's values, so that no error is reported. Plugins are left out, since they should not be
-/// asked about a job that may never run.
-fn draft(job: Place<'_>) -> JobSpec {
-    let copy = Document::from_json("", &job.to_json());
-    let lower = |raw: RawJob| raw.lower(copy.root(), &Plugins::default());
-    copy.root().decode().map_or_else(|| JobSpec::new("", None), lower)
+struct Draft {
+    spec: JobSpec,
+    /// What it waits for in the order of the file, each with its condition where that is a valid one.
+    waits_for: Vec<(Name, Option<Condition>)>,
+}
+
+impl Draft {
+    /// Decodes a copy of the job's values, so that no error is reported. Plugins are left out, since they should not be
+    /// asked about a job that may never run.
+    fn of(job: Place<'_>) -> Self {
+        let copy = Document::from_json("", &job.to_json());
+        let lower = |raw: RawJob| raw.lower(copy.root(), &Plugins::default());
+        let mut spec = copy.root().decode().map_or_else(|| JobSpec::new("", None), lower);
+
+        // A condition on an absent job may be invalid, as when its variable is unset, and the order must still hold.
+        let valid: HashMap<Name, Condition> =
+            spec.depends_on.drain(..).map(|needed| (needed.source, needed.condition)).collect();
+        let mut waits_for = Vec::new();
+        for source in job.key("dependsOn").entries().map(|(name, _)| Name::from(name)) {
+            let condition = valid.get(&source).copied();
+            waits_for.push((source.clone(), condition));
+            spec.depends_on.push(Dependency { source, condition: condition.unwrap_or(Condition::Attempted) });
+        }
+        waits_for.extend(spec.trigger.topic().map(|topic| (topic.source.clone(), spec.trigger.condition())));
+        Self { spec, waits_for }
+    }
+
+    fn follows_absent(&self, absent: &Absent<'_>) -> bool {
+        // The supervisor's own events go on, even where a job of its name is left out.
+        let is_supervisors = |topic: &Topic| &*topic.source == GLOBAL && EventKind::OF_SUPERVISOR.contains(&topic.kind);
+        self.spec.trigger.topic().is_some_and(|topic| absent.contains_key(&*topic.source) && !is_supervisors(topic))
+    }
 }
 
 /// The jobs that are left out, by name. A name that another job still has is not among them.
-type Absent<'a> = HashMap<&'a str, &'a JobSpec>;
+type Absent<'a> = HashMap<&'a str, &'a Draft>;
 
 /// Also leaves out each job whose trigger only reacts to an absent job, as a hook's does, until none is left.
-fn leave_out_reactions<'a>(jobs: &'a [JobSpec], stays: &mut [bool]) -> Absent<'a> {
+fn leave_out_reactions<'a>(jobs: &'a [Draft], stays: &mut [bool]) -> Absent<'a> {
     loop {
         let present: HashSet<&Name> =
-            jobs.iter().zip(&*stays).filter(|(_, stays)| **stays).map(|(job, _)| &job.name).collect();
+            jobs.iter().zip(&*stays).filter(|(_, stays)| **stays).map(|(job, _)| &job.spec.name).collect();
         let absent: Absent<'_> =
-            jobs.iter().filter(|job| !present.contains(&job.name)).map(|job| (&*job.name, job)).collect();
+            jobs.iter().filter(|job| !present.contains(&job.spec.name)).map(|job| (&*job.spec.name, job)).collect();
         let mut is_settled = true;
         for (job, stays) in jobs.iter().zip(&mut *stays).filter(|(_, stays)| **stays) {
-            if follows_absent(job, &absent) && job.trigger.as_dependency().is_none() {
+            if job.follows_absent(&absent) && job.spec.trigger.condition().is_none() {
                 (*stays, is_settled) = (false, false);
             }
         }
@@ -85,34 +111,29 @@ fn leave_out_reactions<'a>(jobs: &'a [JobSpec], stays: &mut [bool]) -> Absent<'a
     }
 }
 
-fn follows_absent(job: &JobSpec, absent: &Absent<'_>) -> bool {
-    job.trigger.topic().is_some_and(|topic| absent.contains_key(&*topic.source))
-}
-
 /// Makes decoding skip the job's references to absent jobs.
-fn forget_absent(job: &JobSpec, place: Place<'_>, absent: &Absent<'_>) {
+fn forget_absent(job: &Draft, place: Place<'_>, absent: &Absent<'_>) {
     let needed = place.key("dependsOn").entries().filter(|(name, _)| absent.contains_key(name));
     let is_absent = |name: &Place<'_>| matches!(name.leaf(), Some(Leaf::Text(name)) if absent.contains_key(name));
     let before = place.key("deploy").key("before").items().filter(is_absent);
-    let trigger = follows_absent(job, absent).then(|| place.key("when"));
+    let trigger = job.follows_absent(absent).then(|| place.key("when"));
     needed.map(|(_, place)| place).chain(before).chain(trigger).for_each(Place::set_aside);
 }
 
-/// The dependencies that `job` inherits from the absent jobs that it waits for. If those need different conditions of
-/// one source, the stronger `Condition` counts.
-fn inherited_needs(job: &JobSpec, absent: &Absent<'_>) -> Vec<Dependency> {
-    let mut seen: HashSet<&Name> = job.sources().collect();
-    let (mut ahead, mut needs) = (Vec::from_iter(job.sources()), BTreeMap::<Name, Condition>::new());
+/// The dependencies that `job` inherits from the absent jobs that it waits for. Of several conditions on one source,
+/// the job's own counts, or else the first that is found.
+fn inherited_needs(job: &Draft, absent: &Absent<'_>) -> Vec<Dependency> {
+    let mut ahead: Vec<&Name> = job.waits_for.iter().map(|(source, _)| source).collect();
+    let (mut seen, mut needs) = (HashSet::<&Name>::from_iter(ahead.clone()), Vec::new());
     while let Some(name) = ahead.pop() {
-        let Some(skipped) = absent.get(&**name) else { continue };
-        ahead.extend(skipped.sources().filter(|source| absent.contains_key(&***source) && seen.insert(source)));
-        for Dependency { source, condition } in
-            skipped.depends_on.iter().cloned().chain(skipped.trigger.as_dependency())
-        {
-            if !absent.contains_key(&*source) && !seen.contains(&source) && source != job.name {
-                needs.entry(source).and_modify(|known| *known = condition.stronger(*known)).or_insert(condition);
+        let waits = absent.get(&**name).into_iter().flat_map(|skipped| &skipped.waits_for);
+        for (source, condition) in waits.filter(|(source, _)| seen.insert(source)) {
+            if absent.contains_key(&**source) {
+                ahead.push(source);
+            } else if *source != job.spec.name {
+                needs.extend(condition.map(|condition| Dependency { source: source.clone(), condition }));
             }
         }
     }
-    needs.into_iter().map(|(source, condition)| Dependency { source, condition }).collect()
+    needs
 }
