@@ -48,6 +48,8 @@ impl<S> LenientStream<S> {
     fn pass_on_heads(&mut self, has_ended: bool) {
         let mut passed = Vec::new();
         while let Some(mut bytes) = self.head.take() {
+            // Both libraries skip empty lines before a head, so that head must be found here too.
+            bytes.drain(..bytes.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count());
             let may_be_head = PROTOCOL.starts_with(&bytes[..bytes.len().min(PROTOCOL.len())]);
             match head_length(&bytes).filter(|_| may_be_head) {
                 Some(length) => {
@@ -64,6 +66,8 @@ impl<S> LenientStream<S> {
                     self.head = Some(bytes);
                     break;
                 }
+                // awc has no clear error for half a head, as it has for a connection that closes without one.
+                None if may_be_head && has_ended && self.rewrite.is_some() => {}
                 None => passed.extend(bytes),
             }
         }

@@ -99,10 +99,12 @@ fn a_request_that_a_kept_connection_loses_is_sent_again_and_is_no_fault() {
 
 #[test]
 fn a_request_that_a_new_connection_loses_has_failed() {
-    let mut peer = Peer::new();
-    serve(&mut peer.accept(), b"");
-    await_watch_error(&peer.supervisor, "db", "the connection was closed without an answer");
-    peer.supervisor.stop();
+    for cut in [&b""[..], b"HTTP/1.1 200 OK\r\nX-C"] {
+        let mut peer = Peer::new();
+        serve(&mut peer.accept(), cut);
+        await_watch_error(&peer.supervisor, "db", "the connection was closed without an answer");
+        peer.supervisor.stop();
+    }
 }
 
 #[test]
@@ -115,7 +117,8 @@ fn answers_are_read_however_a_proxy_in_front_of_the_agent_frames_them() {
         ("HTTP/1.0 200 OK", length.clone(), INSTANCE),
         ("HTTP/1.1 200 OK", "Transfer-Encoding: chunked\r\n".to_owned(), &chunks),
         ("HTTP/1.1 200 OK", "Transfer-Encoding: identity, Chunked\r\nContent-Length: 1\r\n".to_owned(), &chunks),
-        ("HTTP/1.1 200 OK", length.repeat(2), INSTANCE),
+        ("\r\nHTTP/1.1 200 OK", String::new(), INSTANCE),
+        ("HTTP/1.1 200 OK", length.replace(": ", ": 0") + &length, INSTANCE),
         ("HTTP/1.1 200 OK", format!("{many}{length}"), INSTANCE),
         ("HTTP/1.1 200 OK", format!("X-Folded: a\r\n b\r\nX-Spaced : c\r\n{length}"), INSTANCE),
         ("HTTP/1.1 103 Early Hints\r\nLink: </>\r\n\r\nHTTP/1.1 200 OK", length.clone(), INSTANCE),

@@ -11,12 +11,12 @@ use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 use std::{fmt, io};
 
 use actix_http::body::{self, BoxBody};
 use actix_http::error::{ParseError, PayloadError};
-use actix_http::header::{HeaderName, HeaderValue};
+use actix_http::header::{HeaderName, HeaderValue, HttpDate};
 use actix_http::{Method, Payload, RequestHead, ResponseHead, StatusCode, Uri};
 use actix_rt::net::{ActixStream, Ready};
 use actix_service::Service;
@@ -34,6 +34,7 @@ use crate::vocabulary::limits;
 pub(super) struct AgentClient {
     address: Rc<(Endpoint, TlsSettings)>,
     /// The connections that no request is using, each with the time of its latest answer. The newest is last.
+    /// Nothing reads them, so one that the agent has closed is dropped only at the next request.
     idle: RefCell<Vec<(AgentConnection, Instant)>>,
 }
 
@@ -91,7 +92,9 @@ impl AgentClient {
         // Small proxies compare names exactly, and expect them as Consul's own client writes them.
         head.set_camel_case_headers(true);
         let host = self.address.0.host_field();
-        let usual = [("host", &*host), ("user-agent", USER_AGENT)];
+        // awc would otherwise add a date of its own, and start a timer for it that wakes us during each blocking query.
+        let date = HttpDate::from(SystemTime::now()).to_string();
+        let usual = [("host", &*host), ("user-agent", USER_AGENT), ("date", &*date)];
         let content_type = request.json.as_ref().map(|_| ("content-type", "application/json"));
         let given = request.fields.iter().map(|(name, value)| (*name, &**value));
         for (name, value) in usual.into_iter().chain(content_type).chain(given) {

@@ -9,11 +9,14 @@ pub(super) const FILTERED: &str = "X-Consul-Results-Filtered-By-ACLs";
 
 /// Rewrites a final head to hold only the fields that the client reads, and only one way to find the end of the body.
 pub(super) fn simplify_head(head: &[u8]) -> Vec<u8> {
-    let head = String::from_utf8_lossy(head);
-    let Some((version, status)) = head.lines().next().and_then(|line| line.split_once(' ')) else {
-        return head.as_bytes().to_vec();
+    let text = String::from_utf8_lossy(head);
+    let fields = text.lines().skip(1).filter(|line| line.starts_with(|first| !matches!(first, ' ' | '\t')));
+    let fields: Option<Vec<(&str, &str)>> = fields.map(|line| line.split_once(':')).collect();
+    // A head that is not valid stays as it is, for awc to refuse.
+    let (Some((version, status)), Some(fields)) = (text.lines().next().and_then(|line| line.split_once(' ')), fields)
+    else {
+        return head.to_vec();
     };
-    let fields: Vec<(&str, &str)> = head.lines().skip(1).filter_map(|line| line.split_once(':')).collect();
     let values_of = |wanted: &str| -> Vec<&str> {
         let named = fields.iter().filter(|(name, _)| name.trim_end().eq_ignore_ascii_case(wanted));
         named.flat_map(|(_, values)| values.split(',')).map(str::trim).collect()
@@ -22,7 +25,7 @@ pub(super) fn simplify_head(head: &[u8]) -> Vec<u8> {
     let mut kept = Vec::new();
     let (codings, mut lengths) = (values_of("Transfer-Encoding"), values_of("Content-Length"));
     // Lengths that differ are all passed on, so that awc refuses the answer.
-    lengths.dedup();
+    lengths.dedup_by_key(|length| length.trim_start_matches('0').to_owned());
     match codings.last() {
         Some(last) if last.eq_ignore_ascii_case("chunked") => kept.push(("Transfer-Encoding", "chunked")),
         Some(_) => {}
