@@ -2,6 +2,7 @@
 
 use http::Method;
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::arguments::{Remote, ReportedStatus, Shape, Target, Targets};
@@ -13,7 +14,6 @@ use crate::api::{Action, Difference, EventView, HealthReport, JobState, LogLine,
 use crate::logs::printable;
 use crate::net::{escape, join_host_port};
 use crate::system::process::Signal;
-use serde_json::value::RawValue;
 
 pub(super) fn run(command: Remote, client: &Client) -> CliResult {
     let screen = Screen::of_stdout();

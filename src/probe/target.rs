@@ -74,6 +74,7 @@ pub(crate) fn substitute_port(text: &str, port: u16) -> String {
         done + if longer_name { "$PORT" } else { &port } + part
     })
 }
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,7 +1,6 @@
 //! The command line under the name `supervisord`.
 
 use std::ffi::OsString;
-use std::sync::Arc;
 
 use super::VERSION;
 use super::file::Invocation;
@@ -67,6 +66,6 @@ pub(super) fn main(words: &[OsString], cli: &CommandLine) -> Result<u8, Failure>
     // The path is made absolute, since the working folder may have changed by the time of a reload.
     let origin = Origin::File(invocation.folder.join(file));
     let mut loader = Loader::new(origin, cli.registered.clone());
-    loader.formats.insert(0, Arc::new(SupervisordFormat(invocation)));
+    SupervisordFormat(invocation).put_into(&mut loader);
     (cli.supervise)(loader).map_err(Failure::Usage)
 }

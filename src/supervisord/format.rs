@@ -8,11 +8,19 @@ use serde_json::json;
 use super::file::{self, Invocation, Lowered};
 use super::listeners::EVENT_LISTENERS;
 use crate::config::dialects::format::{FileFormat, ForeignFile, Migration, Translation};
-use crate::config::{ConfigError, Conventions, SignalAction};
+use crate::config::{ConfigError, Conventions, Loader, SignalAction};
 use crate::system::text::Text;
 
 #[derive(Default)]
 pub(crate) struct SupervisordFormat(pub(super) Invocation);
+
+impl SupervisordFormat {
+    /// Takes the place of the registered value, which knows nothing of how a command was called.
+    pub(super) fn put_into(self, loader: &mut Loader) {
+        loader.formats.retain(|format| format.program() != self.program());
+        loader.formats.push(Arc::new(self));
+    }
+}
 
 impl FileFormat for SupervisordFormat {
     fn program(&self) -> &'static str {

@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, Ipv4Addr, TcpStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cli::Failure;
@@ -19,7 +18,7 @@ use crate::system::process::{Environment, own};
 const CONNECT: Duration = Duration::from_secs(1);
 
 pub(super) fn client_for(flags: &ParsedFlags, mut loader: Loader) -> Result<Client, Failure> {
-    loader.formats.insert(0, Arc::new(SupervisordFormat(Invocation { is_by_name: true, ..Invocation::default() })));
+    SupervisordFormat(Invocation { is_by_name: true, ..Invocation::default() }).put_into(&mut loader);
     let Contact { socket, url, .. } = contact_of(&loader).unwrap_or_default();
     let is_file_named = flags.get("configuration").is_some();
     let url = flags.get("serverurl").or(url.as_deref().filter(|_| socket.is_none()));

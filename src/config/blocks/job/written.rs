@@ -179,6 +179,7 @@ impl InitialStatus {
         }
     }
 }
+
 /// A soft and a hard limit, each a number or "unlimited".
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
