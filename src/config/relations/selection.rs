@@ -25,7 +25,7 @@ pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> V
         return Vec::new();
     }
 
-    let drafts: Vec<Draft> = places.iter().map(|place| Draft::of(*place)).collect();
+    let drafts: Vec<JobDraft> = places.iter().map(|place| JobDraft::of(*place)).collect();
     let graph = JobGraph::of(&Vec::from_iter(drafts.iter().map(|job| &job.spec)));
     let (mut stays, mut needed) = (Vec::new(), None);
     for ((job, place), [is_exclusive, is_disabled]) in drafts.iter().zip(&places).zip(switches) {
@@ -55,13 +55,13 @@ pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> V
     inherited
 }
 
-struct Draft {
+struct JobDraft {
     spec: JobSpec,
     /// What it waits for in the order of the file, each with its condition where that is a valid one.
     waits_for: Vec<(Name, Option<Condition>)>,
 }
 
-impl Draft {
+impl JobDraft {
     /// Decodes a copy of the job's values, so that no error is reported. Plugins are left out, since they should not be
     /// asked about a job that may never run.
     fn of(job: Place<'_>) -> Self {
@@ -90,10 +90,10 @@ impl Draft {
 }
 
 /// The jobs that are left out, by name. A name that another job still has is not among them.
-type Absent<'a> = HashMap<&'a str, &'a Draft>;
+type Absent<'a> = HashMap<&'a str, &'a JobDraft>;
 
 /// Also leaves out each job whose trigger only reacts to an absent job, as a hook's does, until none is left.
-fn leave_out_reactions<'a>(jobs: &'a [Draft], stays: &mut [bool]) -> Absent<'a> {
+fn leave_out_reactions<'a>(jobs: &'a [JobDraft], stays: &mut [bool]) -> Absent<'a> {
     loop {
         let present: HashSet<&Name> =
             jobs.iter().zip(&*stays).filter(|(_, stays)| **stays).map(|(job, _)| &job.spec.name).collect();
@@ -112,7 +112,7 @@ fn leave_out_reactions<'a>(jobs: &'a [Draft], stays: &mut [bool]) -> Absent<'a> 
 }
 
 /// Makes decoding skip the job's references to absent jobs.
-fn forget_absent(job: &Draft, place: Place<'_>, absent: &Absent<'_>) {
+fn forget_absent(job: &JobDraft, place: Place<'_>, absent: &Absent<'_>) {
     let needed = place.key("dependsOn").entries().filter(|(name, _)| absent.contains_key(name));
     let is_absent = |name: &Place<'_>| matches!(name.leaf(), Some(Leaf::Text(name)) if absent.contains_key(name));
     let before = place.key("deploy").key("before").items().filter(is_absent);
@@ -122,7 +122,7 @@ fn forget_absent(job: &Draft, place: Place<'_>, absent: &Absent<'_>) {
 
 /// The dependencies that `job` inherits from the absent jobs that it waits for. Of several conditions on one source,
 /// the job's own counts, or else the first that is found.
-fn inherited_needs(job: &Draft, absent: &Absent<'_>) -> Vec<Dependency> {
+fn inherited_needs(job: &JobDraft, absent: &Absent<'_>) -> Vec<Dependency> {
     let mut ahead: Vec<&Name> = job.waits_for.iter().map(|(source, _)| source).collect();
     let (mut seen, mut needs) = (HashSet::<&Name>::from_iter(ahead.clone()), Vec::new());
     while let Some(name) = ahead.pop() {
