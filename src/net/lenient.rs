@@ -49,9 +49,10 @@ impl<S> LenientStream<S> {
         let mut passed = Vec::new();
         while let Some(mut bytes) = self.head.take() {
             // Both libraries skip empty lines before a head, so that head must be found here too.
-            bytes.drain(..bytes.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count());
-            let may_be_head = PROTOCOL.starts_with(&bytes[..bytes.len().min(PROTOCOL.len())]);
-            match head_length(&bytes).filter(|_| may_be_head) {
+            let start = bytes.iter().position(|byte| !matches!(byte, b'\r' | b'\n'));
+            bytes.drain(..start.unwrap_or(0));
+            let may_be_head = start.is_none() || PROTOCOL.starts_with(&bytes[..bytes.len().min(PROTOCOL.len())]);
+            match head_length(&bytes).filter(|_| may_be_head && start.is_some()) {
                 Some(length) => {
                     let (head, is_interim) = mend(&bytes[..length]);
                     match self.rewrite {
