@@ -26,20 +26,23 @@ pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> V
     }
 
     let drafts: Vec<JobDraft> = places.iter().map(|place| JobDraft::of(*place)).collect();
-    let graph = JobGraph::of(&Vec::from_iter(drafts.iter().map(|job| &job.spec)));
-    let (mut stays, mut needed) = (Vec::new(), None);
+    let (mut stays, mut runs_exclusively) = (Vec::new(), false);
     for ((job, place), [is_exclusive, is_disabled]) in drafts.iter().zip(&places).zip(switches) {
         let takes_command =
             &*job.spec.name == APP && !["exec", "shell", "runParts"].iter().any(|key| place.key(key).exists());
         if is_exclusive && !takes_command {
             place.key("exclusive").error(format!("this is for the job `{APP}`, which takes the command after `--`"));
         } else if is_exclusive && has_command {
-            needed.get_or_insert_with(|| graph.needed_by(APP));
+            runs_exclusively = true;
         }
         stays.push(!is_disabled && (has_command || !(is_exclusive && takes_command)));
     }
-    for (job, stays) in stays.iter_mut().enumerate() {
-        *stays &= needed.as_ref().is_none_or(|needed| needed[graph.node_of(job)]);
+    if runs_exclusively {
+        let graph = JobGraph::of(&Vec::from_iter(drafts.iter().map(|job| &job.spec)));
+        let needed = graph.needed_by(APP);
+        for (job, stays) in stays.iter_mut().enumerate() {
+            *stays &= needed[graph.node_of(job)];
+        }
     }
 
     let absent = leave_out_reactions(&drafts, &mut stays);
