@@ -7,7 +7,7 @@ use super::budget::{Decision, QUICK_RUN};
 use super::instance::Stop;
 use super::{
     Cause, InstanceId, InstanceState, JobInstance, LastExit, Leftover, Lifecycle, LogLevel, News, Phase, Role,
-    Survivors, Urgency, show_wait,
+    Survivors, Timer, Urgency, show_wait,
 };
 use crate::api::Conclusion;
 use crate::config::blocks::deploy::Traffic;
@@ -68,7 +68,7 @@ impl Lifecycle {
 
     pub(super) fn restart_if_due(&mut self, position: usize, now: Instant) {
         let instance = &mut self.instances[position];
-        if matches!(instance.state, InstanceState::BackingOff { until } if until <= now) {
+        if instance.is_due(Timer::RestartDue, now) {
             instance.restarts += 1;
             self.start_instance(position, now);
         }
