@@ -163,8 +163,7 @@ fn each_container_of_a_pod_asks_its_own_supervisor() {
             let job = format!("{{name: 'is-{check}', exec: 'sleep 600', health: {{exec: '{check}', interval: 1}}}}");
             machine.0.write(check, format!("{{stateDir: 'state', jobs: [{job}]}}"));
             let outer = machine.launch(&format!("unshare -pf --mount-proc --kill-child pilotlight -config {check}"));
-            let children = format!("/proc/{0}/task/{0}/children", outer.pid());
-            let init = eventually_some("it has begun", || std::fs::read_to_string(&children).ok()?.trim().parse().ok());
+            let init = outer.await_only_child();
             let machine = &machine;
             let inside = move |line: &str| Ran::of(&mut machine.command(&["--mount", "--pid"], init, line));
             eventually("it shows its job", || inside("pilotlight status").stdout.contains(&format!("is-{check}")));

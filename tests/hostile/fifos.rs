@@ -1,7 +1,7 @@
 //! A FIFO that nobody else opens, in the place of each file that the supervisor opens.
 
 use super::rig::{CANARY, assert_supervises_and_stops, start_after};
-use crate::support::{Ran, Sandbox, Signal, eventually, eventually_some, free_port, send};
+use crate::support::{Ran, Sandbox, Signal, eventually, free_port, send};
 
 #[test]
 fn none_holds_up_supervision() {
@@ -31,8 +31,7 @@ fn as_pid_1_it_obeys_sigterm_while_it_waits_for_its_configuration() {
     Ran::of(sandbox.command("mkfifo").arg("fifo")).ok();
     let line = "exec unshare --pid --fork --kill-child $PILOTLIGHT -config fifo";
     let mut outer = sandbox.launch(sandbox.command("sh").args(["-c", line]), |_| {});
-    let children = format!("/proc/{0}/task/{0}/children", outer.pid());
-    let init: i32 = eventually_some("it has begun", || std::fs::read_to_string(&children).ok()?.trim().parse().ok());
+    let init = outer.await_only_child();
     eventually("it has blocked its signals", || {
         std::fs::read_to_string(format!("/proc/{init}/status")).unwrap().contains("SigBlk:\tffff")
     });

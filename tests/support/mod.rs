@@ -328,6 +328,13 @@ impl Supervisor {
             .collect()
     }
 
+    /// Waits until it has exactly one child, as `unshare --fork` has, and gives that child's pid.
+    #[track_caller]
+    pub fn await_only_child(&self) -> i32 {
+        let children = format!("/proc/{0}/task/{0}/children", self.pid());
+        eventually_some("it has one child", || fs::read_to_string(&children).ok()?.trim().parse().ok())
+    }
+
     /// Its children that have ended and not been reaped.
     pub fn zombies(&self) -> usize {
         let stats =

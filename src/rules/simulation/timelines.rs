@@ -22,6 +22,11 @@ fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
+/// The `Wiring` of a job that has no relation to any other.
+fn unwired(stop_timeout: Duration) -> Wiring {
+    Wiring { stop_timeout, waits_on_outside: false, timeout_observed: false, longest_stopping_hook: None }
+}
+
 /// Builds a world from the keys of each job, adding an `exec` to each.
 fn world(jobs: &[&str]) -> World {
     let jobs: Vec<String> = jobs.iter().map(|keys| format!("{{exec: 'x', {keys}}}")).collect();
@@ -142,12 +147,7 @@ fn a_stop_goes_dependents_hooks_delay_signal_stopped_hooks() {
 #[test]
 fn a_process_whose_start_is_reported_during_a_shutdown_waits_for_the_catalog() {
     let config = load("{jobs: [{name: 'agent', exec: 'x'}]}");
-    let wiring = Wiring {
-        stop_timeout: config.stop_timeout,
-        waits_on_outside: false,
-        timeout_observed: false,
-        longest_stopping_hook: None,
-    };
+    let wiring = unwired(config.stop_timeout);
     let (mut lifecycle, now) = (Lifecycle::new(config.jobs[0].clone(), wiring, 7, Instant::now()), Instant::now());
     let closing = Closing { is_shutdown: true, ..Closing::for_reload(now, now) };
     for input in [Input::Begin { is_held: false }, Input::Close(closing), Input::Released(Wait::Hooks)] {
@@ -344,8 +344,7 @@ fn a_deploy_is_given_up_at_its_first_failure_and_a_restart_after_its_retries() {
 #[test]
 fn an_instance_that_listens_before_its_start_is_reported_becomes_ready() {
     let config = load("{jobs: [{name: 'web', exec: 'x', deploy: {listen: 80}}]}");
-    let wiring =
-        Wiring { stop_timeout: ms(1), waits_on_outside: false, timeout_observed: false, longest_stopping_hook: None };
+    let wiring = unwired(ms(1));
     let (mut job, now) = (Lifecycle::new(config.jobs[0].clone(), wiring, 0, Instant::now()), Instant::now());
     job.step(Input::Begin { is_held: false }, now);
     job.step(Input::Process(FIRST, News::Listening), now);
@@ -357,13 +356,7 @@ fn an_instance_that_listens_before_its_start_is_reported_becomes_ready() {
 /// A `Lifecycle` on its own, without a `World`, whose process was started at `now`.
 fn running(keys: &str, now: Instant) -> Lifecycle {
     let config = load(&format!("{{jobs: [{{name: 'a', exec: 'x', {keys}}}]}}"));
-    let wiring = Wiring {
-        stop_timeout: ms(5000),
-        waits_on_outside: false,
-        timeout_observed: false,
-        longest_stopping_hook: None,
-    };
-    let mut job = Lifecycle::new(config.jobs[0].clone(), wiring, 0, now);
+    let mut job = Lifecycle::new(config.jobs[0].clone(), unwired(ms(5000)), 0, now);
     job.step(Input::Begin { is_held: false }, now);
     job.step(Input::Process(FIRST, News::Spawned { pid: 1 }), now);
     job
