@@ -106,9 +106,8 @@ pub(super) fn lower(root: Place<'_>, surroundings: Surroundings<'_>) -> Option<C
     let checks = lower_top_level(raw.check, raw.checks, root, plugins);
     let placed = raw.jobs.into_iter().zip(root.key("jobs").items());
     let mut jobs: Vec<_> = placed.map(|(job, place)| (lower_job(job, place, plugins), place)).collect();
-    for ((job, _), needs) in jobs.iter_mut().zip(inherited) {
-        job.depends_on.extend(needs);
-        crate::system::sort::by(&mut job.depends_on, |a, b| a.source.cmp(&b.source));
+    for ((job, _), inheritance) in jobs.iter_mut().zip(inherited) {
+        inheritance.pass_to(job);
     }
     jobs.extend(services.iter().map(|service| (service.clone(), root.key("--config-dir"))));
     if let Some(command) = command {

@@ -68,3 +68,30 @@ fn an_exclusive_command_runs_with_only_what_it_depends_on() {
         assert_eq!(["setup", "web", "app"].map(|name| supervisor.exists(name)), expected);
     }
 }
+
+#[test]
+fn of_several_conditions_on_one_job_the_strongest_counts() {
+    let db = "{name: 'db', shell: 'sleep 0.3; touch db'}";
+    let off = |name, state| format!("{{name: '{name}', enabled: false, dependsOn: {{db: '{state}'}}}}");
+    for (first, second, waits) in [
+        ("exitSuccess", "started", "dependsOn: {a: 'started', db: 'started'}"),
+        ("started", "started", "dependsOn: {a: 'started', db: 'exitSuccess'}"),
+        ("exitSuccess", "started", "dependsOn: {a: 'started', b: 'started'}"),
+        ("started", "exitSuccess", "dependsOn: {a: 'started', b: 'started'}"),
+        ("exitSuccess", "started", "dependsOn: {a: 'started'}, when: {source: 'db', once: 'started'}"),
+    ] {
+        let (a, b) = (off("a", first), off("b", second));
+        let mut supervisor = start(&format!("{{jobs: [{db}, {a}, {b}, {{name: 'web', exec: 'cp db web', {waits}}}]}}"));
+        assert_eq!((supervisor.wait(), supervisor.exists("web")), (0, true), "{a} {b} {waits}");
+    }
+}
+
+#[test]
+fn a_timeout_on_a_disabled_job_limits_the_wait_for_what_that_needed() {
+    let mut supervisor = start(
+        "{jobs: [{name: 'db', exec: 'sleep 60'}, {name: 'migrate', enabled: false, dependsOn: {db: 'exitSuccess'}},
+                 {name: 'web', exec: 'true', essential: true, when: {source: 'migrate', once: 'exitSuccess', timeout: '50ms'}}]}",
+    );
+    assert_eq!(supervisor.wait(), 1);
+    assert!(supervisor.log().contains("gave up waiting for db exitSuccess"));
+}

@@ -108,6 +108,16 @@ impl Condition {
             Self::Attempted => "attempted",
         }
     }
+
+    /// The later in a run the condition comes to hold, the stronger it is.
+    pub fn strength(self) -> u8 {
+        match self {
+            Self::Attempted => 0,
+            Self::Started => 1,
+            Self::Healthy => 2,
+            Self::ExitSuccess => 3,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

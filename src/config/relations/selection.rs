@@ -4,6 +4,7 @@
 //! What each job waits for is therefore taken from a draft: the job as far as it can be decoded, with no error reported.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use super::graph::JobGraph;
 use crate::config::APP;
@@ -14,8 +15,31 @@ use crate::config::document::{Document, Leaf, Place};
 use crate::config::plugins::Plugins;
 use crate::vocabulary::event::{EventKind, GLOBAL, Name};
 
-/// Returns, for each remaining job, the dependencies that it inherits from the jobs that are left out.
-pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> Vec<Vec<Dependency>> {
+/// What a job waits for in place of the jobs that are left out.
+pub(in crate::config) struct Inheritance {
+    needs: Vec<Dependency>,
+    /// The job's own `when.timeout`, which goes on limiting the wait even if its `when` names an absent job.
+    timeout: Option<Duration>,
+}
+
+impl Inheritance {
+    /// Of several conditions on one source, the strongest counts.
+    pub fn pass_to(self, job: &mut JobSpec) {
+        if self.needs.is_empty() {
+            return;
+        }
+        job.trigger_timeout = self.timeout;
+        job.depends_on.extend(self.needs);
+        let order = |a: &Dependency, b: &Dependency| {
+            a.source.cmp(&b.source).then(b.condition.strength().cmp(&a.condition.strength()))
+        };
+        crate::system::sort::by(&mut job.depends_on, order);
+        job.depends_on.dedup_by(|weaker, stronger| weaker.source == stronger.source);
+    }
+}
+
+/// Returns the inheritance of each remaining job.
+pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> Vec<Inheritance> {
     let places: Vec<Place<'_>> = root.key("jobs").items().collect();
     let is_exclusive = |job: &Place<'_>| job.key("exclusive").exists() && job.key("exclusive").decode() == Some(true);
     let is_disabled =
@@ -50,7 +74,7 @@ pub(in crate::config) fn leave_out_jobs(root: Place<'_>, has_command: bool) -> V
     for ((job, place), stays) in drafts.iter().zip(places).zip(stays) {
         if stays {
             forget_absent(job, place, &absent);
-            inherited.push(inherited_needs(job, &absent));
+            inherited.push(Inheritance { needs: inherited_needs(job, &absent), timeout: job.spec.trigger_timeout });
         } else {
             place.set_aside();
         }
@@ -123,14 +147,13 @@ fn forget_absent(job: &JobDraft, place: Place<'_>, absent: &Absent<'_>) {
     needed.map(|(_, place)| place).chain(before).chain(trigger).for_each(Place::set_aside);
 }
 
-/// The dependencies that `job` inherits from the absent jobs that it waits for. Of several conditions on one source,
-/// the job's own counts, or else the first that is found.
+/// The conditions of every absent job that `job` waits for, directly or through other absent jobs.
 fn inherited_needs(job: &JobDraft, absent: &Absent<'_>) -> Vec<Dependency> {
     let mut ahead: Vec<&Name> = job.waits_for.iter().map(|(source, _)| source).collect();
-    let (mut seen, mut needs) = (HashSet::<&Name>::from_iter(ahead.clone()), Vec::new());
+    let (mut seen, mut needs) = (HashSet::new(), Vec::new());
     while let Some(name) = ahead.pop() {
-        let waits = absent.get(&**name).into_iter().flat_map(|skipped| &skipped.waits_for);
-        for (source, condition) in waits.filter(|(source, _)| seen.insert(source)) {
+        let Some(skipped) = absent.get(&**name).filter(|_| seen.insert(name)) else { continue };
+        for (source, condition) in &skipped.waits_for {
             if absent.contains_key(&**source) {
                 ahead.push(source);
             } else if *source != job.spec.name {
