@@ -6,6 +6,7 @@ mod exits;
 mod graceful;
 mod health;
 mod leftovers;
+mod priorities;
 mod processes;
 mod programs;
 mod restarts;

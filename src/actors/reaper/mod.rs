@@ -418,6 +418,7 @@ impl Timed for Reaper {
 
     fn ring(&mut self, ctx: &mut Context<Self>) {
         self.more_to_reap = true;
+        self.state.starts.queue_gathered(Instant::now());
         self.work(ctx);
     }
 }

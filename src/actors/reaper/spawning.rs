@@ -62,9 +62,17 @@ pub(crate) struct SharedEnvironment {
     /// By job: the service's name and address.
     pub addresses: HashMap<Name, (Name, IpAddr)>,
     pub job_count: usize,
+    /// Whether the jobs have more than one `priority` among them.
+    pub has_ranks: bool,
 }
 
 impl SharedEnvironment {
+    /// The priority by which the request is ordered among others, if any.
+    pub(super) fn priority_of<'a>(&self, request: &'a SpawnRequest) -> Option<&'a [i64]> {
+        let job = request.job.as_ref().filter(|job| self.has_ranks && !request.is_check && !job.priority.is_empty());
+        job.map(|job| &*job.priority)
+    }
+
     /// The entries of `table`, keyed by job name, that go into the environment of the requested process.
     fn told<'a, T>(&self, request: &'a SpawnRequest, table: &'a HashMap<Name, T>) -> Vec<(&'a Name, &'a T)> {
         if self.job_count <= ALL_TOLD_UP_TO {

@@ -22,6 +22,8 @@ pub(crate) const LANES: usize = 3;
 /// The queue length at which `LANES` starts run at once. A shorter queue is not worth more threads, which count toward
 /// the limit on processes. It starts in order, so each job is told the pids of the jobs before it.
 const LONG_QUEUE: usize = 32;
+/// How long the starts of jobs with a `priority` are gathered, since those that come due together arrive in any order.
+const GATHERING: Duration = Duration::from_millis(2);
 /// A start that takes longer no longer counts toward `LANES`, so that the next one can begin.
 const SLOW: Duration = Duration::from_millis(100);
 /// A start that takes longer is reported, and is killed if it is called off.
@@ -31,6 +33,8 @@ pub(super) struct Starts {
     pool: SpawnPool,
     pub shared: Arc<SharedEnvironment>,
     queue: VecDeque<RunId>,
+    /// Starts that will join the queue by rising priority, and when.
+    gathered: Option<(Instant, Vec<RunId>)>,
     queued: HashMap<RunId, (SpawnRequest, Owner)>,
     under_way: Vec<Start>,
     lanes: usize,
@@ -49,6 +53,7 @@ pub(super) struct Start {
     pub reaped: Vec<Reaped>,
     pub signals: Vec<ReaperRequest>,
     program: Program,
+    priority: Option<Box<[i64]>>,
     child: Arc<ChildPid>,
     pub since: Instant,
     is_stuck: bool,
@@ -78,6 +83,7 @@ impl Starts {
             pool,
             shared: Arc::default(),
             queue: VecDeque::new(),
+            gathered: None,
             queued: HashMap::new(),
             under_way: Vec::new(),
             lanes: 1,
@@ -85,12 +91,25 @@ impl Starts {
     }
 
     pub fn push(&mut self, id: RunId, request: SpawnRequest, owner: Owner) {
-        self.queue.push_back(id);
+        if self.shared.priority_of(&request).is_some() {
+            self.gathered.get_or_insert_with(|| (Instant::now() + GATHERING, Vec::new())).1.push(id);
+        } else {
+            self.queue.push_back(id);
+        }
         self.queued.insert(id, (request, owner));
         match self.queued.len() {
             1 => self.lanes = 1,
             LONG_QUEUE.. => self.lanes = LANES,
             _ => {}
+        }
+    }
+
+    /// Call this only while the mailbox is empty, or requests that belong with the gathered ones may be left behind.
+    pub fn queue_gathered(&mut self, now: Instant) {
+        if let Some((_, mut ids)) = self.gathered.take_if(|(until, _)| *until <= now) {
+            let priority = |id: &RunId| self.queued.get(id).and_then(|(request, _)| self.shared.priority_of(request));
+            crate::system::sort::by_key(&mut ids, priority);
+            self.queue.extend(ids);
         }
     }
 
@@ -156,7 +175,8 @@ impl Starts {
             slow if slow > now && !self.queue.is_empty() => slow,
             _ => start.since + STUCK,
         };
-        self.under_way.iter().filter(|start| !start.is_stuck).map(next).min()
+        let of_gathered = self.gathered.as_ref().map(|(until, _)| *until);
+        self.under_way.iter().filter(|start| !start.is_stuck).map(next).chain(of_gathered).min()
     }
 
     pub fn advance(&mut self, running: &HashMap<Name, Vec<Pid>>, now: Instant) {
@@ -171,6 +191,7 @@ impl Starts {
             // A command that we only wrap gets no `Mark`, so that its resource limits are the same as without us.
             let is_only_wrapped = self.shared.job_count == 1 && foreground && extent != Extent::Descendants;
             let mark = Mark::of_run(id.0).filter(|_| !is_only_wrapped);
+            let priority = self.shared.priority_of(&request).map(Box::from);
             let (running, shared) = (self.shared.running_for(&request, running), self.shared.clone());
             match self.pool.assign(SpawnTask { id, request, mark, shared, running, child: child.clone() }) {
                 Err(exit) => owner.never_ran(id, exit),
@@ -184,6 +205,7 @@ impl Starts {
                     reaped: Vec::new(),
                     signals: Vec::new(),
                     program,
+                    priority,
                     child,
                     since: now,
                     is_stuck: false,
@@ -214,8 +236,10 @@ impl Starts {
                 continue;
             }
 
-            let in_lanes = self.under_way.iter().filter(|start| !is_slow(start)).count();
-            if in_lanes >= self.lanes || self.under_way.len() >= limits::STARTS {
+            let in_lanes = || self.under_way.iter().filter(|start| !is_slow(start));
+            let priority = self.shared.priority_of(request);
+            let could_overtake = in_lanes().filter_map(|start| start.priority.as_deref()).any(|other| Some(other) < priority);
+            if could_overtake || in_lanes().count() >= self.lanes || self.under_way.len() >= limits::STARTS {
                 return None;
             }
             self.queue.pop_front();

@@ -155,10 +155,12 @@ impl Core {
                 .telemetry_address()
                 .map(|(address, _)| ("CONTAINERPILOT_CONTAINERPILOT_IP", address.to_string())),
         );
+        let mut priorities = config.jobs.iter().map(|job| &job.priority).filter(|priority| !priority.is_empty());
         self.services.reaper.do_send(reaper::ReaperRequest::Configure(Arc::new(SharedEnvironment {
             environment,
             addresses,
             job_count: config.jobs.len(),
+            has_ranks: priorities.next().is_some_and(|first| priorities.any(|other| other != first)),
         })));
     }
 }

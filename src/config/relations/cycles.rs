@@ -29,6 +29,15 @@ pub(in crate::config) fn check(config: &Config, jobs: &[(JobSpec, Place<'_>)]) {
         }
     }
 
+    // A contradiction between a job and a key of its own `dependsOn` is reported there, as an error.
+    for ((_, place), (needed, _)) in graph.outranked().iter().map(|(job, needed)| (&jobs[*job], &jobs[*needed])) {
+        if !place.key("dependsOn").entries().any(|(name, _)| name == &*needed.name) {
+            place.key("priority").warn(|| {
+                format!("it waits for `{}`, so it starts later and stops sooner despite its lower `priority`", needed.name)
+            });
+        }
+    }
+
     if let Some(cycle) = alias_cycle(
         jobs.iter().map(|(job, _)| job),
         config.checks.iter().chain(&config.folder_checks).map(|check| &**check),

@@ -42,6 +42,7 @@ pub(crate) struct JobGraph<'a> {
     /// The node of each job, by its position.
     job_nodes: Vec<NodeId>,
     edges: Vec<JobEdge>,
+    outranked: Vec<(usize, usize)>,
 }
 
 impl<'a> JobGraph<'a> {
@@ -63,13 +64,41 @@ impl<'a> JobGraph<'a> {
                 let to = graph.add(name);
                 graph.edges.push(JobEdge { job, relation, from: own, to });
             }
-            if let Some(&rank) = ranks.get(&*spec.priority) {
-                graph.edges.push(JobEdge { job, relation: Relation::InRank, from: rank, to: own });
-                let lower = ranks.range::<&[i64], _>(..&*spec.priority).next_back();
-                graph.edges.extend(lower.map(|(_, &to)| JobEdge { job, relation: Relation::LowerRank, from: own, to }));
-            }
+        }
+        if !ranks.is_empty() {
+            graph.add_ranks(jobs, &ranks);
         }
         graph
+    }
+
+    /// A job is ranked no lower than any job that it depends on, directly or not. So where `priority` and `dependsOn`
+    /// disagree the dependency wins, and the order of stopping has no cycle.
+    fn add_ranks(&mut self, jobs: &[&JobSpec], ranks: &BTreeMap<&[i64], NodeId>) {
+        let mut dependants = vec![Vec::new(); self.node_count()];
+        self.edges(Relation::DependsOn).for_each(|edge| dependants[edge.to].push(edge.job));
+        let mut by_priority = Vec::from_iter((0..jobs.len()).filter(|job| !jobs[*job].priority.is_empty()));
+        crate::system::sort::by_key(&mut by_priority, |job| &jobs[*job].priority);
+        let mut is_ranked = vec![false; jobs.len()];
+        for &highest in by_priority.iter().rev() {
+            let priority = &*jobs[highest].priority;
+            let lower = ranks.range::<&[i64], _>(..priority).next_back().map(|(_, rank)| *rank);
+            let mut ahead = vec![highest];
+            while let Some(job) = ahead.pop() {
+                let own = self.job_nodes[job];
+                ahead.append(&mut dependants[own]);
+                if std::mem::replace(&mut is_ranked[job], true) || jobs[job].priority.is_empty() {
+                    continue;
+                }
+                self.edges.push(JobEdge { job, relation: Relation::InRank, from: ranks[priority], to: own });
+                self.edges.extend(lower.map(|to| JobEdge { job, relation: Relation::LowerRank, from: own, to }));
+                self.outranked.extend((*jobs[job].priority != *priority).then_some((job, highest)));
+            }
+        }
+    }
+
+    /// Each job whose `priority` is lower than that of a job on which it depends, with that job, by their positions.
+    pub fn outranked(&self) -> &[(usize, usize)] {
+        &self.outranked
     }
 
     fn add(&mut self, name: &'a str) -> NodeId {

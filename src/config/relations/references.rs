@@ -241,14 +241,15 @@ impl<'a> Names<'a> {
         let places: HashMap<&str, Place<'_>> = place.key("dependsOn").entries().collect();
         for dependency in &job.depends_on {
             let (source, wants_health) = (&*dependency.source, dependency.condition == Condition::Healthy);
-            let place = places.get(source).copied().unwrap_or(place);
+            // A dependency that the job has inherited from one that is left out has no place of its own.
+            let (is_own, place) = (places.contains_key(source), places.get(source).copied().unwrap_or(place));
             match (self.jobs.get(source), self.others.get(source)) {
                 (Some(needed), _) if wants_health && !self.is_checked(needed) => {
                     place.error(format!(
                         "`{source}` has no check, so it is never healthy; give it one, or depend on \"started\""
                     ));
                 }
-                (Some(needed), _) if !job.priority.is_empty() && needed.priority > job.priority => {
+                (Some(needed), _) if is_own && !job.priority.is_empty() && needed.priority > job.priority => {
                     place.error(format!("`{source}` has a higher `priority`, so it would start later and stop sooner"))
                 }
                 (Some(needed), _) if dependency.condition == Condition::ExitSuccess => {

@@ -153,12 +153,6 @@ impl Supervision {
             records.push(job);
         }
 
-        if config.jobs.iter().any(|job| !job.priority.is_empty()) {
-            let priorities: std::collections::HashMap<_, _> =
-                new_jobs.iter().map(|job| (job.key, job.spec.clone())).collect();
-            crate::system::sort::by_key(&mut waiting, |(key, _)| &priorities[key].priority);
-        }
-
         let gone = before.iter().filter(|job| plan.stop.contains(&job.key)).map(|job| job.spec().name.clone());
         let gone: Vec<Name> = gone.collect();
         let names: HashSet<&Name> = config.jobs.iter().map(|job| &job.name).collect();
