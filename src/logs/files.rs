@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::inbox::{Inbox, LogMessage, lock};
 use super::lines::Batch;
-use super::{Destination, Output, Voice};
+use super::{Destination, Output, Rotation, Voice};
 
 /// Once this many bytes are queued, the pipes that feed the file are no longer read.
 const FULL: usize = 256 * 1024;
@@ -16,12 +16,20 @@ const OVERFULL: usize = 8 * 1024 * 1024;
 /// How long a file's thread waits for more lines before it exits, so that a quiet file has no thread.
 const LINGER: Duration = Duration::from_millis(200);
 
+/// For each path, the rotation and the mode that the configuration in force gives it.
+type FileSettings = HashMap<PathBuf, (Option<Rotation>, u32)>;
+
 #[derive(Default)]
-pub(super) struct JobFiles(Mutex<HashMap<PathBuf, Weak<JobFile>>>);
+pub(super) struct JobFiles {
+    open: Mutex<HashMap<PathBuf, Weak<JobFile>>>,
+    settings: Arc<Mutex<FileSettings>>,
+}
 
 pub(crate) struct JobFile {
     path: PathBuf,
     inbox: Arc<Inbox>,
+    /// Looked up at each write, since a file can stay open through a reload.
+    settings: Arc<Mutex<FileSettings>>,
     output: Mutex<Output>,
     queue: Mutex<FileQueue>,
     changed: Condvar,
@@ -45,9 +53,21 @@ impl FileQueue {
 }
 
 impl JobFiles {
+    /// Of the streams that name one path, the first with a rotation decides.
+    pub fn configure(&self, destinations: &mut dyn Iterator<Item = &Destination>) {
+        let mut settings = FileSettings::new();
+        for destination in destinations {
+            if let Destination::File { path, rotation, mode } = destination {
+                let (chosen, _) = settings.entry(path.clone()).or_insert((None, *mode));
+                *chosen = chosen.or(*rotation);
+            }
+        }
+        *lock(&self.settings) = settings;
+    }
+
     /// Streams that name one path share its file, so that they rotate it together.
     pub fn open(&self, path: &Path, destination: &Destination, inbox: &Arc<Inbox>) -> Result<Arc<JobFile>, String> {
-        let known = lock(&self.0).get(path).and_then(Weak::upgrade);
+        let known = lock(&self.open).get(path).and_then(Weak::upgrade);
         if let Some(file) = known {
             // The file may have been moved away since the last run.
             file.reopen();
@@ -55,8 +75,15 @@ impl JobFiles {
         }
         let output = Output::open(destination)?.into();
         let (queue, changed) = Default::default();
-        let fresh = Arc::new(JobFile { path: path.to_owned(), inbox: inbox.clone(), output, queue, changed });
-        let mut files = lock(&self.0);
+        let fresh = Arc::new(JobFile {
+            path: path.to_owned(),
+            inbox: inbox.clone(),
+            settings: self.settings.clone(),
+            output,
+            queue,
+            changed,
+        });
+        let mut files = lock(&self.open);
         let entry = files.entry(path.to_owned()).or_default();
         let file = entry.upgrade().unwrap_or(fresh);
         *entry = Arc::downgrade(&file);
@@ -64,7 +91,7 @@ impl JobFiles {
     }
 
     fn all(&self) -> Vec<Arc<JobFile>> {
-        let mut files = lock(&self.0);
+        let mut files = lock(&self.open);
         files.retain(|_, file| file.strong_count() > 0);
         files.values().filter_map(Weak::upgrade).collect()
     }
@@ -137,6 +164,9 @@ impl JobFile {
                 self.inbox.post(LogMessage::Resume(paused));
             }
             let mut output = lock(&self.output);
+            if let Some(&(rotation, mode)) = lock(&self.settings).get(&self.path) {
+                output.configure(rotation, mode);
+            }
             if must_reopen {
                 output.reopen();
             }

@@ -201,6 +201,12 @@ impl Logger {
         self.0.inbox.post(LogMessage::Reconfigure(settings, output));
     }
 
+    /// Sets the rotation and the mode of the jobs' files, also of those that are open.
+    pub fn configure_files<'a>(&self, routings: impl Iterator<Item = &'a Routing>) {
+        let routes = routings.flat_map(|routing| [&routing.stdout].into_iter().chain(&routing.stderr));
+        self.0.files.configure(&mut routes.filter_map(Route::destination));
+    }
+
     pub fn reopen(&self) {
         self.0.files.reopen();
         self.0.inbox.post(LogMessage::Reopen);

@@ -43,6 +43,8 @@ struct LogFile {
     size: u64,
     mode: u32,
     rotation: Option<Rotation>,
+    /// Images link their log files to /dev/null or /dev/stdout. Rotating would replace such a link with a real file.
+    is_passed_on: bool,
     /// Whether the last attempt to rotate failed, so that a lasting fault is reported once.
     cannot_rotate: bool,
 }
@@ -83,6 +85,12 @@ impl Output {
 
     pub(super) fn is_terminal(&self) -> bool {
         self.descriptor().is_terminal()
+    }
+
+    pub(super) fn configure(&mut self, rotation: Option<Rotation>, mode: u32) {
+        if let OutputKind::File(log) = &mut self.sink {
+            (log.rotation, log.mode) = (rotation, mode);
+        }
     }
 
     pub(super) fn reopen(&mut self) {
@@ -151,10 +159,9 @@ impl LogFile {
     fn open(path: &Path, rotation: Option<Rotation>, mode: u32) -> io::Result<Self> {
         let file = safe_path::append(path, mode)?;
         let stat = fstat(&file)?;
-        // Images link their log files to /dev/null or /dev/stdout. Rotating would replace such a link with a real file.
         let is_passed_on = is_null_device(&stat) || (is_our_output(&stat) && path.is_symlink());
-        let (size, rotation) = (stat.st_size.unsigned_abs(), rotation.filter(|_| !is_passed_on));
-        Ok(Self { path: path.to_owned(), file, size, mode, rotation, cannot_rotate: false })
+        let size = stat.st_size.unsigned_abs();
+        Ok(Self { path: path.to_owned(), file, size, mode, rotation, is_passed_on, cannot_rotate: false })
     }
 
     /// How the file ends when it is opened. An earlier run may have left half a line there, as on a full disk.
@@ -175,7 +182,9 @@ impl LogFile {
 
     /// Writes `lines`, rotating as needed, and advances `lines` past what was written.
     fn write(&mut self, lines: &mut &[u8]) -> Result<(), Errno> {
-        let Some(rotation) = self.rotation else { return self.append(lines, lines.len()) };
+        let Some(rotation) = self.rotation.filter(|_| !self.is_passed_on) else {
+            return self.append(lines, lines.len());
+        };
         let metadata = self.file.metadata().ok();
         if metadata.as_ref().is_some_and(|file| !file.is_file()) {
             self.report_rotation(Err(io::Error::other("it is not a regular file")));

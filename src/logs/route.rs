@@ -20,6 +20,15 @@ pub(crate) enum Route {
     Copied(Destination),
 }
 
+impl Route {
+    pub(super) fn destination(&self) -> Option<&Destination> {
+        match self {
+            Self::Direct(destination) | Self::Copied(destination) => Some(destination),
+            Self::Log | Self::Nowhere => None,
+        }
+    }
+}
+
 /// Where a job's two streams go.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Routing {

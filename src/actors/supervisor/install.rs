@@ -19,6 +19,7 @@ use crate::actors::watch::Watch;
 use crate::actors::{registry, signals, telemetry};
 use crate::catalog::{Catalog, Consul, Embedded};
 use crate::config::CatalogSpec;
+use crate::config::blocks::job::OutputMode;
 use crate::config::blocks::watch::WatchSpec;
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{JobKey, NewJob};
@@ -92,8 +93,8 @@ impl Core {
         self.telemetry.do_send(telemetry::TelemetryRequest::Configure(config.telemetry.clone()));
     }
 
-    /// Rebuilds the `Directory` from the current jobs, admits their users to the control socket, and catches the
-    /// signals that they need.
+    /// Rebuilds the `Directory` from the current jobs, admits their users to the control socket, sets up their log
+    /// files, and catches the signals that they need.
     pub(super) fn publish_directory(&mut self) {
         let handle = |(key, spec): (JobKey, &Arc<crate::config::blocks::job::JobSpec>)| {
             Some(JobHandle { key, spec: spec.clone(), address: self.jobs.get(&key)?.0.clone() })
@@ -105,6 +106,10 @@ impl Core {
         let users = self.rules.definitions().filter_map(|job| job.settings.user.clone()).collect();
         self.loader.authors.add_job_users(self.rules.definitions().filter_map(|job| job.settings.job_user()));
         self.control.do_send(ControlRequest::Admit(users));
+        self.services.logger.configure_files(self.rules.definitions().filter_map(|job| match &job.output {
+            OutputMode::Routed(routing) => Some(&**routing),
+            OutputMode::Logged | OutputMode::Raw => None,
+        }));
         if !self.embedded {
             let jobs = self.rules.definitions().map(|job| &**job);
             self.signals.do_send(signals::Catch(signalled::caught(&self.directory.config.conventions, jobs)));
