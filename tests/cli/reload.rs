@@ -258,3 +258,50 @@ fn a_wait_for_a_job_ends_when_a_reload_removes_it() {
     assert!(std::io::read_to_string(waiting).unwrap().contains(" 410 "));
     supervisor.stop();
 }
+
+#[test]
+fn a_reload_changes_the_rotation_of_a_file_that_stays_open() {
+    let config = |rotation: &str| {
+        format!(
+            "{{jobs: [{{name: 'quiet', exec: 'sleep 60', logging: {{output: 'out'}}}},
+                      {{name: 'talk', shell: 'while sleep 0.02; do seq 200; done', logging: {{output: 'out', {rotation}}}}}]}}"
+        )
+    };
+    let mut supervisor = start(&config(""));
+    supervisor.await_lines("out", 200);
+    supervisor.configure(&config("maxSize: '2KB'"));
+    supervisor.cli(&["reload"]).ok();
+    supervisor.await_file("out.1");
+    supervisor.configure(&config(""));
+    supervisor.cli(&["reload"]).ok();
+    eventually("the file outgrows its earlier limit", || supervisor.read("out").len() > 8000);
+    supervisor.stop();
+}
+
+#[test]
+fn a_reload_names_the_env_files_that_have_changed_until_their_job_restarts() {
+    let sandbox = Sandbox::new();
+    for name in ["app.env", "same.env", "secret"] {
+        sandbox.write(name, "A=1");
+    }
+    let mut supervisor = sandbox.start(
+        "{jobs: [{name: 'web', exec: 'sleep 60', replicas: 2, envFromFile: {B: 'secret'},
+                  envFile: ['app.env', 'same.env', {path: 'later.env', required: false}]},
+                 {name: 'task', exec: 'true', envFile: 'app.env'}]}",
+    );
+    eventually("both instances run", || {
+        supervisor.processes().len() == 2 && supervisor.job("task")["state"] == "finished"
+    });
+    supervisor.await_pid("web");
+    for (name, content) in [("app.env", "A=2"), ("same.env", "A=1"), ("later.env", "C=1"), ("secret", "new")] {
+        sandbox.write(name, content);
+    }
+    let expected = ["app.env", "later.env", "secret"]
+        .map(|name| format!("{name} has changed since `web` started; `restart web` applies it"));
+    for command in [&["reload", "--json", "--dry-run"][..], &["reload", "--json"]] {
+        assert_eq!(supervisor.cli(command).json()["warnings"], json!(expected));
+    }
+    supervisor.cli(&["restart", "web"]).ok();
+    assert_eq!(supervisor.cli(&["reload", "--json"]).json()["warnings"], json!([]));
+    supervisor.stop();
+}

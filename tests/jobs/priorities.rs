@@ -18,7 +18,9 @@ fn starts(supervisor: &Supervisor) -> Vec<String> {
 fn jobs_that_are_due_together_start_by_rising_priority() {
     let behind = ["dependsOn: {setup: 'exitSuccess'},", "when: {source: 'setup', once: 'exitSuccess'},"];
     for (count, waits) in [(3, ["", ""]), (40, ["", ""]), (4, behind)] {
-        let job = |number: usize| format!("{{name: 'j{number}', exec: 'sleep 60', {} priority: {number}}},", waits[number % 2]);
+        let job = |number: usize| {
+            format!("{{name: 'j{number}', exec: 'sleep 60', {} priority: {number}}},", waits[number % 2])
+        };
         let jobs: String = (0..count).rev().map(job).collect();
         let mut supervisor = start(&format!("{{jobs: [{jobs} {{name: 'setup', exec: 'true'}}]}}"));
         let expected: Vec<String> = (0..count).map(|number| format!("j{number}")).collect();
@@ -32,7 +34,9 @@ fn jobs_that_are_due_together_start_by_rising_priority() {
 fn a_dependency_wins_over_a_priority_that_contradicts_it() {
     for link in ["", "enabled: false,"] {
         let job = |name, keys: &str| {
-            format!("{{name: '{name}', {keys} shell: 'trap \"echo {name} >> stops; exit\" TERM; touch {name}; sleep 60 & wait'}},")
+            format!(
+                "{{name: '{name}', {keys} shell: 'trap \"echo {name} >> stops; exit\" TERM; touch {name}; sleep 60 & wait'}},"
+            )
         };
         let jobs = [
             job("base", "priority: 5,"),
@@ -42,7 +46,8 @@ fn a_dependency_wins_over_a_priority_that_contradicts_it() {
         ];
         let (sandbox, config) = (Sandbox::new(), format!("{{stopTimeout: 60, jobs: [{}]}}", jobs.concat()));
         let mut supervisor = sandbox.start(&config);
-        let order: Vec<&str> = ["proxy", "api", "db", "base"].into_iter().filter(|name| link.is_empty() || *name != "api").collect();
+        let order: Vec<&str> =
+            ["proxy", "api", "db", "base"].into_iter().filter(|name| link.is_empty() || *name != "api").collect();
         order.iter().for_each(|name| supervisor.await_file(name));
         supervisor.await_log("it waits for `db`, so it starts later and stops sooner");
         supervisor.stop();

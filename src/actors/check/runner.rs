@@ -60,6 +60,7 @@ impl Runner for ThroughReaper {
         };
         let (job, variables) = (self.job.clone(), self.variables.clone());
         let request = SpawnRequest {
+            fingerprints: None,
             argv,
             job,
             is_check: true,

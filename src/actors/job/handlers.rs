@@ -1,5 +1,6 @@
 //! The messages that a job's actor takes.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use actix::{Context, Handler, Message, MessageResult};
@@ -13,7 +14,7 @@ use crate::api::{JobView, Progress};
 use crate::proxy::Statistics;
 use crate::rules::broker::Notice;
 use crate::rules::job::{Input, InstanceState, Instruction, JobMessage, News};
-use crate::system::process::{Refused, Signal};
+use crate::system::process::{Fingerprints, Refused, Signal};
 use crate::vocabulary::tokens::Busy;
 
 impl Message for JobMessage {
@@ -138,5 +139,20 @@ impl Handler<DescribeProxy> for Job {
 
     fn handle(&mut self, _: DescribeProxy, _: &mut Context<Self>) -> Self::Result {
         self.state.proxy_statistics()
+    }
+}
+
+/// The fingerprints of the env files that the running instances started with.
+#[derive(Message)]
+#[rtype(result = "Vec<Arc<Fingerprints>>")]
+pub(crate) struct ListFingerprints;
+
+impl Handler<ListFingerprints> for Job {
+    type Result = Vec<Arc<Fingerprints>>;
+
+    fn handle(&mut self, _: ListFingerprints, _: &mut Context<Self>) -> Self::Result {
+        let instances = self.state.lifecycle().instances().iter().zip(&self.state.slots);
+        let running = instances.filter(|(instance, _)| instance.is_running());
+        running.filter_map(|(_, slot)| slot.extras.as_ref()?.fingerprints.clone()).collect()
     }
 }

@@ -90,7 +90,12 @@ impl JobState {
             stdin = Some(Arc::new(input));
             stderr.get_or_insert(std::mem::replace(&mut stdout, OutputTarget::Pipe(Arc::new(output))));
         }
+        let fingerprints = process::Fingerprints::of(&spec.settings);
+        if fingerprints.is_some() {
+            self.slots[position].extras().fingerprints = fingerprints.clone();
+        }
         Ok(SpawnRequest {
+            fingerprints,
             stdin,
             argv: spec.command.as_ref().map(|command| expand_command(command.words(), port)).unwrap_or_default(),
             foreground: spec.is_foreground,

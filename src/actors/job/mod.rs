@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use actix::{Actor, Addr, Context};
 
-pub(super) use handlers::{DescribeJob, DescribeProxy, RunCommand, SendSignal};
+pub(super) use handlers::{DescribeJob, DescribeProxy, ListFingerprints, RunCommand, SendSignal};
 
 use super::alarm::{Alarm, Timed};
 use super::discovery::DiscoveryRequest;

@@ -17,6 +17,7 @@ use crate::config::blocks::check::{CheckKind, CheckSpec};
 use crate::config::blocks::deploy::Traffic;
 use crate::proxy::Backend;
 use crate::rules::job::{Input, InstanceId, JobInstance, JobMessage, Lifecycle, Role};
+use crate::system::process::Fingerprints;
 use crate::system::task::Task;
 use crate::vocabulary::tokens::serial;
 
@@ -57,6 +58,7 @@ pub(super) struct RunExtras {
     pub port_search: Option<Task>,
     /// Passes the process's pid, once it is known, to the task that reads the sd_notify socket.
     pub pid_listener: Option<tokio::sync::oneshot::Sender<Pid>>,
+    pub fingerprints: Option<Arc<Fingerprints>>,
     pub sensor: Option<tokio::net::unix::pipe::Receiver>,
 }
 

@@ -44,6 +44,7 @@ pub(crate) struct SpawnRequest {
     pub is_terminal: bool,
     pub listener: Option<Arc<OwnedFd>>,
     pub foreground: bool,
+    pub fingerprints: Option<Arc<process::Fingerprints>>,
 }
 
 #[derive(Clone)]
@@ -159,6 +160,9 @@ impl SpawnRequest {
         if let Some(job) = job.filter(|_| !self.is_check) {
             // Make the folders first, since the job's log files may be in them.
             process::make_folders(&job.settings).map_err(Exit::not_started)?;
+        }
+        if let Some(fingerprints) = &self.fingerprints {
+            fingerprints.record();
         }
         let has_user = job.is_some_and(|job| job.settings.user.is_some());
         let stdout = self.stdout.open(self.is_terminal, has_user, logger)?;

@@ -238,7 +238,8 @@ impl Starts {
 
             let in_lanes = || self.under_way.iter().filter(|start| !is_slow(start));
             let priority = self.shared.priority_of(request);
-            let could_overtake = in_lanes().filter_map(|start| start.priority.as_deref()).any(|other| Some(other) < priority);
+            let could_overtake =
+                in_lanes().filter_map(|start| start.priority.as_deref()).any(|other| Some(other) < priority);
             if could_overtake || in_lanes().count() >= self.lanes || self.under_way.len() >= limits::STARTS {
                 return None;
             }

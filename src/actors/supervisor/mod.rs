@@ -2,6 +2,7 @@
 
 mod boot;
 mod effects;
+mod env_files;
 mod faults;
 mod install;
 mod ports;

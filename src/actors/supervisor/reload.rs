@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all};
 
 use super::reading::{log_refusal, off_thread, read};
-use super::{Core, Prepared, Supervisor, ports};
+use super::{Core, Prepared, Supervisor, env_files, ports};
 use crate::actors::commands::instruct;
 use crate::actors::services::{Part, Reload, ReloadAnswer, ReloadRefusal};
 use crate::api::{Difference, Progress};
@@ -32,9 +32,12 @@ pub(super) struct Reloads {
     reading: Option<Busy>,
     accepted: VecDeque<Accepted>,
     under_way: Option<Accepted>,
-    /// The rollouts of the reload under way. Each resolves to an error message if it fails.
-    rollouts: Vec<LocalBoxFuture<'static, Option<String>>>,
+    /// The rollouts of the reload under way.
+    rollouts: Vec<RolloutResult>,
 }
+
+/// Resolves to an error message if the rollout fails.
+type RolloutResult = LocalBoxFuture<'static, Option<String>>;
 
 struct Accepted {
     prepared: Prepared,
@@ -151,15 +154,21 @@ impl Core {
     }
 
     /// Answers once the reload's rollouts have ended.
-    pub(super) fn answer_reload(&mut self, mut difference: Difference) {
+    pub(super) fn answer_reload(&mut self, difference: Difference) {
         let answer = self.reloads.under_way.take().and_then(|reload| reload.answer);
-        let rollouts = join_all(std::mem::take(&mut self.reloads.rollouts));
+        let rollouts = std::mem::take(&mut self.reloads.rollouts);
         own::release_free_memory();
+        if let Some(answer) = answer {
+            self.answer_after(rollouts, difference, answer);
+        }
+    }
+
+    fn answer_after(&self, rollouts: Vec<RolloutResult>, mut difference: Difference, answer: ReloadAnswer<Difference>) {
+        let directory = self.directory.clone();
         detach(async move {
-            difference.failures.extend(rollouts.await.into_iter().flatten());
-            if let Some(answer) = answer {
-                let _ = answer.send(Ok(difference));
-            }
+            env_files::add_warnings(directory, &mut difference).await;
+            difference.failures.extend(join_all(rollouts).await.into_iter().flatten());
+            let _ = answer.send(Ok(difference));
         });
     }
 
@@ -216,7 +225,7 @@ impl Core {
                     continue;
                 }
                 Reload::Apply { dry_run: true, answer, .. } => {
-                    let _ = answer.send(Ok(self.rules.difference_to(&prepared.config)));
+                    self.answer_after(Vec::new(), self.rules.difference_to(&prepared.config), answer);
                     continue;
                 }
                 Reload::Apply { dry_run: false, answer, .. } => (Scope::Changes, Some(answer)),

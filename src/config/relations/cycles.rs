@@ -33,7 +33,10 @@ pub(in crate::config) fn check(config: &Config, jobs: &[(JobSpec, Place<'_>)]) {
     for ((_, place), (needed, _)) in graph.outranked().iter().map(|(job, needed)| (&jobs[*job], &jobs[*needed])) {
         if !place.key("dependsOn").entries().any(|(name, _)| name == &*needed.name) {
             place.key("priority").warn(|| {
-                format!("it waits for `{}`, so it starts later and stops sooner despite its lower `priority`", needed.name)
+                format!(
+                    "it waits for `{}`, so it starts later and stops sooner despite its lower `priority`",
+                    needed.name
+                )
             });
         }
     }

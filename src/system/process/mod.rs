@@ -12,6 +12,7 @@ mod exit;
 mod explain;
 pub(crate) mod family;
 pub(crate) mod fatal;
+mod fingerprints;
 pub(crate) mod listeners;
 pub(crate) mod mark;
 mod of_others;
@@ -32,6 +33,7 @@ pub(crate) use attributes::{Attributes, RESOURCES, Rlimit};
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
+pub(crate) use fingerprints::Fingerprints;
 pub(crate) use preparation::make_folders;
 pub(crate) use signal::{Extent, Reach, Refused, Signal};
 pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
@@ -56,6 +58,10 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    pub fn has_env_files(&self) -> bool {
+        !(self.env_files.is_empty() && self.env_from_files.is_empty())
+    }
+
     pub fn job_user(&self) -> Option<JobUser> {
         Some(JobUser { name: self.user.clone()?, keeps_groups: self.keep_groups })
     }
