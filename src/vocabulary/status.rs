@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::event::EventKind;
 use super::health::Status;
 
 /// Derived from a job's state and published on each change. Subscribers keep only the latest value.
@@ -20,7 +21,25 @@ pub(crate) struct JobStatus {
     pub attempted: bool,
     /// The latest run of every instance was a success.
     pub succeeded: bool,
+    /// The job waits only for the next time that its schedule or its repeating trigger fires.
+    pub rests: bool,
+    /// The events about the end of a run or of the job whose state the job is in. Ask `holds` instead.
+    pub ends: JobEvents,
     pub outlook: Outlook,
+}
+
+/// A set of the events that a job can emit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct JobEvents(u16);
+
+impl JobEvents {
+    pub fn with(self, kind: EventKind, is_member: bool) -> Self {
+        Self(self.0 | if is_member { Self::bit(kind) } else { 0 })
+    }
+
+    fn bit(kind: EventKind) -> u16 {
+        EventKind::OF_JOB.iter().position(|of_job| *of_job == kind).map_or(0, |position| 1 << position)
+    }
 }
 
 /// Whether a job will run again.
@@ -70,6 +89,16 @@ impl JobStatus {
         self.health == Some(Status::Passing)
     }
 
+    /// Whether the job is in the state that this event announces. `deployed` and `deployFailed` announce none.
+    pub fn holds(&self, kind: EventKind) -> bool {
+        match kind {
+            EventKind::Started => self.running,
+            EventKind::Healthy => self.is_healthy(),
+            EventKind::Unhealthy => self.health.is_some() && !self.is_healthy(),
+            _ => self.ends.0 & JobEvents::bit(kind) != 0,
+        }
+    }
+
     /// Merges the statuses of two jobs with one name. Either job can meet a dependency, and the merged status has ended
     /// only when both jobs have.
     pub fn with_namesake(self, other: Self) -> Self {
@@ -86,6 +115,8 @@ impl JobStatus {
             started: self.started || other.started,
             attempted: self.attempted || other.attempted,
             succeeded: self.succeeded || other.succeeded,
+            rests: self.rests && other.rests,
+            ends: JobEvents(self.ends.0 | other.ends.0),
             outlook: std::cmp::max_by_key(self.outlook, other.outlook, rank),
         }
     }

@@ -13,7 +13,7 @@ use crate::actors::reaper::{ReaperRequest, RunNews};
 use crate::api::{JobView, Progress};
 use crate::proxy::Statistics;
 use crate::rules::broker::Notice;
-use crate::rules::job::{Input, InstanceState, Instruction, JobMessage, News};
+use crate::rules::job::{Input, Instruction, JobMessage, News};
 use crate::system::process::{Fingerprints, Refused, Signal};
 use crate::vocabulary::tokens::Busy;
 
@@ -100,8 +100,7 @@ impl Handler<SendSignal> for Job {
     fn handle(&mut self, SendSignal(signal): SendSignal, _: &mut Context<Self>) -> Self::Result {
         let state = &*self.state;
         let instances = state.member.lifecycle().instances().iter().zip(&state.slots);
-        let alive =
-            instances.filter(|(instance, _)| instance.pid.is_some() || instance.state == InstanceState::Starting);
+        let alive = instances.filter(|(instance, _)| instance.pid().is_some() || instance.is_starting());
         let send = |(_, slot): (_, &Slot)| {
             let (on_refusal, refusal) = oneshot::channel();
             state.links.reaper.do_send(ReaperRequest::SignalLeader(slot.run, signal, on_refusal));

@@ -25,8 +25,7 @@ use crate::catalog::Service;
 use crate::logs::LIFECYCLE;
 use crate::rules::broker::{Notice, Subscriber};
 use crate::rules::job::{
-    Effect, Input, InstanceId, InstanceState, JobAction, JobMessage, Lifecycle, LogLevel, Member, NewJob, News, Phase,
-    Reason,
+    Effect, Input, InstanceId, JobAction, JobMessage, Lifecycle, LogLevel, Member, NewJob, News, Phase, Reason,
 };
 use crate::rules::supervision::SupervisionInput;
 use crate::system::task::Task;
@@ -231,9 +230,7 @@ impl Actor for Job {
         self.advance(Input::Settle, ctx);
         let state = &*self.state;
         for (instance, slot) in state.member.lifecycle().instances().iter().zip(&state.slots) {
-            if instance.spec.command.is_some()
-                && !matches!(instance.state, InstanceState::Idle | InstanceState::BackingOff { .. })
-            {
+            if instance.spec.command.is_some() && instance.has_processes() {
                 state.links.reaper.do_send(ReaperRequest::Adopt(slot.run, state.address.clone().recipient()));
             }
         }

@@ -122,12 +122,12 @@ impl JobState {
             } else if instance.is_idle() {
                 slot.extras = None;
             }
-            if let (Some(pid), Some(extras)) = (instance.pid, &mut slot.extras)
+            if let (Some(pid), Some(extras)) = (instance.pid(), &mut slot.extras)
                 && let Some(listener) = extras.pid_listener.take()
             {
                 let _ = listener.send(Pid::from_raw(pid));
             }
-            if let (Some(deploy), Some(pid), Some(port)) = (&instance.spec.deploy, instance.pid, slot.port)
+            if let (Some(deploy), Some(pid), Some(port)) = (&instance.spec.deploy, instance.pid(), slot.port)
                 && !matches!(deploy.traffic, Traffic::Socket(_))
                 && slot.extras().address.is_none()
             {
@@ -201,7 +201,7 @@ impl Slot {
                 Some((run, true)) => {
                     let subject = Subject {
                         run,
-                        pid: instance.pid,
+                        pid: instance.pid(),
                         since: instance.since,
                         job: Some(instance.spec.clone()),
                         port: self.port,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::budget::Budget;
-use super::{Cause, Effect, InstanceState, Instruction, JobInstance, Lifecycle, Phase, Reason, Role, RolloutKind};
+use super::{Cause, Effect, InstanceState, Instruction, Lifecycle, Phase, Purpose, Reason, Role, RolloutKind};
 use crate::config::blocks::job::JobSpec;
 
 impl Lifecycle {
@@ -29,10 +29,12 @@ impl Lifecycle {
             _ if self.rollout.is_some() => return Err("a rollout of this job is under way"),
 
             (Instruction::Start | Instruction::Restart, Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
-                (self.phase, self.is_held) = (Phase::Stopping(step, Reason::Restart), false);
+                self.enter(Phase::Stopping(step, Reason::Restart), now);
             }
             (_, Phase::Stopping(..)) => return Err("the job is stopping; try again once it has stopped"),
-            (Instruction::Start | Instruction::Restart, Phase::Waiting | Phase::Stopped(_)) => self.start_by_hand(now),
+            (Instruction::Start | Instruction::Restart, Phase::Waiting | Phase::Stopped(_)) => {
+                self.start_by_hand(Purpose::Own, now)
+            }
             (Instruction::Start, Phase::Active) => self.start_idle_instances(now),
             (Instruction::Restart, Phase::Active) if rolls => {
                 return self.begin_rollout(RolloutKind::Restart, self.spec.clone(), Vec::new(), now);
@@ -47,7 +49,7 @@ impl Lifecycle {
                 if rolls && phase == Phase::Active {
                     return self.begin_rollout(RolloutKind::Scale, spec, Vec::new(), now);
                 }
-                self.resize(spec, now);
+                self.scale(spec, now);
             }
             (Instruction::Deploy(spec, before), _) => return self.deploy(RolloutKind::Deploy, spec, before, now),
             (Instruction::Rollback, _) => {
@@ -57,10 +59,9 @@ impl Lifecycle {
             (Instruction::RunFor(_), Phase::Active) => return Err("it is running"),
             (Instruction::RunFor(spec), Phase::Waiting | Phase::Stopped(_)) => {
                 if spec != self.definition {
-                    self.replace_idle(spec, now);
+                    self.replace_idle(spec);
                 }
-                self.start_by_hand(now);
-                self.runs_for_deploy = true;
+                self.start_by_hand(Purpose::Deploy, now);
             }
         }
         Ok(())
@@ -78,38 +79,35 @@ impl Lifecycle {
             return self.begin_rollout(kind, spec, before, now);
         }
         // No rollout is needed: the job has no traffic to keep, and a deploy must not start it early.
-        self.replace_idle(spec, now);
+        self.replace_idle(spec);
         Ok(())
     }
 
     /// Replaces the definition of a job that is not running.
-    pub(super) fn replace_idle(&mut self, spec: Arc<JobSpec>, now: Instant) {
+    pub(super) fn replace_idle(&mut self, spec: Arc<JobSpec>) {
         self.instances.clear();
         self.redefine(spec.clone());
-        self.resize(spec, now);
+        self.spec = spec;
+        self.fill_instances();
     }
 
     /// Keeps the job stopped until it is started by hand, whatever it is doing now.
     pub(super) fn hold(&mut self, now: Instant) {
-        self.is_held = true;
         self.gate.drop_pending();
         self.gate.cancel_timeout();
         self.abandon_rollout(now);
         match self.phase {
             Phase::Active => self.stop(Reason::ByHand, now),
-            Phase::Waiting if self.cause.is_some() => self.stop(Reason::ByHand, now),
-            Phase::Stopping(step, _) => self.phase = Phase::Stopping(step, Reason::ByHand),
-            Phase::New | Phase::Waiting | Phase::Stopped(_) => self.phase = Phase::Stopped(Reason::ByHand),
+            Phase::Waiting if self.run.is_some() => self.stop(Reason::ByHand, now),
+            Phase::Stopping(step, _) => self.enter(Phase::Stopping(step, Reason::ByHand), now),
+            Phase::New | Phase::Waiting | Phase::Stopped(_) => self.enter(Phase::Stopped(Reason::ByHand), now),
         }
     }
 
-    pub(super) fn start_by_hand(&mut self, now: Instant) {
-        (self.is_held, self.has_started, self.has_attempted) = (false, false, false);
+    pub(super) fn start_by_hand(&mut self, purpose: Purpose, now: Instant) {
+        self.forget_runs();
         self.gate.force(&self.spec);
-        for instance in &mut self.instances {
-            (instance.budget, instance.has_succeeded) = (Budget::default(), false);
-        }
-        self.start_run(Cause::Hand, now);
+        self.start_run(Cause::Hand, purpose, now);
     }
 
     /// Starts the instances that have given up or are backing off.
@@ -119,31 +117,10 @@ impl Lifecycle {
             if instance.role == Role::Current
                 && matches!(instance.state, InstanceState::Idle | InstanceState::BackingOff { .. })
             {
-                (instance.budget, instance.has_succeeded) = (Budget::default(), false);
+                instance.budget = Budget::default();
+                instance.latches.started_by_hand();
                 self.start_instance(position, now);
             }
         }
-    }
-
-    /// Adds or retires instances, and leaves the others as they are.
-    fn resize(&mut self, spec: Arc<JobSpec>, now: Instant) {
-        if self.phase != Phase::Active && !self.instances.is_empty() {
-            self.restore_instances();
-        }
-        let present = self.current().count() as u32;
-        for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Current) {
-            instance.spec = spec.clone();
-            if instance.index >= spec.replicas {
-                instance.role = Role::Retiring;
-            }
-        }
-        self.stop_instances(|instance: &JobInstance| instance.role == Role::Retiring, now);
-        for index in present..spec.replicas {
-            self.add_instance(&spec, index, Role::Current);
-            if self.phase == Phase::Active {
-                self.start_instance(self.instances.len() - 1, now);
-            }
-        }
-        self.spec = spec;
     }
 }

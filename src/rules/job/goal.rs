@@ -1,5 +1,6 @@
 //! When an operator's command is done, and how far each instance has come.
 
+use super::instance::{ProcessStage, StopProgress};
 use super::{InstanceState, Instruction, JobInstance, Lifecycle, Phase, Reason, Role};
 use crate::api::{Conclusion, Progress, Stage};
 
@@ -36,17 +37,18 @@ impl Lifecycle {
         let phase = self.phase;
         let instances = || self.instances().iter();
         let booting = |instance: &JobInstance| {
-            instance.state == InstanceState::Starting
-                || (instance.is_running() && instance.spec.deploy.is_some() && !instance.ready)
+            instance.is_starting()
+                || matches!(instance.state, InstanceState::Queued)
+                || (instance.is_running() && instance.spec.deploy.is_some() && !instance.is_ready())
         };
-        let is_overruled = self.is_closing() || self.is_held;
+        let is_overruled = self.is_closing() || self.is_held();
         let done = |message: String| Some(Progress::result(Conclusion::Ok, message));
         let survivors = |subject: &str| -> String {
             let all = instances().filter_map(|instance| instance.last_exit.as_ref()?.survivors.as_ref());
             let joints = std::iter::once("but").chain(std::iter::repeat("and"));
             all.zip(joints).map(|(left, joint)| format!(", {joint} {subject} {left}")).collect()
         };
-        if let Some(refused) = instances().find_map(|instance| instance.refused) {
+        if let Some(refused) = instances().find_map(JobInstance::refused) {
             return Some(Progress::result(Conclusion::Error, refused.to_string()));
         }
         match goal {
@@ -71,7 +73,7 @@ impl Lifecycle {
             Goal::Started | Goal::Restarted | Goal::Replaced => {
                 match (instances().find(|instance| instance.is_running()), self.last_exit()) {
                     (Some(running), _) => {
-                        let pid = running.pid.map(|pid| format!(" as pid {pid}")).unwrap_or_default();
+                        let pid = running.pid().map(|pid| format!(" as pid {pid}")).unwrap_or_default();
                         let left = if goal == Goal::Restarted { survivors("its last run") } else { String::new() };
                         done(format!("running{pid}{left}"))
                     }
@@ -87,13 +89,19 @@ impl Lifecycle {
 
 impl JobInstance {
     pub fn stage(&self) -> Stage {
-        match self.state {
-            InstanceState::Running if self.ready || self.spec.deploy.is_none() => Stage::Ready,
-            InstanceState::Starting | InstanceState::Running => Stage::Starting,
-            InstanceState::Leaving { .. } | InstanceState::Draining { .. } => Stage::Draining,
-            InstanceState::Ending { .. } => Stage::Stopping,
-            InstanceState::BackingOff { .. } => Stage::Retrying,
+        match &self.state {
             InstanceState::Idle => Stage::Stopped,
+            InstanceState::Queued => Stage::Starting,
+            InstanceState::BackingOff { .. } => Stage::Retrying,
+            InstanceState::Clearing { .. } => Stage::Stopping,
+            InstanceState::Live(process) => match process.stage {
+                ProcessStage::Running if process.is_ready || self.spec.deploy.is_none() => Stage::Ready,
+                ProcessStage::Starting | ProcessStage::CalledOff { .. } | ProcessStage::Running => Stage::Starting,
+                ProcessStage::Stopping(_, StopProgress::Leaving { .. } | StopProgress::Draining { .. }) => {
+                    Stage::Draining
+                }
+                ProcessStage::Stopping(_, StopProgress::Signalled(_)) => Stage::Stopping,
+            },
         }
     }
 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::instance::Stop;
-use super::{InstanceCheck, InstanceId, InstanceState, JobInstance, Lifecycle, LogLevel, Role};
+use super::instance::{Port, Stop};
+use super::{Effect, InstanceCheck, InstanceId, JobInstance, Lifecycle, LogLevel, Role};
 use crate::config::blocks::check::CheckSpec;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::{GIVEN_UP, Outcome, Status};
@@ -28,7 +28,7 @@ impl JobInstance {
     }
 
     pub fn probes_between_runs(&self, check: &CheckSpec) -> bool {
-        self.keeps_health && check.is_health()
+        self.latches.keeps_health() && check.is_health()
     }
 
     pub fn is_probed_by(&self, check: &CheckSpec) -> bool {
@@ -38,25 +38,25 @@ impl JobInstance {
     /// The worst status of the instance's checks. `None` while it is not probed, or while all results so far pass but
     /// some are missing.
     pub fn health(&self) -> Option<Status> {
-        if !(self.is_running() || self.keeps_health) || !self.is_checked() {
+        if !(self.is_running() || self.latches.keeps_health()) || !self.is_checked() {
             return None;
         }
         let statuses = || self.checks.iter().filter(|check| self.is_probed_by(&check.spec)).map(InstanceCheck::status);
-        let complete = statuses().all(|status| status.is_some()) && (self.listening || self.spec.deploy.is_none());
+        let complete = statuses().all(|status| status.is_some()) && (self.is_listening() || self.spec.deploy.is_none());
         let worst = statuses().flatten().max().unwrap_or(Status::Passing);
         Some(worst).filter(|worst| complete || *worst != Status::Passing)
     }
 
     /// What keeps an instance from being healthy, if anything does.
     pub fn unhealthy_reason(&self) -> Option<String> {
-        if self.state == InstanceState::Starting {
+        if self.is_starting() {
             return Some("its program has not been executed yet".to_owned());
         }
-        if let Some(signal) = self.suspended {
+        if let Some(signal) = self.suspended_by() {
             return Some(format!("suspended by {signal}"));
         }
-        if self.spec.deploy.is_some() && !self.listening {
-            let others: Vec<String> = self.other_ports.iter().map(u16::to_string).collect();
+        if let Some(Port::Closed(others)) = self.spec.deploy.as_ref().and(self.process()).map(|process| &process.port) {
+            let others: Vec<String> = others.iter().map(u16::to_string).collect();
             return Some(match others.is_empty() {
                 true => "its port accepts no connection".to_owned(),
                 false => format!(
@@ -73,7 +73,7 @@ impl JobInstance {
     pub fn takes_traffic(&self) -> bool {
         // An instance that fails only a memory check still works, so it serves until it is replaced.
         let is_broken = |check: &InstanceCheck| check.status() == Some(Status::Critical) && !check.spec.is_memory();
-        self.role == Role::Current && self.is_running() && self.ready && !self.checks.iter().any(is_broken)
+        self.role == Role::Current && self.is_running() && self.is_ready() && !self.checks.iter().any(is_broken)
     }
 }
 
@@ -107,14 +107,21 @@ impl Lifecycle {
             self.note(LogLevel::Warning, self.about(position, summary));
         }
         let instance = &mut self.instances[position];
-        instance.has_passed |= status != Status::Critical && instance.spec.deploy.is_none();
+        if instance.health() == Some(Status::Passing) || (status != Status::Critical && instance.spec.deploy.is_none())
+        {
+            instance.latches.passed();
+        }
         self.judge(position);
         if spec.restart.is_some_and(|restart| restart.limit > 0 && failures >= restart.limit)
             && self.spec.command.is_some()
             && self.instances[position].is_running()
         {
             let instance = &self.instances[position];
-            if spec.is_memory() && instance.spec.deploy.is_some() && instance.role == Role::Current && instance.ready {
+            if spec.is_memory()
+                && instance.spec.deploy.is_some()
+                && instance.role == Role::Current
+                && instance.is_ready()
+            {
                 let why =
                     self.about(position, format!("replacing it, because check {check} has failed {failures} in a row"));
                 return self.replace_instance(instance.index, why, now);
@@ -122,7 +129,8 @@ impl Lifecycle {
             let text =
                 self.about(position, format!("stopping it, because check {check} has failed {failures} in a row"));
             self.note(LogLevel::Warning, text);
-            self.instances[position].ask_to_stop(Stop::Unhealthy, false, now, &mut self.effects);
+            let (instance, mut context) = self.lend(position, now);
+            instance.ask_to_stop(Stop::Unhealthy, &mut context);
         }
     }
 
@@ -134,47 +142,71 @@ impl Lifecycle {
         self.judge(position);
     }
 
-    /// An instance under `deploy` can become healthy by its port alone.
-    pub(super) fn judge_readiness(&mut self, position: usize) {
-        self.serve_unchecked();
-        if self.instances[position].health() == Some(Status::Passing) {
-            self.judge(position);
-        }
-    }
-
-    /// In maintenance, marks listening instances as ready. Checks are paused then, so a restarted server would
-    /// otherwise get no traffic.
-    fn serve_unchecked(&mut self) {
-        if self.maintenance {
-            for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Current) {
-                instance.ready |= instance.is_running() && instance.listening;
+    /// Notes which instances are ready. Whatever makes an instance healthy counts: a check's result, its port, or the
+    /// removal of a check.
+    pub(super) fn follow_health(&mut self) {
+        for instance in &mut self.instances {
+            let is_healthy = instance.health() == Some(Status::Passing);
+            if is_healthy {
+                instance.latches.turned_healthy();
+            }
+            if is_healthy && instance.is_running() && !instance.is_ready() && !self.maintenance {
+                instance.latches.passed();
+            }
+            // Checks are paused in maintenance, so a restarted server would get no traffic if its port were not enough.
+            let is_ready = is_healthy || (self.maintenance && instance.is_running() && instance.is_listening());
+            // A candidate that turns unhealthy while it waits for the others comes under `bootTimeout` again.
+            let stays_ready = instance.role != Role::Candidate;
+            if let Some(process) = instance.process_mut() {
+                process.is_ready = is_ready || (process.is_ready && stays_ready);
             }
         }
     }
 
-    /// Updates the job's health after the health of one instance may have changed, and emits `healthy` or `unhealthy`.
-    pub(super) fn judge(&mut self, position: usize) {
-        let instance = &mut self.instances[position];
-        let health = instance.health();
-        if health == Some(Status::Passing) {
-            (instance.was_healthy, instance.ready, instance.has_passed) = (true, true, !self.maintenance);
-        }
-        if instance.role != Role::Current {
-            return;
-        }
-        self.all_were_healthy = self.all_were_healthy || self.current().all(|instance| instance.was_healthy);
-        match (health, self.health()) {
+    /// The job becomes healthy once every instance has been healthy, and stays healthy while any instance is.
+    pub(super) fn health(&self) -> Option<Status> {
+        let best = self.current().filter_map(JobInstance::health).min();
+        best.filter(|best| *best != Status::Passing || self.all_were_healthy())
+    }
+
+    pub(super) fn all_were_healthy(&self) -> bool {
+        self.current().all(|instance| instance.latches.was_healthy())
+    }
+
+    /// Emits `healthy` or `unhealthy` for a result of one of this instance's checks.
+    fn judge(&mut self, position: usize) {
+        self.follow_health();
+        let instance = &self.instances[position];
+        match (instance.health().filter(|_| instance.role == Role::Current), self.health()) {
             (Some(Status::Passing), Some(Status::Passing)) => self.emit(EventKind::Healthy, ""),
-            (Some(_), Some(Status::Warning | Status::Critical)) => {
-                let worst = self.instances[position]
-                    .checks
-                    .iter()
-                    .filter(|check| check.outcome.is_some())
-                    .max_by_key(|check| check.status());
-                let detail = worst.map(InstanceCheck::summary).unwrap_or_default();
-                self.emit(EventKind::Unhealthy, self.about(position, detail));
-            }
+            (Some(_), Some(Status::Warning | Status::Critical)) => self.emit_unhealthy(position),
             (None, _) | (_, None) | (Some(Status::Warning | Status::Critical), Some(Status::Passing)) => {}
+        }
+    }
+
+    fn emit_unhealthy(&mut self, position: usize) {
+        let judged = self.instances[position].checks.iter().filter(|check| check.outcome.is_some());
+        let detail = judged.max_by_key(|check| check.status()).map(InstanceCheck::summary).unwrap_or_default();
+        self.emit(EventKind::Unhealthy, self.about(position, detail));
+    }
+
+    /// Emits the event for a change of health that no check's result has brought, as after `scale` or a switch.
+    pub(super) fn announce_health(&mut self, before: Option<Status>) {
+        let last_said = self.effects.iter().rev().find_map(|effect| match effect {
+            Effect::Emit(kind @ (EventKind::Healthy | EventKind::Unhealthy), _) => Some(*kind == EventKind::Healthy),
+            _ => None,
+        });
+        let is_passing = |status| status == Status::Passing;
+        let (said, health) = (last_said.or(before.map(is_passing)), self.health());
+        match health.map(is_passing) {
+            Some(true) if said != Some(true) => self.emit(EventKind::Healthy, ""),
+            Some(false) if said != Some(false) => {
+                let is_cause = |instance: &JobInstance| instance.role == Role::Current && instance.health() == health;
+                if let Some(position) = self.instances.iter().position(is_cause) {
+                    self.emit_unhealthy(position);
+                }
+            }
+            Some(_) | None => {}
         }
     }
 
@@ -199,11 +231,10 @@ impl Lifecycle {
             return;
         }
         for instance in &mut self.instances {
-            instance.has_passed = false;
+            instance.latches.maintenance_switched();
         }
         if on {
             self.call_off_rollout("maintenance has begun", now);
         }
-        self.serve_unchecked();
     }
 }

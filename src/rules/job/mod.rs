@@ -1,7 +1,7 @@
 //! A job's rules, as a state machine that does no I/O and takes the time as an argument.
 //!
 //! [`Lifecycle`] decides for the job as a whole. Its [`Gate`] decides when a run may begin, each
-//! [`Instance`] follows one process, and a [`Rollout`] swaps one set of instances for another.
+//! [`JobInstance`] follows one process, and a [`Rollout`] swaps one set of instances for another.
 
 mod budget;
 mod commands;
@@ -10,12 +10,14 @@ mod gate;
 mod goal;
 mod health;
 mod instance;
+mod latches;
 mod member;
 mod messages;
 mod registration;
 mod rerun;
 mod rollout;
 mod runs;
+mod scaling;
 mod stages;
 mod status;
 mod stopping;
@@ -28,7 +30,7 @@ use std::time::Instant;
 
 pub(crate) use budget::QUICK_RUN;
 pub(crate) use goal::Goal;
-pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, InstanceState, JobInstance, Role};
+pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, JobInstance, Role};
 pub(crate) use member::{Close, JobAction, JobKey, JobMessage, Member, NewJob, Summary};
 pub(crate) use messages::*;
 pub(crate) use registration::steady_check;
@@ -39,10 +41,10 @@ use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::job::JobSpec;
 use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind;
-use crate::vocabulary::health::Status;
 use crate::vocabulary::status::{Ending, Grade, Outlook};
 use gate::{Gate, show_wait};
-use instance::InstanceCheck;
+use instance::{InstanceCheck, InstanceState, StopContext};
+use latches::{JobRun, Purpose};
 use rollout::{Rollout, RolloutKind};
 
 /// The detail of the `stopping` event of a job that has ended by itself.
@@ -58,6 +60,16 @@ pub(crate) enum Phase {
     Active,
     Stopping(StopStep, Reason),
     Stopped(Reason),
+}
+
+impl Phase {
+    /// Why the job is stopping, or has stopped.
+    fn reason(self) -> Option<Reason> {
+        match self {
+            Self::Stopping(_, reason) | Self::Stopped(reason) => Some(reason),
+            Self::New | Self::Waiting | Self::Active => None,
+        }
+    }
 }
 
 /// What a stopping job waits for.
@@ -78,6 +90,7 @@ pub(crate) enum Reason {
     Finished,
     GaveUp,
     NeverTriggered,
+    /// The job stays stopped until it is started by hand.
     ByHand,
     Restart,
     /// A shutdown or a reload stops the job.
@@ -113,11 +126,10 @@ pub(crate) struct Lifecycle {
     /// What the current instances run: the definition, with the number of replicas that `scale` has set.
     spec: Arc<JobSpec>,
     wiring: Wiring,
+    /// Only `enter` changes this.
     phase: Phase,
     /// When the job began to wait, or to stop.
     phase_since: Instant,
-    /// An operator has stopped the job. It stays stopped until another command starts it.
-    is_held: bool,
     gate: Gate,
     /// Set while the job has never run and the gate has an `Obstacle`. It is no longer updated once the job is closing.
     blocked: Option<Ending>,
@@ -128,18 +140,7 @@ pub(crate) struct Lifecycle {
     rollout: Option<Box<Rollout>>,
     closing: Option<Closing>,
     urgency: Urgency,
-    /// What began the current or latest run.
-    cause: Option<Cause>,
-    /// The current or latest run is part of a shutdown or a reload, so it may finish, and its events may start hooks.
-    is_spared: bool,
-    /// Another job's `deploy.before` asked for the current or latest run, so a failure of the run fails that deploy.
-    runs_for_deploy: bool,
-    /// Whether the job has emitted `started` since it was created or last started by hand. `has_attempted` is the same,
-    /// but counts `error` too.
-    has_started: bool,
-    has_attempted: bool,
-    /// Every instance has been healthy in this run.
-    all_were_healthy: bool,
+    run: Option<JobRun>,
     has_warned_of_daemon: bool,
     maintenance: bool,
     jitter: fastrand::Rng,
@@ -155,7 +156,6 @@ impl Lifecycle {
             wiring,
             phase: Phase::New,
             phase_since: now,
-            is_held: false,
             gate: Gate::new(&spec),
             blocked: None,
             instances: Vec::with_capacity(spec.replicas as usize),
@@ -164,12 +164,7 @@ impl Lifecycle {
             rollout: None,
             closing: None,
             urgency: Urgency::Orderly,
-            cause: None,
-            is_spared: false,
-            runs_for_deploy: false,
-            has_started: false,
-            has_attempted: false,
-            all_were_healthy: false,
+            run: None,
             has_warned_of_daemon: false,
             maintenance: false,
             jitter: fastrand::Rng::with_seed(seed),
@@ -206,15 +201,7 @@ impl Lifecycle {
             Input::Command(command) => self.command(command, now),
         }
         self.settle(now);
-        // The job can turn healthy without a check result, as when a failing check is removed or a rollout switches the
-        // traffic. Emit `healthy` for those cases too.
-        let last_said = self.effects.iter().rev().find_map(|effect| match effect {
-            Effect::Emit(kind @ (EventKind::Healthy | EventKind::Unhealthy), _) => Some(*kind == EventKind::Healthy),
-            _ => None,
-        });
-        if self.health() == Some(Status::Passing) && !last_said.unwrap_or(health == Some(Status::Passing)) {
-            self.emit(EventKind::Healthy, "");
-        }
+        self.announce_health(health);
         std::mem::take(&mut self.effects)
     }
 
@@ -228,7 +215,7 @@ impl Lifecycle {
             Phase::Waiting => {
                 self.blocked.is_none() && (self.wiring.waits_on_outside || self.gate.has_timer(&self.spec))
             }
-            Phase::Stopped(_) => self.is_held,
+            Phase::Stopped(_) => self.is_held(),
         }
     }
 
@@ -249,17 +236,25 @@ impl Lifecycle {
         &self.instances
     }
 
+    /// What began the current or latest run.
     pub fn cause(&self) -> Option<&Cause> {
-        self.cause.as_ref()
+        self.run.as_ref().map(JobRun::cause)
     }
 
-    #[cfg(test)]
+    fn purpose(&self) -> Purpose {
+        self.run.as_ref().map_or(Purpose::Own, JobRun::purpose)
+    }
+
     pub fn runs_for_deploy(&self) -> bool {
-        self.runs_for_deploy
+        self.purpose() != Purpose::Own
     }
 
     pub fn is_spared(&self) -> bool {
-        self.is_spared
+        self.run.as_ref().is_some_and(JobRun::is_spared)
+    }
+
+    fn is_held(&self) -> bool {
+        self.phase.reason() == Some(Reason::ByHand)
     }
 
     pub fn is_closing(&self) -> bool {
@@ -280,12 +275,13 @@ impl Lifecycle {
         let mut specs = self.instances.iter().map(|instance| &instance.spec);
         let left = self.closing.and_then(|_| specs.find(|spec| !Arc::ptr_eq(spec, &self.definition)));
         let (definition, incoming) = (self.definition.clone(), self.incoming().or(left).cloned());
-        Summary { outlook, definition, incoming, runs_for_deploy: self.runs_for_deploy }
+        Summary { outlook, definition, incoming, runs_for_deploy: self.runs_for_deploy() }
     }
 
     fn emit(&mut self, kind: EventKind, detail: impl Into<String>) {
-        self.has_started |= kind == EventKind::Started;
-        self.has_attempted |= matches!(kind, EventKind::Started | EventKind::Error);
+        if let Some(run) = &mut self.run {
+            run.emitted(kind);
+        }
         self.effects.push(Effect::Emit(kind, detail.into()));
     }
 
@@ -293,18 +289,25 @@ impl Lifecycle {
         self.effects.push(Effect::Note(level, text));
     }
 
-    fn rewire(&mut self, wiring: Wiring, waits_again: bool, now: Instant) {
-        self.wiring = wiring;
-        self.plan_stops();
-        if waits_again && self.phase == Phase::Stopped(Reason::NeverTriggered) {
-            (self.phase, self.phase_since) = (Phase::Waiting, now);
-            self.gate.start_timeout(&self.spec, now);
-        }
+    /// The instance at this position, with what its stop needs from the job.
+    fn lend(&mut self, position: usize, now: Instant) -> (&mut JobInstance, StopContext<'_>) {
+        let context = StopContext { wiring: &self.wiring, closing: self.closing, now, effects: &mut self.effects };
+        (&mut self.instances[position], context)
     }
 
-    fn plan_stops(&mut self) {
-        for instance in &mut self.instances {
-            instance.plan_stop(&self.wiring, self.closing);
+    fn enter(&mut self, phase: Phase, now: Instant) {
+        let is_stopping = |phase| matches!(phase, Phase::Stopping(..));
+        if phase == Phase::Waiting || (is_stopping(phase) && !is_stopping(self.phase)) {
+            self.phase_since = now;
+        }
+        self.phase = phase;
+    }
+
+    fn rewire(&mut self, wiring: Wiring, waits_again: bool, now: Instant) {
+        self.wiring = wiring;
+        if waits_again && self.phase == Phase::Stopped(Reason::NeverTriggered) {
+            self.enter(Phase::Waiting, now);
+            self.gate.start_timeout(&self.spec, now);
         }
     }
 
@@ -313,24 +316,26 @@ impl Lifecycle {
         loop {
             let before = self.phase;
             self.instances.retain(|instance| instance.role != Role::Retiring || !instance.is_idle());
+            self.start_queued(now);
+            self.follow_health();
             self.advance_rollout(now);
             let all_idle = self.rollout.is_none() && self.instances.iter().all(JobInstance::is_idle);
             match self.phase {
                 Phase::Waiting if self.is_rolling() && self.blocked.is_some() => self.note_obstacle(now),
                 Phase::Waiting if self.is_rolling() => {}
                 Phase::Waiting => self.leave_waiting(now),
-                Phase::Active if all_idle && self.current().any(|instance| instance.gave_up) => {
+                Phase::Active if all_idle && self.current().any(|instance| instance.latches.has_given_up()) => {
                     let last = self.last_exit().map(|last| last.description.clone());
                     self.emit(EventKind::Failed, last.unwrap_or_default());
                     self.stop(Reason::GaveUp, now);
                 }
                 Phase::Active if self.only_waits_to_retry() => {
                     self.call_off_restarts();
-                    self.phase = Phase::Waiting;
+                    self.enter(Phase::Waiting, now);
                 }
-                Phase::Active if all_idle => self.phase = Phase::Waiting,
+                Phase::Active if all_idle => self.enter(Phase::Waiting, now),
                 Phase::Stopping(StopStep::Instances, reason) if all_idle => self.finish_stop(reason, now),
-                Phase::Stopped(reason) if self.returns_from(reason) => self.phase = Phase::Waiting,
+                Phase::Stopped(reason) if self.returns_from(reason) => self.enter(Phase::Waiting, now),
                 Phase::New | Phase::Active | Phase::Stopping(..) | Phase::Stopped(_) => {}
             }
             if self.phase == before {

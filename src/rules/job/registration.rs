@@ -3,11 +3,23 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::latches::Listing;
 use super::{InstanceCheck, JobInstance, Lifecycle, Phase, Role, StopStep};
 use crate::catalog::{Pulse, Service, ServiceCheck};
 use crate::config::blocks::check::{self, CheckKind, CheckSpec};
 use crate::config::blocks::job::ServiceSpec;
 use crate::vocabulary::health::{Outcome, Status};
+
+impl JobInstance {
+    /// Whether the instance should be in the catalog, leaving the job's phase aside.
+    pub(super) fn deserves_listing(&self) -> bool {
+        self.spec.service.as_ref().is_some_and(|service| match self.latches.listing() {
+            Listing::Earned => true,
+            Listing::Unproven => service.initial_status.is_some() || (self.is_ready() && self.checks.is_empty()),
+            Listing::Withdrawn => false,
+        })
+    }
+}
 
 impl Lifecycle {
     /// The services that should be registered for the job now. `port_of` maps an instance's position to its own port.
@@ -59,7 +71,7 @@ fn service(id: String, address: IpAddr, port: u16, spec: &ServiceSpec, instance:
     let mut checks: Vec<ServiceCheck> =
         instance.checks.iter().map(|state| service_check(&id, spec, instance, state)).collect();
     if checks.is_empty() && instance.spec.deploy.is_some() {
-        let status = if instance.ready { Status::Passing } else { Status::Critical };
+        let status = if instance.is_ready() { Status::Passing } else { Status::Critical };
         let name = format!("Service '{}' check", spec.name);
         checks
             .push(ServiceCheck { name, ..ServiceCheck::new(format!("service:{id}"), Duration::from_secs(15), status) });

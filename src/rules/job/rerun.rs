@@ -32,14 +32,14 @@ impl Rerun {
 
     /// Answers the request if its run is over. Returns the command that starts the run once the job is free to run.
     pub(super) fn follow(&mut self, job: &Lifecycle) -> Option<Instruction> {
-        let is_first_run_ahead = job.cause.is_none() && !job.is_held && job.blocked.is_none() && job.gate.is_pending();
+        let is_first_run_ahead = job.run.is_none() && !job.is_held() && job.blocked.is_none() && job.gate.is_pending();
         let is_busy = matches!(job.phase, Phase::New | Phase::Active | Phase::Stopping(..));
         if job.is_closing() {
             self.end(Err("it is being stopped by a shutdown or a reload".to_owned()));
         } else if self.has_run {
             if !is_busy && !is_first_run_ahead {
                 let why = job.last_exit().map_or("it did not run", |last| &last.description);
-                let why = if job.is_held { "it was stopped by hand" } else { why };
+                let why = if job.is_held() { "it was stopped by hand" } else { why };
                 self.end(if job.status().succeeded { Ok(()) } else { Err(why.to_owned()) });
             }
         } else if !job.definition.starts_like(&self.spec) {

@@ -1,17 +1,15 @@
 //! A job's runs: starting its instances, and what follows when their processes end.
 
-use std::sync::Arc;
 use std::time::Instant;
 
-use super::budget::{Decision, QUICK_RUN};
-use super::instance::Stop;
+use super::budget::{Budget, Decision, QUICK_RUN};
+use super::instance::{Port, ProcessStage, Stop};
+use super::latches::RunResult;
 use super::{
-    Cause, InstanceId, InstanceState, JobInstance, LastExit, Leftover, Lifecycle, LogLevel, News, Phase, Role,
-    Survivors, Timer, Urgency, show_wait,
+    Cause, InstanceId, InstanceState, JobInstance, JobRun, LastExit, Leftover, Lifecycle, LogLevel, News, Phase,
+    Purpose, Role, Survivors, Urgency, show_wait,
 };
 use crate::api::Conclusion;
-use crate::config::blocks::deploy::Traffic;
-use crate::config::blocks::job::JobSpec;
 use crate::system::process::{Exit, Extent};
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::EventKind;
@@ -19,37 +17,32 @@ use crate::vocabulary::health::Outcome;
 use crate::vocabulary::status::Grade;
 
 impl Lifecycle {
-    pub(super) fn add_instance(&mut self, spec: &Arc<JobSpec>, index: u32, role: Role) {
-        self.instances.push(JobInstance::new(
-            InstanceId(self.instances_made),
-            index,
-            spec.clone(),
-            role,
-            &self.attached,
-        ));
-        self.instances_made = self.instances_made.wrapping_add(1);
-    }
-
     pub(super) fn position(&self, id: InstanceId) -> Option<usize> {
         self.instances.binary_search_by_key(&id, |instance| instance.id).ok()
     }
 
-    pub(super) fn start_run(&mut self, cause: Cause, now: Instant) {
-        self.cause = Some(cause);
-        self.phase = Phase::Active;
-        (self.is_spared, self.blocked) = (self.is_closing(), None);
-        self.all_were_healthy &= self.instances.iter().any(|instance| instance.keeps_health);
-        self.runs_for_deploy = false;
+    pub(super) fn start_run(&mut self, cause: Cause, purpose: Purpose, now: Instant) {
+        self.run = Some(JobRun::after(self.run.take(), cause, purpose, self.is_closing()));
+        self.blocked = None;
         self.restore_instances();
+        self.enter(Phase::Active, now);
         for position in 0..self.instances.len() {
-            self.instances[position].was_healthy &= self.instances[position].keeps_health;
+            self.instances[position].latches.run_begun();
             self.start_instance(position, now);
+        }
+    }
+
+    /// Makes the job's next run count as its first, with a fresh restart budget.
+    pub(super) fn forget_runs(&mut self) {
+        self.run = None;
+        for instance in &mut self.instances {
+            instance.budget = Budget::default();
+            instance.latches.started_by_hand();
         }
     }
 
     pub(super) fn start_instance(&mut self, position: usize, now: Instant) {
         let instance = &mut self.instances[position];
-        instance.plan_stop(&self.wiring, self.closing);
         instance.start(now, &mut self.effects);
         if instance.is_running() {
             self.emit(EventKind::Started, "");
@@ -57,107 +50,125 @@ impl Lifecycle {
     }
 
     pub(super) fn stop_instances(&mut self, chosen: impl Fn(&JobInstance) -> bool, now: Instant) {
-        for instance in self.instances.iter_mut().filter(|instance| chosen(instance)) {
-            if self.urgency == Urgency::Killed {
-                instance.kill(Stop::Asked, now, &mut self.effects);
-            } else {
-                instance.ask_to_stop(Stop::Asked, self.closing.is_some(), now, &mut self.effects);
+        let is_killed = self.urgency == Urgency::Killed;
+        for position in 0..self.instances.len() {
+            match self.lend(position, now) {
+                (instance, _) if !chosen(instance) => {}
+                (instance, mut context) if is_killed => instance.kill(Stop::Asked, &mut context),
+                (instance, mut context) => instance.ask_to_stop(Stop::Asked, &mut context),
             }
         }
     }
 
     pub(super) fn restart_if_due(&mut self, position: usize, now: Instant) {
         let instance = &mut self.instances[position];
-        if instance.is_due(Timer::RestartDue, now) {
+        if instance.backs_off_until().is_some_and(|until| until <= now) {
             instance.restarts += 1;
             self.start_instance(position, now);
         }
     }
 
+    /// News that does not fit the instance's state is ignored. It comes late: a deadline has already ended the state
+    /// that was waiting for it.
     pub(super) fn follow_process(&mut self, id: InstanceId, news: News, now: Instant) {
         let Some(position) = self.position(id) else { return };
-        let instance = &mut self.instances[position];
-        match (news, instance.state) {
-            (News::Spawned { pid }, InstanceState::Starting) => {
-                instance.keeps_health = instance.spec.keeps_health() && instance.stop.is_none();
-                (instance.pid, instance.since, instance.state) = (Some(pid), Some(now), InstanceState::Running);
-                if self.urgency == Urgency::Killed {
-                    instance.kill(Stop::Asked, now, &mut self.effects);
-                } else if instance.stop.is_some() {
-                    instance.leave(now, &mut self.effects);
-                }
-                let detail = self.about(position, format!("pid {pid}"));
-                self.emit(EventKind::Started, detail);
-                self.judge_readiness(position);
+        let (instance, mut context) = self.lend(position, now);
+        match (news, &mut instance.state) {
+            (News::Spawned { pid }, InstanceState::Live(_)) => self.spawned(position, pid, now),
+            (News::Exited { exit, group_remains }, InstanceState::Live(_)) => {
+                self.exited(position, exit, group_remains, now)
             }
-            (
-                News::Exited { .. },
-                InstanceState::Idle
-                | InstanceState::BackingOff { .. }
-                | InstanceState::Ending { leader_gone: true, .. },
-            ) => {}
-            (News::Exited { exit, group_remains }, _) => self.exited(position, exit, group_remains, now),
-            (News::Cleared { leftover }, InstanceState::Ending { leader_gone: true, .. }) => {
+            (News::Cleared { leftover }, InstanceState::Clearing { .. }) => {
+                instance.clear();
                 match leftover {
                     Some(Leftover::Daemon(daemon)) => self.left_daemon(position, &daemon, now),
                     Some(Leftover::Survivors(survivors)) => self.left_survivors(position, survivors),
                     None => {}
                 }
-                self.instances[position].clear();
                 self.restart_if_due(position, now);
             }
-            (News::Suspended(signal), _) => {
-                instance.suspended = Some(signal);
-                self.note(
-                    LogLevel::Warning,
-                    self.about(position, format!("suspended by {signal}, until it gets SIGCONT")),
-                );
+            (News::Suspended(signal), InstanceState::Live(process)) => {
+                process.suspended_by = Some(signal);
+                let text = format!("suspended by {signal}, until it gets SIGCONT");
+                self.note(LogLevel::Warning, self.about(position, text));
             }
-            (News::Resumed, _) => {
-                if instance.suspended.take().is_some() {
+            (News::Resumed, InstanceState::Live(process)) => {
+                if process.suspended_by.take().is_some() {
                     self.note(LogLevel::Notice, self.about(position, "resumed".to_owned()));
                 }
             }
-            (News::SignalRefused(refused), InstanceState::Ending { .. }) => {
-                instance.refused = Some(refused);
-                self.note(LogLevel::Error, self.about(position, refused.to_string()));
+            (News::SignalRefused(refused), _) => {
+                if instance.countdown().is_some() {
+                    instance.change_countdown(|countdown| countdown.refused = Some(refused));
+                    self.note(LogLevel::Error, self.about(position, refused.to_string()));
+                }
             }
-            // `Starting` is accepted because a quick server can listen before its spawn has been reported.
-            (News::Listening, InstanceState::Starting | InstanceState::Running) => {
-                instance.listening = true;
-                instance.has_connections = instance.spec.traffic().is_some_and(Traffic::is_proxied);
-                self.judge_readiness(position);
+            // A quick server can listen before its spawn has been reported.
+            (News::Listening, InstanceState::Live(process)) => {
+                if process.stop().is_none() {
+                    process.port = Port::opened_for(&instance.spec);
+                }
             }
-            (News::Withdrawn, InstanceState::Leaving { .. }) => instance.drain(now, &mut self.effects),
-            (News::NeedsTime(time), InstanceState::Ending { deadline, killed: false, leader_gone }) => {
-                instance.state =
-                    InstanceState::Ending { deadline: deadline.max(now + time), killed: false, leader_gone };
+            (News::ListensOn(ports), InstanceState::Live(process)) => {
+                if let Port::Closed(others) = &mut process.port {
+                    *others = ports.into();
+                }
             }
-            (News::NeedsTime(time), _) => instance.may_boot_until = Some(now + time),
-            (News::ListensOn(ports), _) => instance.other_ports = ports.into(),
-            // The instance has been recalled to take traffic since it drained, so this news is stale.
-            (News::Drained, InstanceState::Running) => {}
-            (News::Drained, _) => {
-                instance.has_connections = false;
-                instance.signal_if_drained(now, &mut self.effects);
+            (News::Withdrawn, _) => instance.drain(&mut context),
+            (News::NeedsTime(time), InstanceState::Live(process)) if process.stop().is_none() => {
+                process.may_boot_until = Some(now + time);
             }
-            // This news comes late: a deadline has already ended the state that was waiting for it.
+            (News::NeedsTime(time), _) => instance.change_countdown(|countdown| {
+                if !countdown.is_killed {
+                    countdown.deadline = countdown.deadline.max(now + time);
+                }
+            }),
+            (News::Drained, InstanceState::Live(process)) => {
+                // An instance that is not stopping has been recalled since it drained.
+                if process.stop().is_some() && process.port == Port::InUse {
+                    process.port = Port::Open;
+                    instance.signal_if_drained(&mut context);
+                }
+            }
             (
                 News::Spawned { .. }
+                | News::Exited { .. }
                 | News::Cleared { .. }
-                | News::SignalRefused(_)
+                | News::Suspended(_)
+                | News::Resumed
                 | News::Listening
-                | News::Withdrawn,
+                | News::ListensOn(_)
+                | News::Drained,
                 _,
             ) => {}
         }
     }
 
+    fn spawned(&mut self, position: usize, pid: i32, now: Instant) {
+        let is_killed = self.urgency == Urgency::Killed;
+        let (instance, mut context) = self.lend(position, now);
+        // A rebuilt actor may be told of a start a second time.
+        let is_news = instance.is_starting();
+        let Some(process) = instance.process_mut().filter(|_| is_news) else { return };
+        process.pid = Some(pid);
+        let stage = std::mem::replace(&mut process.stage, ProcessStage::Running);
+        instance.since = Some(now);
+        match stage {
+            _ if is_killed => instance.kill(Stop::Asked, &mut context),
+            ProcessStage::CalledOff { why, awaits_catalog } => instance.leave(why, awaits_catalog, &mut context),
+            ProcessStage::Starting | ProcessStage::Running | ProcessStage::Stopping(..) => {
+                instance.latches.process_started(instance.spec.keeps_health());
+            }
+        }
+        self.emit(EventKind::Started, self.about(position, format!("pid {pid}")));
+    }
+
     fn left_daemon(&mut self, position: usize, daemon: &str, now: Instant) {
         let instance = &mut self.instances[position];
         let earliest = now + instance.budget.count_daemon();
-        instance.restart_at = instance.restart_at.map(|at| at.max(earliest));
-        let sequel = if instance.restart_at.is_some() { "; its restarts are slowed down" } else { "" };
+        let restart_at = instance.backs_off_until().map(|at| at.max(earliest));
+        instance.plan_restart(restart_at);
+        let sequel = if restart_at.is_some() { "; its restarts are slowed down" } else { "" };
         if !std::mem::replace(&mut self.has_warned_of_daemon, true) {
             let text = format!(
                 "it ended at once and left a detached process ({daemon}), which is not supervised; \
@@ -188,8 +199,11 @@ impl Lifecycle {
     }
 
     fn exited(&mut self, position: usize, exit: Exit, group_remains: bool, now: Instant) {
-        let instance = &mut self.instances[position];
-        let (spec, stop) = (instance.spec.clone(), instance.stop);
+        let (instance, mut context) = self.lend(position, now);
+        let (spec, pid, stop_signal) = (instance.spec.clone(), instance.pid(), instance.stop_signal(context.closing));
+        let stop = instance.process().and_then(|process| process.stop());
+        instance.lose_leader(group_remains, &mut context);
+
         let is_zero = exit.code() == 0 && (spec.zero_is_success || stop.is_some());
         let good_code = exit.ran() && (is_zero || spec.success_codes.contains(&exit.code()));
         let is_early = stop.is_none() && exit.ran() && instance.age(now) < spec.min_uptime();
@@ -203,13 +217,13 @@ impl Lifecycle {
             }
             Some(Stop::BootTimeout) => format!("stopped because it was not ready in time ({exit})"),
         };
-        for check in instance.checks.iter_mut().filter(|check| !(instance.keeps_health && check.spec.is_health())) {
+        let keeps_health = instance.latches.keeps_health();
+        for check in instance.checks.iter_mut().filter(|check| !(keeps_health && check.spec.is_health())) {
             check.outcome = Some(Outcome::critical(format!("the process has ended: {description}")));
             check.beats += 1;
         }
         let description = self.about(position, description);
-        let obeyed = stop == Some(Stop::Asked)
-            && i32::from(exit.code()) == 128 + self.instances[position].stop_signal().number();
+        let obeyed = stop == Some(Stop::Asked) && i32::from(exit.code()) == 128 + stop_signal.number();
         let grade = if success {
             Grade::Success
         } else if obeyed {
@@ -219,9 +233,7 @@ impl Lifecycle {
         };
         let last = LastExit { exit, grade, description: description.clone(), at: now, survivors: None };
         if stop != Some(Stop::Asked) {
-            // Mark the process as ended first, so that a rollout that fails here does not try to stop it.
-            self.instances[position].state = self.instances[position].state.once_ended();
-            self.fail_trial(position, &description, now);
+            self.fail_trial(position, pid, &description, now);
         }
         match (self.instances[position].role, stop) {
             (Role::Current, Some(Stop::Asked)) if last.exit == Exit::Cancelled => {}
@@ -229,29 +241,23 @@ impl Lifecycle {
                 // Outside a shutdown, a requested stop emits no exit event, so that no other job reacts to it.
                 if self.is_shutting_down() {
                     self.emit(if success { EventKind::ExitSuccess } else { EventKind::ExitFailed }, description);
-                    self.instances[position].has_succeeded = success;
+                    let result = if success { RunResult::Succeeded } else { RunResult::Failed };
+                    self.instances[position].latches.process_ended(result);
                 }
                 self.instances[position].last_exit = Some(last.into());
             }
             (Role::Current, _) => self.ended_unasked(position, last, now),
             (Role::Standby, _) => self.instances[position].role = Role::Retiring,
             (Role::Candidate, Some(Stop::Asked | Stop::BootTimeout)) | (Role::Retiring, _) => {}
-            (Role::Candidate, _) => self.fail_boot(position, Conclusion::Crashed, description, now),
+            (Role::Candidate, _) => self.fail_boot(position, pid, Conclusion::Crashed, description, now),
         }
-
-        let instance = &mut self.instances[position];
-        (instance.pid, instance.ready, instance.suspended) = (None, false, None);
-        if group_remains {
-            instance.lose_leader(now, &mut self.effects);
-        } else {
-            instance.clear();
-            self.restart_if_due(position, now);
-        }
+        self.restart_if_due(position, now);
     }
 
     fn ended_unasked(&mut self, position: usize, last: LastExit, now: Instant) {
         let (description, success) = (last.description.clone(), last.grade == Grade::Success);
-        let may_restart = self.phase == Phase::Active && self.closing.is_none();
+        let has_made_room = self.vacated() == Some(self.instances[position].id);
+        let may_restart = self.phase == Phase::Active && self.closing.is_none() && !has_made_room;
         let instance = &mut self.instances[position];
         let ran_for = instance.age(now);
         let failed_start =
@@ -272,8 +278,12 @@ impl Lifecycle {
             Decision::GiveUp if instance.restarts > 0 => format!("; giving up after {} starts", instance.restarts + 1),
             Decision::GiveUp | Decision::Done => String::new(),
         };
-        instance.restart_at = if let Decision::RestartAfter(delay) = decision { Some(now + delay) } else { None };
-        (instance.gave_up, instance.has_succeeded) = (decision == Decision::GiveUp, success);
+        instance.plan_restart(if let Decision::RestartAfter(delay) = decision { Some(now + delay) } else { None });
+        instance.latches.process_ended(match (decision, success) {
+            (Decision::GiveUp, _) => RunResult::GaveUp,
+            (Decision::RestartAfter(_) | Decision::Done, true) => RunResult::Succeeded,
+            (Decision::RestartAfter(_) | Decision::Done, false) => RunResult::Failed,
+        });
 
         if !last.exit.ran() {
             self.note(LogLevel::Error, format!("{description}{sequel}"));

@@ -2,43 +2,44 @@
 
 use std::time::Instant;
 
-use super::instance::Stop;
-use super::{BY_ITSELF, Closing, JobInstance, Lifecycle, LogLevel, Phase, Reason, StopStages, StopStep, Urgency, Wait};
+use super::{
+    BY_ITSELF, Closing, JobInstance, JobRun, Lifecycle, LogLevel, Phase, Purpose, Reason, StopStages, StopStep,
+    Urgency, Wait,
+};
 use crate::vocabulary::event::EventKind;
 
 impl Lifecycle {
     pub(super) fn close(&mut self, closing: Closing, now: Instant) {
         self.closing = Some(closing);
-        self.plan_stops();
         self.gate.close();
         self.abandon_rollout(now);
         if !self.gate.pending().is_some_and(|cause| self.is_part_of_closing(cause, false)) {
             self.gate.drop_pending();
         }
         match self.phase {
-            Phase::New => self.phase = Phase::Waiting,
+            Phase::New => self.enter(Phase::Waiting, now),
             Phase::Active
-                if self.is_spared || self.cause.as_ref().is_some_and(|cause| self.is_part_of_closing(cause, true)) =>
+                if self.is_spared() || self.cause().is_some_and(|cause| self.is_part_of_closing(cause, true)) =>
             {
-                self.is_spared = true;
+                self.run.iter_mut().for_each(JobRun::spared);
                 self.call_off_restarts();
             }
             Phase::Active => self.stop(Reason::Closed, now),
-            Phase::Stopping(step, Reason::Restart) => self.phase = Phase::Stopping(step, Reason::Closed),
+            Phase::Stopping(step, Reason::Restart) => self.enter(Phase::Stopping(step, Reason::Closed), now),
             Phase::Waiting | Phase::Stopping(..) | Phase::Stopped(_) => {}
         }
     }
 
     pub(super) fn call_off_restarts(&mut self) {
         for instance in &mut self.instances {
-            instance.call_off_restart();
+            instance.plan_restart(None);
         }
     }
 
     /// When to stop a run that a shutdown or a reload has spared. A job with a `timeout` is limited by that instead.
     pub(super) fn end_of_hook_run(&self) -> Option<Instant> {
         let closing =
-            self.closing.filter(|_| self.is_spared && self.phase == Phase::Active && self.spec.timeout.is_none())?;
+            self.closing.filter(|_| self.is_spared() && self.phase == Phase::Active && self.spec.timeout.is_none())?;
         let began = self.instances.iter().filter_map(|instance| instance.since).max()?;
         Some(closing.hooks_until.max(began + self.wiring.stop_timeout))
     }
@@ -59,14 +60,12 @@ impl Lifecycle {
             self.note(LogLevel::Warning, "it is killed without waiting for its `killTimeout`".to_owned());
         }
         self.hurry(now);
-        for instance in &mut self.instances {
-            instance.kill(Stop::Asked, now, &mut self.effects);
-        }
+        self.stop_instances(|_| true, now);
     }
 
     pub(super) fn stop(&mut self, reason: Reason, now: Instant) {
         self.call_off_restarts();
-        (self.phase, self.phase_since) = (Phase::Stopping(StopStep::Dependents, reason), now);
+        self.enter(Phase::Stopping(StopStep::Dependents, reason), now);
         if !self.takes_triggers() {
             self.gate.drop_pending();
         }
@@ -84,13 +83,13 @@ impl Lifecycle {
                 if let Phase::Stopping(StopStep::Dependents, reason) = phase {
                     let is_shutdown = self.is_shutting_down();
                     let patience = StopStages::of(&self.spec, &self.wiring, is_shutdown).hooks;
-                    self.phase =
-                        Phase::Stopping(StopStep::Hooks { until: patience.map(|patience| now + patience) }, reason);
+                    let until = patience.map(|patience| now + patience);
+                    self.enter(Phase::Stopping(StopStep::Hooks { until }, reason), now);
                     self.emit(EventKind::Stopping, self.describe_reason(reason));
                 }
             }
             (Wait::Hooks, Phase::Stopping(StopStep::Hooks { .. }, reason)) => {
-                self.phase = Phase::Stopping(StopStep::Instances, reason);
+                self.enter(Phase::Stopping(StopStep::Instances, reason), now);
                 self.stop_instances(|_| true, now);
             }
             (Wait::Hooks, _) => {}
@@ -110,9 +109,9 @@ impl Lifecycle {
 
     pub(super) fn finish_stop(&mut self, reason: Reason, now: Instant) {
         self.emit(EventKind::Stopped, self.last_exit().map(|last| last.description.clone()).unwrap_or_default());
-        self.phase = Phase::Stopped(reason);
+        self.enter(Phase::Stopped(reason), now);
         if reason == Reason::Restart {
-            self.start_by_hand(now);
+            self.start_by_hand(Purpose::Own, now);
         }
     }
 }

@@ -5,7 +5,7 @@
 use std::time::Instant;
 
 use super::instance::Stop;
-use super::{Effect, InstanceState, Lifecycle, LogLevel, News, Phase, Reason, StopStep, Timer, Wait};
+use super::{Effect, JobInstance, Lifecycle, LogLevel, News, Phase, Reason, StopContext, StopStep, Timer, Wait};
 use crate::system::process::Exit;
 
 impl Lifecycle {
@@ -16,7 +16,7 @@ impl Lifecycle {
             (Timer::HookRunTimedOut, self.end_of_hook_run()),
             (Timer::RolloutDue, of_rollout),
         ];
-        let of_instances = self.instances.iter().filter_map(|instance| instance.timer());
+        let of_instances = self.instances.iter().filter_map(|instance| instance.timer(self.is_closing()));
         let of_job = self.gate.timers().into_iter().chain(of_job).filter_map(|(timer, at)| Some((timer, at?)));
         of_job.chain(of_instances)
     }
@@ -60,44 +60,47 @@ impl Lifecycle {
                 self.note(LogLevel::Warning, text.to_owned());
                 self.stop(Reason::Closed, now);
             }
-            Timer::RunTimedOut => self.for_each_due(timer, now, |job, position| {
-                job.instances[position].kill(Stop::Timeout, now, &mut job.effects)
-            }),
-            Timer::BootTimedOut => self.for_each_due(timer, now, |job, position| {
-                job.instances[position].ask_to_stop(Stop::BootTimeout, false, now, &mut job.effects);
+            Timer::RunTimedOut => {
+                self.advance_stops(timer, now, |instance, context| instance.kill(Stop::Timeout, context))
+            }
+            Timer::BootTimedOut => self.for_each_due(timer, now, &|job, position| {
+                let (instance, mut context) = job.lend(position, now);
+                instance.ask_to_stop(Stop::BootTimeout, &mut context);
                 job.missed_boot_timeout(position, now);
             }),
-            Timer::RestartDue => self.for_each_due(timer, now, |job, position| job.restart_if_due(position, now)),
-            Timer::WithdrawalTimedOut => {
-                self.for_each_due(timer, now, |job, position| job.instances[position].drain(now, &mut job.effects))
-            }
-            Timer::DrainOver => self.for_each_due(timer, now, |job, position| {
-                job.instances[position].signal_if_drained(now, &mut job.effects)
-            }),
-            Timer::StopTimedOut => self.for_each_due(timer, now, |job, position| {
-                job.instances[position].kill_after_stop_timeout(now, &mut job.effects)
-            }),
-            Timer::KillTimedOut => self.for_each_due(timer, now, |job, position| job.abandon_process(position, now)),
+            Timer::RestartDue => self.for_each_due(timer, now, &|job, position| job.restart_if_due(position, now)),
+            Timer::WithdrawalTimedOut => self.advance_stops(timer, now, JobInstance::drain),
+            Timer::DrainOver => self.advance_stops(timer, now, JobInstance::signal_if_drained),
+            Timer::StopTimedOut => self.advance_stops(timer, now, JobInstance::kill_after_stop_timeout),
+            Timer::KillTimedOut => self.for_each_due(timer, now, &|job, position| job.abandon_process(position, now)),
             Timer::RolloutDue => self.advance_rollout(now),
         }
     }
 
     /// One message serves all the instances whose timer is due, since replicas often share their deadlines.
-    fn for_each_due(&mut self, timer: Timer, now: Instant, act: impl Fn(&mut Self, usize)) {
+    fn for_each_due(&mut self, timer: Timer, now: Instant, act: &dyn Fn(&mut Self, usize)) {
         for position in 0..self.instances.len() {
-            if self.instances[position].is_due(timer, now) {
+            if self.instances[position].timer(self.is_closing()).is_some_and(|(next, at)| next == timer && at <= now) {
                 act(self, position);
             }
         }
     }
 
+    fn advance_stops(&mut self, timer: Timer, now: Instant, step: fn(&mut JobInstance, &mut StopContext<'_>)) {
+        self.for_each_due(timer, now, &|job, position| {
+            let (instance, mut context) = job.lend(position, now);
+            step(instance, &mut context);
+        });
+    }
+
     /// Treats a process that has survived SIGKILL as gone.
     fn abandon_process(&mut self, position: usize, now: Instant) {
         let instance = &self.instances[position];
-        let why = instance.refused.map_or_else(|| "it has outlasted SIGKILL".to_owned(), |refused| refused.to_string());
-        let news = match instance.state {
-            InstanceState::Ending { leader_gone: true, .. } => News::Cleared { leftover: None },
-            _ => News::Exited { exit: Exit::Abandoned, group_remains: false },
+        let why =
+            instance.refused().map_or_else(|| "it has outlasted SIGKILL".to_owned(), |refused| refused.to_string());
+        let news = match instance.process() {
+            Some(_) => News::Exited { exit: Exit::Abandoned, group_remains: false },
+            None => News::Cleared { leftover: None },
         };
         self.effects.push(Effect::Abandoned(format!("a process is no longer waited for: {why}")));
         self.follow_process(instance.id, news, now);

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{BY_ITSELF, Cause, Effect, InstanceState, Lifecycle, LogLevel, Phase, Reason, Urgency};
+use super::{BY_ITSELF, Cause, Effect, JobInstance, Lifecycle, LogLevel, Phase, Purpose, Reason, Urgency};
 use crate::config::blocks::job::Essential;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::status::{Ending, Grade};
@@ -10,7 +10,7 @@ use crate::vocabulary::status::{Ending, Grade};
 impl Lifecycle {
     pub(super) fn begin(&mut self, is_held: bool, now: Instant) {
         if self.phase == Phase::New {
-            (self.phase, self.phase_since) = (Phase::Waiting, now);
+            self.enter(Phase::Waiting, now);
             self.gate.begin(&self.spec, now);
             if is_held {
                 self.hold(now);
@@ -87,18 +87,17 @@ impl Lifecycle {
     /// Whether a trigger is pending while the job only waits for a retry under the default policy of `check_restart`.
     /// The trigger then replaces the retry, so that adding a check does not slow a schedule down.
     pub(super) fn only_waits_to_retry(&self) -> bool {
-        let is_resting = |state| matches!(state, InstanceState::Idle | InstanceState::BackingOff { .. });
         self.spec.restart.is_none()
             && self.gate.is_pending()
             && self.rollout.is_none()
-            && self.instances.iter().all(|instance| is_resting(instance.state))
+            && !self.instances.iter().any(JobInstance::has_processes)
     }
 
     pub(super) fn leave_waiting(&mut self, now: Instant) {
         if let Some(cause) = self.gate.pass(&self.spec) {
-            return self.start_run(cause, now);
+            return self.start_run(cause, Purpose::Own, now);
         }
-        let has_run = self.cause.is_some();
+        let has_run = self.run.is_some();
         if has_run && self.gate.is_spent() {
             self.stop(Reason::Finished, now);
         } else if self.is_closing() {
@@ -109,7 +108,7 @@ impl Lifecycle {
                 && (self.blocked.is_none() || self.spec.essential == Essential::No);
             if (has_run || stops_unstarted) && !self.spec.is_hook() {
                 self.stop(Reason::Closed, now);
-            } else if self.is_spared && self.spec.essential != Essential::No {
+            } else if self.is_spared() && self.spec.essential != Essential::No {
                 // An essential hook with a repeating trigger may not be triggered again. Stop it now, so that it has an
                 // ending and its exit code can become the supervisor's.
                 self.stop(Reason::Finished, now);

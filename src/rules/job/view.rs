@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::{InstanceState, JobInstance, Lifecycle, Phase, Reason, Role, StopStep, show_wait};
+use super::{JobInstance, Lifecycle, Phase, Reason, Role, StopStep, show_wait};
 use crate::api::{self, Health, InstanceView, JobView, Release};
 use crate::config::blocks::trigger::Trigger;
 use crate::system::process::Exit;
@@ -26,8 +26,8 @@ impl Lifecycle {
             },
             state: instance_state(instance),
             health: health(instance.health()),
-            pid: instance.pid,
-            port: port_of(position).filter(|_| instance.pid.is_some()),
+            pid: instance.pid(),
+            port: port_of(position).filter(|_| instance.pid().is_some()),
             restarts: instance.restarts,
             draining: instance.stage() == api::Stage::Draining,
             open: None,
@@ -35,10 +35,10 @@ impl Lifecycle {
             cpu_percent: None,
             cpu_seconds: None,
             age: instance.age(now),
-            suspended: instance.suspended.is_some(),
+            suspended: instance.suspended_by().is_some(),
             uptime_seconds: instance
                 .since
-                .filter(|_| instance.pid.is_some() || instance.is_running())
+                .filter(|_| instance.pid().is_some() || instance.is_running())
                 .map(|since| now.saturating_duration_since(since).as_secs()),
         };
         let instances: Vec<InstanceView> = self.instances().iter().enumerate().map(view).collect();
@@ -89,7 +89,7 @@ impl Lifecycle {
     fn first_lack(&self, role: Role) -> Option<String> {
         let instances = self.instances().iter().enumerate().filter(|(_, instance)| instance.role == role);
         instances
-            .filter(|(_, instance)| !self.in_maintenance() || instance.suspended.is_some())
+            .filter(|(_, instance)| !self.in_maintenance() || instance.suspended_by().is_some())
             .find_map(|(position, instance)| Some(self.about(position, instance.unhealthy_reason()?)))
     }
 
@@ -98,12 +98,8 @@ impl Lifecycle {
         let last = self.last_exit().map(|last| last.description.clone()).unwrap_or_default();
         let failed = self.last_exit().is_some_and(|last| last.grade != Grade::Success);
         let instances = || self.instances().iter();
-        let back_off = instances()
-            .filter_map(
-                |instance| if let InstanceState::BackingOff { until } = instance.state { Some(until) } else { None },
-            )
-            .min();
-        let ending = || match instances().find_map(|instance| instance.refused) {
+        let back_off = instances().filter_map(JobInstance::backs_off_until).min();
+        let ending = || match instances().find_map(JobInstance::refused) {
             Some(refused) => (Stopping, refused.to_string()),
             None => (Stopping, "waiting for its processes to end".to_owned()),
         };
@@ -121,9 +117,7 @@ impl Lifecycle {
             }
             Phase::Active => match (instances().filter(|instance| instance.is_running()).count(), back_off) {
                 (0, Some(until)) => (Backoff, format!("restarting in {} after {last}", show_wait(until, now))),
-                (0, None) if instances().any(|instance| instance.state == InstanceState::Starting) => {
-                    (Starting, String::new())
-                }
+                (0, None) if instances().any(JobInstance::is_starting) => (Starting, String::new()),
                 (0, None) => ending(),
                 (_, None) if self.spec.start.is_some() && !instances().any(|instance| has_lasted(instance, now)) => {
                     (Starting, String::new())
@@ -146,13 +140,13 @@ impl Lifecycle {
                 (Stopping, "waiting for the jobs that `stopping` triggered".to_owned())
             }
             Phase::Stopping(StopStep::Instances, _) => ending(),
-            Phase::Stopped(Reason::ByHand) if !self.spec.autostart && self.cause.is_none() => {
+            Phase::Stopped(Reason::ByHand) if !self.spec.autostart && self.run.is_none() => {
                 (Stopped, "`autostart` is false, so it waits for `start`".to_owned())
             }
             Phase::Stopped(Reason::ByHand | Reason::Restart) => (Stopped, "stopped by hand".to_owned()),
             Phase::Stopped(Reason::Closed) => (Stopped, last),
             Phase::Stopped(Reason::NeverTriggered) => (Failed, format!("timed out {}", self.describe_wait(now, clock))),
-            Phase::Stopped(Reason::Finished) if !failed => (Finished, last),
+            Phase::Stopped(Reason::Finished) if !self.has_failed() => (Finished, last),
             Phase::Stopped(Reason::Finished | Reason::GaveUp) => (Failed, last),
         }
     }
@@ -165,20 +159,18 @@ fn has_lasted(instance: &JobInstance, now: Instant) -> bool {
 /// Whether the instance is down after a failure, or keeps ending soon after its start.
 fn is_crashing(instance: &JobInstance, now: Instant) -> bool {
     let has_failed = instance.last_exit.as_ref().is_some_and(|last| last.grade == Grade::Failure);
-    let age = instance.since.filter(|_| instance.pid.is_some()).map(|since| now.saturating_duration_since(since));
-    let is_down = instance.gave_up || matches!(instance.state, InstanceState::BackingOff { .. });
+    let age = instance.since.filter(|_| instance.pid().is_some()).map(|since| now.saturating_duration_since(since));
+    let is_down = instance.latches.has_given_up() || instance.backs_off_until().is_some();
     let age = age.unwrap_or_default();
     (has_failed && (is_down || instance.budget.is_crash_loop(age))) || instance.budget.is_idle_loop(age)
 }
 
 fn instance_state(instance: &JobInstance) -> api::JobState {
-    match instance.state {
-        InstanceState::Idle => api::JobState::Stopped,
-        InstanceState::Starting => api::JobState::Starting,
-        InstanceState::Running => api::JobState::Running,
-        InstanceState::Leaving { .. } | InstanceState::Draining { .. } | InstanceState::Ending { .. } => {
-            api::JobState::Stopping
-        }
-        InstanceState::BackingOff { .. } => api::JobState::Backoff,
+    match instance.stage() {
+        api::Stage::Starting | api::Stage::Ready if instance.is_running() => api::JobState::Running,
+        api::Stage::Starting | api::Stage::Ready => api::JobState::Starting,
+        api::Stage::Draining | api::Stage::Stopping => api::JobState::Stopping,
+        api::Stage::Retrying => api::JobState::Backoff,
+        api::Stage::Stopped => api::JobState::Stopped,
     }
 }

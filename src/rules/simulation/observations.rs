@@ -22,6 +22,7 @@ pub(super) struct Observations {
     /// The job has emitted `stopping`, and not yet `stopped`.
     pub is_stopping: bool,
     pub is_hurried: bool,
+    pub has_had_maintenance: bool,
     /// Another job's deploy has asked for a run, which starts this job even if it was stopped by hand.
     pub may_be_rerun: bool,
     /// The definition that the job had when its rollout began.

@@ -11,8 +11,8 @@ use crate::config::blocks::trigger::Trigger;
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
 use crate::rules::health;
 use crate::rules::job::{
-    Cause, Effect, Input, InstanceId, InstanceState, Instruction, JobAction, JobInstance, JobMessage, News, Phase,
-    Role, RolloutFailure,
+    Cause, Effect, Input, InstanceId, Instruction, JobAction, JobInstance, JobMessage, News, Phase, Role,
+    RolloutFailure,
 };
 use crate::rules::wait::{WaitResult, Waiter};
 use crate::system::process::{Exit, Signal};
@@ -110,6 +110,7 @@ impl World {
         match message {
             JobMessage::Input(Input::Command(Instruction::Stop), _) => stops = Some(true),
             JobMessage::Input(Input::Command(Instruction::Start | Instruction::Restart), _) => stops = Some(false),
+            JobMessage::Input(Input::Maintenance(_), _) => job.seen.has_had_maintenance = true,
             JobMessage::Rerun(..) => job.seen.may_be_rerun = true,
             JobMessage::Input(Input::Hurry | Input::Kill, _) => {
                 (job.seen.is_hurried, job.seen.owes_run, self.was_hurried) = (true, false, true)
@@ -242,8 +243,7 @@ impl World {
         assert!(!reload_waits, "the supervisor exits before a reload");
         for (_, job) in self.in_force() {
             let (lifecycle, name) = (job.lifecycle(), &job.lifecycle().spec().name);
-            let is_backing_off =
-                job.current().any(|instance| matches!(instance.state, InstanceState::BackingOff { .. }));
+            let is_backing_off = job.current().any(|instance| instance.stage() == crate::api::Stage::Retrying);
             assert!(
                 job.processes.living.is_empty() && !lifecycle.is_rolling(),
                 "the supervisor exits while {name} runs"
@@ -316,7 +316,7 @@ impl World {
         let mut passing = job.current().filter(|instance| instance.health() == Some(crate::Status::Passing));
         let is_serving = view.state == JobState::Running && lifecycle.spec().service.is_some() && !in_maintenance;
         // While a rollout is undone, an instance can still be of a release that has no service.
-        let is_due = |instance: &JobInstance| instance.has_passed && instance.spec.service.is_some();
+        let is_due = |instance: &JobInstance| instance.spec.service.is_some() && !job.seen.has_had_maintenance;
         assert!(job.is_listed() || !is_serving || !passing.any(is_due), "{name} is healthy and not in the catalog");
     }
 

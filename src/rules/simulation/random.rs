@@ -127,7 +127,7 @@ fn act(world: &mut World, files: &[Arc<Config>], rng: &mut Rng, by_hand: bool) {
             pick(rng, &[Status::Passing, Status::Passing, Status::Warning, Status::Critical]),
         ),
         7..10 => {
-            for booting in lifecycle.instances().iter().filter(|instance| !instance.ready) {
+            for booting in lifecycle.instances().iter().filter(|instance| !instance.is_ready()) {
                 world.make_ready(job, booting.id);
             }
         }

@@ -1,11 +1,10 @@
 //! How a rollout fails, and how the old definition gets the traffic back.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
-use crate::rules::job::{Culprit, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
+use crate::rules::job::{Culprit, InstanceId, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::rules::pacing::doubled;
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, Name};
@@ -19,8 +18,8 @@ impl RolloutFailure {
         Self { status: Conclusion::Error, reason, culprit: Some(Culprit::Job(job)) }
     }
 
-    fn of_instance(instance: &JobInstance, status: Conclusion, reason: String) -> Self {
-        Self { status, reason, culprit: instance.pid.map(Culprit::Process) }
+    fn of_process(pid: Option<i32>, status: Conclusion, reason: String) -> Self {
+        Self { status, reason, culprit: pid.map(Culprit::Process) }
     }
 }
 
@@ -34,7 +33,7 @@ impl Lifecycle {
         let reason =
             self.about(position, format!("not ready within {}: {lacking}", show_duration(deploy.boot_timeout)));
         match instance.role {
-            Role::Candidate => self.fail_boot(position, Conclusion::TimedOut, reason, now),
+            Role::Candidate => self.fail_boot(position, instance.pid(), Conclusion::TimedOut, reason, now),
             Role::Current | Role::Standby | Role::Retiring => self.note(LogLevel::Warning, reason),
         }
     }
@@ -42,6 +41,7 @@ impl Lifecycle {
     pub(in crate::rules::job) fn fail_boot(
         &mut self,
         position: usize,
+        pid: Option<i32>,
         status: Conclusion,
         reason: String,
         now: Instant,
@@ -52,13 +52,13 @@ impl Lifecycle {
         let retries = deploy.map_or(0, |deploy| deploy.retries);
         if instance.restarts < retries.into() {
             let pause = doubled(FIRST_RETRY, instance.restarts as u32, LONGEST_RETRY);
-            instance.restart_at = Some(now + pause);
+            instance.plan_restart(Some(now + pause));
             let text = format!("a new instance failed to boot ({reason}); trying again in {}", show_duration(pause));
             return self.note(LogLevel::Warning, text);
         }
         let attempts = instance.restarts + 1;
         let reason = if retries > 0 { format!("{reason}, at the last of {attempts} attempts") } else { reason };
-        let failure = RolloutFailure::of_instance(instance, status, reason);
+        let failure = RolloutFailure::of_process(pid, status, reason);
         self.give_up_rollout(failure, now);
     }
 
@@ -70,11 +70,17 @@ impl Lifecycle {
     }
 
     /// Gives the rollout up if the instance, whose process has ended without being asked to, `is_on_trial`.
-    pub(in crate::rules::job) fn fail_trial(&mut self, position: usize, description: &str, now: Instant) {
+    pub(in crate::rules::job) fn fail_trial(
+        &mut self,
+        position: usize,
+        pid: Option<i32>,
+        description: &str,
+        now: Instant,
+    ) {
         let instance = &self.instances[position];
         if self.is_on_trial(instance) {
             let reason = format!("{description}, after it had taken the traffic");
-            self.give_up_rollout(RolloutFailure::of_instance(instance, Conclusion::Crashed, reason), now);
+            self.give_up_rollout(RolloutFailure::of_process(pid, Conclusion::Crashed, reason), now);
         }
     }
 
@@ -83,16 +89,17 @@ impl Lifecycle {
         let Some(first_new) = self.rollout.as_ref().map(|rollout| rollout.first_new) else { return };
         let is_sick = |instance: &JobInstance| {
             let has_critical = instance.checks.iter().any(|check| check.status() == Some(Status::Critical));
-            self.is_on_trial(instance) && has_critical && instance.pid.is_some()
+            self.is_on_trial(instance) && has_critical && instance.pid().is_some()
         };
-        let could_serve = |old: &JobInstance| old.id < first_new && (old.is_running() || old.can_be_recalled());
+        let could_serve =
+            |old: &JobInstance| old.id < first_new && (old.is_running() || can_be_recalled(old, self.vacated()));
         if let Some(position) = self.instances.iter().position(is_sick)
             && self.instances.iter().any(could_serve)
         {
             let sick = &self.instances[position];
             let why = sick.unhealthy_reason().unwrap_or_default();
             let reason = self.about(position, format!("critical after it had taken the traffic: {why}"));
-            self.give_up_rollout(RolloutFailure::of_instance(sick, Conclusion::Crashed, reason), now);
+            self.give_up_rollout(RolloutFailure::of_process(sick.pid(), Conclusion::Crashed, reason), now);
         }
     }
 
@@ -150,11 +157,12 @@ impl Lifecycle {
     /// still need an instance of the old definition.
     fn recall_old(&mut self) {
         let Some(rollout) = &mut self.rollout else { return };
-        let (first_new, from) = (rollout.first_new, rollout.from.clone());
+        let (first_new, from, vacated) = (rollout.first_new, rollout.from.clone(), rollout.vacated);
         let mut recalled = Vec::new();
-        for old in self.instances.iter_mut().filter(|old| old.id < first_new && old.can_be_recalled()) {
+        for old in self.instances.iter_mut().filter(|old| old.id < first_new && can_be_recalled(old, vacated)) {
             old.recall(self.maintenance);
             recalled.push(old.index);
+            rollout.vacated.take_if(|id| *id == old.id);
         }
         let mut is_settled = vec![false; from.replicas as usize];
         for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Current) {
@@ -171,26 +179,24 @@ impl Lifecycle {
         rollout.to_come = (0..from.replicas).filter(|index| !is_settled[*index as usize]).collect();
     }
 
-    /// Starts the instances that made room for a batch which then failed.
+    /// Starts the instance that made room for a batch which then failed.
     pub(super) fn restart_vacated(&mut self, now: Instant) {
-        for position in 0..self.instances.len() {
-            let is_vacated = std::mem::take(&mut self.instances[position].has_made_room);
-            if is_vacated && self.phase == Phase::Active && !self.is_closing() && self.instances[position].is_idle() {
-                self.start_instance(position, now);
-            }
+        let vacated = self.rollout.as_mut().and_then(|rollout| rollout.vacated.take());
+        if let Some(position) = vacated.and_then(|id| self.position(id))
+            && self.phase == Phase::Active
+            && !self.is_closing()
+        {
+            self.start_instance(position, now);
         }
     }
+}
 
-    /// Makes every instance use `self.spec`. A rollout that was cut short can leave instances of another definition.
-    pub(in crate::rules::job) fn restore_instances(&mut self) {
-        let spec = self.spec.clone();
-        self.instances.retain(|instance| Arc::ptr_eq(&instance.spec, &spec));
-        if self.instances.len() < spec.replicas as usize {
-            for index in 0..spec.replicas {
-                if !self.instances.iter().any(|instance| instance.index == index) {
-                    self.add_instance(&spec, index, Role::Current);
-                }
-            }
-        }
+/// Whether the instance has been replaced but not yet signalled, so that it could take the traffic again.
+fn can_be_recalled(instance: &JobInstance, vacated: Option<InstanceId>) -> bool {
+    match instance.role {
+        Role::Standby => instance.is_running(),
+        Role::Retiring => instance.is_only_asked_to_stop(),
+        Role::Current => instance.is_only_asked_to_stop() && vacated == Some(instance.id),
+        Role::Candidate => false,
     }
 }

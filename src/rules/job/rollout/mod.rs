@@ -50,6 +50,8 @@ pub(super) struct Rollout {
     batch: Vec<u32>,
     /// Instances with this id or a higher one were created by the rollout.
     first_new: InstanceId,
+    /// With `surge: 0`, the instance that was stopped to make room for the batch. It starts again if the batch fails.
+    vacated: Option<InstanceId>,
     /// Set once the rollout is given up. Any further batches then put the old definition back.
     failure: Option<RolloutFailure>,
     /// The job has not started yet, and takes the definition without running it.
@@ -129,7 +131,11 @@ impl Lifecycle {
 
     /// Whether an instance has been stopped, or is stopping, to make room for a successor that is not ready yet.
     pub fn awaits_successor(&self) -> bool {
-        self.current().any(|instance| instance.has_made_room)
+        self.current().any(|instance| Some(instance.id) == self.vacated())
+    }
+
+    pub(super) fn vacated(&self) -> Option<InstanceId> {
+        self.rollout.as_ref()?.vacated
     }
 
     /// The new definition that a rollout under way brings.
@@ -170,7 +176,7 @@ impl Lifecycle {
         self.note(LogLevel::Notice, format!("{} begins, to {}", kind.name(), count_instances(to.replicas)));
         let resume = Some(self.phase).filter(|phase| matches!(phase, Phase::Stopped(_)));
         if resume.is_some() {
-            self.phase = Phase::Active;
+            self.enter(Phase::Active, now);
         }
         self.rollout = Some(Box::new(Rollout {
             kind,
@@ -180,6 +186,7 @@ impl Lifecycle {
             stage: RolloutStage::Clearing,
             batch: Vec::new(),
             first_new: InstanceId(self.instances_made),
+            vacated: None,
             failure: None,
             resume,
             is_dormant: self.phase == Phase::Waiting,
@@ -218,9 +225,9 @@ impl Lifecycle {
             RolloutStage::Vacating | RolloutStage::Proving { .. } => return false,
             RolloutStage::Booting => return self.switch_if_ready(now),
             RolloutStage::Clearing => {
-                let is_last = rollout.to_come.is_empty();
+                let (is_last, vacated) = (rollout.to_come.is_empty(), rollout.vacated);
                 self.instances.retain(|instance| instance.role == Role::Current || !instance.is_idle());
-                let is_leaving = |instance: &JobInstance| instance.has_made_room && !instance.is_idle();
+                let is_leaving = |instance: &JobInstance| Some(instance.id) == vacated && !instance.is_idle();
                 if self.instances.iter().any(|instance| instance.role != Role::Current || is_leaving(instance)) {
                     return false;
                 }
@@ -243,9 +250,8 @@ impl Lifecycle {
         if surge == Some(0) {
             rollout.stage = RolloutStage::Vacating;
             let batch = rollout.batch.clone();
-            for instance in self.instances.iter_mut().filter(|instance| batch.contains(&instance.index)) {
-                instance.has_made_room = !instance.is_idle();
-            }
+            let old = self.instances.iter().find(|instance| batch.contains(&instance.index) && !instance.is_idle());
+            rollout.vacated = old.map(|instance| instance.id);
             self.stop_instances(|instance| batch.contains(&instance.index), now);
         } else {
             self.boot_batch(now);
@@ -263,14 +269,8 @@ impl Lifecycle {
     }
 
     fn switch_if_ready(&mut self, now: Instant) -> bool {
-        let mut all_ready = true;
-        for instance in self.instances.iter_mut().filter(|instance| instance.role == Role::Candidate) {
-            // `ready` is reset if a candidate turns unhealthy while it waits for the others, so `bootTimeout` applies
-            // to it again. In maintenance checks are paused, so a listening port is enough.
-            instance.ready = instance.health() == Some(Status::Passing)
-                || (self.maintenance && instance.is_running() && instance.listening);
-            all_ready &= instance.ready;
-        }
+        let mut candidates = self.instances.iter().filter(|instance| instance.role == Role::Candidate);
+        let all_ready = candidates.all(JobInstance::is_ready);
         if all_ready {
             self.switch(now);
         }
@@ -285,7 +285,11 @@ impl Lifecycle {
             let is_displaced =
                 rollout.batch.contains(&instance.index) || (is_last && instance.index >= target.replicas);
             match instance.role {
-                Role::Candidate => instance.role = Role::Current,
+                Role::Candidate => {
+                    instance.role = Role::Current;
+                    // In maintenance it is ready by its port alone, and the job must not lose its health for that.
+                    instance.latches.turned_healthy();
+                }
                 Role::Current if is_displaced && instance.is_running() => instance.role = Role::Standby,
                 Role::Current if is_displaced => instance.role = Role::Retiring,
                 Role::Current if rollout.kind == RolloutKind::Scale => instance.spec = target.clone(),
@@ -295,7 +299,7 @@ impl Lifecycle {
         rollout.stage = RolloutStage::Proving { until: now + proving };
         let (switched, kind) = (rollout.batch.len() as u32, rollout.kind.name());
         let which = if rollout.failure.is_some() { "of the old definition" } else { "of the new set" };
-        (self.spec, self.all_were_healthy) = (target, true);
+        self.spec = target;
         self.stop_instances(|instance| instance.role == Role::Retiring, now);
         if switched > 0 {
             self.note(LogLevel::Notice, format!("{kind}: traffic switches to {} {which}", count_instances(switched)));
@@ -321,19 +325,19 @@ impl Lifecycle {
 
     fn end_rollout(&mut self, now: Instant) {
         let Some(rollout) = self.rollout.take() else { return };
-        let Rollout { kind, to, failure, resume, is_dormant, .. } = *rollout;
+        let Rollout { kind, to, failure, resume, is_dormant, first_new, .. } = *rollout;
         if failure.is_none() {
             self.note(LogLevel::Notice, format!("{} is done", kind.name()));
             if is_dormant {
-                self.replace_idle(to, now);
+                self.replace_idle(to);
             } else if kind.redefines() {
                 self.redefine(to);
             }
         } else if let Some(phase) = resume
             && self.phase == Phase::Active
-            && self.instances.iter().all(JobInstance::is_idle)
+            && self.instances.iter().all(|instance| instance.is_idle() && instance.id < first_new)
         {
-            self.phase = phase;
+            self.enter(phase, now);
         }
         let achieved = match kind {
             _ if is_dormant => "it is not running, and will start as it is now defined".to_owned(),
