@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::broker::{Channel, Notice, Replay};
 use crate::vocabulary::event::{Event, EventKind, Name};
+use crate::vocabulary::status::JobStatus;
 
 pub(crate) struct Waiter {
     kind: EventKind,
-    /// Whether `heard` may end the wait. One instance's `exitSuccess` ends it only once all instances have succeeded.
-    is_confirmed: bool,
-    needs_every_instance: bool,
+    /// The source's latest status, if the source is a job.
+    job: Option<JobStatus>,
+    /// An `exitSuccess` that does not end the wait yet, because not every instance has succeeded.
     heard: Option<Arc<Event>>,
 }
 
@@ -21,12 +22,11 @@ pub(crate) enum WaitResult {
 
 impl Waiter {
     pub fn new(kind: EventKind, is_job: bool) -> Self {
-        let needs_every_instance = is_job && kind == EventKind::ExitSuccess;
-        Self { kind, is_confirmed: !needs_every_instance, needs_every_instance, heard: None }
+        Self { kind, job: is_job.then(JobStatus::default), heard: None }
     }
 
-    /// The event's channel comes before the status, so that an event which still holds ends the wait with `Came` even
-    /// if its source has ended.
+    /// The event's channel comes before the status, so that the answer is the event that began the state, where there
+    /// was one.
     pub fn channels(&self, source: Name) -> Vec<(Name, Channel, Replay)> {
         [Channel::Event(self.kind), Channel::Status].map(|channel| (source.clone(), channel, Replay::Present)).into()
     }
@@ -35,12 +35,17 @@ impl Waiter {
         let mut is_over = false;
         match notice {
             Notice::Event(published) => self.heard = Some(published.event.clone()),
-            Notice::Status(_, status, _) => {
-                self.is_confirmed = status.succeeded || !self.needs_every_instance;
-                is_over = status.outlook.ending().is_some();
+            Notice::Status(source, status, _) if self.job.is_some() => {
+                (self.job, is_over) = (Some(*status), status.outlook.ending().is_some());
+                // A state can begin with no event, as when a job that has never run is stopped.
+                if status.holds(self.kind) {
+                    self.heard.get_or_insert_with(|| Arc::new(Event::new(source.clone(), self.kind, "")));
+                }
             }
+            Notice::Status(..) => {}
             Notice::Removed => is_over = true,
         }
-        self.heard.take_if(|_| self.is_confirmed).map(WaitResult::Came).or(is_over.then_some(WaitResult::CannotCome))
+        let is_whole = self.kind != EventKind::ExitSuccess || self.job.is_none_or(|status| status.succeeded);
+        self.heard.take_if(|_| is_whole).map(WaitResult::Came).or(is_over.then_some(WaitResult::CannotCome))
     }
 }

@@ -15,8 +15,9 @@ use crate::vocabulary::tokens::Busy;
 pub(super) struct Source {
     channels: Vec<(Channel, Subscribers)>,
     pub counts: Vec<(EventKind, u64)>,
-    /// The events that no later event or status has outdated, with their times. New subscribers may get them replayed.
-    facts: Vec<(Arc<Event>, Instant)>,
+    /// The latest event of each kind, with its time. Whether one of a job still holds is told by the job's status. Any
+    /// other source has no status to tell that, so an event of its own is kept only until another outdates it.
+    latest: Vec<(Arc<Event>, Instant)>,
     pub recent: VecDeque<Arc<Event>>,
     /// The status of each job of this name, by ordinal. A source that is not a job has a single status, derived from
     /// its `healthy` and `unhealthy` events.
@@ -41,7 +42,13 @@ impl Source {
     }
 
     pub fn holds(&self, kind: EventKind) -> bool {
-        self.facts.iter().any(|(fact, _)| fact.kind == kind)
+        self.latest.iter().any(|(event, _)| event.kind == kind)
+            && self.job_status(kind).is_none_or(|status| status.holds(kind))
+    }
+
+    /// The status that tells whether an event of this kind holds, if the event is a job's.
+    fn job_status(&self, kind: EventKind) -> Option<JobStatus> {
+        self.status().filter(|_| self.is_job && EventKind::OF_JOB.contains(&kind))
     }
 
     fn status(&self) -> Option<JobStatus> {
@@ -55,11 +62,15 @@ impl Source {
             Channel::AllEvents => return None,
             Channel::Event(kind) => kind,
         };
-        let (event, at) = self.facts.iter().find(|(fact, _)| fact.kind == kind)?.clone();
+        let (event, at) = self.latest.iter().find(|(event, _)| event.kind == kind)?.clone();
         let is_wanted = match replay {
             Replay::Nothing => false,
-            Replay::Present => kind != EventKind::Started || self.status().is_some_and(|status| status.running),
-            Replay::Reached(after) => after.is_none_or(|after| at > after),
+            Replay::Present => self.holds(kind),
+            Replay::Reached(after) => {
+                let has_started =
+                    kind == EventKind::Started && self.job_status(kind).is_some_and(|status| status.started);
+                (has_started || self.holds(kind)) && after.is_none_or(|after| at > after)
+            }
         };
         is_wanted.then_some(Notice::Event(Published { event, at, from_hook: false, hold: None, busy }))
     }
@@ -78,8 +89,9 @@ impl Source {
             // These events describe no lasting state, so they are never replayed.
             Signal | Changed | Deployed | DeployFailed | Custom(_) => return,
         };
-        self.facts.retain(|(fact, _)| fact.kind != event.kind && !outdated.contains(&fact.kind));
-        self.facts.push((event.clone(), *at));
+        let outdated = if self.job_status(event.kind).is_some() { &[] } else { outdated };
+        self.latest.retain(|(earlier, _)| earlier.kind != event.kind && !outdated.contains(&earlier.kind));
+        self.latest.push((event.clone(), *at));
         if EventKind::OF_CHECK.contains(&event.kind) && !self.is_job {
             let health = Some(if event.kind == Healthy { Status::Passing } else { Status::Critical });
             let status = JobStatus { running: true, checked: true, health, was_healthy: true, ..JobStatus::default() };
@@ -100,11 +112,6 @@ impl Source {
         }
         self.statuses[ordinal] = status;
         let status = self.status().unwrap_or(status);
-        self.facts.retain(|(fact, _)| match fact.kind {
-            EventKind::Healthy => status.is_healthy(),
-            EventKind::Unhealthy => status.health.is_some() && !status.is_healthy(),
-            _ => true,
-        });
         if before != Some(status) {
             self.deliver(Channel::Status, &Notice::Status(name.clone(), status, busy));
         }
