@@ -1,6 +1,7 @@
 //! Commands on a job by its name, for the control socket, extensions and embedding programs.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use actix::Addr;
 use futures_util::future::join_all;
@@ -11,10 +12,10 @@ use super::directory::JobHandle;
 use super::job::{Job, RunCommand, SendSignal};
 use super::services::{Inspect, Reload, Services};
 use crate::api::{Conclusion, Progress};
+use crate::config::Config;
 use crate::rules::job::Instruction;
 use crate::system::process::Signal;
 use crate::system::task::detach;
-use crate::vocabulary::limits;
 use crate::vocabulary::tokens::Busy;
 
 /// What can be done to a job while the supervisor runs. Each variant does what the `pilotlight` subcommand of the same
@@ -90,18 +91,11 @@ async fn carry_out(
             JobCommand::Start => give(Instruction::Start, busy()).await,
             JobCommand::Stop => give(Instruction::Stop, busy()).await,
             JobCommand::Restart => give(Instruction::Restart, busy()).await,
-            JobCommand::Scale(replicas @ 1..=limits::REPLICAS) => give(Instruction::Scale(replicas), busy()).await,
-            JobCommand::Scale(_) => {
-                return Err(format!(
-                    "expected a number from 1 to the limit of {}; `stop` stops a job",
-                    limits::REPLICAS
-                ));
-            }
+            JobCommand::Scale(replicas) => give(Instruction::Scale(replicas), busy()).await,
             JobCommand::Deploy => {
-                let (deploy, busy) = read_definition(services, job).await?;
-                give(deploy, busy).await
+                let (config, busy) = read_file(services).await?;
+                give(Instruction::Deploy(config), busy).await
             }
-            JobCommand::Rollback if job.spec.deploy.is_none() => return Err("it has no `deploy` block".to_owned()),
             JobCommand::Rollback => match give(Instruction::Rollback, busy()).await {
                 Progress::Result { status: Conclusion::Ok, message, .. } => {
                     Progress::result(Conclusion::Ok, format!("{message}; files on disk are not restored"))
@@ -120,10 +114,9 @@ async fn carry_out(
 }
 
 async fn signal(job: &JobHandle, signal: Signal) -> Result<Progress, String> {
-    let deliveries = ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())?;
+    let deliveries = ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())??;
     let count = deliveries.len();
     match join_all(deliveries).await.into_iter().flatten().next() {
-        _ if count == 0 => Err("it is not running".to_owned()),
         Some(refused) => Ok(Progress::result(Conclusion::Error, refused.to_string())),
         None => Ok(Progress::result(
             Conclusion::Ok,
@@ -153,21 +146,8 @@ pub(super) fn instruct(
     }
 }
 
-async fn read_definition(services: &Services, job: &JobHandle) -> Result<(Instruction, Busy), String> {
-    if job.spec.deploy.is_none() {
-        return Err("it has no `deploy` block; use `restart`, or `reload` for a new definition".to_owned());
-    }
+async fn read_file(services: &Services) -> Result<(Arc<Config>, Busy), String> {
     let (answer, config) = oneshot::channel();
     services.reload.do_send(Reload::Read(answer));
-    let (config, busy) = config.await.map_err(|_| NoAnswer.to_string())?.map_err(|refusal| refusal.to_string())?;
-    match config.jobs.iter().find(|spec| spec.name == job.spec.name && spec.ordinal == job.spec.ordinal) {
-        Some(spec) if job.spec.can_roll_to(spec) => {
-            Ok((Instruction::Deploy(spec.clone(), config.jobs_before(spec)), busy))
-        }
-        Some(_) => Err(
-            "its `when`, `dependsOn`, `deploy.listen` or `deploy.mode` has changed, which needs a stop; use `reload`"
-                .to_owned(),
-        ),
-        None => Err("the file no longer has this job; use `reload` to remove it".to_owned()),
-    }
+    config.await.map_err(|_| NoAnswer.to_string())?.map_err(|refusal| refusal.to_string())
 }

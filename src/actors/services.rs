@@ -14,7 +14,7 @@ use super::messages::{CountRequest, ExtensionNews, ListExtensions};
 use super::registry::CheckRegistry;
 use crate::api::{Difference, FaultView};
 use crate::config::Config;
-use crate::vocabulary::limits;
+use crate::rules::supervision::ReloadRefusal;
 use crate::vocabulary::tokens::Busy;
 
 pub(crate) struct Services {
@@ -78,18 +78,6 @@ pub(super) struct Part {
     pub only: HashSet<String>,
     /// These jobs are removed, even if the file has them.
     pub dropped: HashSet<String>,
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub(super) enum ReloadRefusal {
-    #[error("{0}")]
-    Invalid(String),
-    #[error("the supervisor is shutting down")]
-    ShuttingDown,
-    #[error("more reloads are waiting than the limit of {}", limits::WAITING_RELOADS)]
-    Backlog,
-    #[error("a reload is under way; try again once it is done")]
-    Reloading,
 }
 
 impl Reload {

@@ -33,7 +33,8 @@ pub(crate) fn problems(
         let mut serving = job.instances.iter().filter(|instance| instance.release == Release::Current);
         let is_sick = is_checked && !is_resting && !serving.all(|instance| instance.health == Health::Healthy);
         let has_failed = job.state == JobState::Failed;
-        let is_dead = !spec.trigger.repeats() && (job.crash_loop || (has_failed && job.restarts > 0));
+        let has_given_up = has_failed && job.restarts > 0 && (!spec.trigger.repeats() || spec.trigger.is_scheduled());
+        let is_dead = has_given_up || (job.crash_loop && !spec.trigger.repeats());
         if is_dead && job.crash_loop {
             problems.push(format!(
                 "{}: it does not stay up{}{}",

@@ -7,8 +7,9 @@ use tokio::sync::oneshot;
 use super::call::{Answer, Call, Problem};
 use crate::actors::ask::{NoAnswer, ask};
 use crate::actors::messages::RecordValues;
-use crate::actors::services::{Inspect, Reload, ReloadRefusal, SetMaintenance, SetVariables};
+use crate::actors::services::{Inspect, Reload, SetMaintenance, SetVariables};
 use crate::net::server;
+use crate::rules::supervision::ReloadRefusal;
 use crate::system::process::is_variable_name;
 
 const UNPROCESSABLE: StatusCode = StatusCode::UNPROCESSABLE_ENTITY;

@@ -91,22 +91,19 @@ impl Handler<RunCommand> for Job {
 /// Sends a signal to each instance's main process. The answer has one channel per process, which receives `Refused` if
 /// the kernel refuses the signal, and otherwise just closes.
 #[derive(Message)]
-#[rtype(result = "Vec<oneshot::Receiver<Refused>>")]
+#[rtype(result = "Result<Vec<oneshot::Receiver<Refused>>, &'static str>")]
 pub(crate) struct SendSignal(pub Signal);
 
 impl Handler<SendSignal> for Job {
     type Result = MessageResult<SendSignal>;
 
     fn handle(&mut self, SendSignal(signal): SendSignal, _: &mut Context<Self>) -> Self::Result {
-        let state = &*self.state;
-        let instances = state.member.lifecycle().instances().iter().zip(&state.slots);
-        let alive = instances.filter(|(instance, _)| instance.pid().is_some() || instance.is_starting());
-        let send = |(_, slot): (_, &Slot)| {
+        let send = |id| {
             let (on_refusal, refusal) = oneshot::channel();
-            state.links.reaper.do_send(ReaperRequest::SignalLeader(slot.run, signal, on_refusal));
+            self.state.ask_reaper(id, |run| ReaperRequest::SignalLeader(run, signal, on_refusal));
             refusal
         };
-        MessageResult(alive.map(send).collect())
+        MessageResult(self.state.lifecycle().signal_targets().map(|targets| targets.into_iter().map(send).collect()))
     }
 }
 

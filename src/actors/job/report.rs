@@ -1,6 +1,6 @@
 //! Tells operators the progress of their commands.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use tokio::sync::mpsc;
@@ -126,7 +126,7 @@ impl JobState {
                     job.do_send(JobMessage::from(Input::Settle));
                 })
             });
-            match self.lifecycle().result_of(command.goal) {
+            match self.lifecycle().result_of(command.goal, Instant::now()) {
                 Some(result) => _ = command.progress.send(result),
                 None => self.pending.push(command),
             }

@@ -12,16 +12,15 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use super::reading::{log_refusal, off_thread, read};
 use super::{Core, Prepared, Supervisor, env_files, ports};
 use crate::actors::commands::instruct;
-use crate::actors::services::{Part, Reload, ReloadAnswer, ReloadRefusal};
+use crate::actors::services::{Part, Reload, ReloadAnswer};
 use crate::api::{Difference, Progress};
 use crate::config::Config;
 use crate::logs;
 use crate::rules::job::{Instruction, JobKey};
-use crate::rules::supervision::{STATE_DIR_STAYS, Scope, SupervisionInput};
+use crate::rules::supervision::{ReloadRefusal, STATE_DIR_STAYS, Scope, SupervisionInput};
 use crate::system::process::own;
 use crate::system::task::{Task, detach};
 use crate::vocabulary::event::Name;
-use crate::vocabulary::limits;
 use crate::vocabulary::tokens::Busy;
 
 #[derive(Default)]
@@ -76,10 +75,8 @@ impl Handler<Reload> for Supervisor {
 impl Supervisor {
     pub(super) fn request_reload(&mut self, request: Reload, ctx: &mut Context<Self>) {
         let core = &mut *self.core;
-        if core.rules.is_shutting_down() {
-            return request.refuse(ReloadRefusal::ShuttingDown);
-        } else if core.reloads.asked.len() + core.reloads.accepted.len() >= limits::WAITING_RELOADS {
-            return request.refuse(ReloadRefusal::Backlog);
+        if let Err(refusal) = core.rules.admit_reading(core.reloads.asked.len() + core.reloads.accepted.len()) {
+            return request.refuse(refusal);
         }
         core.reloads.asked.push(request);
         self.read_if_asked(ctx);
@@ -185,16 +182,14 @@ impl Core {
     fn accept(&mut self, asked: Vec<Reload>, read: Result<(Prepared, Option<logs::Output>), String>, is_real: bool) {
         let checked = read
             .and_then(|(prepared, log)| ports::check_free(&prepared, Some(&self.prepared)).map(|_| (prepared, log)));
-        let checked = match checked {
-            _ if self.rules.is_shutting_down() => Err(ReloadRefusal::ShuttingDown),
-            Ok(checked) => Ok(checked),
-            Err(why) => {
+        let checked = self.rules.admit_reading(0).and_then(|()| {
+            checked.map_err(|why| {
                 if is_real {
                     log_refusal("the configuration was not reloaded", &why);
                 }
-                Err(ReloadRefusal::Invalid(why))
-            }
-        };
+                ReloadRefusal::Invalid(why)
+            })
+        });
         let (prepared, mut log) = match checked {
             Ok(checked) => checked,
             Err(refusal) => {
@@ -206,20 +201,15 @@ impl Core {
         };
         for request in asked {
             let mut prepared = prepared.clone();
+            let is_whole = !matches!(request, Reload::Apply { part: Some(_), .. } | Reload::Read(_));
+            if let (false, Err(refusal)) = (is_whole, self.rules.admit_part(self.reloads.accepted.len())) {
+                request.refuse(refusal);
+                continue;
+            }
             if let Reload::Apply { part: Some(part), .. } = &request {
-                if !self.rules.is_steady() || !self.reloads.accepted.is_empty() {
-                    request.refuse(ReloadRefusal::Reloading);
-                    continue;
-                }
                 prepared.config = Arc::new(self.with_part(&prepared.config, part));
             }
-            let is_whole = !matches!(request, Reload::Apply { part: Some(_), .. });
             let (scope, answer) = match request {
-                // Refuse during a reload, which would afterwards roll out the older definition that it has read.
-                Reload::Read(answer) if !self.rules.is_steady() || !self.reloads.accepted.is_empty() => {
-                    let _ = answer.send(Err(ReloadRefusal::Reloading));
-                    continue;
-                }
                 Reload::Read(answer) => {
                     let _ = answer.send(Ok((prepared.config.clone(), self.rules.work().busy())));
                     continue;

@@ -83,7 +83,7 @@ impl Handler<Signalled> for Supervisor {
                 async move { join_all(directory.jobs.iter().map(|job| ask(&job.address, SendSignal(signal)))).await };
             ctx.spawn(fut::wrap_future(forward).map(move |reached, supervisor: &mut Self, ctx| {
                 // If the command is not running, a stop signal shuts the supervisor itself down.
-                if stops && reached.iter().flatten().all(Vec::is_empty) {
+                if stops && reached.iter().flatten().all(Result::is_err) {
                     supervisor.advance(SupervisionInput::ShutDown(None), ctx);
                 }
             }));

@@ -39,7 +39,7 @@ pub(super) struct Budget {
     crashes: (u32, Duration),
     /// How many runs have left a daemon behind since the last run that lasted `QUICK_RUN`.
     daemons: u32,
-    /// Starts in a row that have failed by the job's `StartPolicy`.
+    /// Starts in a row that have failed by the job's `StartPolicy`. Each run of the job counts anew.
     pub failed_starts: u32,
 }
 
@@ -88,13 +88,15 @@ impl Budget {
         }
     }
 
-    pub fn decide_after_failed_start(&mut self, policy: StartPolicy, ran_for: Duration) -> Decision {
+    pub fn decide_after_failed_start(&mut self, spec: &JobSpec, policy: StartPolicy, ran_for: Duration) -> Decision {
         self.failed_starts = self.failed_starts.saturating_add(1);
         self.crashes = (self.crashes.0.saturating_add(1), ran_for);
-        if self.failed_starts > policy.retries {
-            Decision::GiveUp
-        } else {
+        if self.failed_starts <= policy.retries {
             Decision::RestartAfter(Duration::from_secs(self.failed_starts.into()))
+        } else if spec.trigger.repeats() {
+            Decision::Done
+        } else {
+            Decision::GiveUp
         }
     }
 

@@ -1,17 +1,47 @@
-//! What an operator's commands do to a job.
+//! What an operator's commands do to a job, and when they are refused.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::budget::Budget;
-use super::{Cause, Effect, InstanceState, Instruction, Lifecycle, Phase, Purpose, Reason, Role, RolloutKind};
+use super::{Effect, InstanceId, InstanceState, Instruction, JobRun, Lifecycle, Phase, Reason, Role, RolloutKind};
+use crate::config::Config;
 use crate::config::blocks::job::JobSpec;
+use crate::vocabulary::limits;
 
 impl Lifecycle {
     pub(super) fn command(&mut self, command: Instruction, now: Instant) {
-        if let Err(why) = self.obey(command, now) {
-            self.effects.push(Effect::Refused(why.to_owned()));
+        if let Err(why) = self.check(&command).and_then(|()| self.obey(command, now).map_err(str::to_owned)) {
+            self.effects.push(Effect::Refused(why));
         }
+    }
+
+    /// The instances that `signal` reaches.
+    pub fn signal_targets(&self) -> Result<Vec<InstanceId>, &'static str> {
+        let alive = self.instances.iter().filter(|instance| instance.pid().is_some() || instance.is_starting());
+        let targets: Vec<InstanceId> = alive.map(|instance| instance.id).collect();
+        if targets.is_empty() { Err("it is not running") } else { Ok(targets) }
+    }
+
+    /// Refuses what this job cannot do in any state.
+    fn check(&self, command: &Instruction) -> Result<(), String> {
+        let why = match (command, &self.spec.deploy) {
+            (Instruction::Scale(replicas), _) if !(1..=limits::REPLICAS).contains(replicas) => {
+                return Err(format!(
+                    "expected a number from 1 to the limit of {}; `stop` stops a job",
+                    limits::REPLICAS
+                ));
+            }
+            (Instruction::Scale(2..), Some(deploy)) if deploy.port.is_some() => {
+                "it has a fixed `deploy.port`, so only one instance can run"
+            }
+            (Instruction::Rollback, None) => "it has no `deploy` block",
+            (Instruction::Deploy(_), None) => {
+                "it has no `deploy` block; use `restart`, or `reload` for a new definition"
+            }
+            _ => return Ok(()),
+        };
+        Err(why.to_owned())
     }
 
     fn obey(&mut self, command: Instruction, now: Instant) -> Result<(), &'static str> {
@@ -28,22 +58,33 @@ impl Lifecycle {
             }
             _ if self.rollout.is_some() => return Err("a rollout of this job is under way"),
 
-            (Instruction::Start | Instruction::Restart, Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
+            (Instruction::Start, Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
+                self.gate.open();
+                self.enter(Phase::Stopping(step, Reason::Restart), now);
+            }
+            (Instruction::Restart, Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
+                self.gate.await_renewals();
                 self.enter(Phase::Stopping(step, Reason::Restart), now);
             }
             (_, Phase::Stopping(..)) => return Err("the job is stopping; try again once it has stopped"),
-            (Instruction::Start | Instruction::Restart, Phase::Waiting | Phase::Stopped(_)) => {
-                self.start_by_hand(Purpose::Own, now)
+            (Instruction::Start, Phase::Waiting | Phase::Stopped(_)) => {
+                self.gate.open();
+                self.start_by_hand(now);
             }
             (Instruction::Start, Phase::Active) => self.start_idle_instances(now),
+            (Instruction::Restart, Phase::Waiting) => {}
+            (Instruction::Restart, Phase::Stopped(_)) => {
+                self.gate.await_renewals();
+                self.start_by_hand(now);
+            }
             (Instruction::Restart, Phase::Active) if rolls => {
                 return self.begin_rollout(RolloutKind::Restart, self.spec.clone(), Vec::new(), now);
             }
-            (Instruction::Restart, Phase::Active) => self.stop(Reason::Restart, now),
-
-            (Instruction::Scale(2..), _) if self.spec.deploy.as_ref().is_some_and(|deploy| deploy.port.is_some()) => {
-                return Err("it has a fixed `deploy.port`, so only one instance can run");
+            (Instruction::Restart, Phase::Active) => {
+                self.gate.await_renewals();
+                self.stop(Reason::Restart, now);
             }
+
             (Instruction::Scale(replicas), phase) => {
                 let spec = Arc::new(JobSpec { replicas, ..JobSpec::clone(&self.spec) });
                 if rolls && phase == Phase::Active {
@@ -51,20 +92,33 @@ impl Lifecycle {
                 }
                 self.scale(spec, now);
             }
-            (Instruction::Deploy(spec, before), _) => return self.deploy(RolloutKind::Deploy, spec, before, now),
+            (Instruction::Deploy(config), _) => {
+                let spec = self.definition_in(&config)?;
+                return self.deploy(RolloutKind::Deploy, self.as_deployed(spec), config.jobs_before(spec), now);
+            }
             (Instruction::Rollback, _) => {
                 let earlier = self.earlier_definition.clone().ok_or("no rollout has changed its definition yet")?;
                 return self.deploy(RolloutKind::Rollback, earlier, Vec::new(), now);
             }
-            (Instruction::RunFor(_), Phase::Active) => return Err("it is running"),
-            (Instruction::RunFor(spec), Phase::Waiting | Phase::Stopped(_)) => {
-                if spec != self.definition {
-                    self.replace_idle(spec);
-                }
-                self.start_by_hand(Purpose::Deploy, now);
-            }
         }
         Ok(())
+    }
+
+    fn definition_in<'a>(&self, config: &'a Config) -> Result<&'a Arc<JobSpec>, &'static str> {
+        match config.jobs.iter().find(|spec| spec.name == self.spec.name && spec.ordinal == self.spec.ordinal) {
+            Some(spec) if self.definition.can_roll_to(spec) => Ok(spec),
+            Some(_) => Err(
+                "its `when`, `dependsOn`, `deploy.listen` or `deploy.mode` has changed, which needs a stop; use `reload`",
+            ),
+            None => Err("the file no longer has this job; use `reload` to remove it"),
+        }
+    }
+
+    /// The definition that a deploy gives the job. A deploy neither starts nor stops a job, so it leaves a change of
+    /// `autostart` for the next reload to find.
+    pub(super) fn as_deployed(&self, spec: &Arc<JobSpec>) -> Arc<JobSpec> {
+        let autostart = self.definition.autostart;
+        if spec.autostart == autostart { spec.clone() } else { Arc::new(JobSpec { autostart, ..JobSpec::clone(spec) }) }
     }
 
     fn deploy(
@@ -74,21 +128,30 @@ impl Lifecycle {
         before: Vec<Arc<JobSpec>>,
         now: Instant,
     ) -> Result<(), &'static str> {
-        let has_run = matches!(self.phase, Phase::Active | Phase::Stopped(Reason::Finished | Reason::GaveUp));
-        if has_run || (self.phase == Phase::Waiting && !before.is_empty()) {
-            return self.begin_rollout(kind, spec, before, now);
+        if self.is_dormant() && before.is_empty() {
+            self.replace_idle(spec, now);
+            return Ok(());
         }
-        // No rollout is needed: the job has no traffic to keep, and a deploy must not start it early.
-        self.replace_idle(spec);
-        Ok(())
+        self.begin_rollout(kind, spec, before, now)
+    }
+
+    /// Whether a deploy must leave the job as it is, not running: it has not started yet, or was stopped.
+    pub(super) fn is_dormant(&self) -> bool {
+        !matches!(self.phase, Phase::Active | Phase::Stopped(Reason::Finished | Reason::GaveUp))
     }
 
     /// Replaces the definition of a job that is not running.
-    pub(super) fn replace_idle(&mut self, spec: Arc<JobSpec>) {
+    pub(super) fn replace_idle(&mut self, spec: Arc<JobSpec>, now: Instant) {
         self.instances.clear();
         self.redefine(spec.clone());
-        self.spec = spec;
+        let earlier = std::mem::replace(&mut self.spec, spec);
         self.fill_instances();
+        if self.phase == Phase::Waiting
+            && self.blocked.is_none()
+            && earlier.trigger_timeout != self.spec.trigger_timeout
+        {
+            self.gate.start_timeout(&self.spec, now);
+        }
     }
 
     /// Keeps the job stopped until it is started by hand, whatever it is doing now.
@@ -104,14 +167,18 @@ impl Lifecycle {
         }
     }
 
-    pub(super) fn start_by_hand(&mut self, purpose: Purpose, now: Instant) {
+    /// Makes a job that does not run start anew, as soon as the dependencies that its gate requires are met.
+    pub(super) fn start_by_hand(&mut self, now: Instant) {
         self.forget_runs();
-        self.gate.force(&self.spec);
-        self.start_run(Cause::Hand, purpose, now);
+        self.blocked = None;
+        self.gate.fire_by_hand(&self.spec);
+        self.gate.start_timeout(&self.spec, now);
+        self.enter(Phase::Waiting, now);
     }
 
     /// Starts the instances that have given up or are backing off.
     fn start_idle_instances(&mut self, now: Instant) {
+        self.run.iter_mut().for_each(JobRun::started_by_hand);
         for position in 0..self.instances.len() {
             let instance = &mut self.instances[position];
             if instance.role == Role::Current

@@ -3,34 +3,42 @@
 use std::collections::BTreeSet;
 
 use crate::config::blocks::trigger::{Condition, Dependency};
-use crate::vocabulary::event::Name;
+use crate::vocabulary::event::{EventKind, Name};
 use crate::vocabulary::status::{Ending, Grade, JobStatus, Outlook};
 
 /// Positions are indexes into the job's `depends_on`, which is sorted by name.
 pub(super) struct Dependencies {
-    states: Vec<(DependencyState, Renewal)>,
+    tracked: Vec<Tracked>,
+    /// How many required dependencies are not met.
     unmet: usize,
-    /// The unmet dependencies whose source has ended, as (source succeeded, position), so failed sources sort first.
+    /// Those of them whose source has ended, as (source succeeded, position), so failed sources sort first.
     hopeless: BTreeSet<(bool, usize)>,
 }
 
 /// What the latest status of its source means for one dependency.
 #[derive(Clone, Copy)]
-enum DependencyState {
+pub(super) struct Tracked {
+    pub state: DependencyState,
+    pub renewal: Renewal,
+    /// Whether the next run waits for it. All are required until a run begins, and `restart` requires those that are
+    /// being run again.
+    is_required: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum DependencyState {
     Met,
     Awaited,
     Hopeless(Ending),
 }
 
-/// Whether a dependency is being run again, which a rollout waits for.
+/// Whether a dependency is being run again, which a rollout or a restart waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Renewal {
-    /// The dependency is met, or was met earlier in its source's current run.
+    /// The dependency is met, was met earlier in its source's current run, or its source only waits for its schedule.
     None,
     Ahead,
-    /// The source is running, and only has to become healthy.
-    Booting,
-    /// The source has ended, or was stopped by hand, without meeting the dependency.
+    /// The source has failed, ended or been stopped by hand, without meeting the dependency.
     Failed,
 }
 
@@ -41,8 +49,9 @@ impl Renewal {
             (DependencyState::Met, _) => Self::None,
             (DependencyState::Hopeless(_), _) => Self::Failed,
             _ if status.outlook != Outlook::MayRun => Self::Failed,
+            _ if status.rests && status.holds(EventKind::ExitFailed) => Self::Failed,
+            _ if status.rests => Self::None,
             (_, Condition::Healthy) if status.was_healthy => Self::None,
-            (_, Condition::Healthy) if status.running => Self::Booting,
             _ => Self::Ahead,
         }
     }
@@ -64,54 +73,70 @@ impl DependencyState {
         };
         if is_met { Self::Met } else { final_ending(status).map_or(Self::Awaited, Self::Hopeless) }
     }
+}
 
-    fn ending(self) -> Option<Ending> {
-        if let Self::Hopeless(ending) = self { Some(ending) } else { None }
+impl Tracked {
+    fn holds_up(self) -> bool {
+        self.is_required && self.state != DependencyState::Met
     }
 
-    fn is_unmet(self) -> bool {
-        !matches!(self, Self::Met)
+    fn ending(self) -> Option<Ending> {
+        if let (DependencyState::Hopeless(ending), true) = (self.state, self.is_required) { Some(ending) } else { None }
     }
 }
 
 impl Dependencies {
     pub fn new(dependencies: &[Dependency]) -> Self {
-        let unmet = dependencies.len();
-        Self { states: vec![(DependencyState::Awaited, Renewal::Ahead); unmet], unmet, hopeless: BTreeSet::new() }
+        let unknown = Tracked { state: DependencyState::Awaited, renewal: Renewal::Ahead, is_required: true };
+        Self { tracked: vec![unknown; dependencies.len()], unmet: dependencies.len(), hopeless: BTreeSet::new() }
     }
 
     pub fn note(&mut self, dependencies: &[Dependency], source: &Name, status: &JobStatus) {
         let Ok(position) = dependencies.binary_search_by_key(&source, |dependency| &dependency.source) else { return };
         let state = DependencyState::of(dependencies[position].condition, status);
         let renewal = Renewal::of(dependencies[position].condition, state, status);
-        let (before, _) = std::mem::replace(&mut self.states[position], (state, renewal));
-        let rank = |state: DependencyState| state.ending().map(|ending| (ending.grade == Grade::Success, position));
+        self.set(position, Tracked { state, renewal, ..self.tracked[position] });
+    }
+
+    fn set(&mut self, position: usize, tracked: Tracked) {
+        let before = std::mem::replace(&mut self.tracked[position], tracked);
+        let rank = |tracked: Tracked| tracked.ending().map(|ending| (ending.grade == Grade::Success, position));
         if let Some(rank) = rank(before) {
             self.hopeless.remove(&rank);
         }
-        self.hopeless.extend(rank(state));
-        self.unmet = self.unmet + usize::from(state.is_unmet()) - usize::from(before.is_unmet());
+        self.hopeless.extend(rank(tracked));
+        self.unmet = self.unmet + usize::from(tracked.holds_up()) - usize::from(before.holds_up());
     }
 
+    pub fn require_none(&mut self) {
+        self.tracked.iter_mut().for_each(|tracked| tracked.is_required = false);
+        (self.unmet, self.hopeless) = Default::default();
+    }
+
+    pub fn require_renewed(&mut self) {
+        for position in 0..self.tracked.len() {
+            if self.tracked[position].renewal == Renewal::Ahead {
+                self.set(position, Tracked { is_required: true, ..self.tracked[position] });
+            }
+        }
+    }
+
+    /// Whether all that are required are met.
     pub fn are_met(&self) -> bool {
         self.unmet == 0
     }
 
     pub fn unmet<'a>(&self, dependencies: &'a [Dependency]) -> impl Iterator<Item = &'a Dependency> {
-        dependencies
-            .iter()
-            .zip(&self.states)
-            .filter(|(_, (state, _))| state.is_unmet())
-            .map(|(dependency, _)| dependency)
+        self.all(dependencies).filter(|(_, tracked)| tracked.holds_up()).map(|(dependency, _)| dependency)
     }
 
-    pub fn renewals(&self) -> impl Iterator<Item = Renewal> {
-        self.states.iter().map(|(_, renewal)| *renewal)
+    pub fn all<'a>(&self, dependencies: &'a [Dependency]) -> impl Iterator<Item = (&'a Dependency, Tracked)> {
+        dependencies.iter().zip(self.tracked.iter().copied())
     }
 
-    /// A dependency that can no longer be met, and how its source ended. One whose source failed is preferred.
+    /// A required dependency that can no longer be met, and how its source ended. One whose source failed is preferred.
     pub fn hopeless<'a>(&self, dependencies: &'a [Dependency]) -> Option<(&'a Dependency, Ending)> {
         let (_, position) = *self.hopeless.first()?;
-        Some((&dependencies[position], self.states[position].0.ending()?))
+        Some((&dependencies[position], self.tracked[position].ending()?))
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Instant;
 
-use super::dependencies::{Dependencies, Renewal, final_ending};
+use super::dependencies::{Dependencies, Tracked, final_ending};
 use super::{Cause, Timer};
 use crate::config::blocks::job::JobSpec;
 use crate::config::blocks::restart::RestartPolicy;
@@ -18,7 +18,7 @@ pub(super) struct Gate {
     /// The trigger that the next run will answer. A later trigger replaces it, so several triggers cause one run.
     pending: Option<Cause>,
     dependencies: Dependencies,
-    /// Whether a run has begun. Dependencies and `when.timeout` gate only the first.
+    /// Whether a run has begun. `when.timeout` limits the wait for the first only.
     has_opened: bool,
     /// How the trigger's source has ended, if its latest status says that it has.
     source_ending: Option<Ending>,
@@ -27,7 +27,7 @@ pub(super) struct Gate {
     scheduled_runs: u64,
 }
 
-/// Why a job that has never run never will.
+/// Why a job that waits to start never will.
 pub(super) struct Obstacle {
     source: Name,
     wanted: &'static str,
@@ -37,6 +37,10 @@ pub(super) struct Obstacle {
 }
 
 impl Obstacle {
+    pub fn of_dependency(needed: &Dependency, end: Ending) -> Self {
+        Self::new(&needed.source, needed.condition.name(), true, end)
+    }
+
     fn new(source: &Name, wanted: &'static str, needs_success: bool, end: Ending) -> Self {
         let ending = match (end.code, end.grade) {
             (None, _) => "never ran",
@@ -120,7 +124,7 @@ impl Gate {
 
     /// Takes the pending trigger, if the dependencies allow.
     pub fn pass(&mut self, spec: &JobSpec) -> Option<Cause> {
-        let cause = self.pending.take_if(|_| self.has_opened || self.dependencies.are_met())?;
+        let cause = self.pending.take_if(|_| self.dependencies.are_met())?;
         self.open();
         if let (Cause::Schedule, Some(RestartPolicy::Count(limit))) = (&cause, &spec.restart) {
             if !limit.allows_more_than(self.scheduled_runs) {
@@ -131,16 +135,29 @@ impl Gate {
         Some(cause)
     }
 
-    /// Opens the gate for a start by hand, which counts as the trigger and overrides the dependencies.
-    pub fn force(&mut self, spec: &JobSpec) {
-        self.open();
-        self.pending = None;
+    /// A start by hand counts as the trigger.
+    pub fn fire_by_hand(&mut self, spec: &JobSpec) {
+        self.pending = Some(Cause::Hand);
         self.armed &= spec.trigger.repeats();
     }
 
-    fn open(&mut self) {
+    /// Takes the place of `pass` for a run that another job's deploy asks for.
+    pub fn pass_for_deploy(&mut self, spec: &JobSpec) {
+        self.fire_by_hand(spec);
+        self.pending = None;
+        self.open();
+    }
+
+    /// Lets the next run begin whatever its dependencies do.
+    pub fn open(&mut self) {
         self.has_opened = true;
         self.give_up_at = None;
+        self.dependencies.require_none();
+    }
+
+    /// Makes the next run wait for the dependencies that are being run again, besides any that it waits for already.
+    pub fn await_renewals(&mut self) {
+        self.dependencies.require_renewed();
     }
 
     fn disarm(&mut self) {
@@ -188,14 +205,13 @@ impl Gate {
         spec.trigger.topic().filter(|_| self.pending.is_none())
     }
 
-    pub fn renewals<'a>(&self, spec: &'a JobSpec) -> impl Iterator<Item = (&'a Dependency, Renewal)> {
-        spec.depends_on.iter().zip(self.dependencies.renewals())
+    pub fn dependencies<'a>(&self, spec: &'a JobSpec) -> impl Iterator<Item = (&'a Dependency, Tracked)> {
+        self.dependencies.all(&spec.depends_on)
     }
 
     pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {
-        let hopeless = self.dependencies.hopeless(&spec.depends_on).filter(|_| !self.has_opened);
-        let of_dependency =
-            hopeless.map(|(needed, end)| Obstacle::new(&needed.source, needed.condition.name(), true, end));
+        let hopeless = self.dependencies.hopeless(&spec.depends_on);
+        let of_dependency = hopeless.map(|(needed, end)| Obstacle::of_dependency(needed, end));
         let of_trigger = self.awaited_topic(spec).zip(self.source_ending).map(|(Topic { source, kind }, end)| {
             let needs_success = matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
             Obstacle::new(source, kind.name(), needs_success, end)
@@ -207,7 +223,6 @@ impl Gate {
         let needed = self
             .dependencies
             .unmet(&spec.depends_on)
-            .filter(|_| !self.has_opened)
             .map(|needed| format!("{} {}", needed.source, needed.condition.name()));
         let trigger = self.awaited_topic(spec).map(|Topic { source, kind }| match kind {
             EventKind::Signal => source.to_string(),

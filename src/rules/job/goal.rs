@@ -1,5 +1,7 @@
 //! When an operator's command is done, and how far each instance has come.
 
+use std::time::Instant;
+
 use super::instance::{ProcessStage, StopProgress};
 use super::{InstanceState, Instruction, JobInstance, Lifecycle, Phase, Reason, Role};
 use crate::api::{Conclusion, Progress, Stage};
@@ -11,6 +13,8 @@ pub(crate) enum Goal {
     /// Like `Started`, but the running processes must stop first.
     Restarted,
     Stopped,
+    /// Nothing, since `restart` leaves a waiting job as it is.
+    WaitsOn,
     /// The end of the rollout, or without a rollout, until no instance is still starting or retiring.
     Replaced,
     /// The end of the rollout that the command has cancelled.
@@ -22,8 +26,9 @@ impl Lifecycle {
     pub fn goal_of(&self, command: &Instruction) -> Goal {
         match command {
             Instruction::Stop => Goal::Stopped,
-            Instruction::Start | Instruction::RunFor(_) => Goal::Started,
+            Instruction::Start => Goal::Started,
             Instruction::Cancel => Goal::Cancelled,
+            Instruction::Restart if self.phase == Phase::Waiting => Goal::WaitsOn,
             Instruction::Restart if self.phase != Phase::Active => Goal::Started,
             Instruction::Restart if self.spec.deploy.is_none() => Goal::Restarted,
             Instruction::Restart | Instruction::Scale(_) | Instruction::Deploy(..) | Instruction::Rollback => {
@@ -33,7 +38,7 @@ impl Lifecycle {
     }
 
     /// The command's result, or `None` while the goal has not been reached.
-    pub fn result_of(&self, goal: Goal) -> Option<Progress> {
+    pub fn result_of(&self, goal: Goal, now: Instant) -> Option<Progress> {
         let phase = self.phase;
         let instances = || self.instances().iter();
         let booting = |instance: &JobInstance| {
@@ -52,6 +57,10 @@ impl Lifecycle {
             return Some(Progress::result(Conclusion::Error, refused.to_string()));
         }
         match goal {
+            Goal::WaitsOn => Some(self.result_of_waiting(now)),
+            Goal::Started | Goal::Restarted if phase == Phase::Waiting && self.run.is_none() && !is_overruled => {
+                Some(self.result_of_waiting(now))
+            }
             Goal::Cancelled if self.is_rolling() => None,
             Goal::Cancelled => done("the rollout is given up".to_owned()),
             Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
@@ -82,6 +91,18 @@ impl Lifecycle {
                     }
                     (None, _) => Some(Progress::result(Conclusion::Aborted, "the job is being stopped")),
                 }
+            }
+        }
+    }
+
+    fn result_of_waiting(&self, now: Instant) -> Progress {
+        match self.gate.obstacle(&self.spec).filter(|_| self.blocked.is_some()) {
+            Some(obstacle) => {
+                Progress::result(Conclusion::Error, format!("it {obstacle}; `start` runs it all the same"))
+            }
+            None => {
+                let wait = self.gate.describe_wait(&self.spec, now);
+                Progress::result(Conclusion::Ok, format!("{wait}; `start` runs it now"))
             }
         }
     }

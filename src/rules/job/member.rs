@@ -155,7 +155,8 @@ impl Member {
             }
             JobMessage::Notice(Notice::Status(source, status, busy)) => (Input::SourceStatus(source, status), busy),
             JobMessage::HooksDone(stop) if stop == self.stops => (Input::Released(Wait::Hooks), None),
-            JobMessage::Rerun(rerun, busy) => {
+            JobMessage::Rerun(mut rerun, busy) => {
+                rerun.spec = self.lifecycle.as_deployed(&rerun.spec);
                 self.reruns.push(*rerun);
                 (Input::Settle, Some(busy))
             }
@@ -175,16 +176,17 @@ impl Member {
         // is held before it goes on.
         let must_publish = matches!(input, Input::Rewire { .. } | Input::Close(Closing { is_shutdown: false, .. }));
 
-        let (mut actions, mut effects) = (Vec::new(), self.lifecycle.step(input, now));
-        if let Some(command) = self.follow_reruns() {
-            effects.extend(self.lifecycle.step(Input::Command(command), now));
+        if matches!(input, Input::Command(Instruction::Stop)) {
+            self.reruns.iter_mut().for_each(Rerun::refuse_unless_granted);
         }
+        let (mut actions, mut effects) = (Vec::new(), self.lifecycle.step(input, now));
+        self.follow_reruns(&mut effects, now);
         for effect in effects {
             match &effect {
                 Effect::RunAgain(spec, ticket) => {
-                    let (post, ticket, busy) = (self.post.clone(), *ticket, self.activity.busy());
-                    let answer = move |result| post(JobMessage::Input(Input::RanAgain(ticket, result), Some(busy)));
-                    actions.push(JobAction::Rerun(Box::new(Rerun::new(spec.clone(), answer))));
+                    let (post, number) = (self.post.clone(), **ticket);
+                    let tell = Arc::new(move |news| post(Input::Rerun(number, news).into()));
+                    actions.push(JobAction::Rerun(Box::new(Rerun::new(spec.clone(), ticket, tell))));
                 }
                 Effect::TookTrigger => self.trigger_holds.extend(offered_hold.take()),
                 Effect::Emit(kind, detail) => {
@@ -201,17 +203,19 @@ impl Member {
         actions
     }
 
-    /// Answers the `reruns` whose run is over, and returns the command that starts the next run, if any. Requests for
-    /// the same definition share one run.
-    fn follow_reruns(&mut self) -> Option<Instruction> {
-        let mut next: Option<(Arc<JobSpec>, Instruction)> = None;
-        for rerun in &mut self.reruns {
-            if next.as_ref().is_none_or(|(spec, _)| *spec == rerun.spec) || rerun.has_run {
-                next = rerun.follow(&self.lifecycle).map(|command| (rerun.spec.clone(), command)).or(next);
+    /// Tells the deploys how their `reruns` stand, and begins the oldest one that may begin.
+    fn follow_reruns(&mut self, effects: &mut Vec<Effect>, now: Instant) {
+        self.reruns.iter_mut().for_each(|rerun| rerun.follow(&self.lifecycle));
+        let is_promised = self.reruns.iter().any(|rerun| rerun.is_open() && rerun.is_granted());
+        if let Some(next) = self.reruns.iter().find(|rerun| !is_promised && rerun.may_begin(&self.lifecycle)) {
+            let spec = next.spec.clone();
+            effects.extend(self.lifecycle.step(Input::RunFor(spec.clone()), now));
+            for rerun in &mut self.reruns {
+                rerun.grant_if_for(&spec);
+                rerun.follow(&self.lifecycle);
             }
         }
         self.reruns.retain(Rerun::is_open);
-        next.map(|(_, command)| command)
     }
 
     fn publish(&mut self, kind: EventKind, detail: &str, now: Instant) -> Published {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::api::Conclusion;
+use crate::config::Config;
 use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::job::JobSpec;
 use crate::system::process::{Exit, Reach, Refused, Signal};
@@ -57,8 +58,19 @@ pub(crate) enum Input {
     /// Send SIGKILL now.
     Kill,
     Command(Instruction),
-    /// The answer to the `Effect::RunAgain` with this ticket.
-    RanAgain(u64, Result<(), String>),
+    /// Take this definition and run, because another job's `deploy.before` names this job.
+    RunFor(Arc<JobSpec>),
+    /// News of the `Effect::RunAgain` with this ticket.
+    Rerun(u64, RerunNews),
+}
+
+/// How far a run that `deploy.before` has asked for has come.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum RerunNews {
+    /// It has not begun, or is between two attempts. The text says why, unless a process is being started.
+    Waits(Option<String>),
+    Runs,
+    Ended(Result<(), String>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -103,7 +115,7 @@ pub(crate) enum Timer {
     StopTimedOut,
     /// The wait for SIGKILL to work.
     KillTimedOut,
-    /// `deploy.proving`, or a rollout's wait for its dependencies.
+    /// `deploy.proving`, or a rollout's wait for a `before` job or its dependencies.
     RolloutDue,
 }
 
@@ -172,12 +184,10 @@ pub(crate) enum Instruction {
     Stop,
     Restart,
     Scale(u32),
-    /// The new definition, and the definitions of its `deploy.before` jobs from the same configuration.
-    Deploy(Arc<JobSpec>, Vec<Arc<JobSpec>>),
+    /// Roll out the job, and run its `deploy.before` jobs, as this configuration defines them.
+    Deploy(Arc<Config>),
     Cancel,
     Rollback,
-    /// Adopt this definition and start a run, because another job's `deploy.before` names this job.
-    RunFor(Arc<JobSpec>),
 }
 
 /// What a job must know of the configuration around it.
@@ -230,8 +240,9 @@ pub(crate) enum Effect {
     /// The job has given up waiting for one of its processes to end. The text says why.
     Abandoned(String),
     Refused(String),
-    /// Ask the job with this definition to run, and answer with `Input::RanAgain` and the same ticket.
-    RunAgain(Arc<JobSpec>, u64),
+    /// Ask the job with this definition to run, and pass its news on as `Input::Rerun` with the same ticket. The
+    /// request lapses when the rollout drops the ticket.
+    RunAgain(Arc<JobSpec>, Arc<u64>),
     /// The rollout is over. `Ok` holds a summary for the operator.
     RolloutEnded(Result<String, RolloutFailure>),
 }

@@ -131,7 +131,7 @@ pub(crate) struct Lifecycle {
     /// When the job began to wait, or to stop.
     phase_since: Instant,
     gate: Gate,
-    /// Set while the job has never run and the gate has an `Obstacle`. It is no longer updated once the job is closing.
+    /// Set while the job has no `run` and the gate has an `Obstacle`. It is no longer updated once the job is closing.
     blocked: Option<Ending>,
     instances: Vec<JobInstance>,
     instances_made: u32,
@@ -193,7 +193,8 @@ impl Lifecycle {
             Input::CheckLost { instance, check } => self.lose_check(instance, &check),
             Input::Attach(checks) => self.attach(checks),
             Input::Maintenance(on) => self.set_maintenance(on, now),
-            Input::RanAgain(ticket, result) => self.ran_again(ticket, result, now),
+            Input::RunFor(spec) => self.run_for_deploy(spec, now),
+            Input::Rerun(ticket, news) => self.follow_before(ticket, news, now),
             Input::Released(wait) => self.release(wait, now),
             Input::Close(closing) => self.close(closing, now),
             Input::Hurry => self.hurry(now),
@@ -319,7 +320,7 @@ impl Lifecycle {
             self.start_queued(now);
             self.follow_health();
             self.advance_rollout(now);
-            let all_idle = self.rollout.is_none() && self.instances.iter().all(JobInstance::is_idle);
+            let all_idle = !self.is_replacing_instances() && self.instances.iter().all(JobInstance::is_idle);
             match self.phase {
                 Phase::Waiting if self.is_rolling() && self.blocked.is_some() => self.note_obstacle(now),
                 Phase::Waiting if self.is_rolling() => {}
@@ -328,6 +329,9 @@ impl Lifecycle {
                     let last = self.last_exit().map(|last| last.description.clone());
                     self.emit(EventKind::Failed, last.unwrap_or_default());
                     self.stop(Reason::GaveUp, now);
+                }
+                Phase::Active if all_idle && self.purpose() == Purpose::DeployThenHold => {
+                    self.stop(Reason::Finished, now)
                 }
                 Phase::Active if self.only_waits_to_retry() => {
                     self.call_off_restarts();

@@ -28,6 +28,7 @@ impl Lifecycle {
         self.enter(Phase::Active, now);
         for position in 0..self.instances.len() {
             self.instances[position].latches.run_begun();
+            self.instances[position].budget.failed_starts = 0;
             self.start_instance(position, now);
         }
     }
@@ -105,8 +106,8 @@ impl Lifecycle {
             }
             // A quick server can listen before its spawn has been reported.
             (News::Listening, InstanceState::Live(process)) => {
-                if process.stop().is_none() {
-                    process.port = Port::opened_for(&instance.spec);
+                if matches!(process.port, Port::Closed(_)) {
+                    process.port = if process.stop().is_none() { Port::opened_for(&instance.spec) } else { Port::Open };
                 }
             }
             (News::ListensOn(ports), InstanceState::Live(process)) => {
@@ -263,7 +264,7 @@ impl Lifecycle {
         let failed_start =
             instance.spec.start.as_deref().filter(|start| ran_for < start.min_uptime || !last.exit.ran());
         let decision = if let Some(policy) = failed_start.filter(|_| may_restart) {
-            instance.budget.decide_after_failed_start(*policy, ran_for)
+            instance.budget.decide_after_failed_start(&instance.spec, *policy, ran_for)
         } else if may_restart {
             let policy = instance.spec.restart_policy(instance.checks.iter().map(|check| &check.spec));
             instance.budget.decide(&instance.spec, &policy, success, ran_for, now, &mut self.jitter)

@@ -64,6 +64,8 @@ impl Lifecycle {
     }
 
     pub(super) fn stop(&mut self, reason: Reason, now: Instant) {
+        let returns_to_hold = self.purpose() == Purpose::DeployThenHold && reason != Reason::Restart;
+        let reason = if returns_to_hold { Reason::ByHand } else { reason };
         self.call_off_restarts();
         self.enter(Phase::Stopping(StopStep::Dependents, reason), now);
         if !self.takes_triggers() {
@@ -111,7 +113,7 @@ impl Lifecycle {
         self.emit(EventKind::Stopped, self.last_exit().map(|last| last.description.clone()).unwrap_or_default());
         self.enter(Phase::Stopped(reason), now);
         if reason == Reason::Restart {
-            self.start_by_hand(Purpose::Own, now);
+            self.start_by_hand(now);
         }
     }
 }

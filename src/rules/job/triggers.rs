@@ -20,7 +20,8 @@ impl Lifecycle {
 
     pub(super) fn takes_triggers(&self) -> bool {
         let may_return = match self.phase {
-            Phase::New | Phase::Waiting | Phase::Active => true,
+            Phase::New | Phase::Waiting => true,
+            Phase::Active => self.purpose() != Purpose::DeployThenHold,
             Phase::Stopping(_, reason) | Phase::Stopped(reason) => match reason {
                 // A trigger that comes after `when.timeout` is kept, in case a reload lets the job wait again.
                 Reason::Finished | Reason::Restart | Reason::NeverTriggered => true,

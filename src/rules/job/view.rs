@@ -47,6 +47,11 @@ impl Lifecycle {
             .filter(|instance| instance.uptime_seconds.is_some())
             .min_by_key(|instance| instance.release != Release::Current);
         let (state, reason) = self.state_and_reason(now, clock);
+        let reason = match self.describe_rollout() {
+            Some(rollout) if reason.is_empty() => rollout,
+            Some(rollout) if state != api::JobState::Stopping => format!("{reason}; {rollout}"),
+            Some(_) | None => reason,
+        };
         JobView {
             name: self.spec().name.to_string(),
             state,
@@ -85,6 +90,18 @@ impl Lifecycle {
         schedule.next_after(clock).map_or(wait.clone(), |next| format!("{wait}, next at {next}"))
     }
 
+    fn describe_rollout(&self) -> Option<String> {
+        let of_instances = || match self.instances.iter().find_map(JobInstance::refused) {
+            Some(refused) => refused.to_string(),
+            None if self.is_booting() => {
+                self.first_lack(Role::Candidate).unwrap_or_else(|| "the new instances are starting".to_owned())
+            }
+            None => "waiting for instances to stop".to_owned(),
+        };
+        self.is_rolling()
+            .then(|| format!("a rollout is under way: {}", self.rollout_wait().unwrap_or_else(of_instances)))
+    }
+
     /// What keeps the first unhealthy instance of this role from being healthy.
     fn first_lack(&self, role: Role) -> Option<String> {
         let instances = self.instances().iter().enumerate().filter(|(_, instance)| instance.role == role);
@@ -108,13 +125,7 @@ impl Lifecycle {
                 (Waiting, format!("{}; last run: {last}", self.describe_wait(now, clock)))
             }
             Phase::New | Phase::Waiting => (Waiting, self.describe_wait(now, clock)),
-            Phase::Active if self.is_rolling() => {
-                let detail = self.rollout_wait().or_else(|| self.first_lack(Role::Candidate));
-                (
-                    Running,
-                    format!("a rollout is under way{}", detail.map(|detail| format!(": {detail}")).unwrap_or_default()),
-                )
-            }
+            Phase::Active if self.is_rolling() => (Running, String::new()),
             Phase::Active => match (instances().filter(|instance| instance.is_running()).count(), back_off) {
                 (0, Some(until)) => (Backoff, format!("restarting in {} after {last}", show_wait(until, now))),
                 (0, None) if instances().any(JobInstance::is_starting) => (Starting, String::new()),
@@ -140,10 +151,16 @@ impl Lifecycle {
                 (Stopping, "waiting for the jobs that `stopping` triggered".to_owned())
             }
             Phase::Stopping(StopStep::Instances, _) => ending(),
-            Phase::Stopped(Reason::ByHand) if !self.spec.autostart && self.run.is_none() => {
-                (Stopped, "`autostart` is false, so it waits for `start`".to_owned())
+            Phase::Stopped(Reason::ByHand | Reason::Restart) => {
+                let why = match !self.spec.autostart && (self.run.is_none() || self.runs_for_deploy()) {
+                    true => "`autostart` is false, so it waits for `start`",
+                    false => "stopped by hand",
+                };
+                (
+                    Stopped,
+                    if failed && self.runs_for_deploy() { format!("{why}; last run: {last}") } else { why.to_owned() },
+                )
             }
-            Phase::Stopped(Reason::ByHand | Reason::Restart) => (Stopped, "stopped by hand".to_owned()),
             Phase::Stopped(Reason::Closed) => (Stopped, last),
             Phase::Stopped(Reason::NeverTriggered) => (Failed, format!("timed out {}", self.describe_wait(now, clock))),
             Phase::Stopped(Reason::Finished) if !self.has_failed() => (Finished, last),

@@ -136,10 +136,7 @@ fn act(world: &mut World, files: &[Arc<Config>], rng: &mut Rng, by_hand: bool) {
         12 => world.tell_supervisor(SupervisionInput::Maintenance(rng.u8(..3) == 0)),
         13..16 => world.pass(Duration::from_millis(pick(rng, &[0, 31, 400, 2500]))),
         16..20 => {
-            let (spec, file) = (lifecycle.spec(), &files[rng.usize(..files.len())]);
-            let next = file.jobs.iter().find(|next| next.name == spec.name && spec.can_roll_to(next));
-            let deploy =
-                next.map_or(Instruction::Start, |next| Instruction::Deploy(next.clone(), file.jobs_before(next)));
+            let deploy = Instruction::Deploy(files[rng.usize(..files.len())].clone());
             let commands = [
                 Instruction::Start,
                 Instruction::Stop,

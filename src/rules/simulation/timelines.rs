@@ -328,11 +328,8 @@ fn traffic_switches_only_when_the_whole_new_set_is_ready_and_the_old_one_drains(
 fn a_deploy_is_given_up_at_its_first_failure_and_a_restart_after_its_retries() {
     for (is_deploy, boots) in [(true, 1), (false, 3)] {
         let mut world = serving_world();
-        let spec = world.jobs[0].lifecycle().spec().clone();
-        world.give(
-            0,
-            Input::Command(if is_deploy { Instruction::Deploy(spec, Vec::new()) } else { Instruction::Restart }),
-        );
+        let config = Arc::new(world.supervision.config().clone());
+        world.give(0, Input::Command(if is_deploy { Instruction::Deploy(config) } else { Instruction::Restart }));
         world.pass(ms(60_000));
         assert_eq!((with_traffic(&world), world.jobs[0].seen.spawns.len()), (vec![0, 1], 2 + 2 * boots));
         assert!(

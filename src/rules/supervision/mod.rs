@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use exit::INTERNAL_ERROR;
 pub(crate) use plan::{STATE_DIR_STAYS, Scope};
+pub(crate) use reload::ReloadRefusal;
 
 use super::broker::{BusMessage, Published};
 use super::job::{Input, Instruction, JobKey, JobMessage, NewJob, Rerun, Summary};

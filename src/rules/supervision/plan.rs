@@ -1,13 +1,13 @@
 //! What must change to get from one configuration to the next.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::Arc;
 
 use super::roster::Roster;
 use crate::api::{Action, Change, Difference};
-use crate::config::blocks::job::{JobSpec, Retention};
+use crate::config::blocks::job::Retention;
 use crate::config::{CatalogSpec, Config};
 use crate::rules::job::JobKey;
+use crate::vocabulary::event::Name;
 use crate::vocabulary::status::Outlook;
 
 /// Whether a reload restarts only the jobs that have changed, or all of them.
@@ -22,7 +22,7 @@ pub(crate) enum Scope {
 #[derive(Default)]
 pub(super) struct Plan {
     pub stop: HashSet<JobKey>,
-    pub roll: BTreeMap<JobKey, Arc<JobSpec>>,
+    pub roll: BTreeMap<JobKey, Name>,
     /// The jobs with `autostart` off that had been started by hand and had not ended.
     pub were_running: HashSet<JobKey>,
     pub difference: Difference,
@@ -46,12 +46,14 @@ impl Plan {
                 Retention::Always | Retention::IfUnchanged => is_same,
                 Retention::Usual => is_same && scope == Scope::Changes,
             };
+            // A rollout neither starts nor stops a job, which a change of `autostart` must.
+            let can_roll = job.spec().can_roll_to(spec) && job.spec().autostart == spec.autostart;
             if is_retained {
                 plan.difference.unchanged += 1;
                 plan.stop.remove(&job.key);
-            } else if scope == Scope::Changes && job.spec().can_roll_to(spec) {
+            } else if scope == Scope::Changes && can_roll {
                 plan.note(Action::Rollout, "job", &spec.name);
-                plan.roll.insert(job.key, spec.clone());
+                plan.roll.insert(job.key, spec.name.clone());
                 plan.stop.remove(&job.key);
             } else {
                 plan.note(Action::Change, "job", &spec.name);

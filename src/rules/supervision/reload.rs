@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::rules::broker::BusMessage;
 use crate::rules::job::{Closing, Input, Instruction, JobKey, JobMessage, NewJob};
 use crate::vocabulary::event::Name;
+use crate::vocabulary::limits;
 use crate::vocabulary::status::Outlook;
 use crate::vocabulary::tokens::Busy;
 
@@ -48,7 +49,35 @@ impl Reloading {
     }
 }
 
+/// Why a request to read the configuration again is not carried out.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum ReloadRefusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the supervisor is shutting down")]
+    ShuttingDown,
+    #[error("more reloads are waiting than the limit of {}", limits::WAITING_RELOADS)]
+    Backlog,
+    #[error("a reload is under way; try again once it is done")]
+    Reloading,
+}
+
 impl Supervision {
+    /// Whether the file may be read for one more request, while this many wait.
+    pub fn admit_reading(&self, waiting: usize) -> Result<(), ReloadRefusal> {
+        match waiting {
+            _ if self.is_shutting_down() => Err(ReloadRefusal::ShuttingDown),
+            limits::WAITING_RELOADS.. => Err(ReloadRefusal::Backlog),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a deploy, or a reload of only some jobs, may begin while this many reloads wait. Such a reload would
+    /// afterwards put in force the older definitions that it has read.
+    pub fn admit_part(&self, waiting: usize) -> Result<(), ReloadRefusal> {
+        if self.is_steady() && waiting == 0 { Ok(()) } else { Err(ReloadRefusal::Reloading) }
+    }
+
     pub(super) fn start(&mut self) {
         self.mode = Mode::Running;
         let waiting = self.install(self.config.clone(), &Plan::default(), Scope::Everything);
@@ -90,14 +119,9 @@ impl Supervision {
                 }
             }
             ReloadStep::Rewiring if is_quiet => {
-                for (key, spec) in &reloading.plan.roll {
-                    let deploy = Instruction::Deploy(spec.clone(), self.config.jobs_before(spec));
-                    self.effects.push(SupervisionEffect::Deploy(
-                        *key,
-                        spec.name.clone(),
-                        deploy,
-                        self.reload_work.busy(),
-                    ));
+                for (key, name) in &reloading.plan.roll {
+                    let deploy = Instruction::Deploy(self.config.clone());
+                    self.effects.push(SupervisionEffect::Deploy(*key, name.clone(), deploy, self.reload_work.busy()));
                 }
                 reloading.step = ReloadStep::Deploying;
             }

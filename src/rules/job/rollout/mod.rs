@@ -13,6 +13,7 @@ use crate::config::blocks::job::JobSpec;
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{EventKind, Name};
 use crate::vocabulary::health::Status;
+use preparation::BeforeJobs;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RolloutKind {
@@ -54,24 +55,18 @@ pub(super) struct Rollout {
     vacated: Option<InstanceId>,
     /// Set once the rollout is given up. Any further batches then put the old definition back.
     failure: Option<RolloutFailure>,
-    /// The job has not started yet, and takes the definition without running it.
+    /// The job has not started yet or was stopped, and takes the definition without running it.
     is_dormant: bool,
-    /// For a job that was stopped when the rollout began: the phase to return to if the new instances fail.
+    /// For a job that had ended when the rollout began: the phase to return to if the new instances fail.
     resume: Option<Phase>,
 }
 
 enum RolloutStage {
-    /// The `deploy.before` jobs still to finish, of which the first is running. `ticket` identifies the request for
-    /// that run, so that the answer to an earlier request is ignored.
-    Before {
-        jobs: VecDeque<Arc<JobSpec>>,
-        ticket: u64,
-    },
-    /// Waiting for dependencies that are being run again. `until` is set while all of `awaited` are running and only
-    /// have to become healthy.
+    Before(BeforeJobs),
+    /// Waiting for dependencies that are being run again.
     Dependencies {
         awaited: Vec<Name>,
-        until: Option<Instant>,
+        until: Instant,
     },
     /// With no surge, the batch's old instance is stopping to make room.
     Vacating,
@@ -103,18 +98,25 @@ impl Rollout {
         surge.filter(|_| self.kind != RolloutKind::Scale)
     }
 
+    /// How long the batch must last before it counts as good. A process that ends within `minUptime` has failed to start.
     fn proving(&self) -> Duration {
-        let applies = self.failure.is_none() && self.kind != RolloutKind::Scale;
-        self.to.deploy.as_ref().filter(|_| applies).map_or(Duration::ZERO, |deploy| deploy.proving)
+        match &self.to.deploy {
+            _ if self.failure.is_some() || self.batch.is_empty() => Duration::ZERO,
+            Some(deploy) if self.kind != RolloutKind::Scale => deploy.proving.max(self.to.min_uptime()),
+            Some(_) | None => self.to.min_uptime(),
+        }
     }
 
+    fn boot_timeout(&self) -> Duration {
+        self.to.deploy.as_ref().map(|deploy| deploy.boot_timeout).unwrap_or_default()
+    }
+
+    /// In the stages that have none, each instance has its own.
     pub fn deadline(&self) -> Option<Instant> {
-        match self.stage {
-            RolloutStage::Dependencies { until, .. } => until,
-            RolloutStage::Proving { until } => Some(until),
-            RolloutStage::Before { .. } | RolloutStage::Vacating | RolloutStage::Booting | RolloutStage::Clearing => {
-                None
-            }
+        match &self.stage {
+            RolloutStage::Before(before) => before.deadline(),
+            RolloutStage::Dependencies { until, .. } | RolloutStage::Proving { until } => Some(*until),
+            RolloutStage::Vacating | RolloutStage::Booting | RolloutStage::Clearing => None,
         }
     }
 }
@@ -122,6 +124,11 @@ impl Rollout {
 impl Lifecycle {
     pub fn is_rolling(&self) -> bool {
         self.rollout.is_some()
+    }
+
+    /// Whether a rollout is under way that does more than run the `before` jobs.
+    pub(super) fn is_replacing_instances(&self) -> bool {
+        self.rollout.as_ref().is_some_and(|rollout| !rollout.is_dormant)
     }
 
     /// Whether a new set is starting beside the one that has the traffic.
@@ -147,7 +154,7 @@ impl Lifecycle {
     pub fn rollout_wait(&self) -> Option<String> {
         let rollout = self.rollout.as_deref()?;
         match &rollout.stage {
-            RolloutStage::Before { jobs, .. } => Some(format!("running `{}` first", jobs.front()?.name)),
+            RolloutStage::Before(before) => Some(before.describe()),
             RolloutStage::Dependencies { awaited, .. } => Some(format!("waiting for `{}`", awaited.join("`, `"))),
             RolloutStage::Proving { .. } => {
                 Some(format!("the new instances are proving themselves for {}", show_duration(rollout.proving())))
@@ -157,7 +164,7 @@ impl Lifecycle {
         }
     }
 
-    /// For a job that is still waiting, only the `before` jobs run, because a rollout must not start the job early.
+    /// For a dormant job only the `before` jobs run, because a rollout must not start it.
     pub(super) fn begin_rollout(
         &mut self,
         kind: RolloutKind,
@@ -165,16 +172,17 @@ impl Lifecycle {
         before: Vec<Arc<JobSpec>>,
         now: Instant,
     ) -> Result<(), &'static str> {
-        let first = match (kind, self.phase) {
-            (_, Phase::Waiting) => to.replicas,
-            (RolloutKind::Scale, _) => self.spec.replicas,
+        let is_dormant = self.is_dormant();
+        let first = match kind {
+            _ if is_dormant => to.replicas,
+            RolloutKind::Scale => self.spec.replicas,
             _ => 0,
         };
         if self.maintenance && first < to.replicas && !(to.checks.is_empty() && self.attached.is_empty()) {
             return Err("checks are paused for maintenance, so no new instance could become ready");
         }
         self.note(LogLevel::Notice, format!("{} begins, to {}", kind.name(), count_instances(to.replicas)));
-        let resume = Some(self.phase).filter(|phase| matches!(phase, Phase::Stopped(_)));
+        let resume = Some(self.phase).filter(|phase| matches!(phase, Phase::Stopped(_)) && !is_dormant);
         if resume.is_some() {
             self.enter(Phase::Active, now);
         }
@@ -189,7 +197,7 @@ impl Lifecycle {
             vacated: None,
             failure: None,
             resume,
-            is_dormant: self.phase == Phase::Waiting,
+            is_dormant,
         }));
         self.run_before(before.into(), now);
         Ok(())
@@ -218,7 +226,7 @@ impl Lifecycle {
         self.watch_switched_instances(now);
         let Some(rollout) = &self.rollout else { return false };
         match rollout.stage {
-            RolloutStage::Before { .. } => return false,
+            RolloutStage::Before(_) => return self.give_up_on_late_job(now),
             RolloutStage::Dependencies { .. } => return self.follow_dependencies(now),
             RolloutStage::Vacating if self.batch_of_old().all(JobInstance::is_idle) => self.boot_batch(now),
             RolloutStage::Proving { until } if until <= now => self.dismiss_old(now),
@@ -329,7 +337,7 @@ impl Lifecycle {
         if failure.is_none() {
             self.note(LogLevel::Notice, format!("{} is done", kind.name()));
             if is_dormant {
-                self.replace_idle(to);
+                self.replace_idle(to, now);
             } else if kind.redefines() {
                 self.redefine(to);
             }

@@ -9,67 +9,134 @@ use crate::api::Conclusion;
 use crate::config::blocks::job::JobSpec;
 use crate::config::blocks::trigger::Condition;
 use crate::rules::job::dependencies::Renewal;
-use crate::rules::job::{Culprit, Effect, Lifecycle, RolloutFailure};
+use crate::rules::job::{Culprit, Effect, Lifecycle, RerunNews, RolloutFailure};
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::serial;
 
-impl Lifecycle {
-    /// Asks for a run of the first of `jobs`, or moves to the rollout's next stage if `jobs` is empty.
-    pub(super) fn run_before(&mut self, jobs: VecDeque<Arc<JobSpec>>, now: Instant) {
-        let Some(rollout) = &mut self.rollout else { return };
-        match jobs.front().cloned() {
-            Some(spec) => {
-                let ticket = serial();
-                rollout.stage = RolloutStage::Before { jobs, ticket };
-                self.effects.push(Effect::RunAgain(spec, ticket));
-            }
-            None if rollout.kind == RolloutKind::Scale => self.begin_batch(now),
-            None if rollout.to_come.is_empty() => rollout.stage = RolloutStage::Clearing,
-            None => rollout.stage = RolloutStage::Dependencies { awaited: Vec::new(), until: None },
+/// The `before` job that has been asked to run, and those that follow it.
+pub(super) struct BeforeJobs {
+    name: Name,
+    later: VecDeque<Arc<JobSpec>>,
+    /// Identifies the request, so that news of an earlier one is ignored.
+    ticket: Arc<u64>,
+    progress: BeforeProgress,
+    /// Why the job is not running, if it has said so.
+    why: Option<String>,
+}
+
+/// A job has `bootTimeout` to begin, and as long again for all its restarts to begin. A process that runs is limited
+/// only by the job's own `timeout`, since a migration may rightly take long.
+#[derive(Clone, Copy)]
+enum BeforeProgress {
+    Awaited { until: Instant },
+    Running { retries_until: Option<Instant> },
+    Retrying { until: Instant },
+}
+
+impl BeforeJobs {
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.progress {
+            BeforeProgress::Awaited { until } | BeforeProgress::Retrying { until } => Some(until),
+            BeforeProgress::Running { .. } => None,
         }
     }
 
-    pub(in crate::rules::job) fn ran_again(&mut self, answered: u64, result: Result<(), String>, now: Instant) {
-        let Some(RolloutStage::Before { jobs, ticket }) = self.rollout.as_mut().map(|rollout| &mut rollout.stage)
-        else {
-            return;
-        };
-        let Some(job) = jobs.pop_front_if(|_| *ticket == answered) else { return };
-        let jobs = std::mem::take(jobs);
-        match result {
-            Ok(()) => self.run_before(jobs, now),
-            Err(why) => {
-                let reason = format!("`{}` of `deploy.before` did not succeed: {why}", job.name);
-                let culprit = Some(Culprit::Rerun(job.name.clone()));
-                self.give_up_rollout(RolloutFailure { status: Conclusion::Error, reason, culprit }, now);
+    pub fn describe(&self) -> String {
+        match &self.why {
+            Some(why) => format!("waiting for `{}` to begin: {why}", self.name),
+            None => format!("running `{}` first", self.name),
+        }
+    }
+
+    fn failure(&self, status: Conclusion, what: &str, why: Option<&str>) -> RolloutFailure {
+        let why = why.map(|why| format!(": {why}")).unwrap_or_default();
+        let reason = format!("`{}` of `deploy.before` {what}{why}", self.name);
+        RolloutFailure { status, reason, culprit: Some(Culprit::Rerun(self.name.clone())) }
+    }
+}
+
+impl Lifecycle {
+    /// Asks for a run of the first of `jobs`, or moves to the rollout's next stage if `jobs` is empty.
+    pub(super) fn run_before(&mut self, mut jobs: VecDeque<Arc<JobSpec>>, now: Instant) {
+        let Some(rollout) = &mut self.rollout else { return };
+        let until = now + rollout.boot_timeout();
+        match jobs.pop_front() {
+            Some(spec) => {
+                let (name, ticket, progress) =
+                    (spec.name.clone(), Arc::new(serial()), BeforeProgress::Awaited { until });
+                self.effects.push(Effect::RunAgain(spec, ticket.clone()));
+                rollout.stage = RolloutStage::Before(BeforeJobs { name, later: jobs, ticket, progress, why: None });
+            }
+            None if rollout.kind == RolloutKind::Scale => self.begin_batch(now),
+            None if rollout.to_come.is_empty() => rollout.stage = RolloutStage::Clearing,
+            None => rollout.stage = RolloutStage::Dependencies { awaited: Vec::new(), until },
+        }
+    }
+
+    pub(in crate::rules::job) fn follow_before(&mut self, ticket: u64, news: RerunNews, now: Instant) {
+        use BeforeProgress::{Awaited, Retrying, Running};
+        let Some(rollout) = &mut self.rollout else { return };
+        let boot_timeout = rollout.boot_timeout();
+        let RolloutStage::Before(before) = &mut rollout.stage else { return };
+        match (news, before.progress) {
+            _ if *before.ticket != ticket => {}
+            (RerunNews::Waits(why), Awaited { .. } | Retrying { .. }) => before.why = why,
+            (RerunNews::Waits(why), Running { retries_until }) => {
+                (before.progress, before.why) = (Retrying { until: retries_until.unwrap_or(now + boot_timeout) }, why);
+            }
+            (RerunNews::Runs, Awaited { .. }) => {
+                (before.progress, before.why) = (Running { retries_until: None }, None)
+            }
+            (RerunNews::Runs, Retrying { until }) => {
+                (before.progress, before.why) = (Running { retries_until: Some(until) }, None);
+            }
+            (RerunNews::Runs, Running { .. }) => {}
+            (RerunNews::Ended(Ok(())), _) => {
+                let later = std::mem::take(&mut before.later);
+                self.run_before(later, now);
+            }
+            (RerunNews::Ended(Err(why)), _) => {
+                let failure = before.failure(Conclusion::Error, "did not succeed", Some(&why));
+                self.give_up_rollout(failure, now);
             }
         }
+    }
+
+    /// Gives the rollout up if its `before` job has not begun in time. Returns whether it has done so.
+    pub(super) fn give_up_on_late_job(&mut self, now: Instant) -> bool {
+        let Some(rollout) = &self.rollout else { return false };
+        let RolloutStage::Before(before) = &rollout.stage else { return false };
+        let what = match before.progress {
+            BeforeProgress::Awaited { until } if until <= now => "did not begin within",
+            BeforeProgress::Retrying { until } if until <= now => "was still restarting after",
+            BeforeProgress::Awaited { .. } | BeforeProgress::Retrying { .. } | BeforeProgress::Running { .. } => {
+                return false;
+            }
+        };
+        let what = format!("{what} the `bootTimeout` of {}", show_duration(rollout.boot_timeout()));
+        self.give_up_rollout(before.failure(Conclusion::TimedOut, &what, before.why.as_deref()), now);
+        true
     }
 
     /// Returns whether the wait for dependencies is over, because they are met or the rollout has failed.
     pub(super) fn follow_dependencies(&mut self, now: Instant) -> bool {
         let Some(rollout) = &mut self.rollout else { return false };
+        let limit = rollout.boot_timeout();
         let RolloutStage::Dependencies { awaited, until } = &mut rollout.stage else { return false };
-        let (mut still, mut all_boot, mut failed) = (Vec::<Name>::new(), true, None);
-        for (dependency, renewal) in self.gate.renewals(&self.spec) {
+        let (mut still, mut failed) = (Vec::new(), None);
+        for (dependency, tracked) in self.gate.dependencies(&self.spec) {
             // A failed `exitSuccess` dependency, such as a migration, fails a deploy even if it failed long ago.
             let is_needed = awaited.contains(&dependency.source)
                 || (rollout.kind == RolloutKind::Deploy && dependency.condition == Condition::ExitSuccess);
-            match renewal {
-                Renewal::Ahead | Renewal::Booting => {
-                    all_boot &= renewal == Renewal::Booting;
-                    still.push(dependency.source.clone());
-                }
+            match tracked.renewal {
+                Renewal::Ahead => still.push(dependency),
                 Renewal::Failed if is_needed => failed = Some(dependency),
                 Renewal::Failed | Renewal::None => {}
             }
         }
-        let limit = rollout.to.deploy.as_ref().map(|deploy| deploy.boot_timeout).unwrap_or_default();
-        *until = all_boot.then(|| until.unwrap_or(now + limit));
-        let is_late = until.is_some_and(|until| until <= now);
-        *awaited = still;
-        let failure = match (failed, awaited.first()) {
+        *awaited = still.iter().map(|dependency| dependency.source.clone()).collect();
+        let failure = match (failed, still.first()) {
             (Some(needed), _) => {
                 let (source, condition) = (&needed.source, needed.condition.name());
                 RolloutFailure::of_job(
@@ -77,9 +144,14 @@ impl Lifecycle {
                     format!("it depends on `{source}`, which ended without `{condition}`"),
                 )
             }
-            (None, Some(late)) if is_late => {
-                let reason = format!("it depends on `{late}`, which was not healthy within {}", show_duration(limit));
-                RolloutFailure { status: Conclusion::TimedOut, ..RolloutFailure::of_job(late.clone(), reason) }
+            (None, Some(late)) if *until <= now => {
+                let lack = match late.condition {
+                    Condition::Started | Condition::Attempted => "did not start",
+                    Condition::Healthy => "was not healthy",
+                    Condition::ExitSuccess => "did not succeed",
+                };
+                let reason = format!("it depends on `{}`, which {lack} within {}", late.source, show_duration(limit));
+                RolloutFailure { status: Conclusion::TimedOut, ..RolloutFailure::of_job(late.source.clone(), reason) }
             }
             (None, Some(_)) => return false,
             (None, None) => {
