@@ -289,10 +289,8 @@ fn a_reload_names_the_env_files_that_have_changed_until_their_job_restarts() {
                   envFile: ['app.env', 'same.env', {path: 'later.env', required: false}]},
                  {name: 'task', exec: 'true', envFile: 'app.env'}]}",
     );
-    eventually("both instances run", || {
-        supervisor.processes().len() == 2 && supervisor.job("task")["state"] == "finished"
-    });
-    supervisor.await_pid("web");
+    eventually("both instances run", || supervisor.job("web")["instances"][1]["state"] == "running");
+    supervisor.await_job("task", "state", "finished");
     for (name, content) in [("app.env", "A=2"), ("same.env", "A=1"), ("later.env", "C=1"), ("secret", "new")] {
         sandbox.write(name, content);
     }

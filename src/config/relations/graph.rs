@@ -78,10 +78,9 @@ impl<'a> JobGraph<'a> {
         self.edges(Relation::DependsOn).for_each(|edge| dependants[edge.to].push(edge.job));
         let mut by_priority = Vec::from_iter((0..jobs.len()).filter(|job| !jobs[*job].priority.is_empty()));
         crate::system::sort::by_key(&mut by_priority, |job| &jobs[*job].priority);
-        let mut is_ranked = vec![false; jobs.len()];
+        let (mut is_ranked, mut ranked) = (vec![false; jobs.len()], Vec::new());
         for &highest in by_priority.iter().rev() {
             let priority = &*jobs[highest].priority;
-            let lower = ranks.range::<&[i64], _>(..priority).next_back().map(|(_, rank)| *rank);
             let mut ahead = vec![highest];
             while let Some(job) = ahead.pop() {
                 let own = self.job_nodes[job];
@@ -89,10 +88,19 @@ impl<'a> JobGraph<'a> {
                 if std::mem::replace(&mut is_ranked[job], true) || jobs[job].priority.is_empty() {
                     continue;
                 }
-                self.edges.push(JobEdge { job, relation: Relation::InRank, from: ranks[priority], to: own });
-                self.edges.extend(lower.map(|to| JobEdge { job, relation: Relation::LowerRank, from: own, to }));
+                ranked.push((job, ranks[priority]));
                 self.outranked.extend((*jobs[job].priority != *priority).then_some((job, highest)));
             }
+        }
+        // A rank may have lost all its jobs to higher ones, so each job is tied to the next rank that has any.
+        let mut lower = None;
+        for members in ranked.chunk_by(|(_, one), (_, other)| one == other).rev() {
+            for &(job, rank) in members {
+                let own = self.job_nodes[job];
+                self.edges.push(JobEdge { job, relation: Relation::InRank, from: rank, to: own });
+                self.edges.extend(lower.map(|to| JobEdge { job, relation: Relation::LowerRank, from: own, to }));
+            }
+            lower = Some(members[0].1);
         }
     }
 
