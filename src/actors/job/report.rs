@@ -49,7 +49,7 @@ impl JobState {
     pub(super) fn end_rollout(&mut self, result: Result<String, RolloutFailure>) {
         let (logger, spec) = (self.links.logger.clone(), self.member.lifecycle().spec().clone());
         let waiting: Vec<PendingCommand> =
-            self.pending.extract_if(.., |command| command.goal == Goal::Replaced).collect();
+            self.pending.extract_if(.., |command| command.goal.follows_rollout()).collect();
         detach(async move {
             let result = match result {
                 Ok(summary) => Progress::result(Conclusion::Ok, summary),
@@ -114,7 +114,7 @@ impl JobState {
         }
         let drains = self.slots.iter().any(|slot| slot.stage.is_some_and(|(_, open)| open.is_some()));
         for mut command in std::mem::take(&mut self.pending) {
-            let wait = self.lifecycle().rollout_wait().filter(|_| command.goal == Goal::Replaced);
+            let wait = self.lifecycle().rollout_wait().filter(|_| command.goal.follows_rollout());
             if let Some(message) = wait.clone().filter(|_| wait != command.wait) {
                 let _ = command.progress.send(Progress::Waiting { message });
             }
@@ -135,7 +135,7 @@ impl JobState {
 }
 
 fn tell(pending: &[PendingCommand], slot: &Slot, (stage, open): (Stage, Option<OpenTraffic>)) {
-    for command in pending.iter().filter(|command| command.goal == Goal::Replaced) {
+    for command in pending.iter().filter(|command| command.goal.follows_rollout()) {
         let _ = command.progress.send(Progress::Instance {
             release: slot.release,
             index: slot.index,

@@ -6,9 +6,27 @@ use super::instance::{ProcessStage, StopProgress};
 use super::{InstanceState, Instruction, JobInstance, Lifecycle, Phase, Reason, Role};
 use crate::api::{Conclusion, Progress, Stage};
 
+/// How often each instance may restart while a command waits for it to start. A restart with no delay leaves no moment
+/// at which nothing is starting, so the command would otherwise wait for as long as the instance keeps ending.
+const PATIENCE: u64 = 3;
+
 /// What a command waits for.
+#[derive(Clone, Copy)]
+pub(crate) struct Goal {
+    aim: Aim,
+    /// The restarts of the job's instances when the command was given.
+    restarts: u64,
+}
+
+impl Goal {
+    /// Whether the end of a rollout answers the command.
+    pub fn follows_rollout(self) -> bool {
+        self.aim == Aim::Replaced
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Goal {
+enum Aim {
     Started,
     /// Like `Started`, but the running processes must stop first.
     Restarted,
@@ -24,21 +42,26 @@ pub(crate) enum Goal {
 impl Lifecycle {
     /// The goal depends on the current phase, so call this before the command is applied.
     pub fn goal_of(&self, command: &Instruction) -> Goal {
-        match command {
-            Instruction::Stop => Goal::Stopped,
-            Instruction::Start => Goal::Started,
-            Instruction::Cancel => Goal::Cancelled,
-            Instruction::Restart if self.phase == Phase::Waiting => Goal::WaitsOn,
-            Instruction::Restart if self.phase != Phase::Active => Goal::Started,
-            Instruction::Restart if self.spec.deploy.is_none() => Goal::Restarted,
+        let aim = match command {
+            Instruction::Stop => Aim::Stopped,
+            Instruction::Start => Aim::Started,
+            Instruction::Cancel => Aim::Cancelled,
+            Instruction::Restart if self.phase == Phase::Waiting => Aim::WaitsOn,
+            Instruction::Restart if self.phase != Phase::Active => Aim::Started,
+            Instruction::Restart if self.spec.deploy.is_none() => Aim::Restarted,
             Instruction::Restart | Instruction::Scale(_) | Instruction::Deploy(..) | Instruction::Rollback => {
-                Goal::Replaced
+                Aim::Replaced
             }
-        }
+        };
+        Goal { aim, restarts: self.restarts() }
+    }
+
+    fn restarts(&self) -> u64 {
+        self.instances.iter().map(|instance| instance.restarts).sum()
     }
 
     /// The command's result, or `None` while the goal has not been reached.
-    pub fn result_of(&self, goal: Goal, now: Instant) -> Option<Progress> {
+    pub fn result_of(&self, Goal { aim, restarts }: Goal, now: Instant) -> Option<Progress> {
         let phase = self.phase;
         let instances = || self.instances().iter();
         let booting = |instance: &JobInstance| {
@@ -56,34 +79,38 @@ impl Lifecycle {
         if let Some(refused) = instances().find_map(JobInstance::refused) {
             return Some(Progress::result(Conclusion::Error, refused.to_string()));
         }
-        match goal {
-            Goal::WaitsOn => Some(self.result_of_waiting(now)),
-            Goal::Started | Goal::Restarted if phase == Phase::Waiting && self.run.is_none() && !is_overruled => {
+        match aim {
+            Aim::WaitsOn => Some(self.result_of_waiting(now)),
+            Aim::Started | Aim::Restarted if phase == Phase::Waiting && self.run.is_none() && !is_overruled => {
                 Some(self.result_of_waiting(now))
             }
-            Goal::Cancelled if self.is_rolling() => None,
-            Goal::Cancelled => done("the rollout is given up".to_owned()),
-            Goal::Stopped if matches!(phase, Phase::Stopping(..)) => None,
-            Goal::Stopped => done(format!("stopped{}", survivors("it"))),
-            Goal::Started | Goal::Restarted | Goal::Replaced
-                if matches!(phase, Phase::Stopping(_, Reason::Restart)) || instances().any(booting) =>
-            {
+            Aim::Cancelled if self.is_rolling() => None,
+            Aim::Cancelled => done("the rollout is given up".to_owned()),
+            Aim::Stopped if matches!(phase, Phase::Stopping(..)) => None,
+            Aim::Stopped => done(format!("stopped{}", survivors("it"))),
+            Aim::Started | Aim::Restarted | Aim::Replaced if matches!(phase, Phase::Stopping(_, Reason::Restart)) => {
                 None
             }
-            Goal::Replaced if self.is_rolling() || instances().any(|instance| instance.role == Role::Retiring) => None,
-            Goal::Replaced if phase != Phase::Active => {
+            Aim::Started | Aim::Restarted | Aim::Replaced if instances().any(booting) => {
+                let keeps_ending =
+                    !self.is_rolling() && self.restarts() > restarts + PATIENCE * u64::from(self.spec.replicas);
+                let last = self.last_exit().filter(|_| keeps_ending)?;
+                Some(Progress::result(Conclusion::Error, format!("it keeps ending as it starts: {}", last.description)))
+            }
+            Aim::Replaced if self.is_rolling() || instances().any(|instance| instance.role == Role::Retiring) => None,
+            Aim::Replaced if phase != Phase::Active => {
                 done("it is not running, and will start as it is now defined".to_owned())
             }
-            Goal::Replaced if instances().any(JobInstance::is_running) => done(format!(
+            Aim::Replaced if instances().any(JobInstance::is_running) => done(format!(
                 "{} of {} instances run",
                 instances().filter(|instance| instance.is_running()).count(),
                 self.spec().replicas
             )),
-            Goal::Started | Goal::Restarted | Goal::Replaced => {
+            Aim::Started | Aim::Restarted | Aim::Replaced => {
                 match (instances().find(|instance| instance.is_running()), self.last_exit()) {
                     (Some(running), _) => {
                         let pid = running.pid().map(|pid| format!(" as pid {pid}")).unwrap_or_default();
-                        let left = if goal == Goal::Restarted { survivors("its last run") } else { String::new() };
+                        let left = if aim == Aim::Restarted { survivors("its last run") } else { String::new() };
                         done(format!("running{pid}{left}"))
                     }
                     (None, Some(last)) if !is_overruled => {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::instance::{Port, Stop};
-use super::{Effect, InstanceCheck, InstanceId, JobInstance, Lifecycle, LogLevel, Role};
+use super::instance::Port;
+use super::{Effect, InstanceCheck, InstanceId, JobInstance, Lifecycle, LogLevel, Role, Stop};
 use crate::config::blocks::check::CheckSpec;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::{GIVEN_UP, Outcome, Status};

@@ -3,8 +3,7 @@
 //! The fields are private, and each method is named for what has happened. So this file shows all that sets a latch
 //! and all that clears it.
 
-use super::Cause;
-use super::instance::Stop;
+use super::{Cause, Stop};
 use crate::vocabulary::event::EventKind;
 
 /// What outlasts one process of an instance.
@@ -13,7 +12,7 @@ pub(super) struct InstanceLatches {
     /// Set when a process ends by itself, or in a shutdown. A failure is cleared by the next start. A success is cleared
     /// only by a start by hand, so a job that runs repeatedly keeps it during its next run.
     result: Option<RunResult>,
-    listing: Listing,
+    admission: Admission,
     /// Set when the instance is healthy, and cleared when a run of the job begins, unless `keeps_health` is set.
     was_healthy: bool,
     /// Its `health` check is probed between runs too. Set when a process of such a job has started, and cleared when
@@ -31,7 +30,7 @@ pub(super) enum RunResult {
 
 /// Whether the instance has earned its place in the catalog.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Listing {
+pub(super) enum Admission {
     /// At first, after a withdrawn instance starts again, and when maintenance begins or ends.
     #[default]
     Unproven,
@@ -63,8 +62,8 @@ impl InstanceLatches {
 
     pub fn process_asked_for(&mut self) {
         self.result.take_if(|result| *result != RunResult::Succeeded);
-        if self.listing == Listing::Withdrawn {
-            self.listing = Listing::Unproven;
+        if self.admission == Admission::Withdrawn {
+            self.admission = Admission::Unproven;
         }
     }
 
@@ -81,27 +80,27 @@ impl InstanceLatches {
     }
 
     pub fn passed(&mut self) {
-        if self.listing == Listing::Unproven {
-            self.listing = Listing::Earned;
+        if self.admission == Admission::Unproven {
+            self.admission = Admission::Earned;
         }
     }
 
     pub fn maintenance_switched(&mut self) {
-        if self.listing == Listing::Earned {
-            self.listing = Listing::Unproven;
+        if self.admission == Admission::Earned {
+            self.admission = Admission::Unproven;
         }
     }
 
     pub fn stop_begun(&mut self, why: Stop) {
         self.keeps_health &= why != Stop::Asked;
         if why != Stop::Timeout {
-            self.listing = Listing::Withdrawn;
+            self.admission = Admission::Withdrawn;
         }
     }
 
     /// A rollout has failed, and has taken back the instance's stop.
     pub fn recalled(&mut self, is_proven: bool) {
-        self.listing = if is_proven { Listing::Earned } else { Listing::Unproven };
+        self.admission = if is_proven { Admission::Earned } else { Admission::Unproven };
     }
 
     pub fn result(&self) -> Option<RunResult> {
@@ -116,8 +115,8 @@ impl InstanceLatches {
         self.result == Some(RunResult::GaveUp)
     }
 
-    pub fn listing(&self) -> Listing {
-        self.listing
+    pub fn admission(&self) -> Admission {
+        self.admission
     }
 
     pub fn was_healthy(&self) -> bool {

@@ -67,7 +67,8 @@ pub(crate) enum Input {
 /// How far a run that `deploy.before` has asked for has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum RerunNews {
-    /// It has not begun, or is between two attempts. The text says why, unless a process is being started.
+    /// It has not begun, or is between two attempts. The text says why, unless a process of the job is starting or
+    /// an earlier run has still to end.
     Waits(Option<String>),
     Runs,
     Ended(Result<(), String>),

@@ -30,7 +30,7 @@ use std::time::Instant;
 
 pub(crate) use budget::QUICK_RUN;
 pub(crate) use goal::Goal;
-pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, JobInstance, Role};
+pub(crate) use instance::{AFTER_KILL_AT_SHUTDOWN, InstanceCheck, JobInstance, Role};
 pub(crate) use member::{Close, JobAction, JobKey, JobMessage, Member, NewJob, Summary};
 pub(crate) use messages::*;
 pub(crate) use registration::steady_check;
@@ -43,7 +43,7 @@ use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::status::{Ending, Grade, Outlook};
 use gate::{Gate, show_wait};
-use instance::{InstanceCheck, InstanceState, StopContext};
+use instance::{InstanceState, StopContext};
 use latches::{JobRun, Purpose};
 use rollout::{Rollout, RolloutKind};
 
@@ -95,6 +95,15 @@ pub(crate) enum Reason {
     Restart,
     /// A shutdown or a reload stops the job.
     Closed,
+}
+
+/// Why the supervisor stops a process. Every variant but `Asked` counts as a failed run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stop {
+    Asked,
+    Unhealthy,
+    Timeout,
+    BootTimeout,
 }
 
 /// How forcefully a shutdown or a reload is stopping jobs.

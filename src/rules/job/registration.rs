@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::latches::Listing;
+use super::latches::Admission;
 use super::{InstanceCheck, JobInstance, Lifecycle, Phase, Role, StopStep};
 use crate::catalog::{Pulse, Service, ServiceCheck};
 use crate::config::blocks::check::{self, CheckKind, CheckSpec};
@@ -13,10 +13,10 @@ use crate::vocabulary::health::{Outcome, Status};
 impl JobInstance {
     /// Whether the instance should be in the catalog, leaving the job's phase aside.
     pub(super) fn deserves_listing(&self) -> bool {
-        self.spec.service.as_ref().is_some_and(|service| match self.latches.listing() {
-            Listing::Earned => true,
-            Listing::Unproven => service.initial_status.is_some() || (self.is_ready() && self.checks.is_empty()),
-            Listing::Withdrawn => false,
+        self.spec.service.as_ref().is_some_and(|service| match self.latches.admission() {
+            Admission::Earned => true,
+            Admission::Unproven => service.initial_status.is_some() || (self.is_ready() && self.checks.is_empty()),
+            Admission::Withdrawn => false,
         })
     }
 }

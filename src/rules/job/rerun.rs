@@ -66,7 +66,7 @@ impl Rerun {
         } else if !job.definition.starts_like(&self.spec) {
             RerunNews::Ended(Err("its `when` or `dependsOn` has changed, which needs `reload`".to_owned()))
         } else if job.is_busy() {
-            RerunNews::Waits((job.phase != Phase::New).then(|| "its last run has not ended".to_owned()))
+            RerunNews::Waits(None)
         } else {
             job.unmet_for_rerun().unwrap_or(RerunNews::Waits(None))
         };

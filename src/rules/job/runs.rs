@@ -3,11 +3,11 @@
 use std::time::Instant;
 
 use super::budget::{Budget, Decision, QUICK_RUN};
-use super::instance::{Port, ProcessStage, Stop};
+use super::instance::{Port, ProcessStage};
 use super::latches::RunResult;
 use super::{
     Cause, InstanceId, InstanceState, JobInstance, JobRun, LastExit, Leftover, Lifecycle, LogLevel, News, Phase,
-    Purpose, Role, Survivors, Urgency, show_wait,
+    Purpose, Role, Stop, Survivors, Urgency, show_wait,
 };
 use crate::api::Conclusion;
 use crate::system::process::{Exit, Extent};

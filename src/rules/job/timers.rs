@@ -4,8 +4,7 @@
 
 use std::time::Instant;
 
-use super::instance::Stop;
-use super::{Effect, JobInstance, Lifecycle, LogLevel, News, Phase, Reason, StopContext, StopStep, Timer, Wait};
+use super::{Effect, JobInstance, Lifecycle, LogLevel, News, Phase, Reason, Stop, StopContext, StopStep, Timer, Wait};
 use crate::system::process::Exit;
 
 impl Lifecycle {

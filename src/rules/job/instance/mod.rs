@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use stop::AFTER_KILL_AT_SHUTDOWN;
-pub(super) use stop::{Countdown, Stop, StopContext, StopProgress};
+pub(super) use stop::{Countdown, StopContext, StopProgress};
 
 use super::budget::Budget;
 use super::latches::InstanceLatches;
-use super::{Effect, InstanceId, LastExit, Timer};
+use super::{Effect, InstanceId, LastExit, Stop, Timer};
 use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::deploy::Traffic;
 use crate::config::blocks::job::JobSpec;

@@ -4,22 +4,13 @@ use std::time::{Duration, Instant};
 
 use super::{InstanceState, JobInstance, Port, Process, ProcessStage, Role};
 use crate::config::blocks::deploy::Traffic;
-use crate::rules::job::{Closing, Effect, LogLevel, StopStages, Timer, Wiring};
+use crate::rules::job::{Closing, Effect, LogLevel, Stop, StopStages, Timer, Wiring};
 use crate::system::process::{Reach, Refused, Signal};
 use crate::vocabulary::duration::show_duration;
 
 /// The longest wait for SIGKILL to work. A process in uninterruptible sleep can outlast it.
 const AFTER_KILL: Duration = Duration::from_secs(5);
 pub(crate) const AFTER_KILL_AT_SHUTDOWN: Duration = Duration::from_secs(1);
-
-/// Why the supervisor stops a process. Every variant but `Asked` counts as a failed run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::rules::job) enum Stop {
-    Asked,
-    Unhealthy,
-    Timeout,
-    BootTimeout,
-}
 
 /// What the stop of a process waits for.
 #[derive(Clone, Copy, Debug)]

@@ -115,7 +115,9 @@ impl Lifecycle {
             }
         };
         let what = format!("{what} the `bootTimeout` of {}", show_duration(rollout.boot_timeout()));
-        self.give_up_rollout(before.failure(Conclusion::TimedOut, &what, before.why.as_deref()), now);
+        let is_awaited = matches!(before.progress, BeforeProgress::Awaited { .. });
+        let why = before.why.as_deref().or(is_awaited.then_some("its last run has not ended, or its start hangs"));
+        self.give_up_rollout(before.failure(Conclusion::TimedOut, &what, why), now);
         true
     }
 
