@@ -12,6 +12,8 @@ use crate::system::process::{Exit, Signal};
 pub(super) struct Manners {
     /// The delay between a spawn and its `News::Spawned`.
     pub starts_in: Duration,
+    /// Every start fails, as when the program does not exist.
+    pub is_missing: bool,
     /// How long a process takes to obey the stop signal. With `None` it ignores the signal.
     pub obeys_after: Option<Duration>,
     /// The code with which a process exits after the stop signal. With `None` it dies of the signal.
@@ -22,8 +24,13 @@ pub(super) struct Manners {
 
 impl Manners {
     /// Processes that start at once, run until they are stopped, and obey the stop signal at once.
-    pub const PROMPT: Self =
-        Self { starts_in: Duration::ZERO, obeys_after: Some(Duration::ZERO), stop_code: None, runs_for: None };
+    pub const PROMPT: Self = Self {
+        starts_in: Duration::ZERO,
+        is_missing: false,
+        obeys_after: Some(Duration::ZERO),
+        stop_code: None,
+        runs_for: None,
+    };
 
     /// The programs `true` and `false` end after 100 ms.
     pub fn of(spec: &JobSpec) -> Self {
@@ -36,12 +43,10 @@ impl Manners {
 
 pub(super) struct Process {
     /// False once only the rest of its group is left.
-    pub has_leader: bool,
+    has_leader: bool,
     ends: Option<(Instant, Exit)>,
     /// When its start will be reported, if that is still to come.
     reported_at: Option<Instant>,
-    /// When it got its first signal.
-    pub signalled_at: Option<Instant>,
 }
 
 pub(super) struct ModelProcesses {
@@ -51,19 +56,15 @@ pub(super) struct ModelProcesses {
     pub news: Vec<(InstanceId, News)>,
 }
 
-impl Process {
-    /// Whether the leader is alive and its start has been reported to the job.
-    pub fn is_up(&self) -> bool {
-        self.has_leader && self.reported_at.is_none()
-    }
-}
-
 impl ModelProcesses {
     pub fn spawn(&mut self, id: InstanceId, now: Instant) {
+        if self.manners.is_missing {
+            return self
+                .news
+                .push((id, News::Exited { exit: Exit::not_started("it is missing"), group_remains: false }));
+        }
         let ends = self.manners.runs_for.map(|(time, code)| (now + time, Exit::Code(code)));
-        let process =
-            Process { has_leader: true, ends, reported_at: Some(now + self.manners.starts_in), signalled_at: None };
-        assert!(self.living.insert(id, process).is_none(), "a job overlaps itself");
+        self.living.insert(id, Process { has_leader: true, ends, reported_at: Some(now + self.manners.starts_in) });
         if self.manners.starts_in.is_zero() {
             self.report_start(id);
         }
@@ -86,7 +87,6 @@ impl ModelProcesses {
 
     pub fn signal(&mut self, id: InstanceId, signal: Signal, now: Instant) {
         let Some(process) = self.living.get_mut(&id) else { return };
-        process.signalled_at.get_or_insert(now);
         let died = Exit::Signal(signal.number() as u8);
         let ends = match signal {
             Signal::SIGKILL => Some((now, died)),

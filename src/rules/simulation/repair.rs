@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::faults::Fault;
+use super::invariants::Invariant::ReloadIsLikeAFreshStart;
 use super::world::World;
 use super::{pick, run_schedules};
 use crate::api::JobState;
@@ -15,8 +17,8 @@ use crate::rules::supervision::Scope;
 
 const LONG_ENOUGH: Duration = Duration::from_secs(60);
 
-/// A broken configuration, in which some programs fail and the last jobs are missing, and its repaired version.
-fn random_files(rng: &mut Rng) -> ([Arc<Config>; 2], String) {
+/// A broken configuration, in which some programs fail or are switched off and the last jobs are missing, and its repaired version.
+pub(super) fn random_files(rng: &mut Rng) -> ([Arc<Config>; 2], String) {
     let (mut files, mut is_server) = ([String::new(), String::new()], Vec::new());
     let (count, known) = (rng.usize(2..8), rng.usize(1..8));
     for index in 0..count {
@@ -42,11 +44,14 @@ fn random_files(rng: &mut Rng) -> ([Arc<Config>; 2], String) {
             rng.u8(1..3)
         );
         let program = if is_server[index] { "serve" } else { "true" };
-        let job = |program| format!("{{name: 'j{index}', exec: '{program}', {keys}}},\n");
+        let job = |program, switch| format!("{{name: 'j{index}', exec: '{program}', {keys}, {switch}}},\n");
         if index < known {
-            files[0] += &job(if rng.u8(..3) == 0 { "false" } else { program });
+            let switch = pick(rng, &["", "", "", "", "autostart: false", "enabled: false"]);
+            files[0] += &job(if rng.u8(..3) == 0 { "false" } else { program }, switch);
         }
-        files[1] += &job(program);
+        // Nothing depends on the last job, so it alone can be kept back without stalling others.
+        let is_kept_back = index == count - 1 && !essential && rng.u8(..4) == 0;
+        files[1] += &job(program, if is_kept_back { "autostart: false" } else { "" });
     }
     // `late` waits for a job's `timerExpired`, so that job times out where it would otherwise be blocked.
     let observer = format!(
@@ -63,8 +68,9 @@ fn start(config: &Arc<Config>, seed: u64) -> World {
     world
 }
 
-fn simulate([broken, right]: &[Arc<Config>; 2], seed: u64) {
+pub(super) fn run([broken, right]: &[Arc<Config>; 2], seed: u64, fault: Option<Fault>) -> World {
     let (mut world, mut fresh, rng) = (start(broken, seed), start(right, seed), &mut Rng::with_seed(seed));
+    world.plant(fault);
     world.pass(Duration::from_millis(pick(rng, &[0, 50, 100, 250, 60_000])));
     let held = rng.usize(1..4 * world.jobs.len());
     let mut exempt = vec!["late".into()];
@@ -87,17 +93,21 @@ fn simulate([broken, right]: &[Arc<Config>; 2], seed: u64) {
         }
         // An essential job that waits for the held job may reach its `when.timeout`, which ends the supervisor.
         if was_held && world.exit_code.is_some() {
-            return;
+            return world;
         }
-        assert_eq!(world.exit_code, None, "the supervisor has exited");
-        let [repaired, expected] = [&world, &fresh].map(|world| world.named(&spec.name).unwrap().view(world));
-        assert!(matches!(expected.state, JobState::Running | JobState::Finished), "{expected:?}");
-        assert_eq!((repaired.state, repaired.health), (expected.state, expected.health), "{repaired:?}");
+        let view =
+            |world: &World| world.named(&spec.name).filter(|_| world.exit_code.is_none()).map(|job| job.view(world));
+        let (repaired, expected) = (view(&world), view(&fresh).unwrap());
+        assert!(matches!(expected.state, JobState::Running | JobState::Finished | JobState::Stopped), "{expected:?}");
+        let is_alike =
+            repaired.as_ref().is_some_and(|view| (view.state, view.health) == (expected.state, expected.health));
+        world.judge.require(ReloadIsLikeAFreshStart, is_alike, || format!("{repaired:?} is not {expected:?}"));
     }
     world.shut_down();
+    world
 }
 
 #[test]
 fn a_reload_that_repairs_everything_leaves_no_trace_of_the_fault() {
-    run_schedules(random_files, simulate);
+    run_schedules(random_files, |files, seed| drop(run(files, seed, None)));
 }

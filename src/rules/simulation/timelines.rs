@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use libc::{SIGKILL, SIGQUIT, SIGTERM};
 
+use super::script::{ms, world};
 use super::world::World;
 use crate::config::tests::load;
 use crate::rules::cadence::{Cadence, Weight};
@@ -18,19 +19,9 @@ use crate::vocabulary::status::{Grade, Outlook};
 
 const FIRST: InstanceId = InstanceId(0);
 
-fn ms(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
-
 /// The `Wiring` of a job that has no relation to any other.
 fn unwired(stop_timeout: Duration) -> Wiring {
     Wiring { stop_timeout, waits_on_outside: false, timeout_observed: false, longest_stopping_hook: None }
-}
-
-/// Builds a world from the keys of each job, adding an `exec` to each.
-fn world(jobs: &[&str]) -> World {
-    let jobs: Vec<String> = jobs.iter().map(|keys| format!("{{exec: 'x', {keys}}}")).collect();
-    World::new(Arc::new(load(&format!("{{jobs: [{}]}}", jobs.join(",")))), 7)
 }
 
 fn gaps(times: &[u128]) -> Vec<u128> {
@@ -313,7 +304,7 @@ fn traffic_switches_only_when_the_whole_new_set_is_ready_and_the_old_one_drains(
     world.give(0, Input::Command(Instruction::Restart));
     world.give(0, Input::Process(InstanceId(2), News::Listening));
     world.give(0, Input::Command(Instruction::Scale(5)));
-    assert_eq!((with_traffic(&world), world.jobs[0].seen.refusals), (vec![0, 1], 1));
+    assert_eq!((with_traffic(&world), world.jobs[0].seen.refusals.len()), (vec![0, 1], 1));
     world.pass(ms(1000));
     world.give(0, Input::Process(InstanceId(3), News::Listening));
     assert_eq!((with_traffic(&world), world.jobs[0].seen.times_of(Deployed)), (vec![2, 3], vec![1000]));

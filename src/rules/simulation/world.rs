@@ -7,13 +7,21 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::observations::Observations;
+use super::faults::Fault;
+use super::invariants::Invariant::{MessagesComeToRest, ShutdownEnds};
+use super::invariants::Judge;
+use super::observations::{Observations, SharedObservations};
 use super::processes::{Manners, ModelProcesses};
+use crate::api::{Conclusion, Progress};
 use crate::config::Config;
+use crate::config::blocks::trigger::Trigger;
 use crate::rules::broker::{Broker, BusMessage, Notice, Published, Subscriber};
-use crate::rules::job::{Effect, Input, InstanceId, JobAction, JobKey, JobMessage, Lifecycle, Member, NewJob, News};
+use crate::rules::job::{
+    Effect, Goal, Input, InstanceCheck, InstanceId, Instruction, JobAction, JobKey, JobMessage, Lifecycle, Member,
+    NewJob, News,
+};
 use crate::rules::supervision::{Scope, Supervision, SupervisionEffect, SupervisionInput};
-use crate::system::process::Exit;
+use crate::system::process::{Exit, Extent};
 use crate::vocabulary::event::{Event, EventKind};
 use crate::vocabulary::health::{Outcome, Status};
 
@@ -70,6 +78,9 @@ pub(super) struct ModelJob {
     pub member: Member,
     pub processes: ModelProcesses,
     pub seen: Observations,
+    /// The goals of the commands that wait for their answers, as the job's actor keeps them.
+    pub commands: Vec<Goal>,
+    pub answers: Vec<Progress>,
     /// Set once a reload has removed or replaced the job.
     is_gone: Arc<AtomicBool>,
 }
@@ -96,12 +107,17 @@ pub(super) struct World {
     /// Whether anyone has asked for a shutdown.
     pub was_asked: bool,
     pub exit_code: Option<u8>,
+    /// Whether the shutdown has given up waiting for its jobs.
+    has_left_processes: bool,
     /// Whether each process behaves as `Manners::of` its definition says. This implies `boots_well`.
     pub all_is_well: bool,
     /// Whether each process listens and passes its checks as soon as it runs.
     pub boots_well: bool,
     /// Chooses which actor has the next turn.
     pub scheduler: Option<Rng>,
+    pub seen: SharedObservations,
+    pub judge: Judge,
+    pub fault: Option<Fault>,
     queue: Queue,
     /// The reloads still to begin. Like the supervisor's actor, the world begins one only when the last is done.
     reloads: VecDeque<(Arc<Config>, Scope, crate::vocabulary::tokens::Busy)>,
@@ -122,15 +138,23 @@ impl World {
             was_hurried: false,
             was_asked: false,
             exit_code: None,
+            has_left_processes: false,
             all_is_well: false,
             boots_well: false,
             scheduler: None,
+            seen: SharedObservations::default(),
+            judge: Judge::default(),
+            fault: None,
             queue,
             reloads: VecDeque::new(),
             seed,
         };
         world.step_supervisor(SupervisionInput::Start);
         world
+    }
+
+    pub fn plant(&mut self, fault: Option<Fault>) {
+        (self.fault, self.judge.broken) = (fault, fault.map(|_| Default::default()));
     }
 
     pub fn millis(&self) -> u128 {
@@ -167,29 +191,52 @@ impl World {
         self.queue.push(Envelope::Bus(BusMessage::Publish(published)));
     }
 
+    /// Tells each job on a cron schedule that its time has come.
+    pub fn ring_cron(&self) {
+        for (position, _) in
+            self.in_force().filter(|(_, job)| matches!(job.lifecycle().spec().trigger, Trigger::Cron(_)))
+        {
+            self.post(position, Input::CronDue);
+        }
+    }
+
     pub fn reload(&mut self, config: Arc<Config>, scope: Scope) {
-        if !self.supervision.is_shutting_down() {
+        if !self.supervision.is_shutting_down() && self.fault != Some(Fault::DropsReloads) {
             self.reloads.push_back((config, scope, self.supervision.work().busy()));
             self.tell_supervisor(SupervisionInput::Poll);
         }
     }
 
     pub fn exit(&mut self, job: usize, instance: InstanceId, exit: Exit, group_remains: bool) {
-        self.jobs[job].processes.exit(instance, exit, group_remains);
+        let waits_for_group = self.jobs[job].lifecycle().spec().stop.extent != Extent::Leader;
+        self.jobs[job].processes.exit(instance, exit, group_remains && waits_for_group);
         self.post_news(job);
     }
 
     /// Gives the result to each of the instance's checks.
     pub fn check(&self, job: usize, instance: InstanceId, status: Status) {
-        let found = self.jobs[job].lifecycle().instances().iter().filter(|candidate| candidate.id == instance);
-        for check in found.flat_map(|instance| &instance.checks).map(|check| check.spec.id.clone()) {
+        for number in 0..self.checks_of(job, instance).len() {
+            self.check_one(job, instance, number, status);
+        }
+    }
+
+    /// Gives the result to the check with this number, counted round the instance's checks.
+    pub fn check_one(&self, job: usize, instance: InstanceId, number: usize, status: Status) {
+        let checks = self.checks_of(job, instance);
+        if let Some(check) = number.checked_rem(checks.len()).map(|number| checks[number].spec.id.clone()) {
             self.post(job, Input::Checked { instance, check, outcome: Outcome::new(status, ""), counts: true });
         }
     }
 
+    fn checks_of(&self, job: usize, id: InstanceId) -> &[InstanceCheck] {
+        let instance = self.jobs[job].lifecycle().instances().iter().find(|instance| instance.id == id);
+        instance.map_or(&[], |instance| &instance.checks)
+    }
+
     /// Lets the instance listen and pass its checks.
     pub fn make_ready(&self, job: usize, instance: InstanceId) {
-        if self.jobs[job].lifecycle().spec().deploy.is_some() {
+        if self.jobs[job].lifecycle().spec().deploy.is_some() && self.jobs[job].processes.living.contains_key(&instance)
+        {
             self.post(job, Input::Process(instance, News::Listening));
         }
         self.check(job, instance, Status::Passing);
@@ -237,14 +284,21 @@ impl World {
         self.was_hurried &= self.supervision.is_shutting_down();
         self.tell_supervisor(SupervisionInput::ShutDown(None));
         self.pass(Duration::from_secs(3600));
-        assert!(self.exit_code.is_some(), "the supervisor never exits");
+        self.judge.require(ShutdownEnds, self.exit_code.is_some() && !self.has_left_processes, String::new);
         self.was_hurried
     }
 
     fn settle(&mut self) {
-        for _ in 0..100_000 {
+        let has_come_to_rest = self.deliver(20_000);
+        self.judge.require(MessagesComeToRest, has_come_to_rest, String::new);
+        if has_come_to_rest { self.observe_rest() } else { self.exit_code = Some(1) }
+    }
+
+    /// Handles at most this many messages. Returns whether none is left.
+    pub fn deliver(&mut self, count: usize) -> bool {
+        for _ in 0..count {
             let Some(envelope) = self.queue.pop(self.scheduler.as_mut()).filter(|_| self.exit_code.is_none()) else {
-                return self.observe_rest();
+                return true;
             };
             self.now += STEP;
             match envelope {
@@ -254,13 +308,19 @@ impl World {
                 Envelope::Job(..) => {}
             }
         }
-        panic!("the jobs keep one another busy without any time passing");
+        false
     }
 
     fn step_supervisor(&mut self, input: SupervisionInput) {
         for effect in self.supervision.step(input, self.now) {
             let position = |key| self.jobs.iter().position(|job| job.key == key).unwrap();
             match effect {
+                SupervisionEffect::Job(key, JobMessage::Input(Input::Begin { .. }, busy))
+                    if self.fault == Some(Fault::LosesTheHold) =>
+                {
+                    self.queue
+                        .push(Envelope::Job(position(key), JobMessage::Input(Input::Begin { is_held: false }, busy)));
+                }
                 SupervisionEffect::Job(key, message) => {
                     self.queue.push(Envelope::Job(position(key), message));
                 }
@@ -274,11 +334,11 @@ impl World {
                     self.observe_shutdown(!self.reloads.is_empty());
                     self.reloads.clear();
                 }
-                SupervisionEffect::LeaveProcesses => panic!("the shutdown has given up on its jobs"),
+                SupervisionEffect::LeaveProcesses => self.has_left_processes = true,
                 SupervisionEffect::Flush => self.tell_supervisor(SupervisionInput::Flushed),
                 SupervisionEffect::Exit(code) => {
                     self.exit_code = Some(code);
-                    self.observe_exit(code);
+                    self.observe_exit(if self.fault == Some(Fault::InventsAnExitCode) { 42 } else { code });
                 }
                 // The actors that these effects concern are not modelled. Dropping the tokens ends their work.
                 SupervisionEffect::Redefined
@@ -299,13 +359,10 @@ impl World {
     fn install(&mut self, new_jobs: Vec<NewJob>, scope: Scope) {
         let in_force: Vec<JobKey> = self.supervision.jobs().map(|(key, _)| key).collect();
         let mut replaced = BTreeMap::new();
-        for job in self.jobs.iter().filter(|job| !job.is_gone() && !in_force.contains(&job.key)) {
-            job.observe_end();
+        for (position, job) in self.in_force().filter(|(_, job)| !in_force.contains(&job.key)) {
+            self.observe_end(job);
             job.is_gone.store(true, Ordering::Relaxed);
-            replaced.insert(
-                job.lifecycle().spec().name.clone(),
-                (job.processes.manners, job.seen.clone(), job.lifecycle().spec().clone()),
-            );
+            replaced.insert(job.lifecycle().spec().name.clone(), position);
         }
         for job in new_jobs {
             let (position, key, spec, is_gone) =
@@ -317,18 +374,38 @@ impl World {
             for message in messages {
                 self.queue.push(Envelope::Bus(message));
             }
-            let (manners, seen) = match replaced.remove(&spec.name) {
-                Some((manners, seen, old)) => (manners, seen.for_successor(scope, old.trigger == spec.trigger)),
-                None => (Manners::PROMPT, Observations::default()),
-            };
+            let earlier = replaced.get(&spec.name).map(|position| &self.jobs[*position]);
+            if let (Some(Fault::RepeatsEvents), Some(cause)) =
+                (self.fault, earlier.and_then(|job| job.lifecycle().cause()))
+            {
+                self.post(position, Input::Event(cause.clone()));
+            }
+            let manners = earlier.map_or(Manners::PROMPT, |job| job.processes.manners);
+            let earlier = earlier.map(|job| (&job.seen, &**job.lifecycle().spec()));
+            let seen = Observations::of_new_job(&spec, earlier, scope == Scope::Changes);
             let processes = ModelProcesses { manners, living: BTreeMap::new(), news: Vec::new() };
-            self.jobs.push(ModelJob { key, member, processes, seen, is_gone });
+            self.jobs.push(ModelJob {
+                key,
+                member,
+                processes,
+                seen,
+                commands: Vec::new(),
+                answers: Vec::new(),
+                is_gone,
+            });
         }
     }
 
     fn step_job(&mut self, job: usize, message: JobMessage) {
         let before = self.observe_message(job, &message);
-        let actions = self.jobs[job].member.step(message, self.now);
+        if let JobMessage::Input(Input::Command(command), _) = &message {
+            let goal = self.jobs[job].lifecycle().goal_of(command);
+            self.jobs[job].commands.push(goal);
+        }
+        let actions = match self.fault {
+            Some(fault) => self.step_with_fault(job, message, fault),
+            None => self.jobs[job].member.step(message, self.now),
+        };
         self.observe_step(job, before, &actions);
         for action in actions {
             match action {
@@ -337,18 +414,47 @@ impl World {
                 JobAction::Report(key, summary, busy) => {
                     self.tell_supervisor(SupervisionInput::Report(key, summary, busy))
                 }
-                JobAction::Perform(effect) => {
-                    self.observe_effect(job, &effect);
-                    self.perform(job, effect);
-                }
+                JobAction::Perform(effect) => self.perform(job, effect),
+            }
+        }
+        for goal in std::mem::take(&mut self.jobs[job].commands) {
+            match self.jobs[job].lifecycle().result_of(goal, self.now) {
+                Some(answer) => self.answer(job, goal, answer),
+                None => self.jobs[job].commands.push(goal),
             }
         }
         self.post_news(job);
     }
 
+    fn step_with_fault(&mut self, job: usize, message: JobMessage, fault: Fault) -> Vec<JobAction> {
+        let is_exit = matches!(message, JobMessage::Input(Input::Process(_, News::Exited { .. }), _));
+        match fault {
+            Fault::EchoesForEver => self.post(job, Input::Settle),
+            Fault::ShutsDownUnasked if is_exit => {
+                self.queue.push(Envelope::Supervisor(SupervisionInput::ShutDown(None)))
+            }
+            _ => {}
+        }
+        let (message, skew) = fault.distort(message);
+        let member = &mut self.jobs[job].member;
+        let mut actions = member.step(message, self.now + skew);
+        if fault == Fault::RestartsAtEveryExit && is_exit && self.now - self.start < Duration::from_secs(9) {
+            actions.extend(member.step(Input::Command(Instruction::Start).into(), self.now));
+        }
+        fault.tamper(&mut actions);
+        actions
+    }
+
+    fn answer(&mut self, job: usize, goal: Goal, answer: Progress) {
+        if goal.follows_rollout() {
+            self.observe_answer(job, &answer);
+        }
+        self.jobs[job].answers.push(answer);
+    }
+
     fn perform(&mut self, job: usize, effect: Effect) {
         let is_even = self.millis().is_multiple_of(2);
-        let ModelJob { member, processes, .. } = &mut self.jobs[job];
+        let ModelJob { member, processes, commands, answers, .. } = &mut self.jobs[job];
         if let (Effect::Spawn(id), true) = (&effect, self.all_is_well) {
             let instance = member.lifecycle().instances().iter().find(|instance| instance.id == *id).unwrap();
             processes.manners = Manners::of(&instance.spec);
@@ -358,6 +464,17 @@ impl World {
             Effect::CallOff(id) => processes.call_off(id, is_even),
             Effect::Signal(id, signal, _) => processes.signal(id, signal, self.now),
             Effect::AwaitWithdrawal(id) => processes.news.push((id, News::Withdrawn)),
+            Effect::Refused(why) => {
+                commands.pop();
+                answers.push(Progress::result(Conclusion::Refused, why));
+            }
+            Effect::RolloutEnded(result) => {
+                let (status, text) =
+                    result.map_or_else(|failure| (failure.status, failure.reason), |text| (Conclusion::Ok, text));
+                for goal in commands.extract_if(.., |goal| goal.follows_rollout()).collect::<Vec<_>>() {
+                    self.answer(job, goal, Progress::result(status, text.clone()));
+                }
+            }
             _ => {}
         }
     }
