@@ -5,6 +5,7 @@
 //! words for written timelines. The rest are tests. A fault that a random schedule finds is kept as a timeline, since a
 //! seed loses its meaning when the generator changes.
 
+mod combinations;
 mod faults;
 mod files;
 mod invariants;
@@ -14,6 +15,7 @@ mod planted;
 mod processes;
 mod random;
 mod repair;
+mod rollouts;
 mod script;
 mod timelines;
 mod world;
