@@ -51,7 +51,7 @@ pub(crate) enum Outlook {
     /// An operator has stopped the job.
     Held,
     Ended(Ending),
-    /// The job has never run, and its trigger or a dependency can no longer be met.
+    /// The job has not run, or not since a restart by hand, and its trigger or a dependency can no longer be met.
     Blocked(Ending),
 }
 
