@@ -27,7 +27,7 @@ pub enum JobCommand {
     Start,
     /// Stops it until it is started again.
     Stop,
-    /// Stops and starts it, or under `deploy` replaces its instances.
+    /// Stops and starts it, or under `deploy` replaces its instances. A job that waits goes on waiting.
     Restart,
     /// Reads the file again and replaces its instances without downtime.
     Deploy,

@@ -21,9 +21,9 @@ pub(crate) struct JobStatus {
     pub attempted: bool,
     /// The latest run of every instance was a success.
     pub succeeded: bool,
-    /// The job waits only for the next time that its schedule or its repeating trigger fires.
+    /// The job is not about to run: it waits for its schedule, a repeating trigger, or an event of the supervisor.
     pub rests: bool,
-    /// The events about the end of a run or of the job whose state the job is in. Ask `holds` instead.
+    /// Which of the events that tell of an ending, from `exitSuccess` to `stopped`, describe the job now. Use `holds`.
     pub ends: JobEvents,
     pub outlook: Outlook,
 }
@@ -51,7 +51,7 @@ pub(crate) enum Outlook {
     /// An operator has stopped the job.
     Held,
     Ended(Ending),
-    /// The job has not run, or not since a restart by hand, and its trigger or a dependency can no longer be met.
+    /// The job has never run, and its trigger or a dependency can no longer be met.
     Blocked(Ending),
 }
 

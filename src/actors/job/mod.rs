@@ -25,7 +25,7 @@ use crate::catalog::Service;
 use crate::logs::LIFECYCLE;
 use crate::rules::broker::{Notice, Subscriber};
 use crate::rules::job::{
-    Effect, Input, InstanceId, JobAction, JobMessage, Lifecycle, LogLevel, Member, NewJob, News, Phase, Reason,
+    Effect, Goal, Input, InstanceId, JobAction, JobMessage, Lifecycle, LogLevel, Member, NewJob, News, Phase, Reason,
 };
 use crate::rules::supervision::SupervisionInput;
 use crate::system::task::Task;
@@ -152,8 +152,8 @@ impl JobState {
                 }
             }
             Effect::Emit(kind, detail) => self.log_event(kind, &detail, was_healthy),
-            // `Member::step` handles these two itself.
-            Effect::TookTrigger | Effect::RunAgain(..) => {}
+            // `Member::step` handles these itself.
+            Effect::TookTrigger | Effect::RunOver(_) | Effect::RunAgain(..) => {}
             Effect::Note(LogLevel::Notice, text) => tracing::info!(%job, "{text}"),
             Effect::Note(LogLevel::Warning, text) => tracing::warn!(%job, "{text}"),
             Effect::Note(LogLevel::Error, text) => tracing::error!(%job, "{text}"),
@@ -162,7 +162,8 @@ impl JobState {
                 self.links.supervisor.do_send(SupervisionInput::Abandoned(format!("{job}: {why}")));
             }
             Effect::Refused(why) => self.refuse_latest(why),
-            Effect::RolloutEnded(result) => self.end_rollout(result),
+            Effect::RolloutEnded(result) => self.end_commands(Goal::follows_rollout, result),
+            Effect::RestartGivenUp(failure) => self.end_commands(Goal::follows_restart, Err(failure)),
         }
     }
 

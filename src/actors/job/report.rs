@@ -21,7 +21,7 @@ pub(super) struct PendingCommand {
     goal: Goal,
     given: Timestamp,
     progress: mpsc::UnboundedSender<Progress>,
-    /// The text of the last `Progress::Waiting` that was sent, which says what the rollout waits for.
+    /// The text of the last `Progress::Waiting` that was sent, which says what the command waits for.
     wait: Option<String>,
     /// Triggers another report after `REFRESH`, because the job is not told when a draining instance's open traffic
     /// changes.
@@ -46,10 +46,9 @@ impl JobState {
         }
     }
 
-    pub(super) fn end_rollout(&mut self, result: Result<String, RolloutFailure>) {
+    pub(super) fn end_commands(&mut self, are_answered: fn(Goal) -> bool, result: Result<String, RolloutFailure>) {
         let (logger, spec) = (self.links.logger.clone(), self.member.lifecycle().spec().clone());
-        let waiting: Vec<PendingCommand> =
-            self.pending.extract_if(.., |command| command.goal.follows_rollout()).collect();
+        let waiting: Vec<PendingCommand> = self.pending.extract_if(.., |command| are_answered(command.goal)).collect();
         detach(async move {
             let result = match result {
                 Ok(summary) => Progress::result(Conclusion::Ok, summary),
@@ -114,7 +113,7 @@ impl JobState {
         }
         let drains = self.slots.iter().any(|slot| slot.stage.is_some_and(|(_, open)| open.is_some()));
         for mut command in std::mem::take(&mut self.pending) {
-            let wait = self.lifecycle().rollout_wait().filter(|_| command.goal.follows_rollout());
+            let wait = self.lifecycle().wait_of(command.goal);
             if let Some(message) = wait.clone().filter(|_| wait != command.wait) {
                 let _ = command.progress.send(Progress::Waiting { message });
             }

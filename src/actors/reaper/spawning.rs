@@ -63,7 +63,7 @@ pub(crate) struct SharedEnvironment {
     /// By job: the service's name and address.
     pub addresses: HashMap<Name, (Name, IpAddr)>,
     pub job_count: usize,
-    /// Whether the jobs have more than one `priority` among them.
+    /// Whether the jobs differ in `priority`, or in having one.
     pub has_ranks: bool,
 }
 

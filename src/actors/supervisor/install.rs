@@ -160,7 +160,7 @@ impl Core {
                 .telemetry_address()
                 .map(|(address, _)| ("CONTAINERPILOT_CONTAINERPILOT_IP", address.to_string())),
         );
-        let mut priorities = config.jobs.iter().map(|job| &job.priority).filter(|priority| !priority.is_empty());
+        let mut priorities = config.jobs.iter().map(|job| &job.priority);
         self.services.reaper.do_send(reaper::ReaperRequest::Configure(Arc::new(SharedEnvironment {
             environment,
             addresses,

@@ -11,7 +11,7 @@ use crate::vocabulary::limits;
 
 impl Lifecycle {
     pub(super) fn command(&mut self, command: Instruction, now: Instant) {
-        if let Err(why) = self.check(&command).and_then(|()| self.obey(command, now).map_err(str::to_owned)) {
+        if let Err(why) = self.check(&command).and_then(|()| self.obey(command, now)) {
             self.effects.push(Effect::Refused(why));
         }
     }
@@ -44,61 +44,60 @@ impl Lifecycle {
         Err(why.to_owned())
     }
 
-    fn obey(&mut self, command: Instruction, now: Instant) -> Result<(), &'static str> {
+    fn obey(&mut self, command: Instruction, now: Instant) -> Result<(), String> {
         let rolls = self.spec.deploy.is_some();
         match (command, self.phase) {
-            _ if self.closing.is_some() => return Err("the job is being stopped by a shutdown or a reload"),
-            (_, Phase::New) => return Err("the supervisor is still starting"),
+            _ if self.closing.is_some() => return Err("the job is being stopped by a shutdown or a reload".into()),
+            (_, Phase::New) => return Err("the supervisor is still starting".into()),
             (Instruction::Stop, _) => self.hold(now),
-            (Instruction::Cancel, _) if self.rollout.is_none() => return Err("no rollout of this job is under way"),
+            (Instruction::Cancel, _) if self.rollout.is_none() => {
+                return Err("no rollout of this job is under way".into());
+            }
             (Instruction::Cancel, _) => {
                 if !self.call_off_rollout("cancelled by an operator", now) {
-                    return Err("the rollout is only waiting for instances to stop; once it has ended, see `rollback`");
+                    return Err(
+                        "the rollout is only waiting for instances to stop; once it has ended, see `rollback`".into()
+                    );
                 }
             }
-            _ if self.rollout.is_some() => return Err("a rollout of this job is under way"),
+            _ if self.rollout.is_some() => return Err("a rollout of this job is under way".into()),
 
             (Instruction::Start, Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
+                self.restart = None;
                 self.gate.open();
                 self.enter(Phase::Stopping(step, Reason::Restart), now);
             }
-            (Instruction::Restart, Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
-                self.gate.await_renewals();
-                self.enter(Phase::Stopping(step, Reason::Restart), now);
+            (Instruction::Restart, Phase::Stopping(_, Reason::ByHand | Reason::Restart)) => {
+                self.ask_for_restart(now)?
             }
-            (_, Phase::Stopping(..)) => return Err("the job is stopping; try again once it has stopped"),
+            (_, Phase::Stopping(..)) => return Err("the job is stopping; try again once it has stopped".into()),
             (Instruction::Start, Phase::Waiting | Phase::Stopped(_)) => {
+                self.restart = None;
                 self.gate.open();
                 self.start_by_hand(now);
             }
             (Instruction::Start, Phase::Active) => self.start_idle_instances(now),
             (Instruction::Restart, Phase::Waiting) => {}
-            (Instruction::Restart, Phase::Stopped(_)) => {
-                self.gate.await_renewals();
-                self.start_by_hand(now);
-            }
             (Instruction::Restart, Phase::Active) if rolls => {
-                return self.begin_rollout(RolloutKind::Restart, self.spec.clone(), Vec::new(), now);
+                self.begin_rollout(RolloutKind::Restart, self.spec.clone(), Vec::new(), now)?;
             }
-            (Instruction::Restart, Phase::Active) => {
-                self.gate.await_renewals();
-                self.stop(Reason::Restart, now);
-            }
+            (Instruction::Restart, Phase::Active | Phase::Stopped(_)) => self.ask_for_restart(now)?,
+            _ if rolls && self.is_restart_pending() => return Err("a restart of this job is under way".into()),
 
             (Instruction::Scale(replicas), phase) => {
                 let spec = Arc::new(JobSpec { replicas, ..JobSpec::clone(&self.spec) });
                 if rolls && phase == Phase::Active {
-                    return self.begin_rollout(RolloutKind::Scale, spec, Vec::new(), now);
+                    return Ok(self.begin_rollout(RolloutKind::Scale, spec, Vec::new(), now)?);
                 }
                 self.scale(spec, now);
             }
             (Instruction::Deploy(config), _) => {
                 let spec = self.definition_in(&config)?;
-                return self.deploy(RolloutKind::Deploy, self.as_deployed(spec), config.jobs_before(spec), now);
+                return Ok(self.deploy(RolloutKind::Deploy, self.as_deployed(spec), config.jobs_before(spec), now)?);
             }
             (Instruction::Rollback, _) => {
                 let earlier = self.earlier_definition.clone().ok_or("no rollout has changed its definition yet")?;
-                return self.deploy(RolloutKind::Rollback, earlier, Vec::new(), now);
+                return Ok(self.deploy(RolloutKind::Rollback, earlier, Vec::new(), now)?);
             }
         }
         Ok(())
@@ -159,6 +158,7 @@ impl Lifecycle {
         self.gate.drop_pending();
         self.gate.cancel_timeout();
         self.abandon_rollout(now);
+        self.abandon_restart();
         match self.phase {
             Phase::Active => self.stop(Reason::ByHand, now),
             Phase::Waiting if self.run.is_some() => self.stop(Reason::ByHand, now),
@@ -167,7 +167,7 @@ impl Lifecycle {
         }
     }
 
-    /// Makes a job that does not run start anew, as soon as the dependencies that its gate requires are met.
+    /// Makes a job that does not run start anew, as soon as its gate lets it.
     pub(super) fn start_by_hand(&mut self, now: Instant) {
         self.forget_runs();
         self.blocked = None;

@@ -9,9 +9,8 @@ use crate::vocabulary::status::{Ending, Grade, JobStatus, Outlook};
 /// Positions are indexes into the job's `depends_on`, which is sorted by name.
 pub(super) struct Dependencies {
     tracked: Vec<Tracked>,
-    /// How many required dependencies are not met.
     unmet: usize,
-    /// Those of them whose source has ended, as (source succeeded, position), so failed sources sort first.
+    /// The unmet dependencies whose source has ended, as (source succeeded, position), so failed sources sort first.
     hopeless: BTreeSet<(bool, usize)>,
 }
 
@@ -20,9 +19,6 @@ pub(super) struct Dependencies {
 pub(super) struct Tracked {
     pub state: DependencyState,
     pub renewal: Renewal,
-    /// Whether the next run waits for it. All are required until a run begins, and `restart` requires those that are
-    /// being run again.
-    is_required: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,20 +31,26 @@ pub(super) enum DependencyState {
 /// Whether a dependency is being run again, which a rollout or a restart waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Renewal {
-    /// The dependency is met, was met earlier in its source's current run, or its source only waits for its schedule.
+    /// The dependency is met, was met earlier in its source's current run, or its source `rests`.
     None,
     Ahead,
+    /// As `Ahead`, while a process runs whose success would meet the dependency.
+    Running,
     /// The source has failed, ended or been stopped by hand, without meeting the dependency.
     Failed,
 }
 
 impl Renewal {
+    pub fn is_under_way(self) -> bool {
+        matches!(self, Self::Ahead | Self::Running)
+    }
+
     fn of(condition: Condition, state: DependencyState, status: &JobStatus) -> Self {
         match (state, condition) {
-            (DependencyState::Met, Condition::ExitSuccess) if status.running => Self::Ahead,
+            (_, Condition::ExitSuccess) if status.running && status.outlook == Outlook::MayRun => Self::Running,
             (DependencyState::Met, _) => Self::None,
             (DependencyState::Hopeless(_), _) => Self::Failed,
-            _ if status.outlook != Outlook::MayRun => Self::Failed,
+            _ if status.outlook != Outlook::MayRun || status.holds(EventKind::Failed) => Self::Failed,
             _ if status.rests && status.holds(EventKind::ExitFailed) => Self::Failed,
             _ if status.rests => Self::None,
             (_, Condition::Healthy) if status.was_healthy => Self::None,
@@ -76,18 +78,18 @@ impl DependencyState {
 }
 
 impl Tracked {
-    fn holds_up(self) -> bool {
-        self.is_required && self.state != DependencyState::Met
+    fn is_unmet(self) -> bool {
+        self.state != DependencyState::Met
     }
 
     fn ending(self) -> Option<Ending> {
-        if let (DependencyState::Hopeless(ending), true) = (self.state, self.is_required) { Some(ending) } else { None }
+        if let DependencyState::Hopeless(ending) = self.state { Some(ending) } else { None }
     }
 }
 
 impl Dependencies {
     pub fn new(dependencies: &[Dependency]) -> Self {
-        let unknown = Tracked { state: DependencyState::Awaited, renewal: Renewal::Ahead, is_required: true };
+        let unknown = Tracked { state: DependencyState::Awaited, renewal: Renewal::Ahead };
         Self { tracked: vec![unknown; dependencies.len()], unmet: dependencies.len(), hopeless: BTreeSet::new() }
     }
 
@@ -95,46 +97,29 @@ impl Dependencies {
         let Ok(position) = dependencies.binary_search_by_key(&source, |dependency| &dependency.source) else { return };
         let state = DependencyState::of(dependencies[position].condition, status);
         let renewal = Renewal::of(dependencies[position].condition, state, status);
-        self.set(position, Tracked { state, renewal, ..self.tracked[position] });
-    }
-
-    fn set(&mut self, position: usize, tracked: Tracked) {
+        let tracked = Tracked { state, renewal };
         let before = std::mem::replace(&mut self.tracked[position], tracked);
         let rank = |tracked: Tracked| tracked.ending().map(|ending| (ending.grade == Grade::Success, position));
         if let Some(rank) = rank(before) {
             self.hopeless.remove(&rank);
         }
         self.hopeless.extend(rank(tracked));
-        self.unmet = self.unmet + usize::from(tracked.holds_up()) - usize::from(before.holds_up());
+        self.unmet = self.unmet + usize::from(tracked.is_unmet()) - usize::from(before.is_unmet());
     }
 
-    pub fn require_none(&mut self) {
-        self.tracked.iter_mut().for_each(|tracked| tracked.is_required = false);
-        (self.unmet, self.hopeless) = Default::default();
-    }
-
-    pub fn require_renewed(&mut self) {
-        for position in 0..self.tracked.len() {
-            if self.tracked[position].renewal == Renewal::Ahead {
-                self.set(position, Tracked { is_required: true, ..self.tracked[position] });
-            }
-        }
-    }
-
-    /// Whether all that are required are met.
     pub fn are_met(&self) -> bool {
         self.unmet == 0
     }
 
     pub fn unmet<'a>(&self, dependencies: &'a [Dependency]) -> impl Iterator<Item = &'a Dependency> {
-        self.all(dependencies).filter(|(_, tracked)| tracked.holds_up()).map(|(dependency, _)| dependency)
+        self.all(dependencies).filter(|(_, tracked)| tracked.is_unmet()).map(|(dependency, _)| dependency)
     }
 
     pub fn all<'a>(&self, dependencies: &'a [Dependency]) -> impl Iterator<Item = (&'a Dependency, Tracked)> {
         dependencies.iter().zip(self.tracked.iter().copied())
     }
 
-    /// A required dependency that can no longer be met, and how its source ended. One whose source failed is preferred.
+    /// A dependency that can no longer be met, and how its source ended. One whose source failed is preferred.
     pub fn hopeless<'a>(&self, dependencies: &'a [Dependency]) -> Option<(&'a Dependency, Ending)> {
         let (_, position) = *self.hopeless.first()?;
         Some((&dependencies[position], self.tracked[position].ending()?))

@@ -18,7 +18,7 @@ pub(super) struct Gate {
     /// The trigger that the next run will answer. A later trigger replaces it, so several triggers cause one run.
     pending: Option<Cause>,
     dependencies: Dependencies,
-    /// Whether a run has begun. `when.timeout` limits the wait for the first only.
+    /// Whether a run has begun, or `start` was given. Dependencies and `when.timeout` gate only the first run.
     has_opened: bool,
     /// How the trigger's source has ended, if its latest status says that it has.
     source_ending: Option<Ending>,
@@ -27,7 +27,7 @@ pub(super) struct Gate {
     scheduled_runs: u64,
 }
 
-/// Why a job that waits to start never will.
+/// Why a job that has never run never will.
 pub(super) struct Obstacle {
     source: Name,
     wanted: &'static str,
@@ -39,6 +39,10 @@ pub(super) struct Obstacle {
 impl Obstacle {
     pub fn of_dependency(needed: &Dependency, end: Ending) -> Self {
         Self::new(&needed.source, needed.condition.name(), true, end)
+    }
+
+    pub fn lack(&self) -> String {
+        format!("it waits for `{}` from `{}`, which {}", self.wanted, self.source, self.ending)
     }
 
     fn new(source: &Name, wanted: &'static str, needs_success: bool, end: Ending) -> Self {
@@ -54,7 +58,7 @@ impl Obstacle {
 
 impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "will never start: it waits for `{}` from `{}`, which {}", self.wanted, self.source, self.ending)
+        write!(f, "will never start: {}", self.lack())
     }
 }
 
@@ -124,7 +128,7 @@ impl Gate {
 
     /// Takes the pending trigger, if the dependencies allow.
     pub fn pass(&mut self, spec: &JobSpec) -> Option<Cause> {
-        let cause = self.pending.take_if(|_| self.dependencies.are_met())?;
+        let cause = self.pending.take_if(|_| self.has_opened || self.dependencies.are_met())?;
         self.open();
         if let (Cause::Schedule, Some(RestartPolicy::Count(limit))) = (&cause, &spec.restart) {
             if !limit.allows_more_than(self.scheduled_runs) {
@@ -152,12 +156,10 @@ impl Gate {
     pub fn open(&mut self) {
         self.has_opened = true;
         self.give_up_at = None;
-        self.dependencies.require_none();
     }
 
-    /// Makes the next run wait for the dependencies that are being run again, besides any that it waits for already.
-    pub fn await_renewals(&mut self) {
-        self.dependencies.require_renewed();
+    pub fn has_opened(&self) -> bool {
+        self.has_opened
     }
 
     fn disarm(&mut self) {
@@ -210,7 +212,7 @@ impl Gate {
     }
 
     pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {
-        let hopeless = self.dependencies.hopeless(&spec.depends_on);
+        let hopeless = self.dependencies.hopeless(&spec.depends_on).filter(|_| !self.has_opened);
         let of_dependency = hopeless.map(|(needed, end)| Obstacle::of_dependency(needed, end));
         let of_trigger = self.awaited_topic(spec).zip(self.source_ending).map(|(Topic { source, kind }, end)| {
             let needs_success = matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
@@ -223,6 +225,7 @@ impl Gate {
         let needed = self
             .dependencies
             .unmet(&spec.depends_on)
+            .filter(|_| !self.has_opened)
             .map(|needed| format!("{} {}", needed.source, needed.condition.name()));
         let trigger = self.awaited_topic(spec).map(|Topic { source, kind }| match kind {
             EventKind::Signal => source.to_string(),

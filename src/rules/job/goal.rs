@@ -23,12 +23,17 @@ impl Goal {
     pub fn follows_rollout(self) -> bool {
         self.aim == Aim::Replaced
     }
+
+    /// Whether `Effect::RestartGivenUp` answers the command.
+    pub fn follows_restart(self) -> bool {
+        self.aim == Aim::Restarted
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Aim {
     Started,
-    /// Like `Started`, but the running processes must stop first.
+    /// Like `Started`, but dependencies that are being run again come first, and then running processes must stop.
     Restarted,
     Stopped,
     /// Nothing, since `restart` leaves a waiting job as it is.
@@ -47,8 +52,7 @@ impl Lifecycle {
             Instruction::Start => Aim::Started,
             Instruction::Cancel => Aim::Cancelled,
             Instruction::Restart if self.phase == Phase::Waiting => Aim::WaitsOn,
-            Instruction::Restart if self.phase != Phase::Active => Aim::Started,
-            Instruction::Restart if self.spec.deploy.is_none() => Aim::Restarted,
+            Instruction::Restart if self.phase != Phase::Active || self.spec.deploy.is_none() => Aim::Restarted,
             Instruction::Restart | Instruction::Scale(_) | Instruction::Deploy(..) | Instruction::Rollback => {
                 Aim::Replaced
             }
@@ -58,6 +62,15 @@ impl Lifecycle {
 
     fn restarts(&self) -> u64 {
         self.instances.iter().map(|instance| instance.restarts).sum()
+    }
+
+    /// What the command waits for, where the state of the instances does not show that.
+    pub fn wait_of(&self, goal: Goal) -> Option<String> {
+        match goal.aim {
+            Aim::Replaced => self.rollout_wait(),
+            Aim::Restarted => self.restart_wait(),
+            Aim::Started | Aim::Stopped | Aim::WaitsOn | Aim::Cancelled => None,
+        }
     }
 
     /// The command's result, or `None` while the goal has not been reached.
@@ -80,6 +93,7 @@ impl Lifecycle {
             return Some(Progress::result(Conclusion::Error, refused.to_string()));
         }
         match aim {
+            Aim::Restarted if self.is_restart_pending() => None,
             Aim::WaitsOn => Some(self.result_of_waiting(now)),
             Aim::Started | Aim::Restarted if phase == Phase::Waiting && self.run.is_none() && !is_overruled => {
                 Some(self.result_of_waiting(now))

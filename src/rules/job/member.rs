@@ -205,7 +205,14 @@ impl Member {
 
     /// Tells the deploys how their `reruns` stand, and begins the oldest one that may begin.
     fn follow_reruns(&mut self, effects: &mut Vec<Effect>, now: Instant) {
-        self.reruns.iter_mut().for_each(|rerun| rerun.follow(&self.lifecycle));
+        for rerun in &mut self.reruns {
+            for effect in effects.iter() {
+                if let Effect::RunOver(result) = effect {
+                    rerun.end_if_granted(result);
+                }
+            }
+            rerun.follow(&self.lifecycle);
+        }
         let is_promised = self.reruns.iter().any(|rerun| rerun.is_open() && rerun.is_granted());
         if let Some(next) = self.reruns.iter().find(|rerun| !is_promised && rerun.may_begin(&self.lifecycle)) {
             let spec = next.spec.clone();

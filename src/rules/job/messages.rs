@@ -118,6 +118,8 @@ pub(crate) enum Timer {
     KillTimedOut,
     /// `deploy.proving`, or a rollout's wait for a `before` job or its dependencies.
     RolloutDue,
+    /// The wait of a `restart` for the dependencies that are being run again.
+    RenewalTimedOut,
 }
 
 /// What has become of an instance's process.
@@ -237,6 +239,8 @@ pub(crate) enum Effect {
     Emit(EventKind, String),
     /// The `Input::Event` of this step will lead to a run.
     TookTrigger,
+    /// A run has ended in this way, and the next begins in the same step.
+    RunOver(Result<(), String>),
     Note(LogLevel, String),
     /// The job has given up waiting for one of its processes to end. The text says why.
     Abandoned(String),
@@ -246,6 +250,8 @@ pub(crate) enum Effect {
     RunAgain(Arc<JobSpec>, Arc<u64>),
     /// The rollout is over. `Ok` holds a summary for the operator.
     RolloutEnded(Result<String, RolloutFailure>),
+    /// A `restart` that waited for dependencies will not happen.
+    RestartGivenUp(RolloutFailure),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

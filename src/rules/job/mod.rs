@@ -15,6 +15,7 @@ mod member;
 mod messages;
 mod registration;
 mod rerun;
+mod restart;
 mod rollout;
 mod runs;
 mod scaling;
@@ -45,6 +46,7 @@ use crate::vocabulary::status::{Ending, Grade, Outlook};
 use gate::{Gate, show_wait};
 use instance::{InstanceState, StopContext};
 use latches::{JobRun, Purpose};
+use restart::PendingRestart;
 use rollout::{Rollout, RolloutKind};
 
 /// The detail of the `stopping` event of a job that has ended by itself.
@@ -140,13 +142,14 @@ pub(crate) struct Lifecycle {
     /// When the job began to wait, or to stop.
     phase_since: Instant,
     gate: Gate,
-    /// Set while the job has no `run` and the gate has an `Obstacle`. It is no longer updated once the job is closing.
+    /// Set while the job has never run and the gate has an `Obstacle`. It is no longer updated once the job is closing.
     blocked: Option<Ending>,
     instances: Vec<JobInstance>,
     instances_made: u32,
     /// Checks that are defined outside the job and name it in their `service_id`.
     attached: Vec<Arc<CheckSpec>>,
     rollout: Option<Box<Rollout>>,
+    restart: Option<Box<PendingRestart>>,
     closing: Option<Closing>,
     urgency: Urgency,
     run: Option<JobRun>,
@@ -171,6 +174,7 @@ impl Lifecycle {
             instances_made: 0,
             attached: Vec::new(),
             rollout: None,
+            restart: None,
             closing: None,
             urgency: Urgency::Orderly,
             run: None,
@@ -220,7 +224,7 @@ impl Lifecycle {
     pub fn keeps_alive(&self) -> bool {
         match self.phase {
             Phase::New | Phase::Active | Phase::Stopping(..) => true,
-            _ if self.is_rolling() => true,
+            _ if self.is_rolling() || self.is_restart_pending() => true,
             Phase::Waiting | Phase::Stopped(_) if self.closing.is_some() => false,
             Phase::Waiting => {
                 self.blocked.is_none() && (self.wiring.waits_on_outside || self.gate.has_timer(&self.spec))
@@ -255,11 +259,11 @@ impl Lifecycle {
         self.run.as_ref().map_or(Purpose::Own, JobRun::purpose)
     }
 
-    pub fn runs_for_deploy(&self) -> bool {
+    fn runs_for_deploy(&self) -> bool {
         self.purpose() != Purpose::Own
     }
 
-    pub fn is_spared(&self) -> bool {
+    fn is_spared(&self) -> bool {
         self.run.as_ref().is_some_and(JobRun::is_spared)
     }
 
@@ -329,6 +333,7 @@ impl Lifecycle {
             self.start_queued(now);
             self.follow_health();
             self.advance_rollout(now);
+            self.advance_restart(now);
             let all_idle = !self.is_replacing_instances() && self.instances.iter().all(JobInstance::is_idle);
             match self.phase {
                 Phase::Waiting if self.is_rolling() && self.blocked.is_some() => self.note_obstacle(now),
@@ -344,9 +349,9 @@ impl Lifecycle {
                 }
                 Phase::Active if self.only_waits_to_retry() => {
                     self.call_off_restarts();
-                    self.enter(Phase::Waiting, now);
+                    self.end_run(now);
                 }
-                Phase::Active if all_idle => self.enter(Phase::Waiting, now),
+                Phase::Active if all_idle => self.end_run(now),
                 Phase::Stopping(StopStep::Instances, reason) if all_idle => self.finish_stop(reason, now),
                 Phase::Stopped(reason) if self.returns_from(reason) => self.enter(Phase::Waiting, now),
                 Phase::New | Phase::Active | Phase::Stopping(..) | Phase::Stopped(_) => {}

@@ -54,6 +54,12 @@ impl Rerun {
         }
     }
 
+    pub(super) fn end_if_granted(&mut self, result: &Result<(), String>) {
+        if self.is_granted {
+            self.say(RerunNews::Ended(result.clone()));
+        }
+    }
+
     /// Tells the deploy what has changed.
     pub(super) fn follow(&mut self, job: &Lifecycle) {
         // A job that is about to run this definition anyway, as after a reload, answers the request with that run.
@@ -95,7 +101,7 @@ impl Lifecycle {
         if self.is_first_run_ahead() {
             return;
         }
-        // A task that has only been kept back by `autostart` ends like any other, since nothing could run it again.
+        // A task with `autostart` off that has never run ends as finished or failed. It has no trigger left to keep back.
         let stays_held = self.is_held() && (self.spec.autostart || self.run.is_some() || self.spec.trigger.repeats());
         self.forget_runs();
         self.gate.pass_for_deploy(&self.spec);
@@ -103,7 +109,9 @@ impl Lifecycle {
     }
 
     fn is_busy(&self) -> bool {
-        matches!(self.phase, Phase::New | Phase::Active | Phase::Stopping(..)) || self.is_rolling()
+        matches!(self.phase, Phase::New | Phase::Active | Phase::Stopping(..))
+            || self.is_rolling()
+            || self.is_restart_pending()
     }
 
     /// Whether the job's trigger has fired, and its first run waits only for dependencies that can still be met.
@@ -118,7 +126,7 @@ impl Lifecycle {
         for (needed, tracked) in self.gate.dependencies(&self.spec) {
             match tracked.state {
                 DependencyState::Hopeless(end) => {
-                    return Some(RerunNews::Ended(Err(format!("it {}", Obstacle::of_dependency(needed, end)))));
+                    return Some(RerunNews::Ended(Err(Obstacle::of_dependency(needed, end).lack())));
                 }
                 DependencyState::Met if tracked.renewal == Renewal::None => {}
                 DependencyState::Met | DependencyState::Awaited => unmet = unmet.or(Some(needed)),
@@ -143,16 +151,19 @@ impl Lifecycle {
                 Some(waits @ RerunNews::Waits(_)) => waits,
                 Some(RerunNews::Runs | RerunNews::Ended(_)) | None => RerunNews::Waits(None),
             },
-            Phase::Waiting | Phase::Stopped(_) if self.has_succeeded() => RerunNews::Ended(Ok(())),
-            Phase::Waiting | Phase::Stopped(_) => {
-                let has_ended_unasked = self.current().any(|instance| instance.latches.result().is_some());
-                RerunNews::Ended(Err(match (last, self.gate.obstacle(&self.spec)) {
-                    (Some(last), _) if has_ended_unasked => last.clone(),
-                    _ if self.is_held() => STOPPED_BY_HAND.to_owned(),
-                    (_, Some(obstacle)) => format!("it {obstacle}"),
-                    (_, None) => "it did not run".to_owned(),
-                }))
-            }
+            Phase::Waiting | Phase::Stopped(_) => RerunNews::Ended(self.result_of_run()),
+        }
+    }
+
+    /// How the latest run has ended. Call this only while none is under way.
+    pub(super) fn result_of_run(&self) -> Result<(), String> {
+        let has_ended_unasked = self.current().any(|instance| instance.latches.result().is_some());
+        match (self.last_exit(), self.gate.obstacle(&self.spec)) {
+            _ if self.has_succeeded() => Ok(()),
+            (Some(last), _) if has_ended_unasked => Err(last.description.clone()),
+            _ if self.is_held() => Err(STOPPED_BY_HAND.to_owned()),
+            (_, Some(obstacle)) => Err(obstacle.lack()),
+            (_, None) => Err("it did not run".to_owned()),
         }
     }
 }

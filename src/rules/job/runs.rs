@@ -6,8 +6,8 @@ use super::budget::{Budget, Decision, QUICK_RUN};
 use super::instance::{Port, ProcessStage};
 use super::latches::RunResult;
 use super::{
-    Cause, InstanceId, InstanceState, JobInstance, JobRun, LastExit, Leftover, Lifecycle, LogLevel, News, Phase,
-    Purpose, Role, Stop, Survivors, Urgency, show_wait,
+    Cause, Effect, InstanceId, InstanceState, JobInstance, JobRun, LastExit, Leftover, Lifecycle, LogLevel, News,
+    Phase, Purpose, Role, Stop, Survivors, Urgency, show_wait,
 };
 use crate::api::Conclusion;
 use crate::system::process::{Exit, Extent};
@@ -31,6 +31,13 @@ impl Lifecycle {
             self.instances[position].budget.failed_starts = 0;
             self.start_instance(position, now);
         }
+    }
+
+    pub(super) fn end_run(&mut self, now: Instant) {
+        if self.gate.is_pending() {
+            self.effects.push(Effect::RunOver(self.result_of_run()));
+        }
+        self.enter(Phase::Waiting, now);
     }
 
     /// Makes the job's next run count as its first, with a fresh restart budget.
@@ -267,7 +274,10 @@ impl Lifecycle {
             instance.budget.decide_after_failed_start(&instance.spec, *policy, ran_for)
         } else if may_restart {
             let policy = instance.spec.restart_policy(instance.checks.iter().map(|check| &check.spec));
-            instance.budget.decide(&instance.spec, &policy, success, ran_for, now, &mut self.jitter)
+            match instance.budget.decide(&instance.spec, &policy, success, ran_for, now, &mut self.jitter) {
+                Decision::GiveUp if !last.exit.ran() && instance.spec.trigger.repeats() => Decision::Done,
+                decision => decision,
+            }
         } else {
             Decision::Done
         };

@@ -2,12 +2,13 @@
 
 use super::latches::Attempt;
 use super::{JobInstance, JobRun, LastExit, Lifecycle, Phase, Reason, StopStep};
-use crate::vocabulary::event::EventKind;
+use crate::vocabulary::event::{EventKind, GLOBAL};
 use crate::vocabulary::status::{Ending, Grade, JobEvents, JobStatus, Outlook};
 
 impl Lifecycle {
     pub fn status(&self) -> JobStatus {
         let attempt = self.run.as_ref().and_then(JobRun::attempt).filter(|_| !self.is_held());
+        let follows_supervisor = self.spec.trigger.topic().is_some_and(|topic| &*topic.source == GLOBAL);
         JobStatus {
             running: self.current().any(JobInstance::is_running),
             checked: self.current().next().is_some_and(JobInstance::is_checked),
@@ -16,7 +17,9 @@ impl Lifecycle {
             started: attempt == Some(Attempt::Started),
             attempted: attempt.is_some(),
             succeeded: self.has_succeeded(),
-            rests: self.phase == Phase::Waiting && self.spec.trigger.repeats() && !self.gate.is_pending(),
+            rests: self.phase == Phase::Waiting
+                && (self.spec.trigger.repeats() || follows_supervisor)
+                && !self.gate.is_pending(),
             ends: self.ends(),
             outlook: self.outlook(),
         }

@@ -13,6 +13,7 @@ impl Lifecycle {
         self.closing = Some(closing);
         self.gate.close();
         self.abandon_rollout(now);
+        self.abandon_restart();
         if !self.gate.pending().is_some_and(|cause| self.is_part_of_closing(cause, false)) {
             self.gate.drop_pending();
         }

@@ -14,6 +14,7 @@ impl Lifecycle {
             (Timer::HooksTimedOut, self.end_of_wait_for_hooks()),
             (Timer::HookRunTimedOut, self.end_of_hook_run()),
             (Timer::RolloutDue, of_rollout),
+            (Timer::RenewalTimedOut, self.restart_deadline()),
         ];
         let of_instances = self.instances.iter().filter_map(|instance| instance.timer(self.is_closing()));
         let of_job = self.gate.timers().into_iter().chain(of_job).filter_map(|(timer, at)| Some((timer, at?)));
@@ -73,6 +74,7 @@ impl Lifecycle {
             Timer::StopTimedOut => self.advance_stops(timer, now, JobInstance::kill_after_stop_timeout),
             Timer::KillTimedOut => self.for_each_due(timer, now, &|job, position| job.abandon_process(position, now)),
             Timer::RolloutDue => self.advance_rollout(now),
+            Timer::RenewalTimedOut => self.advance_restart(now),
         }
     }
 

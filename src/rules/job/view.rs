@@ -47,9 +47,9 @@ impl Lifecycle {
             .filter(|instance| instance.uptime_seconds.is_some())
             .min_by_key(|instance| instance.release != Release::Current);
         let (state, reason) = self.state_and_reason(now, clock);
-        let reason = match self.describe_rollout() {
-            Some(rollout) if reason.is_empty() => rollout,
-            Some(rollout) if state != api::JobState::Stopping => format!("{reason}; {rollout}"),
+        let reason = match self.describe_rollout().or_else(|| self.restart_wait()) {
+            Some(wait) if reason.is_empty() => wait,
+            Some(wait) if state != api::JobState::Stopping => format!("{reason}; {wait}"),
             Some(_) | None => reason,
         };
         JobView {

@@ -72,8 +72,8 @@ impl Supervision {
         }
     }
 
-    /// Whether a deploy, or a reload of only some jobs, may begin while this many reloads wait. Such a reload would
-    /// afterwards put in force the older definitions that it has read.
+    /// Whether a deploy, or a reload of only some jobs, may begin while this many reloads wait. A reload that waits
+    /// or is under way would afterwards put in force the older definitions that it has read.
     pub fn admit_part(&self, waiting: usize) -> Result<(), ReloadRefusal> {
         if self.is_steady() && waiting == 0 { Ok(()) } else { Err(ReloadRefusal::Reloading) }
     }

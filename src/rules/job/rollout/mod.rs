@@ -107,10 +107,6 @@ impl Rollout {
         }
     }
 
-    fn boot_timeout(&self) -> Duration {
-        self.to.deploy.as_ref().map(|deploy| deploy.boot_timeout).unwrap_or_default()
-    }
-
     /// In the stages that have none, each instance has its own.
     pub fn deadline(&self) -> Option<Instant> {
         match &self.stage {

@@ -60,7 +60,7 @@ impl Lifecycle {
     /// Asks for a run of the first of `jobs`, or moves to the rollout's next stage if `jobs` is empty.
     pub(super) fn run_before(&mut self, mut jobs: VecDeque<Arc<JobSpec>>, now: Instant) {
         let Some(rollout) = &mut self.rollout else { return };
-        let until = now + rollout.boot_timeout();
+        let until = now + rollout.to.boot_timeout();
         match jobs.pop_front() {
             Some(spec) => {
                 let (name, ticket, progress) =
@@ -77,7 +77,7 @@ impl Lifecycle {
     pub(in crate::rules::job) fn follow_before(&mut self, ticket: u64, news: RerunNews, now: Instant) {
         use BeforeProgress::{Awaited, Retrying, Running};
         let Some(rollout) = &mut self.rollout else { return };
-        let boot_timeout = rollout.boot_timeout();
+        let boot_timeout = rollout.to.boot_timeout();
         let RolloutStage::Before(before) = &mut rollout.stage else { return };
         match (news, before.progress) {
             _ if *before.ticket != ticket => {}
@@ -114,7 +114,7 @@ impl Lifecycle {
                 return false;
             }
         };
-        let what = format!("{what} the `bootTimeout` of {}", show_duration(rollout.boot_timeout()));
+        let what = format!("{what} the `bootTimeout` of {}", show_duration(rollout.to.boot_timeout()));
         let is_awaited = matches!(before.progress, BeforeProgress::Awaited { .. });
         let why = before.why.as_deref().or(is_awaited.then_some("its last run has not ended, or its start hangs"));
         self.give_up_rollout(before.failure(Conclusion::TimedOut, &what, why), now);
@@ -124,7 +124,7 @@ impl Lifecycle {
     /// Returns whether the wait for dependencies is over, because they are met or the rollout has failed.
     pub(super) fn follow_dependencies(&mut self, now: Instant) -> bool {
         let Some(rollout) = &mut self.rollout else { return false };
-        let limit = rollout.boot_timeout();
+        let limit = rollout.to.boot_timeout();
         let RolloutStage::Dependencies { awaited, until } = &mut rollout.stage else { return false };
         let (mut still, mut failed) = (Vec::new(), None);
         for (dependency, tracked) in self.gate.dependencies(&self.spec) {
@@ -132,29 +132,15 @@ impl Lifecycle {
             let is_needed = awaited.contains(&dependency.source)
                 || (rollout.kind == RolloutKind::Deploy && dependency.condition == Condition::ExitSuccess);
             match tracked.renewal {
-                Renewal::Ahead => still.push(dependency),
+                Renewal::Ahead | Renewal::Running => still.push(dependency),
                 Renewal::Failed if is_needed => failed = Some(dependency),
                 Renewal::Failed | Renewal::None => {}
             }
         }
         *awaited = still.iter().map(|dependency| dependency.source.clone()).collect();
         let failure = match (failed, still.first()) {
-            (Some(needed), _) => {
-                let (source, condition) = (&needed.source, needed.condition.name());
-                RolloutFailure::of_job(
-                    source.clone(),
-                    format!("it depends on `{source}`, which ended without `{condition}`"),
-                )
-            }
-            (None, Some(late)) if *until <= now => {
-                let lack = match late.condition {
-                    Condition::Started | Condition::Attempted => "did not start",
-                    Condition::Healthy => "was not healthy",
-                    Condition::ExitSuccess => "did not succeed",
-                };
-                let reason = format!("it depends on `{}`, which {lack} within {}", late.source, show_duration(limit));
-                RolloutFailure { status: Conclusion::TimedOut, ..RolloutFailure::of_job(late.source.clone(), reason) }
-            }
+            (Some(needed), _) => RolloutFailure::of_ended_dependency(needed),
+            (None, Some(late)) if *until <= now => RolloutFailure::of_late_dependency(late, limit),
             (None, Some(_)) => return false,
             (None, None) => {
                 self.begin_batch(now);

@@ -1,0 +1,100 @@
+//! `restart` outside a rollout. The job is left as it is until its dependencies allow a start, so a restart that fails
+//! takes nothing down.
+
+use std::time::Instant;
+
+use super::dependencies::{DependencyState, Renewal};
+use super::gate::Obstacle;
+use super::{Effect, Lifecycle, LogLevel, Phase, Reason, RolloutFailure};
+use crate::api::Conclusion;
+use crate::config::blocks::trigger::{Condition, Dependency};
+use crate::vocabulary::event::Name;
+
+/// A restart that waits for the dependencies that are being run again.
+pub(super) struct PendingRestart {
+    awaited: Vec<Name>,
+    until: Instant,
+}
+
+impl Lifecycle {
+    pub(super) fn ask_for_restart(&mut self, now: Instant) -> Result<(), String> {
+        // After the first run only a failed task stands in the way, such as a migration.
+        for (needed, tracked) in self.gate.dependencies(&self.spec) {
+            if let DependencyState::Hopeless(end) = tracked.state
+                && (needed.condition == Condition::ExitSuccess || !self.gate.has_opened())
+            {
+                let lack = Obstacle::of_dependency(needed, end).lack();
+                return Err(format!("{lack}; only `start` overrides that, after `stop` if the job runs"));
+            }
+        }
+        let until = now + self.spec.boot_timeout();
+        self.restart.get_or_insert_with(|| Box::new(PendingRestart { awaited: Vec::new(), until }));
+        Ok(())
+    }
+
+    pub fn is_restart_pending(&self) -> bool {
+        self.restart.is_some()
+    }
+
+    /// A job that has never run waits at its gate instead.
+    fn renewed(&self) -> impl Iterator<Item = (&Dependency, Renewal)> {
+        let all = self.gate.dependencies(&self.spec).map(|(needed, tracked)| (needed, tracked.renewal));
+        all.filter(|(_, renewal)| renewal.is_under_way() && self.gate.has_opened())
+    }
+
+    /// A task's process that runs is limited only by its own `timeout`, since a migration may rightly take long.
+    pub(super) fn restart_deadline(&self) -> Option<Instant> {
+        let until = self.restart.as_ref()?.until;
+        self.renewed().any(|(_, renewal)| renewal == Renewal::Ahead).then_some(until)
+    }
+
+    pub(super) fn restart_wait(&self) -> Option<String> {
+        let awaited = self.restart.as_ref().map(|restart| &restart.awaited).filter(|awaited| !awaited.is_empty())?;
+        Some(format!("its restart waits for `{}`", awaited.join("`, `")))
+    }
+
+    /// Begins the pending restart, gives it up, or lets it wait on.
+    pub(super) fn advance_restart(&mut self, now: Instant) {
+        let is_late = self.restart_deadline().is_some_and(|until| until <= now);
+        let Some(mut restart) = self.restart.take() else { return };
+        let failed = self
+            .gate
+            .dependencies(&self.spec)
+            .find(|(needed, tracked)| tracked.renewal == Renewal::Failed && restart.awaited.contains(&needed.source));
+        let late = self.renewed().find(|(_, renewal)| is_late && *renewal == Renewal::Ahead);
+        let failure = match (failed, late) {
+            (Some((needed, _)), _) => Some(RolloutFailure::of_ended_dependency(needed)),
+            (None, Some((needed, _))) => Some(RolloutFailure::of_late_dependency(needed, self.spec.boot_timeout())),
+            (None, None) => None,
+        };
+        if let Some(failure) = failure {
+            let reason = format!("{}, so it was not restarted", failure.reason);
+            self.note(LogLevel::Warning, reason.clone());
+            return self.effects.push(Effect::RestartGivenUp(RolloutFailure { reason, ..failure }));
+        }
+        restart.awaited = self.renewed().map(|(needed, _)| needed.source.clone()).collect();
+        match self.phase {
+            _ if !restart.awaited.is_empty() => self.restart = Some(restart),
+            Phase::Active => self.stop(Reason::Restart, now),
+            Phase::Stopping(step, Reason::ByHand | Reason::Restart) => {
+                self.enter(Phase::Stopping(step, Reason::Restart), now)
+            }
+            Phase::Stopping(..) => self.restart = Some(restart),
+            Phase::Stopped(_) => self.start_by_hand(now),
+            // Its run has ended meanwhile, and it waits for its next trigger.
+            Phase::New | Phase::Waiting => {}
+        }
+    }
+
+    /// Called when a stop overtakes a restart that has not begun.
+    pub(super) fn abandon_restart(&mut self) {
+        if self.restart.take().is_some() {
+            let failure = RolloutFailure {
+                status: Conclusion::Aborted,
+                reason: "the job is being stopped".to_owned(),
+                culprit: None,
+            };
+            self.effects.push(Effect::RestartGivenUp(failure));
+        }
+    }
+}
