@@ -100,15 +100,41 @@ fn restart_lets_a_waiting_job_wait_on_and_start_does_not() {
 
 #[test]
 fn jobs_that_are_restarted_one_after_another_keep_their_order() {
-    for (code, spawns) in [(0, &[0, 500][..]), (1, &[0])] {
-        let mut world = serving(&[MIGRATE, WEB]);
+    for (code, conclusion, spawns) in [(0, Conclusion::Ok, &[0, 600_000][..]), (1, Conclusion::Error, &[0])] {
+        let mut world = serving(&[MIGRATE, &format!("{WEB}, essential: true")]);
         world.end("migrate", 0);
         world.command("migrate", Restart);
         world.command("web", Restart);
-        world.pass(ms(500));
+        world.pass(ms(600_000));
+        assert_eq!(world.reason("web"), "its restart waits for `migrate`");
         world.end("migrate", code);
-        assert_eq!(world.spawns("web"), spawns);
+        world.assert_answer("web", conclusion, "");
+        assert_eq!((world.spawns("web"), world.state("web"), world.exit_code), (spawns, Running, None));
     }
+}
+
+#[test]
+fn a_restart_is_refused_while_a_task_that_the_job_needs_has_failed() {
+    let mut world = serving(&[MIGRATE, WEB]);
+    world.end("migrate", 0);
+    world.command("migrate", Restart);
+    world.end("migrate", 1);
+    for command in [Start, Stop] {
+        world.command("web", command);
+        world.command("web", Restart);
+        world.assert_answer("web", Conclusion::Refused, "only `start` overrides");
+    }
+}
+
+#[test]
+fn a_restart_that_waits_in_vain_leaves_the_job_running() {
+    let mut world = serving(&["name: 'db', checks: [{ttl: 9}]", "name: 'web', dependsOn: {db: 'healthy'}"]);
+    world.boots_well = false;
+    world.command("db", Restart);
+    world.command("web", Restart);
+    world.pass(ms(60_000));
+    world.assert_answer("web", Conclusion::TimedOut, "was not healthy within 1m, so it was not restarted");
+    assert_eq!((world.state("web"), world.spawns("web").len()), (Running, 1));
 }
 
 #[test]

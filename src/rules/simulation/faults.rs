@@ -46,6 +46,7 @@ pub(super) enum Fault {
     ShutsDownUnasked,
     InventsAnExitCode,
     EchoesForEver,
+    SleepsThroughRolloutDeadlines,
     DropsReloads,
 }
 
@@ -64,7 +65,7 @@ impl Fault {
             (Self::NeverHearsOfARerunsEnd, JobMessage::Input(Input::Rerun(_, news), _)) => *news = RerunNews::Runs,
             (Self::IgnoresItsDependants, JobMessage::Close(close)) => close.closing.after_dependents = false,
             (Self::TakesEveryDependencyForMet, JobMessage::Notice(Notice::Status(_, status, _))) => {
-                *status = JobStatus { started: true, attempted: true, succeeded: true, ..*status };
+                *status = JobStatus { started: true, attempted: true, succeeded: true, running: false, ..*status };
             }
             (Self::TakesEveryVerdictForAPass, JobMessage::Input(Input::Checked { outcome, .. }, _)) => {
                 *outcome = Outcome::new(Status::Passing, "");

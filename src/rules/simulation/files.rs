@@ -12,7 +12,7 @@ use crate::config::tests::{load, load_with_command};
 use crate::config::{APP, Config, Plugins, schema};
 
 /// The keys of a job that are not drawn, each group with the reason why it is no concern of the rules.
-const NOT_DRAWN: [(&str, &str); 7] = [
+const NOT_DRAWN: [(&str, &str); 9] = [
     ("shell runParts", "the rules ask only whether there is a command, which `exec` covers"),
     ("logging tty sensor", "they say where the output goes"),
     (
@@ -24,6 +24,23 @@ const NOT_DRAWN: [(&str, &str); 7] = [
     ("interfaces", "the job's actor chooses the address, and gives it to the rules"),
     ("when.timezone", "the job's actor follows the wall clock, and the rules are told only that a run is due"),
     ("deploy.proxyProtocol deploy.trustedProxies deploy.clientTimeout", "only the proxy reads them"),
+    (
+        "checks.id checks.name checks.notes checks.service_id checks.status checks.token \
+         checks.deregister_critical_service_after checks.timeout checks.args checks.script checks.shell checks.http \
+         checks.method checks.header checks.body checks.tls_skip_verify checks.tls_server_name \
+         checks.disable_redirects checks.tcp checks.tcp_use_tls checks.udp checks.h2ping checks.h2ping_use_tls \
+         checks.docker_container_id checks.grpc checks.grpc_use_tls checks.alias_service checks.alias_node \
+         checks.notify checks.success_before_passing checks.failures_before_warning checks.failures_before_critical \
+         checks.output_max_size checks.eager checks.type checks.command checks.path checks.protocol checks.port \
+         checks.grpc_service",
+        "a check's actor turns these into verdicts, and the simulation deals verdicts directly",
+    ),
+    (
+        "health.shell health.http health.method health.header health.body health.tcp health.grpc health.grpc_use_tls \
+         health.tls_skip_verify health.tls_server_name health.disable_redirects health.eager health.timeout \
+         health.logging",
+        "as for `checks`",
+    ),
 ];
 
 /// The job at this position always ends, so that later ones can name it in `deploy.before`.
@@ -117,14 +134,20 @@ fn random_job(rng: &mut Rng, index: usize) -> Value {
         maybe(rng, &mut job, 2, "replicas", json!([2, 3]));
     }
 
-    let check_restart = json!({"limit": 2, "grace": "200ms"});
+    let check_restart = json!({"limit": 2, "grace": "200ms", "ignore_warnings": rng.bool()});
     let checks = json!([
         [{"ttl": 9}],
         [{"ttl": 9, "check_restart": check_restart}],
         [{"ttl": 9}, {"memory": "1GB", "interval": 1, "check_restart": check_restart}],
     ]);
     maybe(rng, &mut job, 2, "checks", checks);
-    maybe(rng, &mut job, 6, "health", json!([{"exec": "x", "interval": 1, "ttl": 3}]));
+    maybe(
+        rng,
+        &mut job,
+        6,
+        "health",
+        json!([{"exec": "x", "interval": 1, "ttl": 3}, {"exec": "x", "interval": 1, "check_restart": check_restart}]),
+    );
     if job.get("checks").or(job.get("health")).is_some() && rng.bool() {
         job["port"] = 80.into();
         maybe(rng, &mut job, 2, "initial_status", json!(["passing"]));
@@ -228,19 +251,26 @@ pub(super) fn random_files(rng: &mut Rng) -> (RandomFiles, String) {
 
 #[test]
 fn every_key_of_a_job_is_drawn_or_is_no_concern_of_the_rules() {
-    let blocks = [("when", "When"), ("restart", "Restart"), ("deploy", "Deploy")];
-    let keys_of = |object: &Value, prefix: &str| -> Vec<String> {
-        object.as_object().into_iter().flatten().map(|(key, _)| format!("{prefix}{key}")).collect()
+    // Each block by its path in a job, with its name in the schema and the prefix of its keys.
+    let blocks = [
+        ("", "Job", ""),
+        ("/when", "When", "when."),
+        ("/restart", "Restart", "restart."),
+        ("/deploy", "Deploy", "deploy."),
+        ("/health", "Health", "health."),
+        ("/checks/0", "Check", "checks."),
+        ("/checks/1", "Check", "checks."),
+        ("/checks/0/check_restart", "CheckRestart", "check_restart."),
+    ];
+    let keys_of = |object: Option<&Value>, prefix: &str| -> Vec<String> {
+        object.and_then(Value::as_object).into_iter().flatten().map(|(key, _)| format!("{prefix}{key}")).collect()
     };
     let (schema, rng) = (schema::generate(&Plugins::default()), &mut Rng::with_seed(0));
-    let mut known = BTreeSet::from_iter(keys_of(&schema["definitions"]["Job"]["properties"], ""));
-    let mut drawn = BTreeSet::new();
-    for (key, name) in blocks {
-        known.extend(keys_of(&schema["definitions"][name]["properties"], &format!("{key}.")));
-    }
-    for job in (0..100).flat_map(|_| draw(rng).1).flatten() {
-        drawn.extend(keys_of(&job, ""));
-        drawn.extend(blocks.iter().flat_map(|(key, _)| keys_of(&job[key], &format!("{key}."))));
+    let jobs: Vec<Value> = (0..100).flat_map(|_| draw(rng).1).flatten().collect();
+    let (mut known, mut drawn) = (BTreeSet::new(), BTreeSet::new());
+    for (path, name, prefix) in blocks {
+        known.extend(keys_of(Some(&schema["definitions"][name]["properties"]), prefix));
+        drawn.extend(jobs.iter().flat_map(|job| keys_of(job.pointer(path), prefix)));
     }
     let listed = BTreeSet::from_iter(NOT_DRAWN.iter().flat_map(|(keys, _)| keys.split_whitespace().map(str::to_owned)));
     let missing = Vec::from_iter(known.difference(&drawn).filter(|key| !listed.contains(*key)));

@@ -18,6 +18,7 @@ invariants! {
     // Starting.
     NumberIsUnique,
     DependenciesGateTheStart,
+    RestartWaitsForItsTasks,
     DueJobStarts,
     NoStartWhileStopping,
     HeldJobDoesNotStart,
@@ -42,10 +43,12 @@ invariants! {
     RolloutProvesMinUptime,
     DeployRunsItsBeforeJobs,
     RolloutShowsItsReason,
+    RolloutWaitEnds,
     CommandIsAnswered,
     // What the job says of itself.
     StatusShowsTheProcesses,
     HealthFollowsTheVerdicts,
+    HealthIsProbedBetweenRuns,
     HealthCommandAgrees,
     SuccessFollowsTheExits,
     NotFailedAndSucceeded,

@@ -37,6 +37,10 @@ pub(super) struct Observations {
     pub is_due: bool,
     /// A command has made it start anew, and the runs before that no longer count.
     pub starts_anew: bool,
+    /// A `restart` has been accepted, and has neither begun nor been given up.
+    pub awaits_restart: bool,
+    /// Since when `status` has said that a rollout waits for another job.
+    pub waits_since: Option<Instant>,
     pub has_started: bool,
     /// The job has emitted `stopping`, and not yet `stopped`.
     pub is_stopping: bool,
@@ -66,6 +70,8 @@ pub(super) struct SharedObservations {
     pub last_good_run: HashMap<Name, Instant>,
     /// The jobs' definitions when the shutdown began.
     pub at_shutdown: Vec<Arc<JobSpec>>,
+    /// Whether the end of an essential job may have begun the shutdown.
+    pub has_essential_end: bool,
 }
 
 pub(super) struct SeenInstance {
@@ -137,6 +143,12 @@ impl Observations {
             last_exit: None,
             codes: Vec::new(),
         })
+    }
+
+    pub fn start_anew(&mut self) {
+        self.is_due |= self.is_held;
+        (self.is_held, self.has_started, self.starts_anew) = (false, false, true);
+        self.doubt_results();
     }
 
     pub fn doubt_results(&mut self) {

@@ -10,6 +10,7 @@ use super::invariants::Invariant::{CommandIsAnswered, ShutdownIsPrompt};
 use super::processes::Manners;
 use super::world::{ModelJob, World};
 use super::{pick, run_schedules};
+use crate::config::blocks::trigger::Condition;
 use crate::rules::job::{Input, Instruction, News, Phase};
 use crate::rules::supervision::{Scope, SupervisionInput};
 use crate::system::process::Exit;
@@ -17,7 +18,7 @@ use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Status;
 
 /// Longer than all the deadlines that one rollout of the drawn files can meet, added up.
-const LONGEST_COMMAND: Duration = Duration::from_secs(900);
+const LONGEST_COMMAND: Duration = Duration::from_secs(180);
 
 fn act(world: &mut World, files: &RandomFiles, rng: &mut Rng, by_hand: bool) {
     let job = pick(rng, &world.in_force().map(|(position, _)| position).collect::<Vec<_>>());
@@ -71,14 +72,21 @@ fn random_manners(rng: &mut Rng) -> Manners {
 }
 
 /// Lets time pass until every command has its answer and every rollout has ended. The one wait without a deadline is for
-/// a process of a `before` job, so those are made to end, well or badly.
+/// the process of a task, by a deploy or a restart, so those are made to end, well or badly.
 fn await_answers(world: &mut World, rng: &mut Rng) {
     let (end, code) = (world.now + LONGEST_COMMAND, pick(rng, &[0, 1]));
     let is_open = |job: &ModelJob| !job.commands.is_empty() || job.lifecycle().is_rolling();
     world.pass(Duration::ZERO);
     while world.exit_code.is_none() && world.now < end && world.in_force().any(|(_, job)| is_open(job)) {
         world.pass(Duration::from_millis(1500));
-        let tasks = world.in_force().filter(|(_, job)| job.seen.was_ever_rerun);
+        let restarting = || world.in_force().filter(|(_, job)| job.lifecycle().is_restart_pending());
+        let is_awaited = |task: &ModelJob| {
+            let mut needs = restarting().flat_map(|(_, job)| &job.lifecycle().spec().depends_on);
+            needs.any(|needed| {
+                needed.condition == Condition::ExitSuccess && needed.source == task.lifecycle().spec().name
+            })
+        };
+        let tasks = world.in_force().filter(|(_, job)| job.seen.was_ever_rerun || is_awaited(job));
         let running = tasks.flat_map(|(position, job)| job.processes.living.keys().map(move |id| (position, *id)));
         for (job, instance) in running.collect::<Vec<_>>() {
             world.exit(job, instance, Exit::Code(code), false);

@@ -196,3 +196,12 @@ fn the_rules_refuse_what_a_job_cannot_do() {
         world.assert_answer(job, Conclusion::Refused, words);
     }
 }
+
+#[test]
+fn a_deploy_goes_by_its_own_run_of_a_before_job_and_not_by_the_next() {
+    let mut world = migrated("when: {interval: 3}, timeout: 60");
+    world.deploy("web");
+    world.pass(ms(4000));
+    world.end("migrate", 1);
+    world.assert_answer("web", Conclusion::Error, "exit code 1");
+}

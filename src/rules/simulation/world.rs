@@ -18,7 +18,7 @@ use crate::config::blocks::trigger::Trigger;
 use crate::rules::broker::{Broker, BusMessage, Notice, Published, Subscriber};
 use crate::rules::job::{
     Effect, Goal, Input, InstanceCheck, InstanceId, Instruction, JobAction, JobKey, JobMessage, Lifecycle, Member,
-    NewJob, News,
+    NewJob, News, RolloutFailure,
 };
 use crate::rules::supervision::{Scope, Supervision, SupervisionEffect, SupervisionInput};
 use crate::system::process::{Exit, Extent};
@@ -261,7 +261,10 @@ impl World {
             if self.exit_code.is_some() {
                 return;
             }
-            let of_jobs = self.in_force().flat_map(|(_, job)| [job.lifecycle().deadline(), job.processes.deadline()]);
+            let of_jobs = self.in_force().flat_map(|(_, job)| {
+                let sleeps = self.fault == Some(Fault::SleepsThroughRolloutDeadlines) && job.lifecycle().is_rolling();
+                [job.lifecycle().deadline().filter(|_| !sleeps), job.processes.deadline()]
+            });
             let next = of_jobs.chain([self.supervision.deadline()]).flatten().min();
             let Some(next) = next.filter(|next| *next <= end + slack) else { break };
             self.now = self.now.max(next);
@@ -445,6 +448,14 @@ impl World {
         actions
     }
 
+    fn end_commands(&mut self, job: usize, are_answered: fn(Goal) -> bool, result: Result<String, RolloutFailure>) {
+        let (status, text) =
+            result.map_or_else(|failure| (failure.status, failure.reason), |text| (Conclusion::Ok, text));
+        for goal in self.jobs[job].commands.extract_if(.., |goal| are_answered(*goal)).collect::<Vec<_>>() {
+            self.answer(job, goal, Progress::result(status, text.clone()));
+        }
+    }
+
     fn answer(&mut self, job: usize, goal: Goal, answer: Progress) {
         if goal.follows_rollout() {
             self.observe_answer(job, &answer);
@@ -468,13 +479,8 @@ impl World {
                 commands.pop();
                 answers.push(Progress::result(Conclusion::Refused, why));
             }
-            Effect::RolloutEnded(result) => {
-                let (status, text) =
-                    result.map_or_else(|failure| (failure.status, failure.reason), |text| (Conclusion::Ok, text));
-                for goal in commands.extract_if(.., |goal| goal.follows_rollout()).collect::<Vec<_>>() {
-                    self.answer(job, goal, Progress::result(status, text.clone()));
-                }
-            }
+            Effect::RolloutEnded(result) => self.end_commands(job, Goal::follows_rollout, result),
+            Effect::RestartGivenUp(failure) => self.end_commands(job, Goal::follows_restart, Err(failure)),
             _ => {}
         }
     }

@@ -23,9 +23,13 @@ fn needs_of<'a>(spec: &'a JobSpec, all: &[&'a JobSpec]) -> BTreeSet<&'a Name> {
 
 impl ModelJob {
     /// Whether it has no process that the order of stopping waits for. A run that an event has triggered may be part of
-    /// the shutdown or reload, and may have begun since the others were let go.
-    fn is_out_of_the_way(&self) -> bool {
-        self.seen.processes().next().is_none() || self.spec().trigger.topic().is_some() && self.lifecycle().is_spared()
+    /// the shutdown or reload: if it is a hook's, began after the job was closed, or follows an essential job's end.
+    fn is_out_of_the_way(&self, has_essential_end: bool) -> bool {
+        let (spec, closed_at) = (self.spec(), self.seen.closed_at);
+        self.seen.processes().all(|(_, process)| {
+            let is_late = closed_at.is_some_and(|at| process.asked_at >= at);
+            spec.trigger.topic().is_some() && (spec.is_hook() || is_late || has_essential_end)
+        })
     }
 }
 
@@ -43,7 +47,7 @@ impl World {
         };
         let rank = needs_of(stopping.spec(), &all).into_iter().chain([name]).map(priority).max();
         let leaving = self.in_force().map(|(_, job)| job).filter(|job| is_shutdown || job.seen.closed_at.is_some());
-        for job in leaving.filter(|job| !job.is_out_of_the_way()) {
+        for job in leaving.filter(|job| !job.is_out_of_the_way(self.seen.has_essential_end)) {
             let details = || format!("{name} stops before {}", job.spec().name);
             self.judge.require(DependantsStopFirst, !needs_of(job.spec(), &all).contains(name), details);
             let is_higher = !priority(name).is_empty() && Some(priority(&job.spec().name)) > rank;
@@ -70,7 +74,9 @@ impl World {
         self.seen.at_shutdown = self.supervision.jobs().map(|(_, spec)| spec.clone()).collect();
         let has_ended =
             |job: &ModelJob| !job.seen.times_of(EventKind::Stopped).is_empty() || job.seen.spawns.is_empty();
-        if self.was_asked || self.in_force().any(|(_, job)| job.spec().essential != Essential::No && has_ended(job)) {
+        let has_essential_end = self.in_force().any(|(_, job)| job.spec().essential != Essential::No && has_ended(job));
+        self.seen.has_essential_end = has_essential_end;
+        if self.was_asked || has_essential_end {
             return;
         }
         let has_work = |job: &ModelJob| {

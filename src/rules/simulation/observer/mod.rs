@@ -14,6 +14,9 @@ use crate::api::JobView;
 use crate::config::blocks::job::JobSpec;
 use crate::rules::job::{JobInstance, Role};
 
+/// A message takes no longer than this to have all its effects.
+const DELIVERY: std::time::Duration = std::time::Duration::from_millis(1);
+
 impl ModelJob {
     pub fn view(&self, world: &World) -> JobView {
         self.lifecycle().describe(world.now, jiff::Timestamp::UNIX_EPOCH, |_| Some(1))

@@ -3,6 +3,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use super::DELIVERY;
 use crate::api::{Health, JobState, JobView};
 use crate::config::blocks::restart::{Limit, RestartPolicy};
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
@@ -84,6 +85,9 @@ impl World {
         let has_ended = matches!(view.state, JobState::Finished | JobState::Failed);
         self.judge.require(ScheduleGoesOn, !spec.trigger.is_scheduled() || has_limit || !has_ended, details);
 
+        let is_in_time = seen.waits_since.is_none_or(|since| self.now - since <= spec.boot_timeout() + DELIVERY);
+        self.judge.require(RolloutWaitEnds, is_in_time, details);
+
         let shows_reason = view.reason.split_once("a rollout is under way: ").is_some_and(|(_, why)| !why.is_empty());
         self.judge.require(
             RolloutShowsItsReason,
@@ -104,6 +108,16 @@ impl World {
             JobState::Backoff | JobState::Stopping => true,
         };
         self.judge.require(StatusShowsTheProcesses, fits_state && view.pid.is_some() == is_up, details);
+
+        // The record takes from the job which checks probe between runs, so that is held to the definition here.
+        let is_right = job.current().all(|instance| {
+            let is_probed = instance.checks.iter().any(|check| instance.probes_between_runs(&check.spec));
+            let has_run =
+                job.seen.instances.get(&instance.id).is_some_and(|seen| seen.result == Some(SeenResult::Good));
+            let is_between_runs = spec.keeps_health() && view.state == JobState::Waiting && has_run;
+            if is_probed { spec.keeps_health() && !has_stopped(view) } else { !is_between_runs }
+        });
+        self.judge.require(HealthIsProbedBetweenRuns, is_right, details);
 
         let in_maintenance = job.seen.in_maintenance;
         let passes = health::problems(&[(spec, view.clone())], &[], in_maintenance, false).is_empty();
@@ -135,7 +149,14 @@ impl World {
             (has_failed || !job.results().any(|result| result == Some(SeenResult::Unsure))).then_some(has_failed)
         };
         match kind {
-            EventKind::Started => Some(job.current().any(|instance| instance.is_running())),
+            EventKind::Started if view.state == JobState::Running && !job.lifecycle().is_rolling() => Some(true),
+            EventKind::Started if job.spec().command.is_none() => has_stopped(view).then_some(false),
+            EventKind::Started => {
+                let may_run =
+                    job.seen.processes().any(|(_, process)| process.is_up() && process.signalled_at.is_none());
+                // A start that was called off too late can be recalled by a rollout.
+                (!may_run && job.seen.rollouts.is_empty() && !job.lifecycle().is_rolling()).then_some(false)
+            }
             EventKind::Healthy | EventKind::Unhealthy if view.health == Health::Maintenance => None,
             EventKind::Healthy => Some(view.health == Health::Healthy),
             EventKind::Unhealthy => Some(view.health == Health::Unhealthy),

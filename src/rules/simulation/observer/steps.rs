@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::DELIVERY;
 use super::truth::is_due_at_startup;
 use crate::api::Progress;
+use crate::config::blocks::job::JobSpec;
 use crate::config::blocks::trigger::{Condition, Trigger};
 use crate::rules::broker::Notice;
 use crate::rules::job::{
-    Cause, Effect, Input, InstanceId, Instruction, JobAction, JobInstance, JobMessage, RolloutFailure,
+    Cause, Effect, Input, InstanceId, Instruction, JobAction, JobInstance, JobMessage, Phase, RolloutFailure,
 };
 use crate::rules::simulation::invariants::Invariant::*;
 use crate::rules::simulation::observations::{SeenProcess, SeenResult};
@@ -16,13 +18,13 @@ use crate::rules::simulation::world::{ModelJob, World};
 use crate::system::process::Signal;
 use crate::vocabulary::event::{Event, EventKind};
 
-/// A status takes no longer than this to reach the jobs that follow it.
-const DELIVERY: Duration = Duration::from_millis(1);
-
 /// What `observe_step` must know of the time before the step.
 pub(in crate::rules::simulation) struct BeforeStep {
     command: Option<Instruction>,
     serves_during_boot: bool,
+    was_waiting: bool,
+    /// No instance ran, or was about to restart.
+    was_idle: bool,
     /// The event that began the latest run.
     cause: Option<Arc<Event>>,
 }
@@ -96,7 +98,13 @@ impl World {
             seen.before_rollout = Some(spec.clone());
         }
         let job = &self.jobs[position];
-        BeforeStep { command, serves_during_boot: job.serves() && job.lifecycle().is_booting(), cause: job.cause() }
+        BeforeStep {
+            command,
+            was_waiting: job.lifecycle().phase() == Phase::Waiting,
+            was_idle: job.lifecycle().instances().iter().all(JobInstance::is_idle),
+            serves_during_boot: job.serves() && job.lifecycle().is_booting(),
+            cause: job.cause(),
+        }
     }
 
     fn note_conditions(&mut self, position: usize) {
@@ -125,11 +133,23 @@ impl World {
         {
             self.note_command(position, command);
         }
+        self.observe_restart(
+            position,
+            effects().any(|effect| matches!(effect, Effect::RestartGivenUp(_))),
+            before.was_waiting,
+        );
+        let is_new_run = before.was_idle && effects().any(|effect| matches!(effect, Effect::Spawn(_)));
+        if is_new_run {
+            self.observe_rerun(position);
+        }
         for effect in effects() {
             self.observe_effect(position, effect);
         }
         self.note_conditions(position);
         self.observe_event_runs(position, before.cause);
+        let job = &mut self.jobs[position];
+        let waits = job.lifecycle().rollout_wait().is_some_and(|wait| wait.starts_with("waiting for"));
+        job.seen.waits_since = job.seen.waits_since.or(Some(self.now)).filter(|_| waits);
 
         let job = &self.jobs[position];
         let (name, status) = (&job.spec().name, job.member.status());
@@ -150,14 +170,13 @@ impl World {
         match command {
             Instruction::Stop => {
                 (seen.is_held, seen.may_be_rerun, seen.has_started) = (true, false, false);
-                (seen.is_due, seen.owes_run) = (false, false);
+                (seen.is_due, seen.owes_run, seen.awaits_restart) = (false, false, false);
             }
-            Instruction::Start | Instruction::Restart => {
-                seen.is_past_gate |= matches!(command, Instruction::Start);
-                seen.is_due |= seen.is_held;
-                (seen.is_held, seen.has_started, seen.starts_anew) = (false, false, true);
-                seen.doubt_results();
+            Instruction::Start => {
+                seen.is_past_gate = true;
+                seen.start_anew();
             }
+            Instruction::Restart => seen.awaits_restart = !member.lifecycle().is_rolling(),
             Instruction::Scale(_) => seen.was_scaled = true,
             Instruction::Deploy(config) => {
                 let next = config.jobs.iter().find(|next| next.name == spec.name);
@@ -227,13 +246,44 @@ impl World {
         Some(self.now - *process.signalled_at.get_or_insert(self.now))
     }
 
-    /// Called for each start, also of a job without a command.
-    fn observe_start(&mut self, position: usize) {
-        let (spec, seen) = (self.jobs[position].lifecycle().spec().clone(), &self.jobs[position].seen);
-        let name = || spec.name.to_string();
-        self.judge.require(NoStartWhileStopping, !seen.is_stopping, name);
-        self.judge.require(HeldJobDoesNotStart, !seen.is_held || seen.may_be_rerun, name);
-        for needed in spec.depends_on.iter().filter(|_| !seen.is_past_gate) {
+    /// A restart has begun once the job no longer says that it waits. No task that it depends on may be running then.
+    fn observe_restart(&mut self, position: usize, is_given_up: bool, was_waiting: bool) {
+        let job = &mut self.jobs[position];
+        job.seen.awaits_restart &= !is_given_up && !was_waiting;
+        if !job.seen.awaits_restart || job.lifecycle().is_restart_pending() {
+            return;
+        }
+        job.seen.awaits_restart = false;
+        let is_gated = !job.seen.is_past_gate || job.seen.starts_anew;
+        job.seen.start_anew();
+        let spec = self.jobs[position].spec();
+        for needed in spec.depends_on.iter().filter(|needed| needed.condition == Condition::ExitSuccess && !is_gated) {
+            let runs = self.named(&needed.source).is_some_and(|source| {
+                let has_lasted = |process: &SeenProcess| {
+                    process.is_up() && process.started_at.is_some_and(|at| self.now - at > DELIVERY)
+                };
+                source.member.status().running
+                    && !source.seen.is_held
+                    && source.seen.processes().any(|(_, process)| has_lasted(process))
+            });
+            self.judge.require(RestartWaitsForItsTasks, !runs, || format!("{} needs {needed:?}", spec.name));
+        }
+    }
+
+    /// Called when a job that was idle starts. A run that no trigger and no operator has begun is for a deploy.
+    fn observe_rerun(&self, position: usize) {
+        let job = &self.jobs[position];
+        if job.seen.may_be_rerun
+            && !job.seen.starts_anew
+            && matches!(job.lifecycle().cause(), Some(Cause::Hand))
+            && job.spec().deploy.is_none()
+        {
+            self.require_dependencies(job.spec());
+        }
+    }
+
+    fn require_dependencies(&self, spec: &JobSpec) {
+        for needed in &spec.depends_on {
             let last_held = self
                 .seen
                 .last_held
@@ -243,6 +293,17 @@ impl World {
                 self.named(&needed.source).is_some_and(|source| source.meets(needed.condition) != Some(false));
             let holds = may_hold || last_held.is_some_and(|at| self.now - at < DELIVERY);
             self.judge.require(DependenciesGateTheStart, holds, || format!("{} needs {needed:?}", spec.name));
+        }
+    }
+
+    /// Called for each start, also of a job without a command.
+    fn observe_start(&mut self, position: usize) {
+        let (spec, seen) = (self.jobs[position].lifecycle().spec().clone(), &self.jobs[position].seen);
+        let name = || spec.name.to_string();
+        self.judge.require(NoStartWhileStopping, !seen.is_stopping, name);
+        self.judge.require(HeldJobDoesNotStart, !seen.is_held || seen.may_be_rerun, name);
+        if !seen.is_past_gate {
+            self.require_dependencies(&spec);
         }
         let seen = &mut self.jobs[position].seen;
         // A task that only `autostart` has kept back is no longer held once it has run for a deploy.
@@ -312,11 +373,9 @@ impl World {
                 }
             }
             EventKind::Deployed => {
-                let (min_uptime, mut current) = (job.spec().min_uptime(), job.current());
-                let began = current
-                    .by_ref()
-                    .filter_map(|instance| job.seen.instances.get(&instance.id)?.process.as_ref()?.started_at)
-                    .min();
+                let (min_uptime, newest) = (job.spec().min_uptime(), job.current().last());
+                let began =
+                    newest.and_then(|instance| job.seen.instances.get(&instance.id)?.process.as_ref()?.started_at);
                 let has_proved = detail.starts_with("scale") || began.is_none_or(|at| self.now - at >= min_uptime);
                 self.judge.require(RolloutProvesMinUptime, has_proved, || name.to_string());
             }
