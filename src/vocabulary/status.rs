@@ -64,6 +64,8 @@ pub(crate) struct Ending {
     pub grade: Grade,
     /// The job was ended by a shutdown.
     pub was_closed: bool,
+    /// Its last run was for another job's deploy, so a failure has ended that deploy and affects nothing that runs.
+    pub was_for_deploy: bool,
 }
 
 /// How well something ended, from best to worst.

@@ -48,7 +48,16 @@ impl Lifecycle {
         let rolls = self.spec.deploy.is_some();
         match (command, self.phase) {
             _ if self.closing.is_some() => return Err("the job is being stopped by a shutdown or a reload".into()),
-            (_, Phase::New) => return Err("the supervisor is still starting".into()),
+            // A reload deploys a job that it replaces before that begins, so that its `before` jobs run first.
+            (
+                Instruction::Start
+                | Instruction::Stop
+                | Instruction::Restart
+                | Instruction::Scale(_)
+                | Instruction::Cancel
+                | Instruction::Rollback,
+                Phase::New,
+            ) => return Err("the supervisor is still starting".into()),
             (Instruction::Stop, _) => self.hold(now),
             (Instruction::Cancel, _) if self.rollout.is_none() => {
                 return Err("no rollout of this job is under way".into());
@@ -79,6 +88,7 @@ impl Lifecycle {
             (Instruction::Start, Phase::Active) => self.start_idle_instances(now),
             (Instruction::Restart, Phase::Waiting) => {}
             (Instruction::Restart, Phase::Active) if rolls => {
+                self.admit_restart()?;
                 self.begin_rollout(RolloutKind::Restart, self.spec.clone(), Vec::new(), now)?;
             }
             (Instruction::Restart, Phase::Active | Phase::Stopped(_)) => self.ask_for_restart(now)?,

@@ -52,7 +52,12 @@ impl Obstacle {
             (Some(_), Grade::Success) => "has finished",
         };
         let grade = if end.grade != Grade::Success && needs_success { Grade::Failure } else { Grade::Success };
-        Self { source: source.clone(), wanted, ending, result: Ending { code: None, grade, ..end } }
+        Self {
+            source: source.clone(),
+            wanted,
+            ending,
+            result: Ending { code: None, grade, was_for_deploy: false, ..end },
+        }
     }
 }
 

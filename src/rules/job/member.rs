@@ -58,8 +58,6 @@ pub(crate) struct Summary {
     pub definition: Arc<JobSpec>,
     /// The definition that a rollout is bringing in, or was bringing in when the job was closed.
     pub incoming: Option<Arc<JobSpec>>,
-    /// The job's latest run was for another job's deploy, so a failure ends that deploy and not the supervisor.
-    pub runs_for_deploy: bool,
 }
 
 impl Summary {
@@ -242,9 +240,7 @@ impl Member {
         if status != old_status || must_publish {
             actions.push(JobAction::Bus(BusMessage::Status(spec.name.clone(), spec.ordinal, status, busy.clone())));
         }
-        let has_changed =
-            (summary.outlook, summary.runs_for_deploy) != (old_summary.outlook, old_summary.runs_for_deploy);
-        if has_changed || !summary.has_definitions_of(&old_summary) || must_publish {
+        if summary.outlook != old_summary.outlook || !summary.has_definitions_of(&old_summary) || must_publish {
             actions.push(JobAction::Report(self.key, summary, busy.clone()));
         }
     }

@@ -202,6 +202,8 @@ pub(crate) struct Wiring {
     pub waits_on_outside: bool,
     /// Another job waits for an event that this job would emit if its `when.timeout` ran out.
     pub timeout_observed: bool,
+    /// The reload that made this job also deploys one that names it in `before`, so its first run is for that deploy.
+    pub begins_for_deploy: bool,
     /// The longest `timeout` of the jobs that this job's `stopping` triggers: zero if none of them has a `timeout`, and
     /// `None` if there are no such jobs.
     pub longest_stopping_hook: Option<Duration>,

@@ -289,7 +289,7 @@ impl Lifecycle {
         let mut specs = self.instances.iter().map(|instance| &instance.spec);
         let left = self.closing.and_then(|_| specs.find(|spec| !Arc::ptr_eq(spec, &self.definition)));
         let (definition, incoming) = (self.definition.clone(), self.incoming().or(left).cloned());
-        Summary { outlook, definition, incoming, runs_for_deploy: self.runs_for_deploy() }
+        Summary { outlook, definition, incoming }
     }
 
     fn emit(&mut self, kind: EventKind, detail: impl Into<String>) {

@@ -17,16 +17,22 @@ pub(super) struct PendingRestart {
 }
 
 impl Lifecycle {
-    pub(super) fn ask_for_restart(&mut self, now: Instant) -> Result<(), String> {
-        // After the first run only a failed task stands in the way, such as a migration.
+    /// Refuses a restart that a dependency rules out. After the first run only a failed task does, such as a migration,
+    /// and not even that if it ran for a deploy, since the release that runs does not need it.
+    pub(super) fn admit_restart(&self) -> Result<(), String> {
         for (needed, tracked) in self.gate.dependencies(&self.spec) {
             if let DependencyState::Hopeless(end) = tracked.state
-                && (needed.condition == Condition::ExitSuccess || !self.gate.has_opened())
+                && (!self.gate.has_opened() || (needed.condition == Condition::ExitSuccess && !end.was_for_deploy))
             {
                 let lack = Obstacle::of_dependency(needed, end).lack();
                 return Err(format!("{lack}; only `start` overrides that, after `stop` if the job runs"));
             }
         }
+        Ok(())
+    }
+
+    pub(super) fn ask_for_restart(&mut self, now: Instant) -> Result<(), String> {
+        self.admit_restart()?;
         let until = now + self.spec.boot_timeout();
         self.restart.get_or_insert_with(|| Box::new(PendingRestart { awaited: Vec::new(), until }));
         Ok(())

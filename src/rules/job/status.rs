@@ -81,6 +81,7 @@ impl Lifecycle {
             code: last.map(|last| last.exit.code().max(u8::from(grade != Grade::Success))),
             grade,
             was_closed: reason == Reason::Closed,
+            was_for_deploy: self.runs_for_deploy(),
         }
     }
 

@@ -96,7 +96,8 @@ impl Lifecycle {
 
     pub(super) fn leave_waiting(&mut self, now: Instant) {
         if let Some(cause) = self.gate.pass(&self.spec) {
-            return self.start_run(cause, Purpose::Own, now);
+            let is_for_deploy = self.wiring.begins_for_deploy && matches!(cause, Cause::Startup);
+            return self.start_run(cause, if is_for_deploy { Purpose::Deploy } else { Purpose::Own }, now);
         }
         let has_run = self.run.is_some();
         if has_run && self.gate.is_spent() {

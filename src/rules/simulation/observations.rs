@@ -146,7 +146,7 @@ impl Observations {
     }
 
     pub fn start_anew(&mut self) {
-        self.is_due |= self.is_held;
+        self.is_due |= self.is_held && (self.is_stopping || self.processes().next().is_none());
         (self.is_held, self.has_started, self.starts_anew) = (false, false, true);
         self.doubt_results();
     }

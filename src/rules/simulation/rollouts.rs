@@ -205,3 +205,41 @@ fn a_deploy_goes_by_its_own_run_of_a_before_job_and_not_by_the_next() {
     world.end("migrate", 1);
     world.assert_answer("web", Conclusion::Error, "exit code 1");
 }
+
+#[test]
+fn a_changed_before_job_that_fails_in_a_reload_ends_only_the_rollout() {
+    let jobs =
+        |version| ["name: 'migrate', essential: 'onFailure'", WEB].map(|keys| format!("{keys}, env: {{V: {version}}}"));
+    let mut world = serving(&jobs(1).each_ref().map(String::as_str));
+    world.end("migrate", 0);
+    world.reload(file(&jobs(2).each_ref().map(String::as_str)), Scope::Changes);
+    world.pass(ms(100));
+    world.end("migrate", 1);
+    world.assert_answer("web", Conclusion::Error, "exit code 1");
+    assert_eq!((world.state("web"), world.exit_code), (Running, None));
+}
+
+#[test]
+fn a_job_that_a_reload_stops_and_starts_has_its_before_jobs_run_first() {
+    let mut world = migrated("");
+    world.reload(file(&[DB, "name: 'migrate'", &format!("{WEB}, dependsOn: {{db: 'started'}}")]), Scope::Changes);
+    world.pass(ms(500));
+    world.end("migrate", 0);
+    assert_eq!((world.spawns("migrate"), world.spawns("web")), (&[0, 0][..], &[500][..]));
+}
+
+#[test]
+fn a_failed_migration_stands_in_the_way_of_a_restart_unless_it_ran_for_a_deploy() {
+    let mut world = serving(&["name: 'migrate'", &format!("{WEB}, dependsOn: {{migrate: 'exitSuccess'}}")]);
+    world.end("migrate", 0);
+    for (job, conclusion) in [("web", Conclusion::Ok), ("migrate", Conclusion::Refused)] {
+        if job == "web" {
+            world.deploy(job)
+        } else {
+            world.command(job, Restart)
+        }
+        world.end("migrate", 1);
+        world.command("web", Restart);
+        world.assert_answer("web", conclusion, "");
+    }
+}

@@ -21,7 +21,13 @@ const FIRST: InstanceId = InstanceId(0);
 
 /// The `Wiring` of a job that has no relation to any other.
 fn unwired(stop_timeout: Duration) -> Wiring {
-    Wiring { stop_timeout, waits_on_outside: false, timeout_observed: false, longest_stopping_hook: None }
+    Wiring {
+        stop_timeout,
+        waits_on_outside: false,
+        timeout_observed: false,
+        begins_for_deploy: false,
+        longest_stopping_hook: None,
+    }
 }
 
 fn gaps(times: &[u128]) -> Vec<u128> {

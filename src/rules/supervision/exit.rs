@@ -28,7 +28,7 @@ pub(super) enum ExitCause {
 
 /// The job's ending, if the job is essential and that ending bears on the supervisor's exit.
 fn essential_ending(job: &JobRecord) -> Option<Ending> {
-    let ending = job.summary.outlook.ending().filter(|_| !job.summary.runs_for_deploy)?;
+    let ending = job.summary.outlook.ending().filter(|ending| !ending.was_for_deploy)?;
     match job.spec().essential {
         Essential::No => None,
         Essential::OnFailure => Some(ending).filter(|_| !ending.was_closed && ending.grade != Grade::Success),

@@ -23,6 +23,10 @@ pub(crate) enum Scope {
 pub(super) struct Plan {
     pub stop: HashSet<JobKey>,
     pub roll: BTreeMap<JobKey, Name>,
+    /// The jobs that are stopped and started anew, and whose `before` jobs run first as they would in a rollout.
+    pub prepare: HashSet<Name>,
+    /// The `before` jobs of all that are rolled or prepared.
+    pub before: HashSet<Name>,
     /// The jobs with `autostart` off that had been started by hand and had not ended.
     pub were_running: HashSet<JobKey>,
     pub difference: Difference,
@@ -48,6 +52,11 @@ impl Plan {
             };
             // A rollout neither starts nor stops a job, which a change of `autostart` must.
             let can_roll = job.spec().can_roll_to(spec) && job.spec().autostart == spec.autostart;
+            let before = spec.deploy.as_ref().map_or(&[][..], |deploy| &deploy.before);
+            if !is_retained && scope == Scope::Changes && !before.is_empty() {
+                plan.before.extend(before.iter().cloned());
+                plan.prepare.extend((!can_roll).then(|| spec.name.clone()));
+            }
             if is_retained {
                 plan.difference.unchanged += 1;
                 plan.stop.remove(&job.key);

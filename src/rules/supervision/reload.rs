@@ -11,7 +11,7 @@ use super::wiring::wirings;
 use super::{Mode, Supervision, SupervisionEffect, exit};
 use crate::config::Config;
 use crate::rules::broker::BusMessage;
-use crate::rules::job::{Closing, Input, Instruction, JobKey, JobMessage, NewJob};
+use crate::rules::job::{Closing, Input, Instruction, JobKey, JobMessage, NewJob, Wiring};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::limits;
 use crate::vocabulary::status::Outlook;
@@ -119,7 +119,11 @@ impl Supervision {
                 }
             }
             ReloadStep::Rewiring if is_quiet => {
-                for (key, name) in &reloading.plan.roll {
+                let prepared = self
+                    .roster
+                    .iter()
+                    .filter(|job| job.spec().deploy.is_some() && reloading.plan.prepare.contains(&job.spec().name));
+                for (key, name) in reloading.plan.roll.iter().chain(prepared.map(|job| (&job.key, &job.spec().name))) {
                     let deploy = Instruction::Deploy(self.config.clone());
                     self.effects.push(SupervisionEffect::Deploy(*key, name.clone(), deploy, self.reload_work.busy()));
                 }
@@ -173,6 +177,7 @@ impl Supervision {
                     }
                 };
             waiting.push((job.key, Input::Begin { is_held }));
+            let wiring = Wiring { begins_for_deploy: plan.before.contains(&spec.name), ..wiring };
             new_jobs.push(NewJob { key: job.key, spec: spec.clone(), wiring, answered_at: job.answered_at });
             records.push(job);
         }

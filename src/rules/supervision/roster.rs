@@ -23,7 +23,7 @@ impl JobRecord {
         Self {
             key: JobKey(serial()),
             answered_at: same_trigger.and_then(|job| job.answered_at),
-            summary: Summary { outlook: Outlook::MayRun, definition, incoming: None, runs_for_deploy: false },
+            summary: Summary { outlook: Outlook::MayRun, definition, incoming: None },
         }
     }
 

@@ -37,6 +37,7 @@ pub(crate) fn wirings(jobs: &[Arc<JobSpec>], stop_timeout: Duration) -> Vec<Wiri
             stop_timeout,
             waits_on_outside,
             timeout_observed: observed.contains(&job.name),
+            begins_for_deploy: false,
             longest_stopping_hook: stopping_hooks.get(&job.name).copied(),
         }
     };

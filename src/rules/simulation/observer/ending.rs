@@ -99,7 +99,9 @@ impl World {
                 codes.extend(job.seen.instances.values().flat_map(|instance| &instance.codes));
             }
             // Hooks are exempt, because one that has not run in this shutdown does not affect the exit code.
-            let is_exempt = seen.was_ever_rerun || seen.is_held || seen.starts_anew || spec.is_hook();
+            let is_before_job =
+                self.jobs.iter().flat_map(|job| &job.spec().deploy).any(|deploy| deploy.before.contains(&spec.name));
+            let is_exempt = seen.was_ever_rerun || is_before_job || seen.is_held || seen.starts_anew || spec.is_hook();
             let failure =
                 exits().find(|exit| matches!(exit, Exit::Code(1..128)) && !spec.success_codes.contains(&exit.code()));
             let is_right = code != 0 || spec.essential != Essential::Always || is_exempt || failure.is_none();
