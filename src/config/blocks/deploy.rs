@@ -12,8 +12,6 @@ use crate::config::document::Place;
 use crate::proxy::{ClientPolicy, ProxyProtocol};
 use crate::vocabulary::event::Name;
 
-pub(super) const BOOT_TIMEOUT: Duration = Duration::from_secs(60);
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct DeploySpec {
     pub traffic: Traffic,
@@ -142,7 +140,7 @@ impl RawDeploy {
         let spec = DeploySpec {
             traffic,
             proxy_protocol,
-            boot_timeout: self.boot_timeout.period(place.key("bootTimeout")).unwrap_or(BOOT_TIMEOUT),
+            boot_timeout: self.boot_timeout.period(place.key("bootTimeout")).unwrap_or(Duration::from_secs(60)),
             retries: self.retries.unwrap_or(20),
             drain: self.drain.0.unwrap_or(Duration::from_secs(if is_http { 30 } else { 5 })),
             before: self.before.into_iter().map(Name::from).collect(),

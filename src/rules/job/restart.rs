@@ -1,7 +1,7 @@
 //! `restart` outside a rollout. The job is left as it is until its dependencies allow a start, so a restart that fails
 //! takes nothing down.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::dependencies::{DependencyState, Renewal};
 use super::gate::Obstacle;
@@ -9,6 +9,9 @@ use super::{Effect, Lifecycle, LogLevel, Phase, Reason, RolloutFailure};
 use crate::api::Conclusion;
 use crate::config::blocks::trigger::{Condition, Dependency};
 use crate::vocabulary::event::Name;
+
+/// How long a restart waits for a dependency, unless that is a task whose process is running.
+const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A restart that waits for the dependencies that are being run again.
 pub(super) struct PendingRestart {
@@ -33,7 +36,7 @@ impl Lifecycle {
 
     pub(super) fn ask_for_restart(&mut self, now: Instant) -> Result<(), String> {
         self.admit_restart()?;
-        let until = now + self.spec.boot_timeout();
+        let until = now + PATIENCE;
         self.restart.get_or_insert_with(|| Box::new(PendingRestart { awaited: Vec::new(), until }));
         Ok(())
     }
@@ -42,10 +45,11 @@ impl Lifecycle {
         self.restart.is_some()
     }
 
-    /// A job that has never run waits at its gate instead.
+    /// A job that has never run waits at its gate instead. In maintenance checks are paused, so no health is awaited.
     fn renewed(&self) -> impl Iterator<Item = (&Dependency, Renewal)> {
         let all = self.gate.dependencies(&self.spec).map(|(needed, tracked)| (needed, tracked.renewal));
-        all.filter(|(_, renewal)| renewal.is_under_way() && self.gate.has_opened())
+        let can_come = |needed: &Dependency| !(self.maintenance && needed.condition == Condition::Healthy);
+        all.filter(move |(needed, renewal)| renewal.is_under_way() && self.gate.has_opened() && can_come(needed))
     }
 
     /// A task's process that runs is limited only by its own `timeout`, since a migration may rightly take long.
@@ -70,7 +74,7 @@ impl Lifecycle {
         let late = self.renewed().find(|(_, renewal)| is_late && *renewal == Renewal::Ahead);
         let failure = match (failed, late) {
             (Some((needed, _)), _) => Some(RolloutFailure::of_ended_dependency(needed)),
-            (None, Some((needed, _))) => Some(RolloutFailure::of_late_dependency(needed, self.spec.boot_timeout())),
+            (None, Some((needed, _))) => Some(RolloutFailure::of_late_dependency(needed, PATIENCE)),
             (None, None) => None,
         };
         if let Some(failure) = failure {

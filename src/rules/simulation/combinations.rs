@@ -6,7 +6,7 @@ use crate::api::JobState::{Failed, Finished, Running, Stopped, Waiting};
 use crate::rules::health;
 use crate::rules::job::Instruction::{Restart, Scale, Start, Stop};
 use crate::rules::job::{Input, InstanceId};
-use crate::rules::supervision::Scope;
+use crate::rules::supervision::{Scope, SupervisionInput};
 use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Status;
@@ -132,9 +132,13 @@ fn a_restart_that_waits_in_vain_leaves_the_job_running() {
     world.boots_well = false;
     world.command("db", Restart);
     world.command("web", Restart);
-    world.pass(ms(60_000));
-    world.assert_answer("web", Conclusion::TimedOut, "was not healthy within 1m, so it was not restarted");
+    world.pass(ms(30_000));
+    world.assert_answer("web", Conclusion::TimedOut, "was not healthy within 30s, so it was not restarted");
     assert_eq!((world.state("web"), world.spawns("web").len()), (Running, 1));
+
+    world.tell_supervisor(SupervisionInput::Maintenance(true));
+    world.command("web", Restart);
+    world.assert_answer("web", Conclusion::Ok, "running");
 }
 
 #[test]

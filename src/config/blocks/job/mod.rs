@@ -15,7 +15,7 @@ use serde::Deserialize;
 pub(in crate::config) use written::RawJob;
 
 use super::check::CheckSpec;
-use super::deploy::{BOOT_TIMEOUT, DeploySpec, Traffic};
+use super::deploy::{DeploySpec, Traffic};
 use super::interfaces::Interface;
 use super::restart::RestartPolicy;
 use super::trigger::{Dependency, Trigger};
@@ -200,9 +200,8 @@ impl JobSpec {
         self.start.as_ref().map_or(Duration::ZERO, |start| start.min_uptime)
     }
 
-    /// For a job without `deploy`, the key's default.
     pub fn boot_timeout(&self) -> Duration {
-        self.deploy.as_ref().map_or(BOOT_TIMEOUT, |deploy| deploy.boot_timeout)
+        self.deploy.as_ref().map_or(Duration::ZERO, |deploy| deploy.boot_timeout)
     }
 
     /// The sources that `when` and `dependsOn` name.

@@ -114,7 +114,10 @@ impl World {
             let is_probed = instance.checks.iter().any(|check| instance.probes_between_runs(&check.spec));
             let has_run =
                 job.seen.instances.get(&instance.id).is_some_and(|seen| seen.result == Some(SeenResult::Good));
-            let is_between_runs = spec.keeps_health() && view.state == JobState::Waiting && has_run;
+            let is_between_runs = spec.keeps_health()
+                && view.state == JobState::Waiting
+                && has_run
+                && job.seen.times_of(EventKind::Stopped).is_empty();
             if is_probed { spec.keeps_health() && !has_stopped(view) } else { !is_between_runs }
         });
         self.judge.require(HealthIsProbedBetweenRuns, is_right, details);
