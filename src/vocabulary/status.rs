@@ -9,6 +9,8 @@ use super::health::Status;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct JobStatus {
     pub running: bool,
+    /// A job without a command counts as running, but has no process whose end could be waited for.
+    pub has_command: bool,
     /// Whether the job has a check, or a `deploy` port, to judge its health by.
     pub checked: bool,
     /// `None` until the checks have given enough results to decide.
@@ -111,6 +113,7 @@ impl JobStatus {
         };
         Self {
             running: self.running || other.running,
+            has_command: self.has_command || other.has_command,
             checked: self.checked || other.checked,
             health: self.health.into_iter().chain(other.health).min(),
             was_healthy: self.was_healthy || other.was_healthy,

@@ -47,7 +47,9 @@ impl Renewal {
 
     fn of(condition: Condition, state: DependencyState, status: &JobStatus) -> Self {
         match (state, condition) {
-            (_, Condition::ExitSuccess) if status.running && status.outlook == Outlook::MayRun => Self::Running,
+            (_, Condition::ExitSuccess) if status.running && status.outlook == Outlook::MayRun => {
+                if status.has_command { Self::Running } else { Self::Ahead }
+            }
             (DependencyState::Met, _) => Self::None,
             (DependencyState::Hopeless(_), _) => Self::Failed,
             _ if status.outlook != Outlook::MayRun || status.holds(EventKind::Failed) => Self::Failed,

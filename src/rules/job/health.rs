@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::instance::Port;
+use super::instance::PortState;
 use super::{Effect, InstanceCheck, InstanceId, JobInstance, Lifecycle, LogLevel, Role, Stop};
 use crate::config::blocks::check::CheckSpec;
 use crate::vocabulary::event::EventKind;
@@ -55,7 +55,9 @@ impl JobInstance {
         if let Some(signal) = self.suspended_by() {
             return Some(format!("suspended by {signal}"));
         }
-        if let Some(Port::Closed(others)) = self.spec.deploy.as_ref().and(self.process()).map(|process| &process.port) {
+        if let Some(PortState::Closed(others)) =
+            self.spec.deploy.as_ref().and(self.process()).map(|process| &process.port)
+        {
             let others: Vec<String> = others.iter().map(u16::to_string).collect();
             return Some(match others.is_empty() {
                 true => "its port accepts no connection".to_owned(),

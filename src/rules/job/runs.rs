@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::budget::{Budget, Decision, QUICK_RUN};
-use super::instance::{Port, ProcessStage};
+use super::instance::{PortState, ProcessStage};
 use super::latches::RunResult;
 use super::{
     Cause, Effect, InstanceId, InstanceState, JobInstance, JobRun, LastExit, Leftover, Lifecycle, LogLevel, News,
@@ -113,12 +113,13 @@ impl Lifecycle {
             }
             // A quick server can listen before its spawn has been reported.
             (News::Listening, InstanceState::Live(process)) => {
-                if matches!(process.port, Port::Closed(_)) {
-                    process.port = if process.stop().is_none() { Port::opened_for(&instance.spec) } else { Port::Open };
+                if matches!(process.port, PortState::Closed(_)) {
+                    process.port =
+                        if process.stop().is_none() { PortState::opened_for(&instance.spec) } else { PortState::Open };
                 }
             }
             (News::ListensOn(ports), InstanceState::Live(process)) => {
-                if let Port::Closed(others) = &mut process.port {
+                if let PortState::Closed(others) = &mut process.port {
                     *others = ports.into();
                 }
             }
@@ -133,8 +134,8 @@ impl Lifecycle {
             }),
             (News::Drained, InstanceState::Live(process)) => {
                 // An instance that is not stopping has been recalled since it drained.
-                if process.stop().is_some() && process.port == Port::InUse {
-                    process.port = Port::Open;
+                if process.stop().is_some() && process.port == PortState::InUse {
+                    process.port = PortState::Open;
                     instance.signal_if_drained(&mut context);
                 }
             }

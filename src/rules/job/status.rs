@@ -11,6 +11,7 @@ impl Lifecycle {
         let follows_supervisor = self.spec.trigger.topic().is_some_and(|topic| &*topic.source == GLOBAL);
         JobStatus {
             running: self.current().any(JobInstance::is_running),
+            has_command: self.spec.command.is_some(),
             checked: self.current().next().is_some_and(JobInstance::is_checked),
             health: self.health(),
             was_healthy: self.phase == Phase::Active && self.all_were_healthy(),

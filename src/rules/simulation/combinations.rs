@@ -229,3 +229,12 @@ fn a_shutdown_that_overtakes_a_reload_finds_a_held_job_still_held() {
         assert_eq!(world.exit_code, Some(0), "after {steps} messages");
     }
 }
+
+#[test]
+fn a_restart_does_not_wait_for_ever_for_the_success_of_a_job_without_a_command() {
+    let mut world = serving(&["name: 'migrate', exec: null", WEB]);
+    world.command("web", Start);
+    world.command("web", Restart);
+    world.pass(ms(30_000));
+    world.assert_answer("web", Conclusion::TimedOut, "did not succeed");
+}

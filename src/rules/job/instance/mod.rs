@@ -69,7 +69,7 @@ pub(super) struct Process {
     /// `None` until the start is reported.
     pub pid: Option<i32>,
     pub stage: ProcessStage,
-    pub port: Port,
+    pub port: PortState,
     /// It has passed its checks and, under `deploy`, accepted a connection.
     pub is_ready: bool,
     /// The later boot deadline that the process has asked for with `News::NeedsTime`. It can extend `bootTimeout`.
@@ -94,7 +94,7 @@ pub(super) enum ProcessStage {
 
 /// The port that a `deploy` job gives a process.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Port {
+pub(super) enum PortState {
     /// It accepts no connection yet. The process was seen to listen on these other ports.
     Closed(Box<[u16]>),
     /// It accepts connections, and the supervisor has none open to it.
@@ -119,7 +119,7 @@ impl InstanceCheck {
     }
 }
 
-impl Port {
+impl PortState {
     pub fn opened_for(spec: &JobSpec) -> Self {
         if spec.traffic().is_some_and(Traffic::is_proxied) { Self::InUse } else { Self::Open }
     }
@@ -192,7 +192,7 @@ impl JobInstance {
     }
 
     pub(super) fn is_listening(&self) -> bool {
-        self.process().is_some_and(|process| !matches!(process.port, Port::Closed(_)))
+        self.process().is_some_and(|process| !matches!(process.port, PortState::Closed(_)))
     }
 
     pub(super) fn suspended_by(&self) -> Option<Signal> {
@@ -248,7 +248,7 @@ impl JobInstance {
         self.state = InstanceState::Live(Process {
             pid: None,
             stage: if self.spec.command.is_some() { ProcessStage::Starting } else { ProcessStage::Running },
-            port: if inherits_listener { Port::Open } else { Port::Closed(Box::default()) },
+            port: if inherits_listener { PortState::Open } else { PortState::Closed(Box::default()) },
             is_ready: false,
             may_boot_until: None,
             suspended_by: None,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{InstanceState, JobInstance, Port, Process, ProcessStage, Role};
+use super::{InstanceState, JobInstance, PortState, Process, ProcessStage, Role};
 use crate::config::blocks::deploy::Traffic;
 use crate::rules::job::{Closing, Effect, LogLevel, Stop, StopStages, Timer, Wiring};
 use crate::system::process::{Reach, Refused, Signal};
@@ -48,10 +48,10 @@ impl StopContext<'_> {
 }
 
 impl StopProgress {
-    pub(super) fn timer(self, port: &Port, is_closing: bool) -> Option<(Timer, Instant)> {
+    pub(super) fn timer(self, port: &PortState, is_closing: bool) -> Option<(Timer, Instant)> {
         match self {
             Self::Leaving { until } => Some((Timer::WithdrawalTimedOut, until)),
-            Self::Draining { pause_until, connections_until } if *port == Port::InUse => {
+            Self::Draining { pause_until, connections_until } if *port == PortState::InUse => {
                 Some((Timer::DrainOver, pause_until.max(connections_until)))
             }
             Self::Draining { pause_until, .. } => Some((Timer::DrainOver, pause_until)),
@@ -111,8 +111,8 @@ impl JobInstance {
         self.latches.recalled(self.is_ready() && !in_maintenance);
         if let InstanceState::Live(process) = &mut self.state {
             process.stage = ProcessStage::Running;
-            if process.port == Port::Open {
-                process.port = Port::opened_for(&self.spec);
+            if process.port == PortState::Open {
+                process.port = PortState::opened_for(&self.spec);
             }
         }
     }
@@ -200,7 +200,7 @@ impl JobInstance {
         }
         let Some(Process { stage: ProcessStage::Stopping(why, _), port, .. }) = self.process() else { return };
         let (why, drain) = (*why, self.stages(context).drain);
-        if *port == Port::InUse && why == Stop::Asked && !drain.is_zero() {
+        if *port == PortState::InUse && why == Stop::Asked && !drain.is_zero() {
             let text =
                 format!("traffic is still open after the `drain` of {}, so the stop goes on", show_duration(drain));
             context.effects.push(Effect::Note(LogLevel::Notice, text));
