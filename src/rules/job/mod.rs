@@ -319,6 +319,10 @@ impl Lifecycle {
 
     fn rewire(&mut self, wiring: Wiring, waits_again: bool, now: Instant) {
         self.wiring = wiring;
+        // The job may have had no hook when it emitted `stopping`, and one that this reload adds may still hear that.
+        if let Phase::Stopping(StopStep::Hooks { until: None }, reason) = self.phase {
+            self.await_hooks(reason, now);
+        }
         if waits_again && self.phase == Phase::Stopped(Reason::NeverTriggered) {
             self.enter(Phase::Waiting, now);
             self.gate.start_timeout(&self.spec, now);

@@ -84,10 +84,7 @@ impl Lifecycle {
                     closing.after_dependents = false;
                 }
                 if let Phase::Stopping(StopStep::Dependents, reason) = phase {
-                    let is_shutdown = self.is_shutting_down();
-                    let patience = StopStages::of(&self.spec, &self.wiring, is_shutdown).hooks;
-                    let until = patience.map(|patience| now + patience);
-                    self.enter(Phase::Stopping(StopStep::Hooks { until }, reason), now);
+                    self.await_hooks(reason, now);
                     self.emit(EventKind::Stopping, self.describe_reason(reason));
                 }
             }
@@ -97,6 +94,11 @@ impl Lifecycle {
             }
             (Wait::Hooks, _) => {}
         }
+    }
+
+    pub(super) fn await_hooks(&mut self, reason: Reason, now: Instant) {
+        let patience = StopStages::of(&self.spec, &self.wiring, self.is_shutting_down()).hooks;
+        self.enter(Phase::Stopping(StopStep::Hooks { until: patience.map(|patience| now + patience) }, reason), now);
     }
 
     fn describe_reason(&self, reason: Reason) -> &'static str {
