@@ -90,9 +90,7 @@ impl Lifecycle {
                 self.enter(Phase::Stopping(step, Reason::Restart), now)
             }
             Phase::Stopping(..) => self.restart = Some(restart),
-            Phase::Stopped(_) => self.start_by_hand(now),
-            // Its run has ended meanwhile, and it waits for its next trigger.
-            Phase::New | Phase::Waiting => {}
+            Phase::New | Phase::Waiting | Phase::Stopped(_) => self.start_by_hand(now),
         }
     }
 

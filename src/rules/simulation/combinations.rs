@@ -238,3 +238,26 @@ fn a_restart_does_not_wait_for_ever_for_the_success_of_a_job_without_a_command()
     world.pass(ms(30_000));
     world.assert_answer("web", Conclusion::TimedOut, "did not succeed");
 }
+
+#[test]
+fn a_restart_that_has_waited_goes_through_although_the_jobs_run_has_ended_meanwhile() {
+    let mut world = serving(&[MIGRATE, &format!("{WEB}, when: {{interval: 600}}")]);
+    world.end("migrate", 0);
+    world.command("migrate", Restart);
+    world.command("web", Restart);
+    world.end("web", 0);
+    world.end("migrate", 0);
+    world.assert_answer("web", Conclusion::Ok, "running");
+}
+
+#[test]
+fn a_stop_has_a_deadline_for_a_hook_that_a_reload_adds_at_that_moment() {
+    for steps in 0..10 {
+        let mut world = serving(&["name: 'a'"]);
+        world.reload(file(&["name: 'a'", "name: 'hook', when: {source: 'a', once: 'stopping'}"]), Scope::Changes);
+        world.deliver(steps);
+        world.command("a", Stop);
+        world.pass(ms(5000));
+        world.assert_answer("a", Conclusion::Ok, "stopped");
+    }
+}

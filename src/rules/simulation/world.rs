@@ -367,6 +367,7 @@ impl World {
             job.is_gone.store(true, Ordering::Relaxed);
             replaced.insert(job.lifecycle().spec().name.clone(), position);
         }
+        replaced.values().for_each(|position| self.note_conditions(*position));
         for job in new_jobs {
             let (position, key, spec, is_gone) =
                 (self.jobs.len(), job.key, job.spec.clone(), Arc::<AtomicBool>::default());

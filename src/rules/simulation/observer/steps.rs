@@ -107,7 +107,7 @@ impl World {
         }
     }
 
-    fn note_conditions(&mut self, position: usize) {
+    pub(in crate::rules::simulation) fn note_conditions(&mut self, position: usize) {
         let job = &mut self.jobs[position];
         job.note_passes();
         let last_held = self.seen.last_held.entry(job.spec().name.clone()).or_default();
@@ -131,13 +131,9 @@ impl World {
         };
         if let Some(command) = before.command.filter(|_| !effects().any(|effect| matches!(effect, Effect::Refused(_))))
         {
-            self.note_command(position, command);
+            self.note_command(position, command, before.was_waiting);
         }
-        self.observe_restart(
-            position,
-            effects().any(|effect| matches!(effect, Effect::RestartGivenUp(_))),
-            before.was_waiting,
-        );
+        self.observe_restart(position, effects().any(|effect| matches!(effect, Effect::RestartGivenUp(_))));
         let is_new_run = before.was_idle && effects().any(|effect| matches!(effect, Effect::Spawn(_)));
         if is_new_run {
             self.observe_rerun(position);
@@ -153,9 +149,7 @@ impl World {
 
         let job = &self.jobs[position];
         let (name, status) = (&job.spec().name, job.member.status());
-        // The record has no processes for a job without a command, so it cannot tell when the verdicts lapse.
-        let is_right =
-            job.is_healthy().is_none_or(|is_healthy| is_healthy == status.is_healthy()) || job.spec().command.is_none();
+        let is_right = job.is_healthy().is_none_or(|is_healthy| is_healthy == status.is_healthy());
         self.judge.require(HealthFollowsTheVerdicts, is_right, || format!("{name} has {status:?}"));
         let is_right = job.has_succeeded().is_none_or(|has_succeeded| has_succeeded == status.succeeded);
         self.judge.require(SuccessFollowsTheExits, is_right, || format!("{name} has {status:?}"));
@@ -164,7 +158,7 @@ impl World {
         }
     }
 
-    fn note_command(&mut self, position: usize, command: Instruction) {
+    fn note_command(&mut self, position: usize, command: Instruction, was_waiting: bool) {
         let ModelJob { member, seen, .. } = &mut self.jobs[position];
         let spec = member.lifecycle().spec();
         match command {
@@ -176,7 +170,7 @@ impl World {
                 seen.is_past_gate = true;
                 seen.start_anew();
             }
-            Instruction::Restart => seen.awaits_restart = !member.lifecycle().is_rolling(),
+            Instruction::Restart => seen.awaits_restart |= !was_waiting && !member.lifecycle().is_rolling(),
             Instruction::Scale(_) => seen.was_scaled = true,
             Instruction::Deploy(config) => {
                 let next = config.jobs.iter().find(|next| next.name == spec.name);
@@ -247,9 +241,9 @@ impl World {
     }
 
     /// A restart has begun once the job no longer says that it waits. No task that it depends on may be running then.
-    fn observe_restart(&mut self, position: usize, is_given_up: bool, was_waiting: bool) {
+    fn observe_restart(&mut self, position: usize, is_given_up: bool) {
         let job = &mut self.jobs[position];
-        job.seen.awaits_restart &= !is_given_up && !was_waiting;
+        job.seen.awaits_restart &= !is_given_up;
         if !job.seen.awaits_restart || job.lifecycle().is_restart_pending() {
             return;
         }
@@ -258,13 +252,11 @@ impl World {
         job.seen.start_anew();
         let spec = self.jobs[position].spec();
         for needed in spec.depends_on.iter().filter(|needed| needed.condition == Condition::ExitSuccess && !is_gated) {
-            let runs = self.named(&needed.source).is_some_and(|source| {
-                let has_lasted = |process: &SeenProcess| {
-                    process.is_up() && process.started_at.is_some_and(|at| self.now - at > DELIVERY)
-                };
-                source.member.status().running
-                    && !source.seen.is_held
-                    && source.seen.processes().any(|(_, process)| has_lasted(process))
+            let runs = self.named(&needed.source).filter(|source| !source.seen.is_held).is_some_and(|source| {
+                let running = source.current().filter(|instance| instance.is_running());
+                let mut starts = running
+                    .filter_map(|instance| source.seen.instances.get(&instance.id)?.process.as_ref()?.started_at);
+                starts.any(|at| self.now - at > DELIVERY)
             });
             self.judge.require(RestartWaitsForItsTasks, !runs, || format!("{} needs {needed:?}", spec.name));
         }

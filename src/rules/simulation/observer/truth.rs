@@ -35,6 +35,8 @@ impl ModelJob {
     }
 
     pub(super) fn is_healthy(&self) -> Option<bool> {
+        // A job without a command has no processes in the record, so that cannot tell when its verdicts lapse.
+        self.spec().command.as_ref()?;
         let all_have_passed = self
             .current()
             .all(|instance| self.seen.instances.get(&instance.id).is_some_and(|seen| seen.has_passed_since_spawn));
