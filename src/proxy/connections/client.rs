@@ -106,8 +106,13 @@ impl ClientWatch {
             && request.headers.iter().any(|field| field.name.eq_ignore_ascii_case("content-length"))
     }
 
-    pub fn begin_exchange(&self, has_body: bool) {
+    /// Call this as soon as hyper has parsed a head. It reads again before it polls the answer, and would drop the
+    /// request of a client that has already closed its sending side.
+    pub fn note_head(&self) {
         self.phase.set(ClientPhase::Exchange);
+    }
+
+    pub fn begin_exchange(&self, has_body: bool) {
         self.has_unread_body.set(has_body);
         let mut head = self.head.borrow_mut();
         head.clear();

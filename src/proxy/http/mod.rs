@@ -43,7 +43,10 @@ pub(super) async fn serve(gateway: Rc<Gateway>, client: TcpStream, peer: SocketA
     let watch = Rc::new(ClientWatch::new(gateway.router.clients().timeout));
     let origin = ConnectionEnds::new(peer.ip(), &client);
     let session = Rc::new(Session { gateway, watch: watch.clone(), origin, tunnel: Cell::new(None) });
-    let service = service_fn(|request| exchange::answer(session.clone(), request).boxed_local());
+    let service = service_fn(|request| {
+        watch.note_head();
+        exchange::answer(session.clone(), request).boxed_local()
+    });
     let mut connection = Builder::new()
         .title_case_headers(true)
         .max_header_size(HEAD_BYTES)

@@ -82,6 +82,17 @@ fn a_client_that_has_finished_sending_gets_its_answer_and_one_that_has_left_free
 }
 
 #[test]
+fn a_request_that_arrives_together_with_the_end_of_its_clients_sending_is_answered() {
+    let gateway = Gateway::start("");
+    gateway.supervisor.signal(Signal::SIGSTOP);
+    let mut client = gateway.send(GET);
+    client.socket().shutdown(Shutdown::Write).unwrap();
+    gateway.supervisor.signal(Signal::SIGCONT);
+    gateway.accept().0.say(OK);
+    client.expect_ok();
+}
+
+#[test]
 fn an_early_answer_reaches_a_client_that_is_still_sending() {
     let gateway = Gateway::start("");
     let mut client = gateway.send("POST / HTTP/1.1\nHost: a\nContent-Length: 99999999\n\nstart");
