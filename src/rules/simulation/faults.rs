@@ -11,7 +11,7 @@ use crate::vocabulary::health::{Outcome, Status};
 use crate::vocabulary::status::JobStatus;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fault {
+pub(super) enum PlantedFault {
     // The job acts as if it had been given something else.
     IgnoresStatuses,
     IgnoresEvents,
@@ -50,7 +50,7 @@ pub(super) enum Fault {
     DropsReloads,
 }
 
-impl Fault {
+impl PlantedFault {
     /// The message that the rules get in place of this one, and how far ahead their clock is.
     pub fn distort(self, mut message: JobMessage) -> (JobMessage, Duration) {
         let (mut is_lost, mut skew) = (false, Duration::ZERO);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use fastrand::Rng;
 
-use super::faults::Fault::{self, *};
+use super::faults::PlantedFault::{self, *};
 use super::invariants::Invariant::{self, *};
 use super::world::World;
 use super::{files, random, repair};
@@ -12,7 +12,7 @@ use super::{files, random, repair};
 /// A fault must show within this many schedules.
 const PATIENCE: u64 = 3000;
 
-fn fault_that_breaks(invariant: Invariant) -> Fault {
+fn fault_that_breaks(invariant: Invariant) -> PlantedFault {
     match invariant {
         NumberIsUnique | SurgeIsKept => SpawnsTwice,
         DependenciesGateTheStart | RestartWaitsForItsTasks => TakesEveryDependencyForMet,

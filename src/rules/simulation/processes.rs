@@ -41,7 +41,7 @@ impl Manners {
     }
 }
 
-pub(super) struct Process {
+pub(super) struct ModelProcess {
     /// False once only the rest of its group is left.
     has_leader: bool,
     ends: Option<(Instant, Exit)>,
@@ -51,7 +51,7 @@ pub(super) struct Process {
 
 pub(super) struct ModelProcesses {
     pub manners: Manners,
-    pub living: BTreeMap<InstanceId, Process>,
+    pub living: BTreeMap<InstanceId, ModelProcess>,
     /// The news still to be delivered to the job, in order.
     pub news: Vec<(InstanceId, News)>,
 }
@@ -64,7 +64,8 @@ impl ModelProcesses {
                 .push((id, News::Exited { exit: Exit::not_started("it is missing"), group_remains: false }));
         }
         let ends = self.manners.runs_for.map(|(time, code)| (now + time, Exit::Code(code)));
-        self.living.insert(id, Process { has_leader: true, ends, reported_at: Some(now + self.manners.starts_in) });
+        self.living
+            .insert(id, ModelProcess { has_leader: true, ends, reported_at: Some(now + self.manners.starts_in) });
         if self.manners.starts_in.is_zero() {
             self.report_start(id);
         }
@@ -99,7 +100,8 @@ impl ModelProcesses {
         self.report_start(id);
         match self.living.remove(&id) {
             Some(process) if process.has_leader => {
-                self.living.extend(group_remains.then_some((id, Process { has_leader: false, ends: None, ..process })));
+                self.living
+                    .extend(group_remains.then_some((id, ModelProcess { has_leader: false, ends: None, ..process })));
                 self.news.push((id, News::Exited { exit, group_remains }));
             }
             Some(_) => self.news.push((id, News::Cleared { leftover: None })),

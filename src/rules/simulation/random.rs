@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::faults::Fault;
+use super::faults::PlantedFault;
 use super::files::{RandomFiles, random_files};
 use super::invariants::Invariant::{CommandIsAnswered, ShutdownIsPrompt};
 use super::processes::Manners;
@@ -97,7 +97,7 @@ fn await_answers(world: &mut World, rng: &mut Rng) {
     }
 }
 
-pub(super) fn run(files: &RandomFiles, seed: u64, fault: Option<Fault>) -> World {
+pub(super) fn run(files: &RandomFiles, seed: u64, fault: Option<PlantedFault>) -> World {
     let (mut world, rng) = (World::new(files.versions[0].clone(), seed), &mut Rng::with_seed(seed));
     world.scheduler = Some(rng.fork());
     world.plant(fault);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::faults::Fault;
+use super::faults::PlantedFault;
 use super::invariants::Invariant::ReloadIsLikeAFreshStart;
 use super::world::World;
 use super::{pick, run_schedules};
@@ -68,7 +68,7 @@ fn start(config: &Arc<Config>, seed: u64) -> World {
     world
 }
 
-pub(super) fn run([broken, right]: &[Arc<Config>; 2], seed: u64, fault: Option<Fault>) -> World {
+pub(super) fn run([broken, right]: &[Arc<Config>; 2], seed: u64, fault: Option<PlantedFault>) -> World {
     let (mut world, mut fresh, rng) = (start(broken, seed), start(right, seed), &mut Rng::with_seed(seed));
     world.plant(fault);
     world.pass(Duration::from_millis(pick(rng, &[0, 50, 100, 250, 60_000])));

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::faults::Fault;
+use super::faults::PlantedFault;
 use super::invariants::Invariant::{MessagesComeToRest, ShutdownEnds};
 use super::invariants::Judge;
 use super::observations::{Observations, SharedObservations};
@@ -117,7 +117,7 @@ pub(super) struct World {
     pub scheduler: Option<Rng>,
     pub seen: SharedObservations,
     pub judge: Judge,
-    pub fault: Option<Fault>,
+    pub fault: Option<PlantedFault>,
     queue: Queue,
     /// The reloads still to begin. Like the supervisor's actor, the world begins one only when the last is done.
     reloads: VecDeque<(Arc<Config>, Scope, crate::vocabulary::tokens::Busy)>,
@@ -153,7 +153,7 @@ impl World {
         world
     }
 
-    pub fn plant(&mut self, fault: Option<Fault>) {
+    pub fn plant(&mut self, fault: Option<PlantedFault>) {
         (self.fault, self.judge.broken) = (fault, fault.map(|_| Default::default()));
     }
 
@@ -201,7 +201,7 @@ impl World {
     }
 
     pub fn reload(&mut self, config: Arc<Config>, scope: Scope) {
-        if !self.supervision.is_shutting_down() && self.fault != Some(Fault::DropsReloads) {
+        if !self.supervision.is_shutting_down() && self.fault != Some(PlantedFault::DropsReloads) {
             self.reloads.push_back((config, scope, self.supervision.work().busy()));
             self.tell_supervisor(SupervisionInput::Poll);
         }
@@ -262,7 +262,8 @@ impl World {
                 return;
             }
             let of_jobs = self.in_force().flat_map(|(_, job)| {
-                let sleeps = self.fault == Some(Fault::SleepsThroughRolloutDeadlines) && job.lifecycle().is_rolling();
+                let sleeps =
+                    self.fault == Some(PlantedFault::SleepsThroughRolloutDeadlines) && job.lifecycle().is_rolling();
                 [job.lifecycle().deadline().filter(|_| !sleeps), job.processes.deadline()]
             });
             let next = of_jobs.chain([self.supervision.deadline()]).flatten().min();
@@ -319,7 +320,7 @@ impl World {
             let position = |key| self.jobs.iter().position(|job| job.key == key).unwrap();
             match effect {
                 SupervisionEffect::Job(key, JobMessage::Input(Input::Begin { .. }, busy))
-                    if self.fault == Some(Fault::LosesTheHold) =>
+                    if self.fault == Some(PlantedFault::LosesTheHold) =>
                 {
                     self.queue
                         .push(Envelope::Job(position(key), JobMessage::Input(Input::Begin { is_held: false }, busy)));
@@ -341,7 +342,7 @@ impl World {
                 SupervisionEffect::Flush => self.tell_supervisor(SupervisionInput::Flushed),
                 SupervisionEffect::Exit(code) => {
                     self.exit_code = Some(code);
-                    self.observe_exit(if self.fault == Some(Fault::InventsAnExitCode) { 42 } else { code });
+                    self.observe_exit(if self.fault == Some(PlantedFault::InventsAnExitCode) { 42 } else { code });
                 }
                 // The actors that these effects concern are not modelled. Dropping the tokens ends their work.
                 SupervisionEffect::Redefined
@@ -379,7 +380,7 @@ impl World {
                 self.queue.push(Envelope::Bus(message));
             }
             let earlier = replaced.get(&spec.name).map(|position| &self.jobs[*position]);
-            if let (Some(Fault::RepeatsEvents), Some(cause)) =
+            if let (Some(PlantedFault::RepeatsEvents), Some(cause)) =
                 (self.fault, earlier.and_then(|job| job.lifecycle().cause()))
             {
                 self.post(position, Input::Event(cause.clone()));
@@ -430,11 +431,11 @@ impl World {
         self.post_news(job);
     }
 
-    fn step_with_fault(&mut self, job: usize, message: JobMessage, fault: Fault) -> Vec<JobAction> {
+    fn step_with_fault(&mut self, job: usize, message: JobMessage, fault: PlantedFault) -> Vec<JobAction> {
         let is_exit = matches!(message, JobMessage::Input(Input::Process(_, News::Exited { .. }), _));
         match fault {
-            Fault::EchoesForEver => self.post(job, Input::Settle),
-            Fault::ShutsDownUnasked if is_exit => {
+            PlantedFault::EchoesForEver => self.post(job, Input::Settle),
+            PlantedFault::ShutsDownUnasked if is_exit => {
                 self.queue.push(Envelope::Supervisor(SupervisionInput::ShutDown(None)))
             }
             _ => {}
@@ -442,7 +443,7 @@ impl World {
         let (message, skew) = fault.distort(message);
         let member = &mut self.jobs[job].member;
         let mut actions = member.step(message, self.now + skew);
-        if fault == Fault::RestartsAtEveryExit && is_exit && self.now - self.start < Duration::from_secs(9) {
+        if fault == PlantedFault::RestartsAtEveryExit && is_exit && self.now - self.start < Duration::from_secs(9) {
             actions.extend(member.step(Input::Command(Instruction::Start).into(), self.now));
         }
         fault.tamper(&mut actions);
