@@ -84,11 +84,16 @@ fn a_client_that_has_finished_sending_gets_its_answer_and_one_that_has_left_free
 #[test]
 fn a_request_that_arrives_together_with_the_end_of_its_clients_sending_is_answered() {
     let gateway = Gateway::start("");
+    let (mut client, mut server) = acquainted(&gateway);
     gateway.supervisor.signal(Signal::SIGSTOP);
-    let mut client = gateway.send(GET);
+    client.say(GET);
     client.socket().shutdown(Shutdown::Write).unwrap();
     gateway.supervisor.signal(Signal::SIGCONT);
-    gateway.accept().0.say(OK);
+    // The connection to the server is kept only for a second, so the request may come on a new one.
+    if server.head().is_empty() {
+        server = gateway.accept().0;
+    }
+    server.say(OK);
     client.expect_ok();
 }
 
