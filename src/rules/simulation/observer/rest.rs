@@ -145,6 +145,7 @@ impl World {
 
     /// Whether the state that the event announces holds, by `status` and the record.
     fn expects(job: &ModelJob, view: &JobView, kind: EventKind) -> Option<bool> {
+        let is_cut_short = job.seen.closed_at.is_some() && !job.seen.rollouts.is_empty();
         let unless_stopping = |holds: bool| (holds || view.state != JobState::Stopping).then_some(holds);
         let by_results = |failures: &[SeenResult]| {
             let mut ended = job.current().filter_map(|instance| job.seen.instances.get(&instance.id));
@@ -163,7 +164,8 @@ impl World {
             EventKind::Healthy | EventKind::Unhealthy if view.health == Health::Maintenance => None,
             EventKind::Healthy => Some(view.health == Health::Healthy),
             EventKind::Unhealthy => Some(view.health == Health::Unhealthy),
-            EventKind::ExitSuccess if view.state == JobState::Finished && view.exit_code.is_some() => {
+            // A job that is closed while a rollout has stopped its process finishes with that exit, which is no success.
+            EventKind::ExitSuccess if view.state == JobState::Finished && view.exit_code.is_some() && !is_cut_short => {
                 job.has_succeeded().or(Some(true))
             }
             EventKind::ExitSuccess if job.seen.processes().any(|(_, process)| process.has_leader) => {
