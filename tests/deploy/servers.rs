@@ -94,14 +94,14 @@ Promise.all(Array.from({length: 8}, client)).then(() => { console.log('totals', 
 "#;
 
 /// The server must append the path of each POST to `posts`.
-fn kept_alive_clients_notice_nothing_of_fifty_deploys(command: &str, files: &[(&str, &str)]) {
+fn kept_alive_clients_notice_nothing_of_fifty_deploys(command: &str, stop_signal: &str, files: &[(&str, &str)]) {
     let (sandbox, port) = (Sandbox::new(), free_port());
     for (name, content) in [("post.js", POSTER)].iter().chain(files) {
         sandbox.write(name, content);
     }
     let mut supervisor = sandbox.start(&format!(
         "{{jobs: [{{name: 'web', shell: {command:?}, deploy: {{listen: '127.0.0.1:{port}', mode: 'http'}},
-           checks: [{{http: 'http://127.0.0.1:$PORT/', interval: '5s'}}]}}]}}"
+           stopSignal: '{stop_signal}', checks: [{{http: 'http://127.0.0.1:$PORT/', interval: '5s'}}]}}]}}"
     ));
     supervisor.await_job("web", "health", "healthy");
     let gets = start_wrk(&sandbox, port, &[]);
@@ -124,7 +124,7 @@ fn node_is_deployed_unnoticed() {
         if (request.method == 'POST') require('fs').appendFileSync('posts', request.url + '\\n');
         setTimeout(() => answer.end('ok'), 3);
     })).listen(process.env.PORT)";
-    kept_alive_clients_notice_nothing_of_fifty_deploys("node app.js", &[("app.js", server)]);
+    kept_alive_clients_notice_nothing_of_fifty_deploys("node app.js", "TERM", &[("app.js", server)]);
 }
 
 #[test]
@@ -138,7 +138,7 @@ fn uvicorn_is_deployed_unnoticed() {
     await send({'type': 'http.response.start', 'status': 200})
     await send({'type': 'http.response.body', 'body': b'ok'})
 ";
-    kept_alive_clients_notice_nothing_of_fifty_deploys("uvicorn --port $PORT app:app", &[("app.py", server)]);
+    kept_alive_clients_notice_nothing_of_fifty_deploys("uvicorn --port $PORT app:app", "TERM", &[("app.py", server)]);
 }
 
 #[test]
@@ -152,7 +152,7 @@ fn gunicorn_with_threads_is_deployed_unnoticed() {
     return [b'ok']
 ";
     let command = "gunicorn --threads 4 --bind 127.0.0.1:$PORT app:app";
-    kept_alive_clients_notice_nothing_of_fifty_deploys(command, &[("app.py", server)]);
+    kept_alive_clients_notice_nothing_of_fifty_deploys(command, "TERM", &[("app.py", server)]);
 }
 
 #[test]
@@ -164,5 +164,6 @@ fn nginx_is_deployed_unnoticed() {
             location / { return 200 ok; }
             location /post { access_log posts path; return 200 ok; } } }";
     let command = "sed s/PORT/$PORT/ nginx.in > $PORT.conf; exec nginx -p $PWD -c $PORT.conf";
-    kept_alive_clients_notice_nothing_of_fifty_deploys(command, &[("nginx.in", server)]);
+    // nginx logs a request after it has answered, and SIGTERM ends it without waiting for that.
+    kept_alive_clients_notice_nothing_of_fifty_deploys(command, "QUIT", &[("nginx.in", server)]);
 }
