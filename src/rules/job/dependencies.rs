@@ -41,10 +41,6 @@ pub(super) enum Renewal {
 }
 
 impl Renewal {
-    pub fn is_under_way(self) -> bool {
-        matches!(self, Self::Ahead | Self::Running)
-    }
-
     fn of(condition: Condition, state: DependencyState, status: &JobStatus) -> Self {
         match (state, condition) {
             (_, Condition::ExitSuccess) if status.running && status.outlook == Outlook::MayRun => {

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::time::Instant;
 
-use super::dependencies::{Dependencies, Tracked, final_ending};
+use super::dependencies::{Dependencies, Renewal, Tracked, final_ending};
 use super::{Cause, Timer};
 use crate::config::blocks::job::JobSpec;
 use crate::config::blocks::restart::RestartPolicy;
-use crate::config::blocks::trigger::{Dependency, Topic, Trigger};
+use crate::config::blocks::trigger::{Condition, Dependency, Topic, Trigger};
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::{Event, EventKind, Name};
 use crate::vocabulary::status::{Ending, Grade, JobStatus};
@@ -214,6 +214,19 @@ impl Gate {
 
     pub fn dependencies<'a>(&self, spec: &'a JobSpec) -> impl Iterator<Item = (&'a Dependency, Tracked)> {
         self.dependencies.all(&spec.depends_on)
+    }
+
+    /// Each dependency with how far it is being run again. None is for a job that has never run, which waits at this
+    /// gate instead. In maintenance checks are paused, so no health is to come.
+    pub fn renewals<'a>(
+        &self,
+        spec: &'a JobSpec,
+        in_maintenance: bool,
+    ) -> impl Iterator<Item = (&'a Dependency, Renewal)> {
+        self.dependencies(spec).filter(|_| self.has_opened).map(move |(needed, tracked)| match tracked.renewal {
+            Renewal::Ahead if in_maintenance && needed.condition == Condition::Healthy => (needed, Renewal::None),
+            renewal => (needed, renewal),
+        })
     }
 
     pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {

@@ -14,6 +14,7 @@ mod latches;
 mod member;
 mod messages;
 mod registration;
+mod renewal;
 mod rerun;
 mod restart;
 mod rollout;
@@ -46,7 +47,7 @@ use crate::vocabulary::status::{Ending, Grade, Outlook};
 use gate::{Gate, show_wait};
 use instance::{InstanceState, StopContext};
 use latches::{JobRun, Purpose};
-use restart::PendingRestart;
+use renewal::RenewalWait;
 use rollout::{Rollout, RolloutKind};
 
 /// The detail of the `stopping` event of a job that has ended by itself.
@@ -149,7 +150,8 @@ pub(crate) struct Lifecycle {
     /// Checks that are defined outside the job and name it in their `service_id`.
     attached: Vec<Arc<CheckSpec>>,
     rollout: Option<Box<Rollout>>,
-    restart: Option<Box<PendingRestart>>,
+    /// A restart that has been asked for and has not begun.
+    restart: Option<Box<RenewalWait>>,
     closing: Option<Closing>,
     urgency: Urgency,
     run: Option<JobRun>,

@@ -14,7 +14,7 @@ impl Lifecycle {
             (Timer::HooksTimedOut, self.end_of_wait_for_hooks()),
             (Timer::HookRunTimedOut, self.end_of_hook_run()),
             (Timer::RolloutDue, of_rollout),
-            (Timer::RenewalTimedOut, self.restart_deadline()),
+            (Timer::RenewalTimedOut, self.restart.as_ref().and_then(|wait| wait.deadline())),
         ];
         let of_instances = self.instances.iter().filter_map(|instance| instance.timer(self.is_closing()));
         let of_job = self.gate.timers().into_iter().chain(of_job).filter_map(|(timer, at)| Some((timer, at?)));

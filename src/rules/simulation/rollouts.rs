@@ -6,7 +6,7 @@ use crate::api::Conclusion;
 use crate::api::JobState::{Failed, Finished, Running, Stopped};
 use crate::rules::job::InstanceId;
 use crate::rules::job::Instruction::{Cancel, Deploy, Restart, Rollback, Scale, Start, Stop};
-use crate::rules::supervision::Scope;
+use crate::rules::supervision::{Scope, SupervisionInput};
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Status;
 
@@ -242,4 +242,14 @@ fn a_failed_migration_stands_in_the_way_of_a_restart_unless_it_ran_for_a_deploy(
         world.command("web", Restart);
         world.assert_answer("web", conclusion, "");
     }
+}
+
+#[test]
+fn a_rollout_waits_for_no_health_while_maintenance_pauses_the_checks() {
+    let mut world = serving(&[DB, "name: 'web', dependsOn: {db: 'healthy'}, deploy: {listen: 80}"]);
+    world.tell_supervisor(SupervisionInput::Maintenance(true));
+    world.command("db", Restart);
+    world.command("web", Restart);
+    world.pass(ms(10_000));
+    world.assert_answer("web", Conclusion::Ok, "1 of 1 new instances serve");
 }

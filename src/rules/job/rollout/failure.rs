@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
-use crate::config::blocks::trigger::{Condition, Dependency};
 use crate::rules::job::{Culprit, InstanceId, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::rules::pacing::doubled;
 use crate::vocabulary::duration::show_duration;
@@ -15,24 +14,6 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
 
 impl RolloutFailure {
-    pub(in crate::rules::job) fn of_ended_dependency(Dependency { source, condition }: &Dependency) -> Self {
-        let reason = format!("it depends on `{source}`, which ended without `{}`", condition.name());
-        Self { status: Conclusion::Error, reason, culprit: Some(Culprit::Job(source.clone())) }
-    }
-
-    pub(in crate::rules::job) fn of_late_dependency(
-        Dependency { source, condition }: &Dependency,
-        limit: Duration,
-    ) -> Self {
-        let lack = match condition {
-            Condition::Started | Condition::Attempted => "did not start",
-            Condition::Healthy => "was not healthy",
-            Condition::ExitSuccess => "did not succeed",
-        };
-        let reason = format!("it depends on `{source}`, which {lack} within {}", show_duration(limit));
-        Self { status: Conclusion::TimedOut, reason, culprit: Some(Culprit::Job(source.clone())) }
-    }
-
     fn of_process(pid: Option<i32>, status: Conclusion, reason: String) -> Self {
         Self { status, reason, culprit: pid.map(Culprit::Process) }
     }

@@ -8,10 +8,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::renewal::RenewalWait;
 use super::{Effect, InstanceId, JobInstance, Lifecycle, LogLevel, Phase, Role, RolloutFailure};
 use crate::config::blocks::job::JobSpec;
 use crate::vocabulary::duration::show_duration;
-use crate::vocabulary::event::{EventKind, Name};
+use crate::vocabulary::event::EventKind;
 use crate::vocabulary::health::Status;
 use preparation::BeforeJobs;
 
@@ -63,11 +64,7 @@ pub(super) struct Rollout {
 
 enum RolloutStage {
     Before(BeforeJobs),
-    /// Waiting for dependencies that are being run again.
-    Dependencies {
-        awaited: Vec<Name>,
-        until: Instant,
-    },
+    Dependencies(RenewalWait),
     /// With no surge, the batch's old instance is stopping to make room.
     Vacating,
     Booting,
@@ -111,7 +108,8 @@ impl Rollout {
     pub fn deadline(&self) -> Option<Instant> {
         match &self.stage {
             RolloutStage::Before(before) => before.deadline(),
-            RolloutStage::Dependencies { until, .. } | RolloutStage::Proving { until } => Some(*until),
+            RolloutStage::Dependencies(wait) => wait.deadline(),
+            RolloutStage::Proving { until } => Some(*until),
             RolloutStage::Vacating | RolloutStage::Booting | RolloutStage::Clearing => None,
         }
     }
@@ -151,7 +149,7 @@ impl Lifecycle {
         let rollout = self.rollout.as_deref()?;
         match &rollout.stage {
             RolloutStage::Before(before) => Some(before.describe()),
-            RolloutStage::Dependencies { awaited, .. } => Some(format!("waiting for `{}`", awaited.join("`, `"))),
+            RolloutStage::Dependencies(wait) => Some(format!("waiting for {}", wait.describe()?)),
             RolloutStage::Proving { .. } => {
                 Some(format!("the new instances are proving themselves for {}", show_duration(rollout.proving())))
             }
@@ -223,7 +221,7 @@ impl Lifecycle {
         let Some(rollout) = &self.rollout else { return false };
         match rollout.stage {
             RolloutStage::Before(_) => return self.give_up_on_late_job(now),
-            RolloutStage::Dependencies { .. } => return self.follow_dependencies(now),
+            RolloutStage::Dependencies(_) => return self.follow_dependencies(now),
             RolloutStage::Vacating if self.batch_of_old().all(JobInstance::is_idle) => self.boot_batch(now),
             RolloutStage::Proving { until } if until <= now => self.dismiss_old(now),
             RolloutStage::Vacating | RolloutStage::Proving { .. } => return false,

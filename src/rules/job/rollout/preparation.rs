@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Instant;
 
 use super::{RolloutKind, RolloutStage};
 use crate::api::Conclusion;
 use crate::config::blocks::job::JobSpec;
-use crate::config::blocks::trigger::Condition;
-use crate::rules::job::dependencies::Renewal;
+use crate::rules::job::renewal::{RenewalWait, Renewer};
 use crate::rules::job::{Culprit, Effect, Lifecycle, RerunNews, RolloutFailure};
 use crate::vocabulary::duration::show_duration;
 use crate::vocabulary::event::Name;
@@ -60,17 +60,20 @@ impl Lifecycle {
     /// Asks for a run of the first of `jobs`, or moves to the rollout's next stage if `jobs` is empty.
     pub(super) fn run_before(&mut self, mut jobs: VecDeque<Arc<JobSpec>>, now: Instant) {
         let Some(rollout) = &mut self.rollout else { return };
-        let until = now + rollout.to.boot_timeout();
+        let limit = rollout.to.boot_timeout();
         match jobs.pop_front() {
             Some(spec) => {
                 let (name, ticket, progress) =
-                    (spec.name.clone(), Arc::new(serial()), BeforeProgress::Awaited { until });
+                    (spec.name.clone(), Arc::new(serial()), BeforeProgress::Awaited { until: now + limit });
                 self.effects.push(Effect::RunAgain(spec, ticket.clone()));
                 rollout.stage = RolloutStage::Before(BeforeJobs { name, later: jobs, ticket, progress, why: None });
             }
             None if rollout.kind == RolloutKind::Scale => self.begin_batch(now),
             None if rollout.to_come.is_empty() => rollout.stage = RolloutStage::Clearing,
-            None => rollout.stage = RolloutStage::Dependencies { awaited: Vec::new(), until },
+            None => {
+                let renewer = if rollout.kind == RolloutKind::Deploy { Renewer::Deploy } else { Renewer::Rollout };
+                rollout.stage = RolloutStage::Dependencies(RenewalWait::new(renewer, limit, now));
+            }
         }
     }
 
@@ -124,30 +127,14 @@ impl Lifecycle {
     /// Returns whether the wait for dependencies is over, because they are met or the rollout has failed.
     pub(super) fn follow_dependencies(&mut self, now: Instant) -> bool {
         let Some(rollout) = &mut self.rollout else { return false };
-        let limit = rollout.to.boot_timeout();
-        let RolloutStage::Dependencies { awaited, until } = &mut rollout.stage else { return false };
-        let (mut still, mut failed) = (Vec::new(), None);
-        for (dependency, tracked) in self.gate.dependencies(&self.spec) {
-            // A failed `exitSuccess` dependency, such as a migration, fails a deploy even if it failed long ago.
-            let is_needed = awaited.contains(&dependency.source)
-                || (rollout.kind == RolloutKind::Deploy && dependency.condition == Condition::ExitSuccess);
-            match tracked.renewal {
-                Renewal::Ahead | Renewal::Running => still.push(dependency),
-                Renewal::Failed if is_needed => failed = Some(dependency),
-                Renewal::Failed | Renewal::None => {}
-            }
-        }
-        *awaited = still.iter().map(|dependency| dependency.source.clone()).collect();
-        let failure = match (failed, still.first()) {
-            (Some(needed), _) => RolloutFailure::of_ended_dependency(needed),
-            (None, Some(late)) if *until <= now => RolloutFailure::of_late_dependency(late, limit),
-            (None, Some(_)) => return false,
-            (None, None) => {
-                self.begin_batch(now);
-                return true;
-            }
+        let RolloutStage::Dependencies(wait) = &mut rollout.stage else { return false };
+        let Poll::Ready(result) = wait.follow(&mut self.gate.renewals(&self.spec, self.maintenance), now) else {
+            return false;
         };
-        self.give_up_rollout(failure, now);
+        match result {
+            Ok(()) => self.begin_batch(now),
+            Err(failure) => self.give_up_rollout(failure, now),
+        }
         true
     }
 }
