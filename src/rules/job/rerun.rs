@@ -38,7 +38,7 @@ impl Rerun {
 
     /// Whether `Input::RunFor` may give the job this request's definition now.
     pub(super) fn may_begin(&self, job: &Lifecycle) -> bool {
-        let is_free = job.is_first_run_ahead() || (!job.is_busy() && job.unmet_for_rerun().is_none());
+        let is_free = job.is_first_run_ahead() || (!job.is_busy() && job.unmet_for_rerun() == Ok(None));
         self.is_open() && is_free
     }
 
@@ -74,7 +74,7 @@ impl Rerun {
         } else if job.is_busy() {
             RerunNews::Waits(None)
         } else {
-            job.unmet_for_rerun().unwrap_or(RerunNews::Waits(None))
+            job.unmet_for_rerun().map_or_else(|lack| RerunNews::Ended(Err(lack)), RerunNews::Waits)
         };
         self.say(news);
     }
@@ -119,21 +119,18 @@ impl Lifecycle {
         self.phase == Phase::Waiting && self.run.is_none() && self.blocked.is_none() && self.gate.is_pending()
     }
 
-    /// What a dependency that does not hold now, or is being run again, means for a request. Unlike a job's own later
-    /// runs, a run for a deploy needs all of them.
-    fn unmet_for_rerun(&self) -> Option<RerunNews> {
+    /// Names a dependency that does not hold now or is being run again, and fails if one never will hold. Unlike a job's
+    /// own later runs, a run for a deploy needs all of them.
+    fn unmet_for_rerun(&self) -> Result<Option<String>, String> {
         let mut unmet = None;
         for (needed, tracked) in self.gate.dependencies(&self.spec) {
             match tracked.state {
-                DependencyState::Hopeless(end) => {
-                    return Some(RerunNews::Ended(Err(Obstacle::of_dependency(needed, end).lack())));
-                }
+                DependencyState::Hopeless(end) => return Err(Obstacle::of_dependency(needed, end).lack()),
                 DependencyState::Met if tracked.renewal == Renewal::None => {}
                 DependencyState::Met | DependencyState::Awaited => unmet = unmet.or(Some(needed)),
             }
         }
-        unmet
-            .map(|needed| RerunNews::Waits(Some(format!("it waits for {} {}", needed.source, needed.condition.name()))))
+        Ok(unmet.map(|needed| format!("it waits for {} {}", needed.source, needed.condition.name())))
     }
 
     fn news_of_run(&self) -> RerunNews {
@@ -147,10 +144,7 @@ impl Lifecycle {
                 RerunNews::Waits(last.filter(|_| has_restarted).map(|last| format!("it restarts after {last}")))
             }
             Phase::Active | Phase::Stopping(..) => RerunNews::Runs,
-            Phase::Waiting if self.is_first_run_ahead() => match self.unmet_for_rerun() {
-                Some(waits @ RerunNews::Waits(_)) => waits,
-                Some(RerunNews::Runs | RerunNews::Ended(_)) | None => RerunNews::Waits(None),
-            },
+            Phase::Waiting if self.is_first_run_ahead() => RerunNews::Waits(self.unmet_for_rerun().unwrap_or_default()),
             Phase::Waiting | Phase::Stopped(_) => RerunNews::Ended(self.result_of_run()),
         }
     }
