@@ -161,9 +161,6 @@ impl SpawnRequest {
             // Make the folders first, since the job's log files may be in them.
             process::make_folders(&job.settings).map_err(Exit::not_started)?;
         }
-        if let Some(fingerprints) = &self.fingerprints {
-            fingerprints.record();
-        }
         let has_user = job.is_some_and(|job| job.settings.user.is_some());
         let stdout = self.stdout.open(self.is_terminal, has_user, logger)?;
         let stderr = match &self.stderr {
@@ -195,7 +192,6 @@ impl SpawnRequest {
             Some(settings) if !(self.is_check && settings.profile) => settings.clone(),
             settings => Arc::new(process::Settings {
                 profile: false,
-
                 ..settings.map(|settings| (**settings).clone()).unwrap_or_default()
             }),
         };
@@ -213,6 +209,7 @@ impl SpawnRequest {
             foreground: self.foreground,
             mark,
             child,
+            fingerprints: self.fingerprints.as_deref(),
         })?;
         if let Some(job) = job.filter(|_| !self.is_check) {
             // Log this before the pipes are attached, so that it precedes the process's own first line.

@@ -21,7 +21,7 @@ pub(in crate::config) fn lower(path: &Path, text: &Text, environment: &Environme
 
     let mut environment = environment.clone();
     if let Some(file) = &env_file {
-        process::dotenv::read(file, None, &mut environment).map_err(|cause| Diagnostic::error(&label, cause))?;
+        process::dotenv::read(file, &mut environment).map_err(|cause| Diagnostic::error(&label, cause))?;
     }
     let first_port = match environment.get("PORT").map(|port| port.to_string_lossy()).filter(|port| !port.is_empty()) {
         Some(port) => port

@@ -17,20 +17,27 @@ use crate::vocabulary::limits::VARIABLE_BYTES;
 /// How many `${` may stand inside another.
 const NESTING: usize = 16;
 
-/// Sets the file's variables, and returns the names of those whose values refer to a variable that is not set.
-pub(crate) fn read(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<Vec<String>, String> {
+pub(super) fn load(path: &Path, user: Option<&Identity>) -> Result<Text, String> {
     if path == Path::new("/dev/null") {
-        return Ok(Vec::new());
+        return Ok(String::new().into());
     }
-    let text = Text::read_regular(path, user)
-        .map_err(|error| format!("cannot read the env file {}: {error}", path.display()))?;
-    apply_text(&text, environment).map_err(|(line, cause)| format!("{}:{line}: {cause}", path.display()))
+    Text::read_regular(path, user).map_err(|error| format!("cannot read the env file {}: {error}", path.display()))
 }
 
-pub(crate) fn apply(path: &Path, user: Option<&Identity>, environment: &mut Environment) -> Result<(), String> {
+/// Sets the file's variables, and returns the names of those whose values refer to a variable that is not set.
+pub(crate) fn read(path: &Path, environment: &mut Environment) -> Result<Vec<String>, String> {
+    set_variables(path, &load(path, None)?, environment)
+}
+
+fn set_variables(path: &Path, text: &Text, environment: &mut Environment) -> Result<Vec<String>, String> {
+    apply_text(text, environment).map_err(|(line, cause)| format!("{}:{line}: {cause}", path.display()))
+}
+
+/// Sets the variables of the text that was loaded from `path`.
+pub(super) fn apply(path: &Path, text: &Text, environment: &mut Environment) -> Result<(), String> {
     // The file is read for each start and each probe, but each warning is logged only once.
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
-    for name in read(path, user, environment)?.iter().take(crate::vocabulary::limits::DIAGNOSTICS) {
+    for name in set_variables(path, text, environment)?.iter().take(crate::vocabulary::limits::DIAGNOSTICS) {
         let warning = format!(
             "{}: a part of {name} is lost, since a `$` in it names no variable; write `$$`, or use single quotes",
             path.display()

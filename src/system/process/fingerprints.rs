@@ -1,20 +1,27 @@
 //! Tells whether the files from which a process got its variables have changed since it started.
 
 use std::hash::{DefaultHasher, Hasher};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use nix::fcntl::OFlag;
-
-use super::Settings;
+use super::preparation::read_value;
+use super::{Settings, dotenv};
 use crate::system::accounts::Identity;
-use crate::system::safe_path;
-use crate::system::text::read_within_limit;
 
-/// A hash of each `envFile` and `envFromFile` of one process. The methods read files, so they may block.
+/// A hash of what one start read from each `envFile`, and then from each `envFromFile`. It is `None` for a file that is
+/// missing.
+pub(super) type FileHashes = Vec<Option<u64>>;
+
+pub(super) fn hash(content: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(content);
+    hasher.finish()
+}
+
 pub(crate) struct Fingerprints {
     settings: Arc<Settings>,
-    at_start: OnceLock<Vec<Option<u64>>>,
+    at_start: OnceLock<FileHashes>,
 }
 
 impl Fingerprints {
@@ -23,33 +30,30 @@ impl Fingerprints {
         settings.has_env_files().then(|| Arc::new(Self { settings: settings.clone(), at_start: OnceLock::new() }))
     }
 
-    /// Call this just before the process starts.
-    pub fn record(&self) {
-        let _ = self.at_start.set(self.hashes());
+    pub(super) fn record(&self, hashes: FileHashes) {
+        let _ = self.at_start.set(hashes);
     }
 
+    /// Reads the files again, and so may block.
     pub fn changed_files(&self) -> Vec<PathBuf> {
-        let Some(at_start) = self.at_start.get() else { return Vec::new() };
-        let files = self.paths().zip(self.hashes()).zip(at_start);
-        files.filter(|((_, now), before)| now != *before).map(|((path, _), _)| path).collect()
+        let settings = &*self.settings;
+        let user = settings.user.as_deref().and_then(|user| Identity::resolve(user).ok());
+        let mut at_start = self.at_start.get().into_iter().flatten();
+        let mut changed = Vec::new();
+        let mut compare = |path: &Path, read: &dyn Fn(&Path) -> Option<u64>| {
+            let path = settings.within_workdir(path);
+            // A FIFO is not even opened, since that would disturb its writer.
+            let is_special = path.metadata().is_ok_and(|file| !file.is_file());
+            if at_start.next().is_some_and(|before| !is_special && *before != read(&path)) {
+                changed.push(path);
+            }
+        };
+        for file in &settings.env_files {
+            compare(&file.path, &|path| Some(hash(dotenv::load(path, user.as_ref()).ok()?.content.as_bytes())));
+        }
+        for (_, path) in &settings.env_from_files {
+            compare(path, &|path| Some(hash(read_value(path, user.as_ref()).ok()?.as_bytes())));
+        }
+        changed
     }
-
-    fn paths(&self) -> impl Iterator<Item = PathBuf> {
-        let of_values = self.settings.env_from_files.iter().map(|(_, path)| path);
-        let all = self.settings.env_files.iter().map(|file| &file.path).chain(of_values);
-        all.map(|path| self.settings.within_workdir(path))
-    }
-
-    fn hashes(&self) -> Vec<Option<u64>> {
-        let user = self.settings.user.as_deref().and_then(|user| Identity::resolve(user).ok());
-        self.paths().map(|path| hash(&path, user.as_ref())).collect()
-    }
-}
-
-/// `None` if the file cannot be read. A FIFO is not even opened, since that would disturb its writer.
-fn hash(path: &Path, user: Option<&Identity>) -> Option<u64> {
-    let file = path.is_file().then(|| safe_path::read(path, OFlag::O_NONBLOCK, user))?.ok()?;
-    let mut hasher = DefaultHasher::new();
-    hasher.write(&read_within_limit(file).ok()?);
-    Some(hasher.finish())
 }

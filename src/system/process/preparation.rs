@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
@@ -10,6 +10,7 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::{FileStat, stat};
 
 use super::credentials::{CAP_CHOWN, as_user, has_capability};
+use super::fingerprints::{FileHashes, hash};
 use super::{Environment, Settings, dotenv};
 use crate::system::accounts::Identity;
 use crate::system::safe_path::{self, Folder, RefusedLink};
@@ -53,26 +54,31 @@ pub(super) fn add_variables(
     settings: &Settings,
     user: Option<&Identity>,
     environment: &mut Environment,
-) -> Result<(), String> {
+) -> Result<FileHashes, String> {
+    let mut hashes = FileHashes::new();
     environment.extend(settings.env_defaults.iter().map(|(name, value)| (name, value)));
     for file in &settings.env_files {
         let path = settings.within_workdir(&file.path);
-        if file.is_required || !matches!(path.try_exists(), Ok(false)) {
-            dotenv::apply(&path, user, environment)?;
+        let is_wanted = file.is_required || !matches!(path.try_exists(), Ok(false));
+        let text = is_wanted.then(|| dotenv::load(&path, user)).transpose()?;
+        hashes.push(text.as_ref().map(|text| hash(text.content.as_bytes())));
+        if let Some(text) = text {
+            dotenv::apply(&path, &text, environment)?;
         }
     }
     environment.extend(settings.env.iter().map(|(name, value)| (name, value)));
     for (name, path) in &settings.env_from_files {
         let path = settings.within_workdir(path);
-        let value = read_value(&path, user);
-        environment
-            .set(name, value.map_err(|error| format!("envFromFile.{name}: cannot read {}: {error}", path.display()))?);
+        let value = read_value(&path, user)
+            .map_err(|error| format!("envFromFile.{name}: cannot read {}: {error}", path.display()))?;
+        hashes.push(Some(hash(value.as_bytes())));
+        environment.set(name, value);
     }
-    Ok(())
+    Ok(hashes)
 }
 
 /// The file's content without its final line end. It is not decoded, since a secret need not be text.
-fn read_value(path: &Path, user: Option<&Identity>) -> io::Result<OsString> {
+pub(super) fn read_value(path: &Path, user: Option<&Identity>) -> io::Result<OsString> {
     let (file, mut value) = (safe_path::read(path, OFlag::O_NONBLOCK, user)?, Vec::new());
     let is_fifo = file.metadata()?.file_type().is_fifo();
     file.take(VARIABLE_BYTES as u64 + 1).read_to_end(&mut value)?;

@@ -20,7 +20,7 @@ use nix::unistd::{Pid, pipe2};
 use super::child::{self, ExecPlan, PID_ROOM, SpawnStep};
 use super::credentials::{DumpableGuard, UserChange};
 use super::mark::Mark;
-use super::{Environment, Exit, Rlimit, Settings, explain, own, preparation, streams, terminal};
+use super::{Environment, Exit, Fingerprints, Rlimit, Settings, explain, own, preparation, streams, terminal};
 use crate::system::accounts::Identity;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -60,6 +60,8 @@ pub(crate) struct Launch<'a> {
     pub foreground: bool,
     pub mark: Option<Mark>,
     pub child: &'a ChildPid,
+    /// Is told what the start has read from the env files of `settings`.
+    pub fingerprints: Option<&'a Fingerprints>,
 }
 
 /// The kernel writes a child's pid here before the child runs, so other threads can see the pid during the start.
@@ -290,7 +292,10 @@ fn complete_environment(launch: &mut Launch<'_>, identity: Option<&Identity>) ->
     if let Some(folder) = &launch.settings.workdir {
         environment.set("PWD", std::path::absolute(folder).unwrap_or_else(|_| folder.clone()));
     }
-    preparation::add_variables(launch.settings, identity, &mut environment)?;
+    let hashes = preparation::add_variables(launch.settings, identity, &mut environment)?;
+    if let Some(fingerprints) = launch.fingerprints {
+        fingerprints.record(hashes);
+    }
     environment.extend(launch.variables.iter().map(|(name, value)| (name, value.replace('\0', ""))));
     for name in launch.pid_variables.iter() {
         environment.remove(name);
