@@ -1,5 +1,6 @@
 //! Talks to a running supervisor through its control socket.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -10,6 +11,7 @@ use serde_json::Value;
 
 use super::locate::{Addressee, Finder, Naming};
 use super::{CliResult, Failure};
+use crate::api::{DefinitionView, JobView};
 use crate::config::Loader;
 use crate::net::sender::pass_credentials;
 use crate::net::{Endpoint, HttpClient, TlsSettings, connect_unix, next_chunk};
@@ -161,6 +163,19 @@ impl Client {
         let mut value = None;
         self.lines(ask, |line| parse(line).map(|parsed| value = Some(parsed)))?;
         value.ok_or_else(|| Failure::Error("the supervisor closed the connection without an answer".to_owned()))
+    }
+
+    /// The jobs as they are in force, or as the file defines them now.
+    pub fn definitions(&self, from_file: bool) -> Result<Vec<DefinitionView>, Failure> {
+        self.json(Ask::get(format!("/v3/definitions?fromFile={from_file}")))
+    }
+
+    /// Sorts by rising priority, and otherwise keeps the order.
+    pub fn sort_by_priority(&self, jobs: &mut Vec<JobView>) -> CliResult {
+        let priorities: HashMap<_, _> =
+            self.definitions(false)?.into_iter().map(|job| (job.name, job.priority)).collect();
+        crate::system::sort::by_key(jobs, |job| priorities.get(&job.name));
+        Ok(())
     }
 }
 

@@ -10,9 +10,7 @@ use super::client::{Ask, Client, parse};
 use super::screen::{Screen, Tone};
 use super::{CliResult, Failure, complain, print, print_json, progress, render, status};
 use crate::api::JobState::{Backoff, Failed, Running, Starting, Stopped};
-use crate::api::{
-    Action, DefinitionView, Difference, EventView, HealthReport, JobState, LogLine, Overview, Progress, WatchView,
-};
+use crate::api::{Action, Difference, EventView, HealthReport, JobState, LogLine, Overview, Progress, WatchView};
 use crate::logs::printable;
 use crate::net::{escape, join_host_port};
 use crate::system::process::Signal;
@@ -187,18 +185,11 @@ fn steer_each(
     screen: Screen,
 ) -> CliResult {
     if all {
-        let (overview, mut seen): (Overview, _) =
+        let (mut overview, mut seen): (Overview, _) =
             (client.json(Ask::get("/v3/status?usage=false"))?, std::collections::HashSet::new());
-        jobs = overview
-            .jobs
-            .into_iter()
-            .filter(|job| suits(job.state) && seen.insert(job.name.clone()))
-            .map(|job| job.name)
-            .collect();
-        let definitions: Vec<DefinitionView> = client.json(Ask::get("/v3/definitions"))?;
-        let priorities: std::collections::HashMap<_, _> =
-            definitions.into_iter().map(|job| (job.name, job.priority)).collect();
-        crate::system::sort::by_key(&mut jobs, |job| priorities.get(job));
+        overview.jobs.retain(|job| suits(job.state) && seen.insert(job.name.clone()));
+        client.sort_by_priority(&mut overview.jobs)?;
+        jobs = overview.jobs.into_iter().map(|job| job.name).collect();
         // Files usually list a job after its dependencies, so stop in reverse order.
         if verb == "stop" {
             jobs.reverse();

@@ -31,7 +31,7 @@ fn members<'a>(jobs: &'a [DefinitionView], group: &'a str) -> impl Iterator<Item
 impl Console {
     fn compare(&self) -> Result<Comparison, Failure> {
         let difference: Difference = self.client.json(Ask::post("/v3/apply?dryRun=true"))?;
-        let (running, in_file) = (self.definitions(false)?, self.definitions(true)?);
+        let (running, in_file) = (self.client.definitions(false)?, self.client.definitions(true)?);
         let groups =
             difference.changes.iter().filter(|change| change.kind == "job").map(|change| parts(&change.name).0);
         let change = |group: &str| match [&running, &in_file].map(|jobs| members(jobs, group).next().is_some()) {
@@ -90,7 +90,7 @@ impl Console {
     }
 
     pub(super) fn avail(&mut self, _: &[&str]) -> CliResult {
-        let (running, mut in_file) = (self.definitions(false)?, self.definitions(true)?);
+        let (running, mut in_file) = (self.client.definitions(false)?, self.client.definitions(true)?);
         crate::system::sort::by(&mut in_file, |a, b| parts(&a.name).1.cmp(parts(&b.name).1));
         for DefinitionView { name, autostart, priority, .. } in &in_file {
             let usage = if members(&running, parts(name).0).next().is_some() { "in use" } else { "avail" };
@@ -102,7 +102,7 @@ impl Console {
 
     pub(super) fn add(&mut self, groups: &[&str]) -> CliResult {
         for group in groups {
-            let (running, in_file) = (self.definitions(false)?, self.definitions(true)?);
+            let (running, in_file) = (self.client.definitions(false)?, self.client.definitions(true)?);
             if members(&in_file, group).next().is_none() {
                 self.fail(FAILED, format!("ERROR: no such process/group: {group}"));
             } else if members(&running, group).next().is_some() {
@@ -117,7 +117,7 @@ impl Console {
 
     pub(super) fn remove(&mut self, groups: &[&str]) -> CliResult {
         for group in groups {
-            let running = self.definitions(false)?;
+            let running = self.client.definitions(false)?;
             if members(&running, group).next().is_none() {
                 self.fail(FAILED, format!("ERROR: no such process/group: {group}"));
             } else if self

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::processes::{covers, whole_group};
 use super::{Console, DEAD, FAILED, INVALID};
-use crate::api::{DefinitionView, JobState, JobView, Overview, Progress};
+use crate::api::{JobState, JobView, Overview, Progress};
 use crate::cli::client::{Ask, Client, parse};
 use crate::cli::{CliResult, Failure};
 use crate::net::escape;
@@ -31,10 +31,6 @@ fn command_all(client: &Client, jobs: &[&str], verb: &str) -> Result<Vec<bool>, 
 }
 
 impl Console {
-    pub(super) fn definitions(&self, from_file: bool) -> Result<Vec<DefinitionView>, Failure> {
-        self.client.json(Ask::get(format!("/v3/definitions?fromFile={from_file}")))
-    }
-
     /// Calls `act` for each argument, with its processes by rising priority and with whether it named a single process.
     /// `no_group` is the exit code for an unknown group.
     fn each(
@@ -43,12 +39,10 @@ impl Console {
         no_group: u8,
         act: impl Fn(&mut Self, Vec<JobView>, bool) -> CliResult,
     ) -> CliResult {
-        let priorities: std::collections::HashMap<_, _> =
-            self.definitions(false)?.into_iter().map(|job| (job.name, job.priority)).collect();
         for argument in if arguments.contains(&"all") { &["all"] } else { arguments } {
             let mut jobs = self.processes()?;
             jobs.retain(|job| covers(argument, &job.name));
-            crate::system::sort::by_key(&mut jobs, |job| priorities.get(&job.name));
+            self.client.sort_by_priority(&mut jobs)?;
             match whole_group(argument) {
                 group if !jobs.is_empty() || *argument == "all" => {
                     act(self, jobs, group.is_none() && *argument != "all")?

@@ -41,7 +41,7 @@ impl Console {
         else {
             return Ok(());
         };
-        let Some(job) = self.definitions(false)?.into_iter().find(|job| parts(&job.name) == parts(name)) else {
+        let Some(job) = self.client.definitions(false)?.into_iter().find(|job| parts(&job.name) == parts(name)) else {
             self.fail(FAILED, format!("{name}: ERROR (no such process name)"));
             return Ok(());
         };
