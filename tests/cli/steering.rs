@@ -107,6 +107,32 @@ fn restart_replaces_the_process_and_spends_no_budget() {
 }
 
 #[test]
+fn restart_leaves_a_job_running_until_its_migration_has_succeeded_again() {
+    let mut supervisor = start(
+        "{jobs: [{name: 'migrate', shell: 'while test -e hold; do sleep 0.02; done; ! test -e broken'},
+                 {name: 'web', exec: 'sleep 600', dependsOn: {migrate: 'exitSuccess'}}]}",
+    );
+    let pid = supervisor.await_pid("web");
+    let restart_both = || {
+        supervisor.write("hold", "");
+        let sandbox = supervisor.sandbox.clone();
+        let restart = std::thread::spawn(move || sandbox.cli(&["restart", "migrate", "web"]));
+        supervisor.await_job("web", "reason", "its restart waits for `migrate`");
+        assert!(is_alive(pid));
+        std::fs::remove_file(supervisor.path("hold")).unwrap();
+        restart.join().unwrap()
+    };
+    supervisor.write("broken", "");
+    restart_both().fails(1, &["it depends on `migrate`", "so it was not restarted"]);
+    supervisor.cli(&["restart", "web"]).fails(1, &["only `start` overrides"]);
+
+    std::fs::remove_file(supervisor.path("broken")).unwrap();
+    restart_both().ok();
+    supervisor.await_new_pid("web", pid);
+    supervisor.stop();
+}
+
+#[test]
 fn commands_that_race_all_end_and_leave_one_process() {
     let mut supervisor = start("{jobs: [{name: 'web', exec: 'sleep 600'}]}");
     supervisor.await_pid("web");

@@ -91,6 +91,29 @@ fn a_rollout_waits_for_a_dependency_that_a_reload_runs_again_and_is_given_up_wit
 }
 
 #[test]
+fn a_job_that_a_reload_must_stop_and_start_has_its_before_jobs_run_in_between() {
+    let others = "{name: 'migrate', shell: 'echo migrate >> journal'}, {name: 'cache', exec: 'sleep 999'}";
+    let site =
+        Site::start_among("dependsOn: {migrate: 'exitSuccess'}, deploy: {LISTEN, before: ['migrate']}", others, "");
+    site.release_with("v2", "dependsOn: {", "dependsOn: {cache: 'started', ");
+    site.cli(&["reload"]).ok();
+    site.await_note("start v2 0");
+    assert_eq!(site.lines("journal"), ["migrate", "start v1 0", "term v1 0", "migrate", "start v2 0"]);
+    site.stop();
+}
+
+#[test]
+fn an_essential_before_job_that_a_reload_has_changed_fails_only_the_rollout() {
+    let site = site("deploy: {LISTEN, before: ['migrate']}", "essential: 'onFailure'");
+    site.await_job("migrate", "state", "finished");
+    site.write("broken", "");
+    site.release("v2");
+    site.cli(&["reload"]).fails(1, &["`migrate` of `deploy.before`", "code 4"]);
+    assert_eq!((site.serving(), site.notes("migrate v2"), site.notes("start v2")), (vec!["v1 0".into()], 1, 0));
+    site.stop();
+}
+
+#[test]
 fn release_settings_that_cannot_work_are_refused_with_their_key() {
     let sandbox = Sandbox::new();
     for (keys, parts) in [
