@@ -253,3 +253,19 @@ fn a_rollout_waits_for_no_health_while_maintenance_pauses_the_checks() {
     world.pass(ms(10_000));
     world.assert_answer("web", Conclusion::Ok, "1 of 1 new instances serve");
 }
+
+#[test]
+fn a_restart_of_a_deploy_job_joins_the_one_that_is_stopping_it() {
+    let web = "name: 'web', shutdownDelay: 1, dependsOn: {migrate: 'exitSuccess'}, deploy: {drain: 0}";
+    let mut world = serving(&["name: 'migrate'", web]);
+    world.end("migrate", 0);
+    for (job, command) in [("web", Stop), ("web", Start), ("migrate", Restart), ("web", Restart)] {
+        world.command(job, command);
+    }
+    world.pass(ms(2000));
+    world.assert_answer("web", Conclusion::Ok, "running");
+    world.command("web", Restart);
+    world.end("migrate", 0);
+    world.pass(ms(10_000));
+    world.assert_answer("web", Conclusion::Ok, "1 of 1 new instances serve");
+}
