@@ -34,7 +34,7 @@ pub(super) enum Renewal {
     /// The dependency is met, was met earlier in its source's current run, or its source `rests`.
     None,
     Ahead,
-    /// As `Ahead`, while a process runs whose success would meet the dependency.
+    /// As `Ahead`, during a run whose success would meet the dependency.
     Running,
     /// The source has failed, ended or been stopped by hand, without meeting the dependency.
     Failed,
@@ -48,6 +48,10 @@ impl Renewal {
             }
             (DependencyState::Met, _) => Self::None,
             (DependencyState::Hopeless(_), _) => Self::Failed,
+            // A failed task that is still stopping has no ending yet, by which a restart could be refused.
+            (_, Condition::ExitSuccess) if status.outlook == Outlook::MayRun && status.holds(EventKind::Failed) => {
+                Self::Running
+            }
             _ if status.outlook != Outlook::MayRun || status.holds(EventKind::Failed) => Self::Failed,
             _ if status.rests && status.holds(EventKind::ExitFailed) => Self::Failed,
             _ if status.rests => Self::None,

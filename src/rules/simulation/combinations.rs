@@ -261,3 +261,17 @@ fn a_stop_has_a_deadline_for_a_hook_that_a_reload_adds_at_that_moment() {
         world.assert_answer("a", Conclusion::Ok, "stopped");
     }
 }
+
+#[test]
+fn a_restart_does_not_slip_through_while_a_failed_task_waits_for_its_hook() {
+    let mut world = serving(&[MIGRATE, WEB, "name: 'hook', when: {source: 'migrate', each: 'stopping'}"]);
+    for code in [0, 1] {
+        world.end("hook", 0);
+        world.command("migrate", Start);
+        world.end("migrate", code);
+    }
+    world.command("web", Restart);
+    world.end("hook", 0);
+    world.assert_answer("web", Conclusion::Error, "so it was not restarted");
+    assert_eq!(world.spawns("web").len(), 1);
+}
