@@ -77,7 +77,10 @@ impl Lifecycle {
 
     pub(super) fn trigger_timed_out(&mut self, now: Instant) {
         self.gate.cancel_timeout();
-        if self.phase == Phase::Waiting {
+        if self.phase == Phase::Waiting && self.is_rolling() {
+            // Its `before` jobs keep it from starting, and they have limits of their own.
+            self.gate.start_timeout(&self.spec, now);
+        } else if self.phase == Phase::Waiting {
             let wait = self.gate.describe_wait(&self.spec, now);
             self.note(LogLevel::Warning, format!("gave up {wait}: `when.timeout` ran out"));
             self.emit(EventKind::TimerExpired, wait);

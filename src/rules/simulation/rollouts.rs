@@ -221,9 +221,7 @@ fn a_changed_before_job_that_fails_in_a_reload_ends_only_the_rollout() {
 
 #[test]
 fn a_job_that_a_reload_stops_and_starts_has_its_before_jobs_run_first() {
-    let mut world = migrated("");
-    world.reload(file(&[DB, "name: 'migrate'", &format!("{WEB}, dependsOn: {{db: 'started'}}")]), Scope::Changes);
-    world.pass(ms(500));
+    let mut world = replaced("dependsOn: {db: 'started'}");
     world.end("migrate", 0);
     assert_eq!((world.spawns("migrate"), world.spawns("web")), (&[0, 0][..], &[500][..]));
 }
@@ -268,4 +266,20 @@ fn a_restart_of_a_deploy_job_joins_the_one_that_is_stopping_it() {
     world.end("migrate", 0);
     world.pass(ms(10_000));
     world.assert_answer("web", Conclusion::Ok, "1 of 1 new instances serve");
+}
+
+/// A reload has stopped `web` to give it these keys, and `migrate` runs for it.
+fn replaced(keys: &str) -> World {
+    let mut world = migrated("");
+    world.reload(file(&[DB, "name: 'migrate'", &format!("{WEB}, {keys}")]), Scope::Changes);
+    world.pass(ms(500));
+    world
+}
+
+#[test]
+fn a_when_timeout_does_not_run_out_while_before_jobs_keep_the_job_waiting() {
+    let mut world = replaced("when: {source: 'db', once: 'healthy', timeout: 2}");
+    world.pass(ms(5000));
+    world.end("migrate", 0);
+    assert_eq!(world.spawns("web"), [5500]);
 }
