@@ -105,7 +105,11 @@ impl Lifecycle {
             }
             (Instruction::Deploy(config), _) => {
                 let spec = self.definition_in(&config)?;
-                return Ok(self.deploy(RolloutKind::Deploy, self.as_deployed(spec), config.jobs_before(spec), now)?);
+                let mut before = config.jobs_before(spec);
+                // A job that depends on this one would wait in vain while this one is not running.
+                let needs_this = |job: &JobSpec| job.depends_on.iter().any(|needed| needed.source == spec.name);
+                before.retain(|job| !(self.is_dormant() && needs_this(job)));
+                return Ok(self.deploy(RolloutKind::Deploy, self.as_deployed(spec), before, now)?);
             }
             (Instruction::Rollback, _) => {
                 let earlier = self.earlier_definition.clone().ok_or("no rollout has changed its definition yet")?;

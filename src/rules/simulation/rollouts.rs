@@ -283,3 +283,14 @@ fn a_when_timeout_does_not_run_out_while_before_jobs_keep_the_job_waiting() {
     world.end("migrate", 0);
     assert_eq!(world.spawns("web"), [5500]);
 }
+
+#[test]
+fn a_job_that_is_not_running_waits_for_no_before_job_that_depends_on_it() {
+    let (warm, web) =
+        ("name: 'warm', dependsOn: {web: 'healthy'}", "name: 'web', deploy: {drain: 0, before: ['warm']}");
+    let mut world = serving(&[DB, warm, web]);
+    world.end("warm", 0);
+    world.reload(file(&[DB, warm, &format!("{web}, dependsOn: {{db: 'started'}}")]), Scope::Changes);
+    world.pass(ms(0));
+    assert_eq!((world.state("web"), world.spawns("warm").len()), (Running, 1));
+}
