@@ -108,7 +108,7 @@ impl Lifecycle {
                 let mut before = config.jobs_before(spec);
                 // A job that depends on this one would wait in vain while this one is not running.
                 let needs_this = |job: &JobSpec| job.depends_on.iter().any(|needed| needed.source == spec.name);
-                before.retain(|job| !(self.is_dormant() && needs_this(job)));
+                before.retain(|job| !(self.phase.is_dormant() && needs_this(job)));
                 return Ok(self.deploy(RolloutKind::Deploy, self.as_deployed(spec), before, now)?);
             }
             (Instruction::Rollback, _) => {
@@ -143,16 +143,11 @@ impl Lifecycle {
         before: Vec<Arc<JobSpec>>,
         now: Instant,
     ) -> Result<(), &'static str> {
-        if self.is_dormant() && before.is_empty() {
+        if self.phase.is_dormant() && before.is_empty() {
             self.replace_idle(spec, now);
             return Ok(());
         }
         self.begin_rollout(kind, spec, before, now)
-    }
-
-    /// Whether a deploy must leave the job as it is, not running: it has not started yet, or was stopped.
-    pub(super) fn is_dormant(&self) -> bool {
-        !matches!(self.phase, Phase::Active | Phase::Stopped(Reason::Finished | Reason::GaveUp))
     }
 
     /// Replaces the definition of a job that is not running.

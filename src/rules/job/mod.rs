@@ -73,6 +73,11 @@ impl Phase {
             Self::New | Self::Waiting | Self::Active => None,
         }
     }
+
+    /// Whether a deploy must leave the job as it is, not running: it has not started yet, or was stopped.
+    fn is_dormant(self) -> bool {
+        !matches!(self, Self::Active | Self::Stopped(Reason::Finished | Reason::GaveUp))
+    }
 }
 
 /// What a stopping job waits for.

@@ -56,10 +56,8 @@ pub(super) struct Rollout {
     vacated: Option<InstanceId>,
     /// Set once the rollout is given up. Any further batches then put the old definition back.
     failure: Option<RolloutFailure>,
-    /// The job has not started yet or was stopped, and takes the definition without running it.
-    is_dormant: bool,
-    /// For a job that had ended when the rollout began: the phase to return to if the new instances fail.
-    resume: Option<Phase>,
+    /// The job's phase when the rollout began. A job that had ended returns to that if the new instances fail.
+    began_in: Phase,
 }
 
 enum RolloutStage {
@@ -122,7 +120,7 @@ impl Lifecycle {
 
     /// Whether a rollout is under way that does more than run the `before` jobs.
     pub(super) fn is_replacing_instances(&self) -> bool {
-        self.rollout.as_ref().is_some_and(|rollout| !rollout.is_dormant)
+        self.rollout.as_ref().is_some_and(|rollout| !rollout.began_in.is_dormant())
     }
 
     /// Whether a new set is starting beside the one that has the traffic.
@@ -166,7 +164,7 @@ impl Lifecycle {
         before: Vec<Arc<JobSpec>>,
         now: Instant,
     ) -> Result<(), &'static str> {
-        let is_dormant = self.is_dormant();
+        let (began_in, is_dormant) = (self.phase, self.phase.is_dormant());
         let first = match kind {
             _ if is_dormant => to.replicas,
             RolloutKind::Scale => self.spec.replicas,
@@ -176,8 +174,7 @@ impl Lifecycle {
             return Err("checks are paused for maintenance, so no new instance could become ready");
         }
         self.note(LogLevel::Notice, format!("{} begins, to {}", kind.name(), count_instances(to.replicas)));
-        let resume = Some(self.phase).filter(|phase| matches!(phase, Phase::Stopped(_)) && !is_dormant);
-        if resume.is_some() {
+        if !is_dormant {
             self.enter(Phase::Active, now);
         }
         self.rollout = Some(Box::new(Rollout {
@@ -190,8 +187,7 @@ impl Lifecycle {
             first_new: InstanceId(self.instances_made),
             vacated: None,
             failure: None,
-            resume,
-            is_dormant,
+            began_in,
         }));
         self.run_before(before.into(), now);
         Ok(())
@@ -327,7 +323,8 @@ impl Lifecycle {
 
     fn end_rollout(&mut self, now: Instant) {
         let Some(rollout) = self.rollout.take() else { return };
-        let Rollout { kind, to, failure, resume, is_dormant, first_new, .. } = *rollout;
+        let Rollout { kind, to, failure, began_in, first_new, .. } = *rollout;
+        let is_dormant = began_in.is_dormant();
         if failure.is_none() {
             self.note(LogLevel::Notice, format!("{} is done", kind.name()));
             if is_dormant {
@@ -335,11 +332,12 @@ impl Lifecycle {
             } else if kind.redefines() {
                 self.redefine(to);
             }
-        } else if let Some(phase) = resume
+        } else if matches!(began_in, Phase::Stopped(_))
+            && !is_dormant
             && self.phase == Phase::Active
             && self.instances.iter().all(|instance| instance.is_idle() && instance.id < first_new)
         {
-            self.enter(phase, now);
+            self.enter(began_in, now);
         }
         let achieved = match kind {
             _ if is_dormant => "it is not running, and will start as it is now defined".to_owned(),
