@@ -91,14 +91,19 @@ fn a_rollout_waits_for_a_dependency_that_a_reload_runs_again_and_is_given_up_wit
 }
 
 #[test]
-fn a_job_that_a_reload_must_stop_and_start_has_its_before_jobs_run_in_between() {
-    let others = "{name: 'migrate', shell: 'echo migrate >> journal'}, {name: 'cache', exec: 'sleep 999'}";
+fn a_job_that_a_reload_must_stop_and_start_has_its_before_jobs_succeed_in_between() {
+    let others =
+        "{name: 'migrate', shell: 'echo migrate >> journal; ! test -e broken'}, {name: 'cache', exec: 'sleep 999'}";
     let site =
         Site::start_among("dependsOn: {migrate: 'exitSuccess'}, deploy: {LISTEN, before: ['migrate']}", others, "");
     site.release_with("v2", "dependsOn: {", "dependsOn: {cache: 'started', ");
+    site.write("broken", "");
+    site.cli(&["reload"]).fails(1, &["`migrate` of `deploy.before`"]);
+    site.await_job("web", "blocked", true);
+    site.remove("broken");
     site.cli(&["reload"]).ok();
     site.await_note("start v2 0");
-    assert_eq!(site.lines("journal"), ["migrate", "start v1 0", "term v1 0", "migrate", "start v2 0"]);
+    assert_eq!(site.lines("journal"), ["migrate", "start v1 0", "term v1 0", "migrate", "migrate", "start v2 0"]);
     site.stop();
 }
 

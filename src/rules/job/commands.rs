@@ -153,6 +153,7 @@ impl Lifecycle {
     /// Replaces the definition of a job that is not running.
     pub(super) fn replace_idle(&mut self, spec: Arc<JobSpec>, now: Instant) {
         self.instances.clear();
+        self.gate.prepare();
         self.redefine(spec.clone());
         let earlier = std::mem::replace(&mut self.spec, spec);
         self.fill_instances();

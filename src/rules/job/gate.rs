@@ -20,6 +20,9 @@ pub(super) struct Gate {
     dependencies: Dependencies,
     /// Whether a run has begun, or `start` was given. Dependencies and `when.timeout` gate only the first run.
     has_opened: bool,
+    /// When the `before` jobs of a job that a reload has replaced failed to get through. This keeps the first run back
+    /// until a deploy succeeds.
+    unprepared_since: Option<Instant>,
     /// How the trigger's source has ended, if its latest status says that it has.
     source_ending: Option<Ending>,
     give_up_at: Option<Instant>,
@@ -29,9 +32,7 @@ pub(super) struct Gate {
 
 /// Why a job that has never run never will.
 pub(super) struct Obstacle {
-    source: Name,
-    wanted: &'static str,
-    ending: &'static str,
+    pub lack: String,
     /// The blocked job's own ending. It is a failure if the job needed a start, health or success from a failed source.
     pub result: Ending,
 }
@@ -41,8 +42,12 @@ impl Obstacle {
         Self::new(&needed.source, needed.condition.name(), true, end)
     }
 
-    pub fn lack(&self) -> String {
-        format!("it waits for `{}` from `{}`, which {}", self.wanted, self.source, self.ending)
+    fn of_preparation(at: Instant) -> Self {
+        let lack = "it waits for its `before` jobs to succeed in a `deploy` or a `reload`".to_owned();
+        Self {
+            lack,
+            result: Ending { at, code: None, grade: Grade::Failure, was_closed: false, was_for_deploy: false },
+        }
     }
 
     fn new(source: &Name, wanted: &'static str, needs_success: bool, end: Ending) -> Self {
@@ -52,18 +57,14 @@ impl Obstacle {
             (Some(_), Grade::Success) => "has finished",
         };
         let grade = if end.grade != Grade::Success && needs_success { Grade::Failure } else { Grade::Success };
-        Self {
-            source: source.clone(),
-            wanted,
-            ending,
-            result: Ending { code: None, grade, was_for_deploy: false, ..end },
-        }
+        let lack = format!("it waits for `{wanted}` from `{source}`, which {ending}");
+        Self { lack, result: Ending { code: None, grade, was_for_deploy: false, ..end } }
     }
 }
 
 impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "will never start: {}", self.lack())
+        write!(f, "will never start: {}", self.lack)
     }
 }
 
@@ -74,6 +75,7 @@ impl Gate {
             pending: None,
             dependencies: Dependencies::new(&spec.depends_on),
             has_opened: false,
+            unprepared_since: None,
             source_ending: None,
             give_up_at: None,
             next_tick: None,
@@ -133,7 +135,8 @@ impl Gate {
 
     /// Takes the pending trigger, if the dependencies allow.
     pub fn pass(&mut self, spec: &JobSpec) -> Option<Cause> {
-        let cause = self.pending.take_if(|_| self.has_opened || self.dependencies.are_met())?;
+        let may_pass = self.has_opened || (self.dependencies.are_met() && !self.is_unprepared());
+        let cause = self.pending.take_if(|_| may_pass)?;
         self.open();
         if let (Cause::Schedule, Some(RestartPolicy::Count(limit))) = (&cause, &spec.restart) {
             if !limit.allows_more_than(self.scheduled_runs) {
@@ -161,6 +164,19 @@ impl Gate {
     pub fn open(&mut self) {
         self.has_opened = true;
         self.give_up_at = None;
+        self.prepare();
+    }
+
+    pub fn fail_preparation(&mut self, now: Instant) {
+        self.unprepared_since = Some(now).filter(|_| !self.has_opened);
+    }
+
+    pub fn prepare(&mut self) {
+        self.unprepared_since = None;
+    }
+
+    pub fn is_unprepared(&self) -> bool {
+        self.unprepared_since.is_some()
     }
 
     pub fn has_opened(&self) -> bool {
@@ -236,7 +252,8 @@ impl Gate {
             let needs_success = matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
             Obstacle::new(source, kind.name(), needs_success, end)
         });
-        of_dependency.into_iter().chain(of_trigger).max_by_key(|obstacle| obstacle.result.grade)
+        let of_preparation = self.unprepared_since.map(Obstacle::of_preparation);
+        of_dependency.into_iter().chain(of_trigger).chain(of_preparation).max_by_key(|obstacle| obstacle.result.grade)
     }
 
     pub fn describe_wait(&self, spec: &JobSpec, now: Instant) -> String {
@@ -252,6 +269,7 @@ impl Gate {
         let awaited: Vec<String> = needed.chain(trigger).take(8).collect();
         match (&spec.trigger, self.next_tick) {
             _ if !awaited.is_empty() => format!("waiting for {}", awaited.join(", ")),
+            _ if self.is_unprepared() => "waiting for its `before` jobs".to_owned(),
             (Trigger::Cron(schedule), _) => format!("waiting for the schedule {}", schedule.pattern),
             (_, Some(due)) => format!("next run in {}", show_wait(due, now)),
             (_, None) => "waiting for startup".to_owned(),

@@ -58,6 +58,8 @@ pub(crate) struct Summary {
     pub definition: Arc<JobSpec>,
     /// The definition that a rollout is bringing in, or was bringing in when the job was closed.
     pub incoming: Option<Arc<JobSpec>>,
+    /// The job cannot start until its `before` jobs have succeeded, so each reload runs those.
+    pub is_unprepared: bool,
 }
 
 impl Summary {
@@ -240,7 +242,8 @@ impl Member {
         if status != old_status || must_publish {
             actions.push(JobAction::Bus(BusMessage::Status(spec.name.clone(), spec.ordinal, status, busy.clone())));
         }
-        if summary.outlook != old_summary.outlook || !summary.has_definitions_of(&old_summary) || must_publish {
+        let state = |summary: &Summary| (summary.outlook, summary.is_unprepared);
+        if state(&summary) != state(&old_summary) || !summary.has_definitions_of(&old_summary) || must_publish {
             actions.push(JobAction::Report(self.key, summary, busy.clone()));
         }
     }

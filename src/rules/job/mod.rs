@@ -296,7 +296,7 @@ impl Lifecycle {
         let mut specs = self.instances.iter().map(|instance| &instance.spec);
         let left = self.closing.and_then(|_| specs.find(|spec| !Arc::ptr_eq(spec, &self.definition)));
         let (definition, incoming) = (self.definition.clone(), self.incoming().or(left).cloned());
-        Summary { outlook, definition, incoming }
+        Summary { outlook, definition, incoming, is_unprepared: self.gate.is_unprepared() }
     }
 
     fn emit(&mut self, kind: EventKind, detail: impl Into<String>) {

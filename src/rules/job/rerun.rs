@@ -125,7 +125,7 @@ impl Lifecycle {
         let mut unmet = None;
         for (needed, tracked) in self.gate.dependencies(&self.spec) {
             match tracked.state {
-                DependencyState::Hopeless(end) => return Err(Obstacle::of_dependency(needed, end).lack()),
+                DependencyState::Hopeless(end) => return Err(Obstacle::of_dependency(needed, end).lack),
                 DependencyState::Met if tracked.renewal == Renewal::None => {}
                 DependencyState::Met | DependencyState::Awaited => unmet = unmet.or(Some(needed)),
             }
@@ -156,7 +156,7 @@ impl Lifecycle {
             _ if self.has_succeeded() => Ok(()),
             (Some(last), _) if has_ended_unasked => Err(last.description.clone()),
             _ if self.is_held() => Err(STOPPED_BY_HAND.to_owned()),
-            (_, Some(obstacle)) => Err(obstacle.lack()),
+            (_, Some(obstacle)) => Err(obstacle.lack),
             (_, None) => Err("it did not run".to_owned()),
         }
     }

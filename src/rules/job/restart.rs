@@ -22,7 +22,7 @@ impl Lifecycle {
             if let DependencyState::Hopeless(end) = tracked.state
                 && (!self.gate.has_opened() || (needed.condition == Condition::ExitSuccess && !end.was_for_deploy))
             {
-                let lack = Obstacle::of_dependency(needed, end).lack();
+                let lack = Obstacle::of_dependency(needed, end).lack;
                 return Err(format!("{lack}; only `start` overrides that, after `stop` if the job runs"));
             }
         }

@@ -18,6 +18,7 @@ invariants! {
     // Starting.
     NumberIsUnique,
     DependenciesGateTheStart,
+    ReplacedJobWaitsForItsBeforeJobs,
     RestartWaitsForItsTasks,
     DueJobStarts,
     NoStartWhileStopping,

@@ -33,6 +33,8 @@ pub(super) struct Observations {
     pub was_ever_rerun: bool,
     /// The job has run, or `start` has been given, so that its dependencies no longer gate it.
     pub is_past_gate: bool,
+    /// It was deployed with `before` jobs when it had not begun, and no deploy has succeeded since.
+    pub is_unprepared: bool,
     /// Its trigger has fired or it was restarted, and it has not started since.
     pub is_due: bool,
     /// A command has made it start anew, and the runs before that no longer count.

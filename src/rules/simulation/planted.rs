@@ -28,7 +28,7 @@ fn fault_that_breaks(invariant: Invariant) -> PlantedFault {
         KillWaitsItsTime => RushesItsTimers,
         DependantsStopFirst | HigherPriorityStopsFirst => IgnoresItsDependants,
         RolloutLeavesOneSet => EndsEachRolloutAtItsFirstSpawn,
-        FailedRolloutIsUndone => CallsAGoodRolloutFailed,
+        FailedRolloutIsUndone | ReplacedJobWaitsForItsBeforeJobs => CallsAGoodRolloutFailed,
         SwitchKeepsTheTraffic | RolloutProvesMinUptime => SaysDeployedAtEachSignal,
         DeployRunsItsBeforeJobs => TakesEveryRerunForASuccess,
         RolloutShowsItsReason => ShowsNoReason,

@@ -277,6 +277,34 @@ fn replaced(keys: &str) -> World {
 }
 
 #[test]
+fn a_replaced_job_whose_before_job_fails_stays_down_until_a_deploy_or_a_reload_gets_through() {
+    let deploy = |world: &mut World| world.deploy("web");
+    let reload = |world: &mut World| world.reload(world.supervision.config().clone().into(), Scope::Changes);
+    for retry in [deploy, reload] {
+        let mut world = replaced("dependsOn: {db: 'started'}");
+        for _ in 0..2 {
+            world.end("migrate", 1);
+            assert!(world.spawns("web").is_empty() && world.reason("web").contains("its `before` jobs"));
+            retry(&mut world);
+            world.pass(ms(0));
+        }
+        world.end("migrate", 0);
+        assert_eq!(world.state("web"), Running);
+    }
+}
+
+#[test]
+fn only_start_overrides_the_before_jobs_of_a_replaced_job() {
+    let mut world = replaced("dependsOn: {db: 'started'}");
+    for command in [Cancel, Stop, Restart] {
+        world.command("web", command);
+    }
+    world.assert_answer("web", Conclusion::Error, "will never start");
+    world.command("web", Start);
+    assert_eq!(world.state("web"), Running);
+}
+
+#[test]
 fn a_when_timeout_does_not_run_out_while_before_jobs_keep_the_job_waiting() {
     let mut world = replaced("when: {source: 'db', once: 'healthy', timeout: 2}");
     world.pass(ms(5000));

@@ -48,7 +48,7 @@ impl Plan {
             let is_retained = match job.spec().retention {
                 Retention::Always if spec.retention == Retention::Always => true,
                 Retention::Always | Retention::IfUnchanged => is_same,
-                Retention::Usual => is_same && scope == Scope::Changes,
+                Retention::Usual => is_same && scope == Scope::Changes && !job.summary.is_unprepared,
             };
             // A rollout neither starts nor stops a job, which a change of `autostart` must.
             let can_roll = job.spec().can_roll_to(spec) && job.spec().autostart == spec.autostart;

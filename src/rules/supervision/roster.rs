@@ -23,7 +23,7 @@ impl JobRecord {
         Self {
             key: JobKey(serial()),
             answered_at: same_trigger.and_then(|job| job.answered_at),
-            summary: Summary { outlook: Outlook::MayRun, definition, incoming: None },
+            summary: Summary { outlook: Outlook::MayRun, definition, incoming: None, is_unprepared: false },
         }
     }
 

@@ -332,6 +332,9 @@ impl Lifecycle {
             } else if kind.redefines() {
                 self.redefine(to);
             }
+        } else if began_in == Phase::New {
+            // A reload has replaced the job, so there is no old definition to go back to.
+            self.gate.fail_preparation(now);
         } else if matches!(began_in, Phase::Stopped(_))
             && !is_dormant
             && self.phase == Phase::Active

@@ -71,7 +71,7 @@ impl World {
         });
         self.judge.require(
             DueJobStarts,
-            !(seen.is_due && all_hold && view.state == JobState::Waiting && !is_rolling),
+            !(seen.is_due && all_hold && !seen.is_unprepared && view.state == JobState::Waiting && !is_rolling),
             details,
         );
 

@@ -176,8 +176,10 @@ impl World {
                 let next = config.jobs.iter().find(|next| next.name == spec.name);
                 let before = next.iter().flat_map(|next| &next.deploy).flat_map(|deploy| deploy.before.clone());
                 seen.deploy = Some((self.now, before.collect()));
+                seen.is_unprepared = (seen.is_unprepared || !seen.has_begun) && member.lifecycle().is_rolling();
             }
-            Instruction::Cancel | Instruction::Rollback => {}
+            Instruction::Rollback => seen.is_unprepared = false,
+            Instruction::Cancel => {}
         }
     }
 
@@ -296,6 +298,7 @@ impl World {
         self.judge.require(HeldJobDoesNotStart, !seen.is_held || seen.may_be_rerun, name);
         if !seen.is_past_gate {
             self.require_dependencies(&spec);
+            self.judge.require(ReplacedJobWaitsForItsBeforeJobs, !seen.is_unprepared, name);
         }
         let seen = &mut self.jobs[position].seen;
         // A task that only `autostart` has kept back is no longer held once it has run for a deploy.
@@ -378,6 +381,7 @@ impl World {
     fn observe_rollout_end(&mut self, position: usize, result: Result<(), RolloutFailure>) {
         let job = &mut self.jobs[position];
         job.seen.rollouts.push(result.clone());
+        job.seen.is_unprepared &= result.is_err();
         let (spec, instances) = (job.lifecycle().spec(), job.lifecycle().instances());
         let is_undone = result.is_ok() || job.seen.before_rollout.as_ref() == Some(spec);
         self.judge.require(FailedRolloutIsUndone, is_undone, || spec.name.to_string());
