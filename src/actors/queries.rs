@@ -17,6 +17,7 @@ use super::registry::ListChecks;
 use super::services::{Inspect, Inspection, Services};
 use super::watch::DescribeWatch;
 use crate::api::{CheckView, DefinitionView, HealthReport, JobView, LogLine, Overview, WatchView};
+use crate::config::JobGraph;
 use crate::config::blocks::job::{JobSpec, OutputMode};
 use crate::logs::{Destination, Route, Selection};
 use crate::rules::broker::{BusMessage, Notice, Subscriber, Subscription};
@@ -53,7 +54,13 @@ pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Ve
     answers
 }
 
-pub(super) fn definition(job: &JobSpec) -> DefinitionView {
+pub(super) fn definitions(jobs: &[Arc<JobSpec>]) -> Vec<DefinitionView> {
+    let graph = JobGraph::of(&Vec::from_iter(jobs.iter().map(|job| &**job)));
+    let depths = graph.depths();
+    jobs.iter().enumerate().map(|(position, job)| definition(job, depths[graph.node_of(position)])).collect()
+}
+
+fn definition(job: &JobSpec, depth: usize) -> DefinitionView {
     let name_of = |route: &Route| match route {
         Route::Log => "log".to_owned(),
         Route::Nowhere => "none".to_owned(),
@@ -72,6 +79,7 @@ pub(super) fn definition(job: &JobSpec) -> DefinitionView {
         name: job.name.to_string(),
         autostart: job.autostart,
         priority: job.priority.to_vec(),
+        depth,
         output,
         error_output,
     }

@@ -170,11 +170,11 @@ impl Client {
         self.json(Ask::get(format!("/v3/definitions?fromFile={from_file}")))
     }
 
-    /// Sorts by rising priority, and otherwise keeps the order.
-    pub fn sort_by_priority(&self, jobs: &mut Vec<JobView>) -> CliResult {
-        let priorities: HashMap<_, _> =
-            self.definitions(false)?.into_iter().map(|job| (job.name, job.priority)).collect();
-        crate::system::sort::by_key(jobs, |job| priorities.get(&job.name));
+    /// Sorts each job after its dependencies and by rising priority, and otherwise keeps the order.
+    pub fn sort_for_starting(&self, jobs: &mut Vec<JobView>) -> CliResult {
+        let places: HashMap<_, _> =
+            self.definitions(false)?.into_iter().map(|job| (job.name, (job.depth, job.priority))).collect();
+        crate::system::sort::by_key(jobs, |job| places.get(&job.name));
         Ok(())
     }
 }

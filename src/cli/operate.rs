@@ -188,9 +188,8 @@ fn steer_each(
         let (mut overview, mut seen): (Overview, _) =
             (client.json(Ask::get("/v3/status?usage=false"))?, std::collections::HashSet::new());
         overview.jobs.retain(|job| suits(job.state) && seen.insert(job.name.clone()));
-        client.sort_by_priority(&mut overview.jobs)?;
+        client.sort_for_starting(&mut overview.jobs)?;
         jobs = overview.jobs.into_iter().map(|job| job.name).collect();
-        // Files usually list a job after its dependencies, so stop in reverse order.
         if verb == "stop" {
             jobs.reverse();
         }

@@ -56,11 +56,13 @@ fn a_dependency_wins_over_a_priority_that_contradicts_it() {
 }
 
 #[test]
-fn commands_on_all_jobs_go_by_priority() {
-    let mut supervisor =
-        start("{jobs: [{name: 'b', exec: 'sleep 60', priority: 2}, {name: 'a', exec: 'sleep 60', priority: 1}]}");
-    supervisor.await_pid("b");
-    for (verb, expected) in [("stop", ["b", "a"]), ("start", ["a", "b"])] {
+fn commands_on_all_jobs_go_by_dependencies_and_priority() {
+    let mut supervisor = start(
+        "{jobs: [{name: 'c', exec: 'sleep 60', dependsOn: {b: 'started'}},
+                 {name: 'b', exec: 'sleep 60', priority: 2}, {name: 'a', exec: 'sleep 60', priority: 1}]}",
+    );
+    supervisor.await_pid("c");
+    for (verb, expected) in [("restart", ["a", "b", "c"]), ("stop", ["c", "b", "a"]), ("start", ["a", "b", "c"])] {
         let said = supervisor.cli(&[verb, "--all"]).ok();
         assert_eq!(Vec::from_iter(said.lines().filter_map(|line| line.split(':').next())), expected);
     }

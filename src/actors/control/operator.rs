@@ -146,7 +146,7 @@ pub(super) async fn definitions(call: Call) -> Answer {
     } else {
         call.directory().await?.jobs.iter().map(|job| job.spec.clone()).collect()
     };
-    Ok(server::json(StatusCode::OK, &jobs.iter().map(|job| queries::definition(job)).collect::<Vec<_>>()))
+    Ok(server::json(StatusCode::OK, &queries::definitions(&jobs)))
 }
 
 /// Streams the lines in `first`. If `follows` is set, it then polls `read` for the lines after the latest position.

@@ -142,6 +142,26 @@ impl<'a> JobGraph<'a> {
         self.edges.iter().copied().filter(orders_stops)
     }
 
+    /// For each node, the length of the longest path from it along `stop_order`. So a job is deeper than any job that
+    /// it must stop before.
+    pub fn depths(&self) -> Vec<usize> {
+        let (mut sources, mut unknown) = (vec![Vec::new(); self.node_count()], vec![0_usize; self.node_count()]);
+        for edge in self.stop_order() {
+            sources[edge.to].push(edge.from);
+            unknown[edge.from] += 1;
+        }
+        let mut depths = vec![0; self.node_count()];
+        let mut known = Vec::from_iter((0..self.node_count()).filter(|node| unknown[*node] == 0));
+        while let Some(node) = known.pop() {
+            for &source in &sources[node] {
+                depths[source] = depths[source].max(depths[node] + 1);
+                unknown[source] -= 1;
+                known.extend((unknown[source] == 0).then_some(source));
+            }
+        }
+        depths
+    }
+
     /// For each node, whether it is `start` or is reachable from it through `dependsOn`, `when` and `deploy.before`.
     pub fn needed_by(&self, start: &str) -> Vec<bool> {
         let mut targets = vec![Vec::new(); self.node_count()];

@@ -42,7 +42,7 @@ impl Console {
         for argument in if arguments.contains(&"all") { &["all"] } else { arguments } {
             let mut jobs = self.processes()?;
             jobs.retain(|job| covers(argument, &job.name));
-            self.client.sort_by_priority(&mut jobs)?;
+            self.client.sort_for_starting(&mut jobs)?;
             match whole_group(argument) {
                 group if !jobs.is_empty() || *argument == "all" => {
                     act(self, jobs, group.is_none() && *argument != "all")?
