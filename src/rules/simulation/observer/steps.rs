@@ -16,7 +16,7 @@ use crate::rules::simulation::invariants::Invariant::*;
 use crate::rules::simulation::observations::{SeenProcess, SeenResult};
 use crate::rules::simulation::world::{ModelJob, World};
 use crate::system::process::Signal;
-use crate::vocabulary::event::{Event, EventKind};
+use crate::vocabulary::event::{Event, EventKind, Name};
 
 /// What `observe_step` must know of the time before the step.
 pub(in crate::rules::simulation) struct BeforeStep {
@@ -175,7 +175,13 @@ impl World {
             Instruction::Deploy(config) => {
                 let next = config.jobs.iter().find(|next| next.name == spec.name);
                 let before = next.iter().flat_map(|next| &next.deploy).flat_map(|deploy| deploy.before.clone());
-                seen.deploy = Some((self.now, before.collect()));
+                // One that depends on the job is left out unless that runs.
+                let needs_it = |name: &Name| {
+                    let mut needs = config.jobs.iter().filter(|job| job.name == *name).flat_map(|job| &job.depends_on);
+                    needs.any(|needed| needed.source == spec.name)
+                };
+                let runs = seen.processes().next().is_some() && !seen.is_stopping;
+                seen.deploy = Some((self.now, before.filter(|name| runs || !needs_it(name)).collect()));
                 seen.is_unprepared = (seen.is_unprepared || !seen.has_begun) && member.lifecycle().is_rolling();
             }
             Instruction::Rollback => seen.is_unprepared = false,
