@@ -25,13 +25,16 @@ packages=$(
 )
 
 dpkg-query --status $packages >"$extra/dpkg-status"
+dpkg-query --listfiles $packages | grep '^/.' | sed -E 's#^/(bin|sbin|lib|lib64)/#/usr/\1/#' |
+  grep -Ev '^/(\.|proc|sys|dev)$|^/usr/share/(doc|man|locale|info)/|/bitcode/' >"$extra/files"
 {
-  dpkg-query --listfiles $packages | grep '^/.' | sed -E 's#^/(bin|sbin|lib|lib64)/#/usr/\1/#' |
-    grep -Ev '^/(\.|proc|sys|dev)$|^/usr/share/(doc|man|locale|info)/|/bitcode/'
+  cat "$extra/files"
   # What the packages' own scripts have made.
   printf '%s\n' /etc/passwd /etc/group /etc/ld.so.cache /etc/nsswitch.conf /usr/local /usr/local/bin /srv
   find /etc/alternatives /etc/php /etc/nginx
   find /usr/bin /usr/sbin -lname '/etc/alternatives/*'
+  # Without its bytecode, Python would compile every module at each start.
+  sed -n 's#/[^/]*\.py$#/__pycache__#p' "$extra/files" | sort -u | xargs -r find 2>/dev/null || true
 } | sed 's#^/##' | LC_ALL=C sort -u |
   tar --create --ignore-failed-read --no-recursion --transform='s#^dpkg-status$#var/lib/dpkg/status#' \
     --directory=/ --files-from=- --directory="$extra" dpkg-status 2>/dev/null
