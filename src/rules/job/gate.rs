@@ -20,8 +20,8 @@ pub(super) struct Gate {
     dependencies: Dependencies,
     /// Whether a run has begun, or `start` was given. Dependencies and `when.timeout` gate only the first run.
     has_opened: bool,
-    /// When the `before` jobs of a job that a reload has replaced failed to get through. This keeps the first run back
-    /// until a deploy succeeds.
+    /// Keeps back the first run of a job that a reload has replaced, until its `before` jobs have succeeded in a deploy.
+    /// The time is that of their latest failure.
     unprepared_since: Option<Instant>,
     /// How the trigger's source has ended, if its latest status says that it has.
     source_ending: Option<Ending>,
@@ -69,13 +69,13 @@ impl fmt::Display for Obstacle {
 }
 
 impl Gate {
-    pub fn new(spec: &JobSpec) -> Self {
+    pub fn new(spec: &JobSpec, unprepared_since: Option<Instant>) -> Self {
         Self {
             armed: true,
             pending: None,
             dependencies: Dependencies::new(&spec.depends_on),
             has_opened: false,
-            unprepared_since: None,
+            unprepared_since,
             source_ending: None,
             give_up_at: None,
             next_tick: None,
@@ -168,7 +168,7 @@ impl Gate {
     }
 
     pub fn fail_preparation(&mut self, now: Instant) {
-        self.unprepared_since = Some(now).filter(|_| !self.has_opened);
+        self.unprepared_since = self.unprepared_since.map(|_| now);
     }
 
     pub fn prepare(&mut self) {
@@ -245,14 +245,15 @@ impl Gate {
         })
     }
 
-    pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {
+    /// `is_rolling` says that the job's `before` jobs are being run.
+    pub fn obstacle(&self, spec: &JobSpec, is_rolling: bool) -> Option<Obstacle> {
         let hopeless = self.dependencies.hopeless(&spec.depends_on).filter(|_| !self.has_opened);
         let of_dependency = hopeless.map(|(needed, end)| Obstacle::of_dependency(needed, end));
         let of_trigger = self.awaited_topic(spec).zip(self.source_ending).map(|(Topic { source, kind }, end)| {
             let needs_success = matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
             Obstacle::new(source, kind.name(), needs_success, end)
         });
-        let of_preparation = self.unprepared_since.map(Obstacle::of_preparation);
+        let of_preparation = self.unprepared_since.filter(|_| !is_rolling).map(Obstacle::of_preparation);
         of_dependency.into_iter().chain(of_trigger).chain(of_preparation).max_by_key(|obstacle| obstacle.result.grade)
     }
 

@@ -58,7 +58,7 @@ pub(crate) struct Summary {
     pub definition: Arc<JobSpec>,
     /// The definition that a rollout is bringing in, or was bringing in when the job was closed.
     pub incoming: Option<Arc<JobSpec>>,
-    /// The job cannot start until its `before` jobs have succeeded, so each reload runs those.
+    /// The job cannot start until its `before` jobs have succeeded in a deploy.
     pub is_unprepared: bool,
 }
 

@@ -204,6 +204,8 @@ pub(crate) struct Wiring {
     pub timeout_observed: bool,
     /// The reload that made this job also deploys one that names it in `before`, so its first run is for that deploy.
     pub begins_for_deploy: bool,
+    /// The reload that made this job has stopped its predecessor, and runs its `before` jobs first.
+    pub begins_unprepared: bool,
     /// The longest `timeout` of the jobs that this job's `stopping` triggers: zero if none of them has a `timeout`, and
     /// `None` if there are no such jobs.
     pub longest_stopping_hook: Option<Duration>,

@@ -44,7 +44,7 @@ use crate::config::blocks::job::JobSpec;
 use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::status::{Ending, Grade, Outlook};
-use gate::{Gate, show_wait};
+use gate::{Gate, Obstacle, show_wait};
 use instance::{InstanceState, StopContext};
 use latches::{JobRun, Purpose};
 use renewal::RenewalWait;
@@ -172,10 +172,10 @@ impl Lifecycle {
             definition: spec.clone(),
             earlier_definition: None,
             spec: spec.clone(),
+            gate: Gate::new(&spec, wiring.begins_unprepared.then_some(now)),
             wiring,
             phase: Phase::New,
             phase_since: now,
-            gate: Gate::new(&spec),
             blocked: None,
             instances: Vec::with_capacity(spec.replicas as usize),
             instances_made: 0,
@@ -272,6 +272,10 @@ impl Lifecycle {
 
     fn is_spared(&self) -> bool {
         self.run.as_ref().is_some_and(JobRun::is_spared)
+    }
+
+    fn obstacle(&self) -> Option<Obstacle> {
+        self.gate.obstacle(&self.spec, self.is_rolling())
     }
 
     fn is_held(&self) -> bool {

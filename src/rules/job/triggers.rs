@@ -127,7 +127,7 @@ impl Lifecycle {
     pub(super) fn note_obstacle(&mut self, now: Instant) {
         // If other jobs wait for this job's `when.timeout` to run out, it is not blocked, so that they get their event.
         let timeout_matters = self.wiring.timeout_observed && self.spec.trigger_timeout.is_some();
-        let obstacle = self.gate.obstacle(&self.spec).filter(|_| !timeout_matters);
+        let obstacle = self.obstacle().filter(|_| !timeout_matters);
         match (&obstacle, self.blocked) {
             (Some(obstacle), None) => {
                 let level = if obstacle.result.grade == Grade::Failure { LogLevel::Error } else { LogLevel::Notice };

@@ -33,7 +33,7 @@ pub(super) struct Observations {
     pub was_ever_rerun: bool,
     /// The job has run, or `start` has been given, so that its dependencies no longer gate it.
     pub is_past_gate: bool,
-    /// It was deployed with `before` jobs when it had not begun, and no deploy has succeeded since.
+    /// A reload has replaced it, it has `before` jobs, and no deploy has succeeded since.
     pub is_unprepared: bool,
     /// Its trigger has fired or it was restarted, and it has not started since.
     pub is_due: bool,
@@ -126,7 +126,9 @@ impl Observations {
             None => Some(!spec.autostart),
         };
         let answered = earlier.filter(|(_, old)| old.trigger == spec.trigger).map(|(seen, _)| seen.answered.clone());
-        Self { begins_held, answered: answered.unwrap_or_default(), ..Self::default() }
+        let has_before = spec.deploy.as_ref().is_some_and(|deploy| !deploy.before.is_empty());
+        let is_unprepared = earlier.is_some() && keeps_hold && has_before;
+        Self { begins_held, is_unprepared, answered: answered.unwrap_or_default(), ..Self::default() }
     }
 
     pub fn processes(&self) -> impl Iterator<Item = (&SeenInstance, &SeenProcess)> {

@@ -287,10 +287,32 @@ fn a_replaced_job_whose_before_job_fails_stays_down_until_a_deploy_or_a_reload_g
             assert!(world.spawns("web").is_empty() && world.reason("web").contains("its `before` jobs"));
             retry(&mut world);
             world.pass(ms(0));
+            assert_eq!(world.wait("web", EventKind::Healthy), None);
         }
         world.end("migrate", 0);
         assert_eq!(world.state("web"), Running);
     }
+}
+
+#[test]
+fn a_reload_that_mends_the_hanging_before_job_of_a_replaced_job_gets_it_started() {
+    let keys = "essential: true, dependsOn: {db: 'started'}";
+    let mut world = replaced(keys);
+    world.reload(file(&[DB, "name: 'migrate', env: {V: 2}", &format!("{WEB}, {keys}")]), Scope::Changes);
+    world.pass(ms(500));
+    world.end("migrate", 0);
+    assert_eq!((world.spawns("web"), world.exit_code), (&[1000][..], None));
+}
+
+#[test]
+fn a_job_that_was_replaced_while_stopped_is_not_restarted_past_its_failed_before_job() {
+    let mut world = migrated("");
+    world.command("web", Stop);
+    world.reload(file(&[DB, "name: 'migrate'", &format!("{WEB}, dependsOn: {{db: 'started'}}")]), Scope::Changes);
+    world.pass(ms(0));
+    world.end("migrate", 1);
+    world.command("web", Restart);
+    world.assert_answer("web", Conclusion::Error, "its `before` jobs");
 }
 
 #[test]

@@ -26,6 +26,7 @@ fn unwired(stop_timeout: Duration) -> Wiring {
         waits_on_outside: false,
         timeout_observed: false,
         begins_for_deploy: false,
+        begins_unprepared: false,
         longest_stopping_hook: None,
     }
 }

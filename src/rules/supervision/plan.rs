@@ -1,10 +1,11 @@
 //! What must change to get from one configuration to the next.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 
 use super::roster::Roster;
 use crate::api::{Action, Change, Difference};
-use crate::config::blocks::job::Retention;
+use crate::config::blocks::job::{JobSpec, Retention};
 use crate::config::{CatalogSpec, Config};
 use crate::rules::job::JobKey;
 use crate::vocabulary::event::Name;
@@ -24,7 +25,7 @@ pub(super) struct Plan {
     pub stop: HashSet<JobKey>,
     pub roll: BTreeMap<JobKey, Name>,
     /// The jobs that are stopped and started anew, and whose `before` jobs run first as they would in a rollout.
-    pub prepare: HashSet<Name>,
+    prepare: HashSet<Name>,
     /// The `before` jobs of all that are rolled or prepared.
     pub before: HashSet<Name>,
     /// The jobs with `autostart` off that had been started by hand and had not ended.
@@ -45,14 +46,19 @@ impl Plan {
             };
             // A job also counts as changed if a rollout under way is taking it to a definition other than the new one.
             let is_same = job.spec() == spec && job.summary.incoming.as_ref().is_none_or(|incoming| incoming == spec);
+            let before = spec.deploy.as_ref().map_or(&[][..], |deploy| &deploy.before);
+            // A job that still needs its `before` jobs is deployed again, unless they run now and are left as they are.
+            let stays =
+                |job: &Arc<JobSpec>| earlier.get(&(&*job.name, job.ordinal)).is_some_and(|old| old.spec() == job);
+            let needs_retry = job.summary.is_unprepared
+                && (job.summary.incoming.is_none() || !next.jobs_before(spec).iter().all(stays));
             let is_retained = match job.spec().retention {
                 Retention::Always if spec.retention == Retention::Always => true,
                 Retention::Always | Retention::IfUnchanged => is_same,
-                Retention::Usual => is_same && scope == Scope::Changes && !job.summary.is_unprepared,
+                Retention::Usual => is_same && scope == Scope::Changes && !needs_retry,
             };
             // A rollout neither starts nor stops a job, which a change of `autostart` must.
             let can_roll = job.spec().can_roll_to(spec) && job.spec().autostart == spec.autostart;
-            let before = spec.deploy.as_ref().map_or(&[][..], |deploy| &deploy.before);
             if !is_retained && scope == Scope::Changes && !before.is_empty() {
                 plan.before.extend(before.iter().cloned());
                 plan.prepare.extend((!can_roll).then(|| spec.name.clone()));
@@ -112,6 +118,10 @@ impl Plan {
             plan.difference.warnings.push(STATE_DIR_STAYS.to_owned());
         }
         plan
+    }
+
+    pub fn prepares(&self, job: &JobSpec) -> bool {
+        job.deploy.is_some() && self.prepare.contains(&job.name)
     }
 
     fn note(&mut self, action: Action, kind: &str, name: &str) {

@@ -119,10 +119,7 @@ impl Supervision {
                 }
             }
             ReloadStep::Rewiring if is_quiet => {
-                let prepared = self
-                    .roster
-                    .iter()
-                    .filter(|job| job.spec().deploy.is_some() && reloading.plan.prepare.contains(&job.spec().name));
+                let prepared = self.roster.iter().filter(|job| reloading.plan.prepares(job.spec()));
                 for (key, name) in reloading.plan.roll.iter().chain(prepared.map(|job| (&job.key, &job.spec().name))) {
                     let deploy = Instruction::Deploy(self.config.clone());
                     self.effects.push(SupervisionEffect::Deploy(*key, name.clone(), deploy, self.reload_work.busy()));
@@ -177,7 +174,11 @@ impl Supervision {
                     }
                 };
             waiting.push((job.key, Input::Begin { is_held }));
-            let wiring = Wiring { begins_for_deploy: plan.before.contains(&spec.name), ..wiring };
+            let wiring = Wiring {
+                begins_for_deploy: plan.before.contains(&spec.name),
+                begins_unprepared: plan.prepares(spec),
+                ..wiring
+            };
             new_jobs.push(NewJob { key: job.key, spec: spec.clone(), wiring, answered_at: job.answered_at });
             records.push(job);
         }

@@ -38,6 +38,7 @@ pub(crate) fn wirings(jobs: &[Arc<JobSpec>], stop_timeout: Duration) -> Vec<Wiri
             waits_on_outside,
             timeout_observed: observed.contains(&job.name),
             begins_for_deploy: false,
+            begins_unprepared: false,
             longest_stopping_hook: stopping_hooks.get(&job.name).copied(),
         }
     };

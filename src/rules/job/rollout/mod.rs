@@ -332,11 +332,9 @@ impl Lifecycle {
             } else if kind.redefines() {
                 self.redefine(to);
             }
-        } else if began_in == Phase::New {
-            // A reload has replaced the job, so there is no old definition to go back to.
+        } else if is_dormant {
             self.gate.fail_preparation(now);
         } else if matches!(began_in, Phase::Stopped(_))
-            && !is_dormant
             && self.phase == Phase::Active
             && self.instances.iter().all(|instance| instance.is_idle() && instance.id < first_new)
         {

@@ -182,7 +182,7 @@ impl World {
                 };
                 let runs = seen.processes().next().is_some() && !seen.is_stopping;
                 seen.deploy = Some((self.now, before.filter(|name| runs || !needs_it(name)).collect()));
-                seen.is_unprepared = (seen.is_unprepared || !seen.has_begun) && member.lifecycle().is_rolling();
+                seen.is_unprepared &= member.lifecycle().is_rolling();
             }
             Instruction::Rollback => seen.is_unprepared = false,
             Instruction::Cancel => {}
