@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::graph::JobGraph;
 use super::{consul_limits, cycles};
 use crate::config::blocks::check::CheckSpec;
 use crate::config::blocks::job::JobSpec;
@@ -335,6 +336,15 @@ impl Config {
     pub fn jobs_before(&self, job: &JobSpec) -> Vec<Arc<JobSpec>> {
         let names = job.deploy.iter().flat_map(|deploy| &deploy.before);
         names.filter_map(|name| self.jobs.iter().find(|job| job.name == *name).cloned()).collect()
+    }
+
+    /// Whether any key of the job's `dependsOn` is `other`, or waits for it through further jobs.
+    pub fn depends_on(&self, job: &JobSpec, other: &str) -> bool {
+        let graph = JobGraph::of(&Vec::from_iter(self.jobs.iter().map(|job| &**job)));
+        job.depends_on.iter().any(|needed| {
+            let is_reached = graph.needed_by(&needed.source);
+            (0..graph.node_count()).any(|node| is_reached[node] && graph.name(node) == other)
+        })
     }
 
     /// Fails if `checks` cannot replace the checks from `--config-dir`, because an id belongs to a job's own check or

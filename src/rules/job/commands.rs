@@ -107,8 +107,7 @@ impl Lifecycle {
                 let spec = self.definition_in(&config)?;
                 let mut before = config.jobs_before(spec);
                 // A job that depends on this one would wait in vain while this one is not running.
-                let needs_this = |job: &JobSpec| job.depends_on.iter().any(|needed| needed.source == spec.name);
-                before.retain(|job| !(self.phase.is_dormant() && needs_this(job)));
+                before.retain(|job| !(self.phase.is_dormant() && config.depends_on(job, &spec.name)));
                 return Ok(self.deploy(RolloutKind::Deploy, self.as_deployed(spec), before, now)?);
             }
             (Instruction::Rollback, _) => {

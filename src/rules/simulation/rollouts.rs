@@ -336,11 +336,12 @@ fn a_when_timeout_does_not_run_out_while_before_jobs_keep_the_job_waiting() {
 
 #[test]
 fn a_job_that_is_not_running_waits_for_no_before_job_that_depends_on_it() {
-    let (warm, web) =
-        ("name: 'warm', dependsOn: {web: 'healthy'}", "name: 'web', deploy: {drain: 0, before: ['warm']}");
-    let mut world = serving(&[DB, warm, web]);
+    let web = "name: 'web', deploy: {drain: 0, before: ['warm']}";
+    let (warm, proxy) = ("name: 'warm', dependsOn: {proxy: 'started'}", "name: 'proxy', dependsOn: {web: 'healthy'}");
+    let mut world = serving(&[DB, warm, proxy, web]);
     world.end("warm", 0);
-    world.reload(file(&[DB, warm, &format!("{web}, dependsOn: {{db: 'started'}}")]), Scope::Changes);
+    let (proxy, web) = (format!("{proxy}, env: {{V: 2}}"), format!("{web}, dependsOn: {{db: 'started'}}"));
+    world.reload(file(&[DB, warm, &proxy, &web]), Scope::Changes);
     world.pass(ms(0));
     assert_eq!((world.state("web"), world.spawns("warm").len()), (Running, 1));
 }

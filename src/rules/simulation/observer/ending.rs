@@ -11,7 +11,7 @@ use crate::system::process::Exit;
 use crate::vocabulary::event::{EventKind, Name};
 
 /// The names of the jobs that `spec` depends on, directly or not.
-fn needs_of<'a>(spec: &'a JobSpec, all: &[&'a JobSpec]) -> BTreeSet<&'a Name> {
+pub(super) fn needs_of<'a>(spec: &'a JobSpec, all: &[&'a JobSpec]) -> BTreeSet<&'a Name> {
     let (mut found, mut ahead) = (BTreeSet::new(), vec![spec]);
     while let Some(spec) = ahead.pop() {
         for needed in spec.depends_on.iter().filter(|needed| found.insert(&needed.source)) {

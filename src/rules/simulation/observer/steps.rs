@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::DELIVERY;
+use super::ending::needs_of;
 use super::truth::is_due_at_startup;
 use crate::api::Progress;
 use crate::config::blocks::job::JobSpec;
@@ -176,10 +177,9 @@ impl World {
                 let next = config.jobs.iter().find(|next| next.name == spec.name);
                 let before = next.iter().flat_map(|next| &next.deploy).flat_map(|deploy| deploy.before.clone());
                 // One that depends on the job is left out unless that runs.
-                let needs_it = |name: &Name| {
-                    let mut needs = config.jobs.iter().filter(|job| job.name == *name).flat_map(|job| &job.depends_on);
-                    needs.any(|needed| needed.source == spec.name)
-                };
+                let all = Vec::from_iter(config.jobs.iter().map(|job| &**job));
+                let needs_it =
+                    |name: &Name| all.iter().any(|job| job.name == *name && needs_of(job, &all).contains(&spec.name));
                 let runs = seen.processes().next().is_some() && !seen.is_stopping;
                 seen.deploy = Some((self.now, before.filter(|name| runs || !needs_it(name)).collect()));
                 seen.is_unprepared &= member.lifecycle().is_rolling();
