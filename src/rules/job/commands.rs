@@ -76,8 +76,8 @@ impl Lifecycle {
                 self.gate.open();
                 self.enter(Phase::Stopping(step, Reason::Restart), now);
             }
-            // This joins the restart under way. One that was still pending once the job runs would stop it, not roll it.
-            (Instruction::Restart, Phase::Stopping(_, Reason::Restart)) if rolls => {}
+            // A restart that was still pending once a deploy job runs again would stop it, and not roll it.
+            (Instruction::Restart, Phase::Stopping(_, Reason::Restart)) if rolls => self.join_restart()?,
             (Instruction::Restart, Phase::Stopping(_, Reason::ByHand | Reason::Restart)) => {
                 self.ask_for_restart(now)?
             }

@@ -4,7 +4,7 @@
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use super::dependencies::DependencyState;
+use super::dependencies::{DependencyState, Renewal};
 use super::gate::Obstacle;
 use super::renewal::{RenewalWait, Renewer};
 use super::{Effect, Lifecycle, LogLevel, Phase, Reason, RolloutFailure};
@@ -33,6 +33,14 @@ impl Lifecycle {
         self.admit_restart()?;
         self.restart.get_or_insert_with(|| Box::new(RenewalWait::new(Renewer::Restart, PATIENCE, now)));
         Ok(())
+    }
+
+    /// Lets the restart that is stopping the job serve for one more, unless that one would have to wait.
+    pub(super) fn join_restart(&self) -> Result<(), String> {
+        self.admit_restart()?;
+        let mut renewals = self.gate.renewals(&self.spec, self.maintenance);
+        let must_wait = renewals.any(|(_, renewal)| matches!(renewal, Renewal::Ahead | Renewal::Running));
+        if must_wait { Err("a restart of this job is under way".to_owned()) } else { Ok(()) }
     }
 
     pub fn is_restart_pending(&self) -> bool {

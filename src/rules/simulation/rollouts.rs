@@ -253,13 +253,14 @@ fn a_rollout_waits_for_no_health_while_maintenance_pauses_the_checks() {
 }
 
 #[test]
-fn a_restart_of_a_deploy_job_joins_the_one_that_is_stopping_it() {
+fn a_restart_of_a_deploy_job_is_never_left_pending_behind_the_one_that_is_stopping_it() {
     let web = "name: 'web', shutdownDelay: 1, dependsOn: {migrate: 'exitSuccess'}, deploy: {drain: 0}";
     let mut world = serving(&["name: 'migrate'", web]);
     world.end("migrate", 0);
-    for (job, command) in [("web", Stop), ("web", Start), ("migrate", Restart), ("web", Restart)] {
+    for (job, command) in [("web", Stop), ("web", Start), ("web", Restart), ("migrate", Restart), ("web", Restart)] {
         world.command(job, command);
     }
+    assert_eq!(world.job("web").seen.refusals, ["a restart of this job is under way"]);
     world.pass(ms(2000));
     world.assert_answer("web", Conclusion::Ok, "running");
     world.command("web", Restart);
