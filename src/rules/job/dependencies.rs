@@ -49,7 +49,7 @@ impl Renewal {
             (DependencyState::Met, _) => Self::None,
             (DependencyState::Hopeless(_), _) => Self::Failed,
             // A failed task that is still stopping has no ending yet, by which a restart could be refused.
-            (_, Condition::ExitSuccess) if status.outlook == Outlook::MayRun && status.holds(EventKind::Failed) => {
+            (_, Condition::ExitSuccess) if status.holds(EventKind::Failed) && !status.holds(EventKind::Stopped) => {
                 Self::Running
             }
             _ if status.outlook != Outlook::MayRun || status.holds(EventKind::Failed) => Self::Failed,
