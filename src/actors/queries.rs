@@ -55,12 +55,11 @@ pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Ve
 }
 
 pub(super) fn definitions(jobs: &[Arc<JobSpec>]) -> Vec<DefinitionView> {
-    let graph = JobGraph::of(&Vec::from_iter(jobs.iter().map(|job| &**job)));
-    let depths = graph.depths();
-    jobs.iter().enumerate().map(|(position, job)| definition(job, depths[graph.node_of(position)])).collect()
+    let jobs = Vec::from_iter(jobs.iter().map(|job| &**job));
+    jobs.iter().zip(JobGraph::of(&jobs).start_order(&jobs)).map(|(job, number)| definition(job, number)).collect()
 }
 
-fn definition(job: &JobSpec, depth: usize) -> DefinitionView {
+fn definition(job: &JobSpec, start_order: usize) -> DefinitionView {
     let name_of = |route: &Route| match route {
         Route::Log => "log".to_owned(),
         Route::Nowhere => "none".to_owned(),
@@ -79,7 +78,7 @@ fn definition(job: &JobSpec, depth: usize) -> DefinitionView {
         name: job.name.to_string(),
         autostart: job.autostart,
         priority: job.priority.to_vec(),
-        depth,
+        start_order,
         output,
         error_output,
     }

@@ -98,9 +98,9 @@ pub(crate) struct DefinitionView {
     pub name: String,
     pub autostart: bool,
     pub priority: Vec<i64>,
-    /// Greater than that of every job which starts first, by `dependsOn` or by `priority`.
+    /// The job's number in the order that `start --all` takes.
     #[serde(default)]
-    pub depth: usize,
+    pub start_order: usize,
     /// `log`, `none`, `stdout`, `stderr` or an absolute path.
     pub output: String,
     /// `None` when stderr is merged into stdout.

@@ -170,10 +170,10 @@ impl Client {
         self.json(Ask::get(format!("/v3/definitions?fromFile={from_file}")))
     }
 
-    /// Sorts each job after its dependencies and by rising priority, and otherwise keeps the order.
+    /// Sorts each job after its dependencies and otherwise by rising priority.
     pub fn sort_for_starting(&self, jobs: &mut Vec<JobView>) -> CliResult {
         let places: HashMap<_, _> =
-            self.definitions(false)?.into_iter().map(|job| (job.name, (job.depth, job.priority))).collect();
+            self.definitions(false)?.into_iter().map(|job| (job.name, job.start_order)).collect();
         crate::system::sort::by_key(jobs, |job| places.get(&job.name));
         Ok(())
     }

@@ -2,7 +2,8 @@
 //!
 //! The search for cycles, the choice of jobs, the order of stopping and the time that it may take all read this graph.
 
-use std::collections::{BTreeMap, HashMap};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet};
 
 use crate::config::blocks::job::JobSpec;
 
@@ -142,24 +143,27 @@ impl<'a> JobGraph<'a> {
         self.edges.iter().copied().filter(orders_stops)
     }
 
-    /// For each node, the length of the longest path from it along `stop_order`. So a job is deeper than any job that
-    /// it must stop before.
-    pub fn depths(&self) -> Vec<usize> {
-        let (mut sources, mut unknown) = (vec![Vec::new(); self.node_count()], vec![0_usize; self.node_count()]);
-        for edge in self.stop_order() {
-            sources[edge.to].push(edge.from);
-            unknown[edge.from] += 1;
+    /// Numbers the jobs that the graph was made of, so that each comes after its `dependsOn`, and otherwise by rising
+    /// `priority` and in their order.
+    pub fn start_order(&self, jobs: &[&JobSpec]) -> Vec<usize> {
+        let (mut dependants, mut unmet) = (vec![Vec::new(); self.node_count()], vec![0_usize; jobs.len()]);
+        let is_job = HashSet::<NodeId>::from_iter(self.job_nodes.iter().copied());
+        for edge in self.edges(Relation::DependsOn).filter(|edge| is_job.contains(&edge.to)) {
+            dependants[edge.to].push(edge.job);
+            unmet[edge.job] += 1;
         }
-        let mut depths = vec![0; self.node_count()];
-        let mut known = Vec::from_iter((0..self.node_count()).filter(|node| unknown[*node] == 0));
-        while let Some(node) = known.pop() {
-            for &source in &sources[node] {
-                depths[source] = depths[source].max(depths[node] + 1);
-                unknown[source] -= 1;
-                known.extend((unknown[source] == 0).then_some(source));
+        let entry = |job: usize| Reverse((&*jobs[job].priority, job));
+        let mut ready = BinaryHeap::from_iter((0..jobs.len()).filter(|job| unmet[*job] == 0).map(entry));
+        let mut order = vec![0; jobs.len()];
+        for number in 0.. {
+            let Some(Reverse((_, job))) = ready.pop() else { break };
+            order[job] = number;
+            for dependant in std::mem::take(&mut dependants[self.job_nodes[job]]) {
+                unmet[dependant] -= 1;
+                ready.extend((unmet[dependant] == 0).then(|| entry(dependant)));
             }
         }
-        depths
+        order
     }
 
     /// For each node, whether it is `start` or is reachable from it through `dependsOn`, `when` and `deploy.before`.
