@@ -98,8 +98,8 @@ fn a_job_that_a_reload_must_stop_and_start_has_its_before_jobs_succeed_in_betwee
         Site::start_among("dependsOn: {migrate: 'exitSuccess'}, deploy: {LISTEN, before: ['migrate']}", others, "");
     site.release_with("v2", "dependsOn: {", "dependsOn: {cache: 'started', ");
     site.write("broken", "");
-    site.cli(&["reload"]).fails(1, &["`migrate` of `deploy.before`"]);
-    site.await_job("web", "blocked", true);
+    site.cli(&["reload"]).fails(1, &["`migrate` of `deploy.before`", "the job stays down"]);
+    site.await_job("web", "state", "waiting");
     site.remove("broken");
     site.cli(&["reload"]).ok();
     site.await_note("start v2 0");

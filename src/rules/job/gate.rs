@@ -21,8 +21,7 @@ pub(super) struct Gate {
     /// Whether a run has begun, or `start` was given. Dependencies and `when.timeout` gate only the first run.
     has_opened: bool,
     /// Keeps back the first run of a job that a reload has replaced, until its `before` jobs have succeeded in a deploy.
-    /// The time is that of their latest failure.
-    unprepared_since: Option<Instant>,
+    is_unprepared: bool,
     /// How the trigger's source has ended, if its latest status says that it has.
     source_ending: Option<Ending>,
     give_up_at: Option<Instant>,
@@ -40,14 +39,6 @@ pub(super) struct Obstacle {
 impl Obstacle {
     pub fn of_dependency(needed: &Dependency, end: Ending) -> Self {
         Self::new(&needed.source, needed.condition.name(), true, end)
-    }
-
-    fn of_preparation(at: Instant) -> Self {
-        let lack = "it waits for its `before` jobs to succeed in a `deploy` or a `reload`".to_owned();
-        Self {
-            lack,
-            result: Ending { at, code: None, grade: Grade::Failure, was_closed: false, was_for_deploy: false },
-        }
     }
 
     fn new(source: &Name, wanted: &'static str, needs_success: bool, end: Ending) -> Self {
@@ -69,13 +60,13 @@ impl fmt::Display for Obstacle {
 }
 
 impl Gate {
-    pub fn new(spec: &JobSpec, unprepared_since: Option<Instant>) -> Self {
+    pub fn new(spec: &JobSpec, is_unprepared: bool) -> Self {
         Self {
             armed: true,
             pending: None,
             dependencies: Dependencies::new(&spec.depends_on),
             has_opened: false,
-            unprepared_since,
+            is_unprepared,
             source_ending: None,
             give_up_at: None,
             next_tick: None,
@@ -135,7 +126,7 @@ impl Gate {
 
     /// Takes the pending trigger, if the dependencies allow.
     pub fn pass(&mut self, spec: &JobSpec) -> Option<Cause> {
-        let may_pass = self.has_opened || (self.dependencies.are_met() && !self.is_unprepared());
+        let may_pass = self.has_opened || (self.dependencies.are_met() && !self.is_unprepared);
         let cause = self.pending.take_if(|_| may_pass)?;
         self.open();
         if let (Cause::Schedule, Some(RestartPolicy::Count(limit))) = (&cause, &spec.restart) {
@@ -167,16 +158,12 @@ impl Gate {
         self.prepare();
     }
 
-    pub fn fail_preparation(&mut self, now: Instant) {
-        self.unprepared_since = self.unprepared_since.map(|_| now);
-    }
-
     pub fn prepare(&mut self) {
-        self.unprepared_since = None;
+        self.is_unprepared = false;
     }
 
     pub fn is_unprepared(&self) -> bool {
-        self.unprepared_since.is_some()
+        self.is_unprepared
     }
 
     pub fn has_opened(&self) -> bool {
@@ -245,16 +232,14 @@ impl Gate {
         })
     }
 
-    /// `is_rolling` says that the job's `before` jobs are being run.
-    pub fn obstacle(&self, spec: &JobSpec, is_rolling: bool) -> Option<Obstacle> {
+    pub fn obstacle(&self, spec: &JobSpec) -> Option<Obstacle> {
         let hopeless = self.dependencies.hopeless(&spec.depends_on).filter(|_| !self.has_opened);
         let of_dependency = hopeless.map(|(needed, end)| Obstacle::of_dependency(needed, end));
         let of_trigger = self.awaited_topic(spec).zip(self.source_ending).map(|(Topic { source, kind }, end)| {
             let needs_success = matches!(kind, EventKind::Started | EventKind::Healthy | EventKind::ExitSuccess);
             Obstacle::new(source, kind.name(), needs_success, end)
         });
-        let of_preparation = self.unprepared_since.filter(|_| !is_rolling).map(Obstacle::of_preparation);
-        of_dependency.into_iter().chain(of_trigger).chain(of_preparation).max_by_key(|obstacle| obstacle.result.grade)
+        of_dependency.into_iter().chain(of_trigger).max_by_key(|obstacle| obstacle.result.grade)
     }
 
     pub fn describe_wait(&self, spec: &JobSpec, now: Instant) -> String {
@@ -267,10 +252,10 @@ impl Gate {
             EventKind::Signal => source.to_string(),
             _ => format!("{source} {kind}"),
         });
-        let awaited: Vec<String> = needed.chain(trigger).take(8).collect();
+        let before = self.is_unprepared.then(|| "its `before` jobs to succeed in a deploy".to_owned());
+        let awaited: Vec<String> = before.into_iter().chain(needed).chain(trigger).take(8).collect();
         match (&spec.trigger, self.next_tick) {
             _ if !awaited.is_empty() => format!("waiting for {}", awaited.join(", ")),
-            _ if self.is_unprepared() => "waiting for its `before` jobs".to_owned(),
             (Trigger::Cron(schedule), _) => format!("waiting for the schedule {}", schedule.pattern),
             (_, Some(due)) => format!("next run in {}", show_wait(due, now)),
             (_, None) => "waiting for startup".to_owned(),

@@ -137,7 +137,7 @@ impl Lifecycle {
     }
 
     fn result_of_waiting(&self, now: Instant) -> Progress {
-        match self.obstacle().filter(|_| self.blocked.is_some()) {
+        match self.gate.obstacle(&self.spec).filter(|_| self.blocked.is_some()) {
             Some(obstacle) => {
                 Progress::result(Conclusion::Error, format!("it {obstacle}; `start` runs it all the same"))
             }

@@ -44,7 +44,7 @@ use crate::config::blocks::job::JobSpec;
 use crate::system::process::Exit;
 use crate::vocabulary::event::EventKind;
 use crate::vocabulary::status::{Ending, Grade, Outlook};
-use gate::{Gate, Obstacle, show_wait};
+use gate::{Gate, show_wait};
 use instance::{InstanceState, StopContext};
 use latches::{JobRun, Purpose};
 use renewal::RenewalWait;
@@ -172,7 +172,7 @@ impl Lifecycle {
             definition: spec.clone(),
             earlier_definition: None,
             spec: spec.clone(),
-            gate: Gate::new(&spec, wiring.begins_unprepared.then_some(now)),
+            gate: Gate::new(&spec, wiring.begins_unprepared),
             wiring,
             phase: Phase::New,
             phase_since: now,
@@ -234,7 +234,8 @@ impl Lifecycle {
             _ if self.is_rolling() || self.is_restart_pending() => true,
             Phase::Waiting | Phase::Stopped(_) if self.closing.is_some() => false,
             Phase::Waiting => {
-                self.blocked.is_none() && (self.wiring.waits_on_outside || self.gate.has_timer(&self.spec))
+                let waits_for_outside = self.wiring.waits_on_outside || self.gate.is_unprepared();
+                self.blocked.is_none() && (waits_for_outside || self.gate.has_timer(&self.spec))
             }
             Phase::Stopped(_) => self.is_held(),
         }
@@ -272,10 +273,6 @@ impl Lifecycle {
 
     fn is_spared(&self) -> bool {
         self.run.as_ref().is_some_and(JobRun::is_spared)
-    }
-
-    fn obstacle(&self) -> Option<Obstacle> {
-        self.gate.obstacle(&self.spec, self.is_rolling())
     }
 
     fn is_held(&self) -> bool {

@@ -152,7 +152,7 @@ impl Lifecycle {
     /// How the latest run has ended. Call this only while none is under way.
     pub(super) fn result_of_run(&self) -> Result<(), String> {
         let has_ended_unasked = self.current().any(|instance| instance.latches.result().is_some());
-        match (self.last_exit(), self.obstacle()) {
+        match (self.last_exit(), self.gate.obstacle(&self.spec)) {
             _ if self.has_succeeded() => Ok(()),
             (Some(last), _) if has_ended_unasked => Err(last.description.clone()),
             _ if self.is_held() => Err(STOPPED_BY_HAND.to_owned()),

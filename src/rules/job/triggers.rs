@@ -77,8 +77,8 @@ impl Lifecycle {
 
     pub(super) fn trigger_timed_out(&mut self, now: Instant) {
         self.gate.cancel_timeout();
-        if self.phase == Phase::Waiting && self.is_rolling() {
-            // Its `before` jobs keep it from starting, and they have limits of their own.
+        if self.phase == Phase::Waiting && (self.is_rolling() || self.gate.is_unprepared()) {
+            // Its `before` jobs keep it from starting, and `when.timeout` is not meant for them.
             self.gate.start_timeout(&self.spec, now);
         } else if self.phase == Phase::Waiting {
             let wait = self.gate.describe_wait(&self.spec, now);
@@ -127,7 +127,7 @@ impl Lifecycle {
     pub(super) fn note_obstacle(&mut self, now: Instant) {
         // If other jobs wait for this job's `when.timeout` to run out, it is not blocked, so that they get their event.
         let timeout_matters = self.wiring.timeout_observed && self.spec.trigger_timeout.is_some();
-        let obstacle = self.obstacle().filter(|_| !timeout_matters);
+        let obstacle = self.gate.obstacle(&self.spec).filter(|_| !timeout_matters);
         match (&obstacle, self.blocked) {
             (Some(obstacle), None) => {
                 let level = if obstacle.result.grade == Grade::Failure { LogLevel::Error } else { LogLevel::Notice };

@@ -84,7 +84,7 @@ impl Lifecycle {
     }
 
     fn describe_wait(&self, now: Instant, clock: Timestamp) -> String {
-        let obstacle = self.obstacle().filter(|_| self.phase == Phase::Waiting);
+        let obstacle = self.gate.obstacle(&self.spec).filter(|_| self.phase == Phase::Waiting);
         let wait = obstacle.map_or_else(|| self.gate.describe_wait(&self.spec, now), |obstacle| obstacle.to_string());
         let Trigger::Cron(schedule) = &self.spec.trigger else { return wait };
         schedule.next_after(clock).map_or(wait.clone(), |next| format!("{wait}, next at {next}"))

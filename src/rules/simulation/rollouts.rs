@@ -282,13 +282,13 @@ fn a_replaced_job_whose_before_job_fails_stays_down_until_a_deploy_or_a_reload_g
     let deploy = |world: &mut World| world.deploy("web");
     let reload = |world: &mut World| world.reload(world.supervision.config().clone().into(), Scope::Changes);
     for retry in [deploy, reload] {
-        let mut world = replaced("dependsOn: {db: 'started'}");
+        let mut world = replaced("essential: true, dependsOn: {db: 'started'}");
         for _ in 0..2 {
             world.end("migrate", 1);
+            world.assert_answer("web", Conclusion::Error, "the job stays down");
             assert!(world.spawns("web").is_empty() && world.reason("web").contains("its `before` jobs"));
             retry(&mut world);
             world.pass(ms(0));
-            assert_eq!(world.wait("web", EventKind::Healthy), None);
         }
         world.end("migrate", 0);
         assert_eq!(world.state("web"), Running);
@@ -313,7 +313,7 @@ fn a_job_that_was_replaced_while_stopped_is_not_restarted_past_its_failed_before
     world.pass(ms(0));
     world.end("migrate", 1);
     world.command("web", Restart);
-    world.assert_answer("web", Conclusion::Error, "its `before` jobs");
+    world.assert_answer("web", Conclusion::Ok, "waiting for its `before` jobs");
 }
 
 #[test]
@@ -322,7 +322,7 @@ fn only_start_overrides_the_before_jobs_of_a_replaced_job() {
     for command in [Cancel, Stop, Restart] {
         world.command("web", command);
     }
-    world.assert_answer("web", Conclusion::Error, "will never start");
+    world.assert_answer("web", Conclusion::Ok, "waiting for its `before` jobs");
     world.command("web", Start);
     assert_eq!(world.state("web"), Running);
 }

@@ -120,7 +120,7 @@ impl Lifecycle {
         }
     }
 
-    pub(super) fn give_up_rollout(&mut self, failure: RolloutFailure, now: Instant) {
+    pub(super) fn give_up_rollout(&mut self, mut failure: RolloutFailure, now: Instant) {
         let Some(rollout) = &mut self.rollout else { return };
         if let Some(first) = &mut rollout.failure {
             let second = format!("the old definition could not be put back either ({})", failure.reason);
@@ -128,6 +128,9 @@ impl Lifecycle {
             rollout.to_come.clear();
             self.note(LogLevel::Error, second);
         } else {
+            if self.gate.is_unprepared() && self.closing.is_none() {
+                failure.reason += "; the job stays down until a `deploy` or a `reload` succeeds, or until `start`";
+            }
             let detail = format!("{}: {}", failure.status, failure.reason);
             rollout.failure = Some(failure);
             self.spec = rollout.from.clone();

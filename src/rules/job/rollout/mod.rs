@@ -332,9 +332,8 @@ impl Lifecycle {
             } else if kind.redefines() {
                 self.redefine(to);
             }
-        } else if is_dormant {
-            self.gate.fail_preparation(now);
         } else if matches!(began_in, Phase::Stopped(_))
+            && !is_dormant
             && self.phase == Phase::Active
             && self.instances.iter().all(|instance| instance.is_idle() && instance.id < first_new)
         {
