@@ -235,7 +235,7 @@ impl Lifecycle {
         for instance in &mut self.instances {
             instance.latches.maintenance_switched();
         }
-        if on {
+        if on && self.is_replacing_instances() {
             self.call_off_rollout("maintenance has begun", now);
         }
     }

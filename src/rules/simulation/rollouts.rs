@@ -317,6 +317,14 @@ fn a_job_that_was_replaced_while_stopped_is_not_restarted_past_its_failed_before
 }
 
 #[test]
+fn maintenance_lets_a_rollout_go_on_that_boots_no_instance() {
+    let mut world = replaced("dependsOn: {db: 'started'}");
+    world.tell_supervisor(SupervisionInput::Maintenance(true));
+    world.end("migrate", 0);
+    assert_eq!(world.state("web"), Running);
+}
+
+#[test]
 fn only_start_overrides_the_before_jobs_of_a_replaced_job() {
     let mut world = replaced("dependsOn: {db: 'started'}");
     for command in [Cancel, Stop, Restart] {
