@@ -76,11 +76,8 @@ impl Lifecycle {
                 self.gate.open();
                 self.enter(Phase::Stopping(step, Reason::Restart), now);
             }
-            // A restart that was still pending once a deploy job runs again would stop it, and not roll it.
-            (Instruction::Restart, Phase::Stopping(_, Reason::Restart)) if rolls => self.join_restart()?,
-            (Instruction::Restart, Phase::Stopping(_, Reason::ByHand | Reason::Restart)) => {
-                self.ask_for_restart(now)?
-            }
+            (Instruction::Restart, Phase::Stopping(_, Reason::Restart)) => self.join_restart()?,
+            (Instruction::Restart, Phase::Stopping(_, Reason::ByHand)) => self.ask_for_restart(now)?,
             (_, Phase::Stopping(..)) => return Err("the job is stopping; try again once it has stopped".into()),
             (Instruction::Start, Phase::Waiting | Phase::Stopped(_)) => {
                 self.restart = None;

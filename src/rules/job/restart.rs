@@ -35,7 +35,8 @@ impl Lifecycle {
         Ok(())
     }
 
-    /// Lets the restart that is stopping the job serve for one more, unless that one would have to wait.
+    /// Lets the restart that is stopping the job serve for one more, unless that one would have to wait. The
+    /// job is sure to start once it has stopped, so such a wait could not keep it back.
     pub(super) fn join_restart(&self) -> Result<(), String> {
         self.admit_restart()?;
         let mut renewals = self.gate.renewals(&self.spec, self.maintenance);
@@ -62,7 +63,7 @@ impl Lifecycle {
                 self.effects.push(Effect::RestartGivenUp(RolloutFailure { reason, ..failure }));
             }
             (Poll::Ready(Ok(())), Phase::Active) => self.stop(Reason::Restart, now),
-            (Poll::Ready(Ok(())), Phase::Stopping(step, Reason::ByHand | Reason::Restart)) => {
+            (Poll::Ready(Ok(())), Phase::Stopping(step, Reason::ByHand)) => {
                 self.enter(Phase::Stopping(step, Reason::Restart), now)
             }
             (Poll::Ready(Ok(())), Phase::New | Phase::Waiting | Phase::Stopped(_)) => self.start_by_hand(now),
