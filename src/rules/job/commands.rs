@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::budget::Budget;
-use super::{Effect, InstanceId, InstanceState, Instruction, JobRun, Lifecycle, Phase, Reason, Role, RolloutKind};
+use super::{
+    Effect, InstanceId, InstanceState, Instruction, JobRun, Lifecycle, LogLevel, Phase, Reason, Role, RolloutKind,
+};
 use crate::config::Config;
 use crate::config::blocks::job::JobSpec;
 use crate::vocabulary::limits;
@@ -104,7 +106,11 @@ impl Lifecycle {
                 let spec = self.definition_in(&config)?;
                 let mut before = config.jobs_before(spec);
                 // A job that depends on this one would wait in vain while this one is not running.
-                before.retain(|job| !(self.phase.is_dormant() && config.depends_on(job, &spec.name)));
+                let is_dormant = self.phase.is_dormant();
+                for job in before.extract_if(.., |job| is_dormant && config.depends_on(job, &spec.name)) {
+                    let text = format!("`{}` of `deploy.before` is left out, since it needs this job to run", job.name);
+                    self.note(LogLevel::Warning, text);
+                }
                 return Ok(self.deploy(RolloutKind::Deploy, self.as_deployed(spec), before, now)?);
             }
             (Instruction::Rollback, _) => {
