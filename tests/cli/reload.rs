@@ -301,5 +301,10 @@ fn a_reload_names_the_env_files_that_have_changed_until_their_job_restarts() {
     }
     supervisor.cli(&["restart", "web"]).ok();
     assert_eq!(supervisor.cli(&["reload", "--json"]).json()["warnings"], json!([]));
+
+    supervisor.write("app.env", "A='open");
+    let warnings = supervisor.cli(&["reload", "--json"]).json()["warnings"].to_string();
+    assert!(warnings.starts_with("[\"the next start of `web` would fail: app.env:1"), "{warnings}");
+    assert!(!warnings.contains("applies"), "{warnings}");
     supervisor.stop();
 }

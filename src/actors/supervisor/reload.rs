@@ -161,9 +161,9 @@ impl Core {
     }
 
     fn answer_after(&self, rollouts: Vec<RolloutResult>, mut difference: Difference, answer: ReloadAnswer<Difference>) {
-        let directory = self.directory.clone();
+        let (directory, environment) = (self.directory.clone(), self.environment.clone());
         detach(async move {
-            env_files::add_warnings(directory, &mut difference).await;
+            env_files::add_warnings(directory, environment, &mut difference).await;
             difference.failures.extend(join_all(rollouts).await.into_iter().flatten());
             let _ = answer.send(Ok(difference));
         });

@@ -1,23 +1,11 @@
 //! Tells whether the files from which a process got its variables have changed since it started.
 
-use std::hash::{DefaultHasher, Hasher};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::FileTypeExt;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use super::preparation::read_value;
-use super::{Settings, dotenv};
-use crate::system::accounts::Identity;
-
-/// A hash of what one start read from each `envFile`, and then from each `envFromFile`. It is `None` for a file that is
-/// missing.
-pub(super) type FileHashes = Vec<Option<u64>>;
-
-pub(super) fn hash(content: &[u8]) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    hasher.write(content);
-    hasher.finish()
-}
+use super::preparation::{FileHashes, add_variables};
+use super::{Environment, Settings};
 
 pub(crate) struct Fingerprints {
     settings: Arc<Settings>,
@@ -34,26 +22,18 @@ impl Fingerprints {
         let _ = self.at_start.set(hashes);
     }
 
-    /// Reads the files again, and so may block.
-    pub fn changed_files(&self) -> Vec<PathBuf> {
+    /// Reads the files as a start in this environment would, and so may block. An error says why that start would fail.
+    pub fn changed_files(&self, environment: &Environment) -> Result<Vec<PathBuf>, String> {
         let settings = &*self.settings;
-        let user = settings.user.as_deref().and_then(|user| Identity::resolve(user).ok());
-        let mut at_start = self.at_start.get().into_iter().flatten();
-        let mut changed = Vec::new();
-        let mut compare = |path: &Path, read: &dyn Fn(&Path) -> Option<u64>| {
-            let path = settings.within_workdir(path);
-            // A FIFO is not even opened, since that would disturb its writer.
-            let is_special = path.metadata().is_ok_and(|file| !file.is_file());
-            if at_start.next().is_some_and(|before| !is_special && *before != read(&path)) {
-                changed.push(path);
-            }
-        };
-        for file in &settings.env_files {
-            compare(&file.path, &|path| Some(hash(dotenv::load(path, user.as_ref()).ok()?.content.as_bytes())));
-        }
-        for (_, path) in &settings.env_from_files {
-            compare(path, &|path| Some(hash(read_value(path, user.as_ref()).ok()?.as_bytes())));
-        }
-        changed
+        let of_values = settings.env_from_files.iter().map(|(_, path)| path);
+        let paths = settings.env_files.iter().map(|file| &file.path).chain(of_values);
+        let paths = Vec::from_iter(paths.map(|path| settings.within_workdir(path)));
+        // Reading a FIFO would take away what is meant for the next start.
+        let has_fifo = paths.iter().any(|path| path.metadata().is_ok_and(|file| file.file_type().is_fifo()));
+        let Some(at_start) = self.at_start.get().filter(|_| !has_fifo) else { return Ok(Vec::new()) };
+        let user = settings.job_user().map(|user| user.resolve()).transpose()?;
+        let now = add_variables(settings, user.as_ref(), &mut environment.clone())?;
+        let files = paths.into_iter().zip(now).zip(at_start);
+        Ok(files.filter(|((_, now), before)| now != *before).map(|((path, _), _)| path).collect())
     }
 }

@@ -1,6 +1,7 @@
 //! What a job's settings ask of the file system before each start: its folders, and its variables from files.
 
 use std::ffi::OsString;
+use std::hash::{DefaultHasher, Hasher};
 use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileTypeExt;
@@ -10,7 +11,6 @@ use nix::fcntl::OFlag;
 use nix::sys::stat::{FileStat, stat};
 
 use super::credentials::{CAP_CHOWN, as_user, has_capability};
-use super::fingerprints::{FileHashes, hash};
 use super::{Environment, Settings, dotenv};
 use crate::system::accounts::Identity;
 use crate::system::safe_path::{self, Folder, RefusedLink};
@@ -50,6 +50,16 @@ fn make_folder(path: &Path, user: Option<&Identity>, mode: Option<u32>) -> io::R
     })
 }
 
+/// A hash of what one start read from each `envFile`, and then from each `envFromFile`. It is `None` for a file that is
+/// missing.
+pub(super) type FileHashes = Vec<Option<u64>>;
+
+fn hash(content: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(content);
+    hasher.finish()
+}
+
 pub(super) fn add_variables(
     settings: &Settings,
     user: Option<&Identity>,
@@ -78,7 +88,7 @@ pub(super) fn add_variables(
 }
 
 /// The file's content without its final line end. It is not decoded, since a secret need not be text.
-pub(super) fn read_value(path: &Path, user: Option<&Identity>) -> io::Result<OsString> {
+fn read_value(path: &Path, user: Option<&Identity>) -> io::Result<OsString> {
     let (file, mut value) = (safe_path::read(path, OFlag::O_NONBLOCK, user)?, Vec::new());
     let is_fifo = file.metadata()?.file_type().is_fifo();
     file.take(VARIABLE_BYTES as u64 + 1).read_to_end(&mut value)?;
