@@ -20,7 +20,8 @@ pub(super) struct Gate {
     dependencies: Dependencies,
     /// Whether a run has begun, or `start` was given. Dependencies and `when.timeout` gate only the first run.
     has_opened: bool,
-    /// Keeps back the first run of a job that a reload has replaced, until its `before` jobs have succeeded in a deploy.
+    /// Keeps back the first run. Set for a job with `before` jobs that a reload has replaced, and cleared by a rollout
+    /// that succeeds, or by `start`.
     is_unprepared: bool,
     /// How the trigger's source has ended, if its latest status says that it has.
     source_ending: Option<Ending>,

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use super::preparation::{FileHashes, add_variables};
 use super::{Environment, Settings};
 
+/// What one process got from its `envFile` and `envFromFile`.
 pub(crate) struct Fingerprints {
     settings: Arc<Settings>,
     at_start: OnceLock<FileHashes>,
