@@ -141,7 +141,8 @@ fn rollback_brings_the_definition_before_the_current_one() {
 
 #[test]
 fn an_instance_that_listens_on_another_port_is_told_on() {
-    let (site, port) = (Site::start("deploy: {LISTEN, bootTimeout: '2s'}"), free_port());
+    // The search reads the table of all sockets, which is slow while other tests have filled it.
+    let (site, port) = (Site::start("deploy: {LISTEN, bootTimeout: '10s'}"), free_port());
     site.release_with("v2", "env: {", &format!("env: {{OWN_PORT: {port}, "));
     site.cli(&["deploy", "web"]).fails(1, &["timeout-error", &format!("it listens on {port}")]);
 }

@@ -1,7 +1,7 @@
 //! The example images, built from Debian's packages and run as root and as an arbitrary uid.
 
 use super::engine::{Container, Image};
-use crate::support::{Sandbox, eventually};
+use crate::support::{Ran, Sandbox, eventually};
 
 const USERS: [&str; 2] = ["--user=0", "--user=54321"];
 
@@ -10,8 +10,12 @@ fn await_health(container: &Container<'_>) {
 }
 
 fn get(container: &Container<'_>, port: u16) -> String {
+    try_get(container, port).ok()
+}
+
+fn try_get(container: &Container<'_>, port: u16) -> Ran {
     let script = format!(r"exec 3<>/dev/tcp/127.0.0.1/{port}; printf 'GET / HTTP/1.0\r\n\r\n' >&3; cat <&3");
-    container.exec(&["bash", "-c", &script]).ok()
+    container.exec(&["bash", "-c", &script])
 }
 
 #[test]
@@ -51,6 +55,9 @@ fn postgres_is_set_up_at_its_first_run_only() {
         let container = image.start(&[user, "--env=POSTGRES_PASSWORD=hunter2"], &[]);
         for _ in 0..2 {
             super::engine::docker(&["start", &container.name]).ok();
+            // initdb syncs its files, which takes as long as the disk needs for other tests' images.
+            let wait = ["pilotlight", "wait", "initdb", "exitSuccess", "--timeout", "5m"];
+            eventually("initdb has succeeded", || container.exec(&wait).code == 0);
             await_health(&container);
             container.exec(&["pilotlight", "wait", "first-run", "exitSuccess"]).ok();
             let notes = container.exec(&["psql", "-At", "host=127.0.0.1 password=hunter2", "-c", "table notes"]);
@@ -68,7 +75,8 @@ fn debians_supervisord_configuration_runs_with_no_python() {
         let container = image.start(&[], command);
         eventually("both run", || container.exec(&["supervisorctl", "status"]).stdout.matches("RUNNING").count() == 2);
         assert_eq!(container.exec(&["supervisorctl", "restart", "php"]).ok(), "php: stopped\nphp: started\n");
-        assert!(get(&container, 80).ends_with("hello from php"));
+        // RUNNING says only that a program has lasted a second, and not that it listens.
+        eventually("php answers", || try_get(&container, 80).stdout.ends_with("hello from php"));
         container.await_log("\"GET / HTTP/1.0\" 200");
         container.exec(&["pilotlight", "health"]).ok();
         assert_eq!(container.exec(&["sh", "-c", "python3 -V"]).code, 127);
