@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::locate::{Addressee, Finder, Naming};
 use super::{CliResult, Failure};
-use crate::api::{DefinitionView, JobView};
+use crate::api::DefinitionView;
 use crate::config::Loader;
 use crate::net::sender::pass_credentials;
 use crate::net::{Endpoint, HttpClient, TlsSettings, connect_unix, next_chunk};
@@ -170,12 +170,9 @@ impl Client {
         self.json(Ask::get(format!("/v3/definitions?fromFile={from_file}")))
     }
 
-    /// Sorts each job after its dependencies and otherwise by rising priority.
-    pub fn sort_for_starting(&self, jobs: &mut Vec<JobView>) -> CliResult {
-        let places: HashMap<_, _> =
-            self.definitions(false)?.into_iter().map(|job| (job.name, job.start_order)).collect();
-        crate::system::sort::by_key(jobs, |job| places.get(&job.name));
-        Ok(())
+    /// Each job's number in an order that puts it after its dependencies, and otherwise goes by rising priority.
+    pub fn start_order(&self) -> Result<HashMap<String, usize>, Failure> {
+        Ok(self.definitions(false)?.into_iter().map(|job| (job.name, job.start_order)).collect())
     }
 }
 

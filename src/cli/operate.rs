@@ -188,8 +188,9 @@ fn steer_each(
         let (mut overview, mut seen): (Overview, _) =
             (client.json(Ask::get("/v3/status?usage=false"))?, std::collections::HashSet::new());
         overview.jobs.retain(|job| suits(job.state) && seen.insert(job.name.clone()));
-        client.sort_for_starting(&mut overview.jobs)?;
         jobs = overview.jobs.into_iter().map(|job| job.name).collect();
+        let order = client.start_order()?;
+        crate::system::sort::by_key(&mut jobs, |job| order.get(job));
         if verb == "stop" {
             jobs.reverse();
         }

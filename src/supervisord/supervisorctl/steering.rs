@@ -31,7 +31,7 @@ fn command_all(client: &Client, jobs: &[&str], verb: &str) -> Result<Vec<bool>, 
 }
 
 impl Console {
-    /// Calls `act` for each argument, with its processes by rising priority and with whether it named a single process.
+    /// Calls `act` for each argument, with its processes in the order of starting and with whether it named a single process.
     /// `no_group` is the exit code for an unknown group.
     fn each(
         &mut self,
@@ -39,10 +39,11 @@ impl Console {
         no_group: u8,
         act: impl Fn(&mut Self, Vec<JobView>, bool) -> CliResult,
     ) -> CliResult {
+        let order = self.client.start_order()?;
         for argument in if arguments.contains(&"all") { &["all"] } else { arguments } {
             let mut jobs = self.processes()?;
             jobs.retain(|job| covers(argument, &job.name));
-            self.client.sort_for_starting(&mut jobs)?;
+            crate::system::sort::by_key(&mut jobs, |job| order.get(&job.name));
             match whole_group(argument) {
                 group if !jobs.is_empty() || *argument == "all" => {
                     act(self, jobs, group.is_none() && *argument != "all")?
