@@ -6,7 +6,7 @@ use super::observe::{app_with, gaps};
 use crate::support::{Sandbox, Signal, Supervisor, eventually, free_port, is_alive, send, start};
 
 /// A job that notes each start, and each graceful stop.
-const APP: &str = "shell: 'trap \"echo >> stops; exit 0\" TERM; date +%s%N >> starts; sleep 600 & wait'";
+const APP: &str = "shell: 'sleep 600 & trap \"echo >> stops; exit 0\" TERM; date +%s%N >> starts; wait'";
 
 fn millis(count: u64) -> Duration {
     Duration::from_millis(count)

@@ -97,7 +97,7 @@ fn no_job_is_signalled_while_a_deregistration_is_under_way() {
         None
     });
     let mut supervisor = sandbox.start(&agent.config(&format!(
-        "jobs: [{{name: 'agent', shell: 'trap \"touch signalled; exit\" TERM; touch up; sleep 600 & wait'}}, {{{WEB}}}]"
+        "jobs: [{{name: 'agent', shell: 'sleep 600 & trap \"touch signalled; exit\" TERM; touch up; wait'}}, {{{WEB}}}]"
     )));
     sandbox.await_file("up");
     agent.await_check(&health_id("web"), "passing");

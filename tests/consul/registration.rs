@@ -149,7 +149,7 @@ fn a_record_from_an_unclean_stop_is_replaced(kind: Kind) {
 
 fn a_job_is_signalled_only_after_it_has_left_and_drained(kind: Kind) {
     let (agent, sandbox) = (Agent::new(kind), Sandbox::new());
-    let web = WEB.replace("exec: 'sleep 600'", "shell: 'trap \"touch signalled; exit\" TERM; sleep 600 & wait'");
+    let web = WEB.replace("exec: 'sleep 600'", "shell: 'sleep 600 & trap \"touch signalled; exit\" TERM; wait'");
     let mut supervisor = sandbox.start(&agent.config(&format!("jobs: [{{{web}, shutdownDelay: '4s'}}]")));
     agent.await_check(&health_id("web"), "passing");
     let asked = Instant::now();

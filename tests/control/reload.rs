@@ -8,7 +8,7 @@ fn every_job_stops_and_starts_anew_with_fresh_counters() {
     let config = |word: &str| {
         format!(
             "{{jobs: [{{name: 'crash', shell: 'echo >> crashes; exit 1', restarts: 2}},
-                {{name: 'app', shell: 'trap \"echo stop >> order; exit\" TERM; echo {word} >> order; sleep 600 & wait'}}]}}"
+                {{name: 'app', shell: 'sleep 600 & trap \"echo stop >> order; exit\" TERM; echo {word} >> order; wait'}}]}}"
         )
     };
     let mut supervisor = start(&config("old"));

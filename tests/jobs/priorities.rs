@@ -35,7 +35,7 @@ fn a_dependency_wins_over_a_priority_that_contradicts_it() {
     for link in ["", "enabled: false,"] {
         let job = |name, keys: &str| {
             format!(
-                "{{name: '{name}', {keys} shell: 'trap \"echo {name} >> stops; exit\" TERM; touch {name}; sleep 60 & wait'}},"
+                "{{name: '{name}', {keys} shell: 'sleep 60 & trap \"echo {name} >> stops; exit\" TERM; : > {name}; wait'}},"
             )
         };
         let jobs = [

@@ -30,7 +30,7 @@ fn an_unlimited_job_returns_however_it_ends() {
         r#"{jobs: [
             {
                 name: 'app', restarts: 'unlimited',
-                shell: 'ulimit -c 0; trap "exit 0" USR1; trap "exit 1" USR2; sleep 600 & echo $$ >> pids; wait',
+                shell: 'ulimit -c 0; sleep 600 & trap "exit 0" USR1; trap "exit 1" USR2; echo $$ >> pids; wait',
             },
             {name: 'bad', shell: 'echo "$PILOTLIGHT_EVENT_DETAIL" >> ends', when: {source: 'app', each: 'exitFailed'}},
             {name: 'good', shell: 'echo success >> ends', when: {source: 'app', each: 'exitSuccess'}},
