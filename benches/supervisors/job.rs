@@ -109,7 +109,7 @@ extern "C" fn main(count: c_int, arguments: *const *const c_char, environment: *
                 spawn(c"serve");
             }
         }
-        // s6 passes the service's name, and runit nothing.
+        // s6 passes the service's name, and runit and nitro nothing.
         _ => stamp(),
     }
     // SAFETY: `pause` takes no argument.

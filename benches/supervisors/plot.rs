@@ -21,7 +21,7 @@ pub fn scaling(results: &Results) -> String {
         panel(510, "Memory of the supervisor (PSS, MiB)", &memory),
     ];
     for (index, &peer) in starts.keys().enumerate() {
-        let x = 40 + 122 * index;
+        let x = 30 + 108 * index;
         parts.push(format!(r#"<path d="M{x} 378h22" {}/><text x="{}" y="382">{peer}</text>"#, stroke(peer), x + 27));
     }
     parts.join("\n") + "\n</svg>\n"
@@ -36,13 +36,14 @@ fn curves(results: &Results, jobs_of: fn(Figure) -> Option<usize>) -> Curves {
     curves
 }
 
-/// Okabe and Ito's palette, which stays distinct to colour-blind readers.
+/// Okabe and Ito's palette and a grey, which stay distinct to colour-blind readers.
 fn colour(peer: Peer) -> &'static str {
     match peer {
         Peer::Pilotlight => "#d55e00",
         Peer::Containerpilot => "#0072b2",
         Peer::S6 => "#009e73",
         Peer::Runit => "#56b4e9",
+        Peer::Nitro => "#999999",
         Peer::Supervisord => "#cc79a7",
         Peer::Horust => "#e69f00",
         Peer::Floor | Peer::Tini | Peer::Haproxy => "#000000",

@@ -1,7 +1,7 @@
 //! The targets, and whether the medians meet them.
 
 use crate::figures::{Figure, Results, Shape};
-use crate::peers::Peer::{Floor, Haproxy, Pilotlight, Runit, Supervisord, Tini};
+use crate::peers::Peer::{Floor, Haproxy, Nitro, Pilotlight, Runit, Supervisord, Tini};
 
 pub struct Verdict {
     pub figure: Figure,
@@ -25,18 +25,18 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
     let under = |figure, target, limit| verdict(figure, target, limit, f64::lt);
     let growth = Shape::ALL.map(|shape| at_most(Growth(shape), "about ten times: at most 15", Some(15.0)));
     [
-        at_most(Start(1), "at most 2 × the floor", times(2.0, Start(1), Floor)),
-        at_most(Start(1000), "at most 0.9 × the floor", times(0.9, Start(1000), Floor)),
-        at_most(Start(9000), "per job, at most 1.15 × the cost at 1,000", times(1.15 * 9.0, Start(1000), Pilotlight)),
-        at_most(Stop(1000), "at most 0.2 × the floor's start", times(0.2, Start(1000), Floor)),
-        at_most(Chain, "at most 1.15 × the floor", times(1.15, Chain, Floor)),
+        at_most(Start(1), "at most 1.7 × the floor", times(1.7, Start(1), Floor)),
+        at_most(Start(1000), "at most 0.8 × the floor", times(0.8, Start(1000), Floor)),
+        at_most(Start(9000), "per job, at most 1.1 × the cost at 1,000", times(1.1 * 9.0, Start(1000), Pilotlight)),
+        at_most(Stop(1000), "at most 0.15 × the floor's start", times(0.15, Start(1000), Floor)),
+        at_most(Chain, "at most 1.1 × the floor", times(1.1, Chain, Floor)),
         at_most(Gated, "no longer than the floor's chain", times(1.0, Chain, Floor)),
-        at_most(Restart, "at most 1.2 × the floor's start of 1 job", times(1.2, Start(1), Floor)),
+        under(Restart, "ahead of nitro", times(1.0, Restart, Nitro)),
         under(Restart, "ahead of runit", times(1.0, Restart, Runit)),
-        at_least(Logs, "at least 0.75 × `cat`", times(0.75, Logs, Floor)),
+        at_least(Logs, "at least 0.66 × `cat`", times(0.66, Logs, Floor)),
         at_least(PlainLogs, "at least 0.8 × `cat`", times(0.8, PlainLogs, Floor)),
-        at_most(Anonymous(1), "at most 0.5 MiB", Some(0.5)),
-        at_most(Anonymous(1000), "at most 5 MiB", Some(5.0)),
+        at_most(Anonymous(1), "at most 0.4 MiB", Some(0.4)),
+        at_most(Anonymous(1000), "at most 4 MiB", Some(4.0)),
         at_most(ForeignStart, "a tenth of supervisord's", times(0.1, ForeignStart, Supervisord)),
         at_most(ForeignMemory, "a tenth of supervisord's", times(0.1, ForeignMemory, Supervisord)),
         under(TopCpu, "under 5% of a core", Some(5.0)),

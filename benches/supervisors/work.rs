@@ -69,7 +69,7 @@ pub fn configure(trial: &Trial, work: Work) -> Result<Command> {
     match trial.peer {
         Peer::Floor => floor(trial, work),
         Peer::Pilotlight | Peer::Containerpilot => pilot(trial, json!({"jobs": work.job_list(&trial.rig.job)})),
-        Peer::S6 | Peer::Runit => service_folders(trial, work),
+        Peer::S6 | Peer::Runit | Peer::Nitro => service_folders(trial, work),
         Peer::Supervisord => supervisord(trial, work),
         Peer::Horust => horust(trial, work),
         Peer::Tini | Peer::Haproxy => Err("it supervises no jobs".into()),
@@ -112,7 +112,7 @@ fn service_folders(trial: &Trial, work: Work) -> Result<Command> {
                 fs::set_permissions(folder.join(name), fs::Permissions::from_mode(0o755))?;
             }
         } else {
-            // A symlink, since a script would make s6 and runit pay for a shell that the other peers do not start.
+            // A symlink, since a script would make these peers pay for a shell that the other peers do not start.
             symlink(&trial.rig.job, folder.join("run"))?;
         }
     }
@@ -120,6 +120,11 @@ fn service_folders(trial: &Trial, work: Work) -> Result<Command> {
     fs::File::open(trial.path("services"))?.set_modified(SystemTime::now() - Duration::from_secs(60))?;
     match trial.peer {
         Peer::S6 => with(trial.program(), &["-c", &(work.jobs() + 10).to_string(), "services"]),
+        Peer::Nitro => {
+            let mut command = trial.program();
+            command.env("NITRO_SOCK", trial.path("socket"));
+            with(command, &["services"])
+        }
         _ => with(trial.program(), &["services"]),
     }
 }

@@ -96,8 +96,8 @@ fn serve(trial: &mut Trial, count: usize) -> Result<Samples> {
     let mut samples = vec![(Figure::Start(count), time_to_last(supervisor, &jobs))];
 
     if trial.peer != Peer::Floor {
-        // runit pauses after the exit of a job that has run for less than a second.
-        sleep(SECOND + SECOND / 10);
+        // runit pauses after the exit of a job that has run for less than a second, and nitro for less than two.
+        sleep(2 * SECOND + SECOND / 10);
         let job_pids: HashSet<_> = jobs.iter().map(|job| job.pid).collect();
         let own: Vec<_> = processes::descendants().into_iter().filter(|pid| !job_pids.contains(pid)).collect();
         samples.push((Figure::Memory(count), processes::memory(&own, "Pss:")?));
