@@ -73,11 +73,15 @@ pub(crate) struct Store {
     /// The lock makes changes run one at a time, in order. Its value is whether the last change failed, so that a
     /// lasting fault is logged once.
     turn: Arc<Mutex<bool>>,
+    /// Whether it is known that there was no folder when the store was made.
+    was_absent: bool,
 }
 
 impl Store {
     pub fn new(folder: PathBuf) -> Self {
-        Self { folder, turn: Arc::default() }
+        // Most images have no state folder, and starting a thread to find that out would slow every start.
+        let was_absent = folder == Path::new(STATE_DIR) && !is_listed(&folder);
+        Self { folder, turn: Arc::default(), was_absent }
     }
 
     /// The file is named by a hash of the id, since an id may hold any character and be too long for a file name.
@@ -87,11 +91,10 @@ impl Store {
         self.folder.join(R::FOLDER).join(name + ".json")
     }
 
-    /// Reads every record of one kind, each with the writers of its file, and sets damaged files aside.
+    /// Reads the records of one kind that an earlier run has left, each with the writers of its file, and sets damaged files aside.
     pub fn load<R: Record>(&self) -> Vec<(R, Writers)> {
         let folder = self.folder.join(R::FOLDER);
-        // Most images have no state folder, and starting a thread to find that out would slow every start.
-        if self.folder == Path::new(STATE_DIR) && !is_listed(&self.folder) {
+        if self.was_absent {
             return Vec::new();
         }
         let path = folder.clone();
@@ -129,7 +132,7 @@ impl Store {
         &self,
         work: Work,
     ) -> impl Future<Output = ()> + use<Work> {
-        let Self { folder, turn } = self.clone();
+        let Self { folder, turn, .. } = self.clone();
         async move {
             let warn = move |cause: &dyn std::fmt::Display| {
                 tracing::warn!(
