@@ -33,10 +33,12 @@ pub struct Pilotlight {
 
 impl Default for Pilotlight {
     fn default() -> Self {
-        Self { registered: Registered::default(), commands: Vec::new() }
+        let mut built_in = Self { registered: Registered::default(), commands: Vec::new() }
             .format::<supervisord::SupervisordFormat>()
             .commands(supervisord::COMMANDS)
-            .actor::<supervisord::EventListeners>(supervisord::EVENT_LISTENERS)
+            .actor::<supervisord::EventListeners>(supervisord::EVENT_LISTENERS);
+        built_in.registered.is_extended = false;
+        built_in
     }
 }
 
@@ -48,17 +50,15 @@ impl Pilotlight {
 
     /// Adds an actor, which runs while the file has `extensions: {NAME: {…}}`.
     #[must_use]
-    pub fn actor<E: Extension<Config: DeserializeOwned + JsonSchema>>(mut self, name: &'static str) -> Self {
-        self.registered.plugins.register(PluginType::new(PluginKind::Actor, name, E::EVENTS, Starter::new::<E>));
-        self
+    pub fn actor<E: Extension<Config: DeserializeOwned + JsonSchema>>(self, name: &'static str) -> Self {
+        self.plugin(PluginType::new(PluginKind::Actor, name, E::EVENTS, Starter::new::<E>))
     }
 
     /// Adds a kind of check, written as `{NAME: {…}, interval: "5s"}` wherever checks are.
     #[must_use]
-    pub fn check<P: Probe + DeserializeOwned + JsonSchema>(mut self, name: &'static str) -> Self {
+    pub fn check<P: Probe + DeserializeOwned + JsonSchema>(self, name: &'static str) -> Self {
         let build = |probe: P| probe.validate().map(|()| Box::new(probe) as Box<dyn Probe>);
-        self.registered.plugins.register(PluginType::new(PluginKind::Check, name, &[], build));
-        self
+        self.plugin(PluginType::new(PluginKind::Check, name, &[], build))
     }
 
     /// Adds a catalog, which `catalog: {NAME: {…}}` puts in the place of Consul.
@@ -66,7 +66,7 @@ impl Pilotlight {
     /// `make` runs on the supervisor's thread, when the catalog is first needed and again after a
     /// reload has changed the block. It must not block, so it leaves connecting to the methods.
     #[must_use]
-    pub fn catalog<Block, C>(mut self, name: &'static str, make: fn(&Block) -> C) -> Self
+    pub fn catalog<Block, C>(self, name: &'static str, make: fn(&Block) -> C) -> Self
     where
         Block: DeserializeOwned + JsonSchema + Send + Sync + 'static,
         C: Catalog,
@@ -75,7 +75,12 @@ impl Pilotlight {
             let block = Arc::new(block);
             Ok(CatalogMaker(Box::new(move || Rc::new(Deferred { block: block.clone(), make, made: OnceCell::new() }))))
         };
-        self.registered.plugins.register(PluginType::new(PluginKind::Catalog, name, &[], build));
+        self.plugin(PluginType::new(PluginKind::Catalog, name, &[], build))
+    }
+
+    fn plugin(mut self, plugin: PluginType) -> Self {
+        self.registered.plugins.register(plugin);
+        self.registered.is_extended = true;
         self
     }
 

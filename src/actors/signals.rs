@@ -35,6 +35,7 @@ impl Caught {
     fn add(&mut self, signals: BTreeSet<Signal>) {
         for signal in signals {
             if !self.0.contains_key(&signal) {
+                process::dispositions::note_handler(signal.number());
                 let arrivals = unix::signal(SignalKind::from_raw(signal.number()))
                     .inspect_err(|error| tracing::warn!("cannot catch {signal}: {error}"));
                 self.0.extend(arrivals.map(|arrivals| (signal, arrivals)));

@@ -26,6 +26,8 @@ pub(crate) struct Registered {
     pub plugins: Plugins,
     /// Constructors, so that each `Loader` has its own instance of a format, which can keep state across reloads.
     pub formats: Vec<fn() -> Arc<dyn FileFormat>>,
+    /// Whether a plugin is from another crate.
+    pub is_extended: bool,
 }
 
 /// What words after the flags mean when no `--` came before them.
@@ -49,13 +51,15 @@ pub(crate) struct Loader {
     /// The socket given by `--socket`, which overrides `control.socket`.
     pub socket: Option<PathBuf>,
     pub plugins: Plugins,
+    /// As in `Registered`.
+    pub is_extended: bool,
     pub authors: Authors,
     pub formats: Vec<Arc<dyn FileFormat>>,
     pub version_2: version2::Version2State,
 }
 
 impl Loader {
-    pub fn new(origin: Origin, Registered { plugins, formats }: Registered) -> Self {
+    pub fn new(origin: Origin, Registered { plugins, formats, is_extended }: Registered) -> Self {
         Self {
             origin,
             command: Vec::new(),
@@ -64,6 +68,7 @@ impl Loader {
             is_containerpilot: false,
             socket: None,
             plugins,
+            is_extended,
             authors: Authors::default(),
             formats: formats.iter().map(|make| make()).collect(),
             version_2: version2::Version2State::default(),

@@ -24,6 +24,7 @@ use crate::config::Loader;
 use crate::logs::Logger;
 use crate::rules::broker::Broker;
 use crate::rules::supervision::{Supervision, SupervisionInput};
+use crate::system::process::dispositions::{self, SignalMask};
 use crate::system::process::{Environment, Spawner, fatal, own};
 use crate::system::state::Store;
 
@@ -89,7 +90,12 @@ impl Boot {
         let caught = (!embedded).then(|| signalled::caught(&config.conventions, config.jobs.iter().map(|job| &**job)));
         let caught = Caught::new(caught.unwrap_or_default());
         if !embedded {
-            fatal::ignore_uncaught();
+            let in_use = SignalMask::in_use();
+            fatal::ignore_all_but(in_use);
+            // An extension's code may ignore or handle any signal at any time.
+            if !loader.is_extended {
+                dispositions::reset_only(in_use);
+            }
         }
         let route = move |caught, _: &mut _| SignalRouter { caught, supervisor: supervisor.clone().recipient() };
         let processes = Processes::new(spawners, logger);

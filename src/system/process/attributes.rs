@@ -1,10 +1,13 @@
 //! What a new process sets on itself before it changes its user: resource limits, umask, nice value and OOM score.
 //!
-//! They are set between `clone` and `execve`, so this code must not allocate, take a lock or panic.
+//! They are set between `clone` and `execve`, so this code is bound by the rules in child.rs.
 
 use std::io::{Cursor, Write};
 
+use nix::errno::Errno;
 use nix::sys::resource::Resource;
+
+use super::raw::{address, call, open};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Attributes {
@@ -22,24 +25,22 @@ pub(super) enum RefusedAttribute {
 }
 
 impl Attributes {
-    /// Sets the attributes on the calling process. After an error, `errno` has the cause.
-    pub(super) fn apply(&self) -> Result<(), RefusedAttribute> {
+    /// Sets the attributes on the calling process.
+    pub(super) fn apply(&self) -> Result<(), (RefusedAttribute, Errno)> {
         let Self { rlimits, umask, nice, oom_score_adj } = self;
-        if let Some(refused) = rlimits.iter().find(|limit| !limit.set()) {
-            return Err(RefusedAttribute::Rlimit(refused.name));
+        for limit in rlimits {
+            limit.set().map_err(|errno| (RefusedAttribute::Rlimit(limit.name), errno))?;
         }
         if let Some(mask) = *umask {
             // SAFETY: `umask` takes a plain value.
-            unsafe { libc::umask(mask) };
+            let _ = unsafe { call(libc::SYS_umask, &[mask as usize]) };
         }
-        // SAFETY: `setpriority` takes plain values.
-        if nice.is_some_and(|nice| unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice.into()) } < 0) {
-            return Err(RefusedAttribute::Nice);
+        if let Some(nice) = *nice {
+            // SAFETY: `setpriority` takes plain values.
+            unsafe { call(libc::SYS_setpriority, &[libc::PRIO_PROCESS as usize, 0, nice as usize]) }
+                .map_err(|errno| (RefusedAttribute::Nice, errno))?;
         }
-        if oom_score_adj.is_some_and(|score| !set_oom_score(score)) {
-            return Err(RefusedAttribute::OomScore);
-        }
-        Ok(())
+        oom_score_adj.map_or(Ok(()), set_oom_score).map_err(|errno| (RefusedAttribute::OomScore, errno))
     }
 }
 
@@ -58,14 +59,12 @@ impl RefusedAttribute {
 
 /// The kernel sets this score on all processes that share memory, but not when the caller is a vfork child. So the
 /// supervisor's own score stays as it is.
-fn set_oom_score(score: i16) -> bool {
+fn set_oom_score(score: i16) -> Result<(), Errno> {
     let mut digits = Cursor::new([0; 8]);
     let _ = write!(digits, "{score}");
-    // SAFETY: the path ends in a NUL, and the kernel reads only the part of `digits` that has been written.
-    unsafe {
-        let file = libc::open(c"/proc/self/oom_score_adj".as_ptr(), libc::O_WRONLY | libc::O_CLOEXEC);
-        file >= 0 && libc::write(file, digits.get_ref().as_ptr().cast(), digits.position() as usize) >= 0
-    }
+    let file = open(c"/proc/self/oom_score_adj", libc::O_WRONLY)?;
+    // SAFETY: the kernel reads only the part of `digits` that has been written.
+    unsafe { call(libc::SYS_write, &[file, address(digits.get_ref()), digits.position() as usize]) }.map(drop)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,11 +76,11 @@ pub(crate) struct Rlimit {
 }
 
 impl Rlimit {
-    /// Sets the limit on the calling process, and returns whether the kernel allowed that.
-    pub(super) fn set(&self) -> bool {
+    /// Sets the limit on the calling process.
+    pub(super) fn set(&self) -> Result<(), Errno> {
         let value = libc::rlimit64 { rlim_cur: self.soft, rlim_max: self.hard };
         // SAFETY: the kernel only reads `value`.
-        unsafe { libc::setrlimit64(self.resource as _, &raw const value) == 0 }
+        unsafe { call(libc::SYS_prlimit64, &[0, self.resource as usize, address(&value)]) }.map(drop)
     }
 }
 

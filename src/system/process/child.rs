@@ -1,9 +1,10 @@
 //! What a new process does between `clone` and `execve`.
 //!
-//! The child runs in the supervisor's memory while the spawning thread is suspended, so it must not allocate, take a
-//! lock or panic. It changes ids by raw system calls, because libc's wrappers would signal the supervisor's threads.
+//! The child runs in the supervisor's memory, with the thread-local storage of the thread that made it. So it must not
+//! allocate, take a lock, panic or call libc, whose wrappers set `errno` and signal our threads at a change of ids.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
+use std::cell::Cell;
+use std::ffi::{CString, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
@@ -11,6 +12,8 @@ use nix::errno::Errno;
 
 use super::attributes::{Attributes, RefusedAttribute, Rlimit};
 use super::credentials::{CAP_SETGID, CAP_SETUID, ID_CALLS, UserChange};
+use super::dispositions::{MASK_BYTES, SignalMask};
+use super::raw::{address, call, open};
 
 /// The step at which a start failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,38 +29,77 @@ pub(super) enum SpawnStep {
     Exec(usize),
 }
 
-/// Digits that a pid can have, and a closing NUL.
-pub(super) const PID_ROOM: usize = 11;
+pub(super) type SpawnFailure = (SpawnStep, Errno);
 
-pub(super) struct ExecPlan<'a> {
+/// Digits that a pid can have, and a closing NUL.
+const PID_ROOM: usize = 11;
+
+/// The arguments or the environment of `execve`.
+pub(super) struct StringList {
+    /// The strings, one after the other. The child writes its pid into some.
+    bytes: Box<[Cell<u8>]>,
+    /// The address of each string, and then a zero.
+    addresses: Vec<usize>,
+    /// How many strings at the end of `bytes` have `PID_ROOM` for a pid.
+    with_pid: usize,
+}
+
+impl StringList {
+    /// Each string is given in parts. Each of `pid_variables` becomes a further string, `NAME=PID`.
+    pub fn new<'a>(strings: &mut dyn Iterator<Item = [&'a [u8]; 3]>, pid_variables: &[&'a str]) -> Self {
+        let with_pid = pid_variables.iter().map(|name| [name.as_bytes(), b"=", &[0; PID_ROOM - 1]]);
+        let (mut bytes, mut addresses) = (Vec::new(), Vec::new());
+        for parts in strings.chain(with_pid) {
+            addresses.push(bytes.len());
+            parts.iter().for_each(|part| bytes.extend_from_slice(part));
+            bytes.push(0);
+        }
+        let bytes: Box<[Cell<u8>]> = bytes.into_iter().map(Cell::new).collect();
+        addresses.iter_mut().for_each(|offset| *offset += address(bytes.as_ptr()));
+        addresses.push(0);
+        Self { bytes, addresses, with_pid: pid_variables.len() }
+    }
+
+    fn write_pid(&self, pid: usize) {
+        let digits = pid.checked_ilog10().unwrap_or(0) as usize + 1;
+        let starts = self.addresses.iter().rev().skip(1).map(|start| start - address(self.bytes.as_ptr()));
+        for end in [self.bytes.len()].into_iter().chain(starts).take(self.with_pid) {
+            let mut rest = pid;
+            for digit in self.bytes.iter().skip(end - PID_ROOM).take(digits).rev() {
+                digit.set(b'0' + (rest % 10) as u8);
+                rest /= 10;
+            }
+        }
+    }
+}
+
+/// All that the child reads.
+pub(super) struct ExecPlan {
     /// The paths to try, in order.
-    pub programs: &'a [CString],
-    pub argv: &'a [*const c_char],
-    pub envp: &'a [*const c_char],
-    /// Zeroed places of `PID_ROOM` bytes in `envp`'s strings, which receive the new pid.
-    pub pid_slots: &'a [*mut u8],
+    pub programs: Vec<CString>,
+    pub argv: StringList,
+    pub envp: StringList,
     /// The sources of the child's descriptors 0 to 3. Each is 4 or above; `None` leaves a standard stream as it is.
     pub descriptors: [Option<RawFd>; 4],
     /// Set if the child shares our descriptor table. The child then copies only the descriptors below this number.
     pub unshare_from: Option<c_uint>,
-    /// Further descriptors that stay open, in ascending order.
-    pub kept: &'a [RawFd],
+    /// Further descriptors that the program gets.
+    pub kept: &'static [RawFd],
     /// Makes the child give up the controlling terminal, since a process in a background group is suspended when it
     /// touches that. `setsid` would detach it too, but the leader of a session may not call `setpgid`.
     pub leave_terminal: bool,
     pub take_terminal: bool,
     /// Limits that the supervisor chooses, not the job's configuration. The start goes on if they are refused.
-    pub optional_rlimits: &'a [Option<Rlimit>],
-    pub attributes: &'a Attributes,
-    pub user: &'a UserChange,
-    pub workdir: Option<&'a CStr>,
-    pub failure: Option<SpawnFailure>,
-    /// Set under QEMU, where the child has only a copy of our memory and the parent cannot see `failure`. The child
-    /// writes its failure to this pipe, and a successful exec closes the pipe.
+    pub optional_rlimits: [Option<Rlimit>; 2],
+    pub attributes: Attributes,
+    pub user: UserChange,
+    pub workdir: Option<CString>,
+    pub signals_to_reset: SignalMask,
+    pub failure: Cell<Option<SpawnFailure>>,
+    /// A pipe for a parent that is not suspended. If the child shares our descriptor table, it writes one byte once it
+    /// has its own. It writes its `SpawnFailure` if it fails, and a successful exec closes the pipe.
     pub report: Option<RawFd>,
 }
-
-pub(super) type SpawnFailure = (SpawnStep, Errno);
 
 /// Waits until the child has executed its program, or has written to the other end why it cannot.
 pub(super) fn read_report(pipe: &OwnedFd) -> Option<SpawnFailure> {
@@ -74,159 +116,144 @@ pub(super) fn read_report(pipe: &OwnedFd) -> Option<SpawnFailure> {
     }
 }
 
-/// The entry point for `clone`. `plan` points to an `ExecPlan` that nothing else touches meanwhile.
+/// The entry point for `clone`. `plan` points to an `ExecPlan`.
 pub(super) extern "C" fn run(plan: *mut c_void) -> c_int {
-    // SAFETY: the spawner passes a live, exclusive `ExecPlan` and stays suspended until the child execs or exits.
-    let plan = unsafe { &mut *plan.cast::<ExecPlan<'_>>() };
-    let failure: SpawnFailure = match plan.prepare() {
-        Ok(()) => plan.exec(),
-        Err(step) => (step, Errno::last()),
-    };
-    plan.failure = Some(failure);
-    if let Some(pipe) = plan.report {
-        // SAFETY: the kernel reads a live value of that size.
-        unsafe { libc::write(pipe, (&raw const failure).cast(), size_of::<SpawnFailure>()) };
-    }
+    // SAFETY: the parent keeps the plan alive, and does not touch it, until the child has executed or ended.
+    let plan = unsafe { &*plan.cast::<ExecPlan>() };
+    let failure = plan.prepare().err().unwrap_or_else(|| plan.exec());
+    plan.failure.set(Some(failure));
+    plan.report(&failure);
     127
 }
 
-fn succeeded(result: impl Into<i64>, step: SpawnStep) -> Result<(), SpawnStep> {
-    if result.into() < 0 { Err(step) } else { Ok(()) }
+fn at(step: SpawnStep) -> impl Fn(Errno) -> SpawnFailure {
+    move |errno| (step, errno)
 }
 
 /// Returns whether the descriptor was our controlling terminal.
-fn give_up_terminal(descriptor: RawFd) -> bool {
+fn give_up_terminal(descriptor: usize) -> bool {
     // SAFETY: this request takes no argument. For any process but a session's leader it changes only the caller.
-    unsafe { libc::ioctl(descriptor, libc::TIOCNOTTY) == 0 }
+    unsafe { call(libc::SYS_ioctl, &[descriptor, libc::TIOCNOTTY as usize]) }.is_ok()
 }
 
-impl ExecPlan<'_> {
-    fn prepare(&self) -> Result<(), SpawnStep> {
+impl ExecPlan {
+    fn report<T>(&self, news: &T) {
+        if let Some(pipe) = self.report {
+            // SAFETY: the kernel reads a live value of that size.
+            let _ = unsafe { call(libc::SYS_write, &[pipe as usize, address(news), size_of::<T>()]) };
+        }
+    }
+
+    fn prepare(&self) -> Result<(), SpawnFailure> {
         // The standard streams are tried before /dev/tty, which an image need not have.
         let has_terminal = self.leave_terminal && !(0..=2).any(give_up_terminal);
         self.arrange_descriptors()?;
-        // SAFETY: plain system calls on values, and on pointers that `self` keeps alive.
+        // SAFETY: plain system calls on values, and on pointers to values that outlive them.
         unsafe {
-            libc::setpgid(0, 0);
+            let _ = call(libc::SYS_setpgid, &[0, 0]);
+            let pid = call(libc::SYS_getpid, &[]).unwrap_or(0);
             if has_terminal {
-                give_up_terminal(libc::open(c"/dev/tty".as_ptr(), libc::O_RDONLY | libc::O_NONBLOCK | libc::O_CLOEXEC));
+                let _ = open(c"/dev/tty", libc::O_RDONLY | libc::O_NONBLOCK).map(give_up_terminal);
             }
             if self.take_terminal {
                 // SIGTTOU is still blocked, so a background group may do this.
-                libc::tcsetpgrp(0, libc::getpid());
+                let group = pid as libc::pid_t;
+                let _ = call(libc::SYS_ioctl, &[0, libc::TIOCSPGRP as usize, address(&group)]);
             }
             for limit in self.optional_rlimits.iter().flatten() {
-                limit.set();
+                let _ = limit.set();
             }
-            self.attributes.apply().map_err(SpawnStep::Attribute)?;
+            self.attributes.apply().map_err(|(refused, errno)| (SpawnStep::Attribute(refused), errno))?;
             self.change_user()?;
-            if let Some(folder) = self.workdir {
-                succeeded(libc::chdir(folder.as_ptr()), SpawnStep::Workdir)?;
+            if let Some(folder) = &self.workdir {
+                call(libc::SYS_chdir, &[address(folder.as_ptr())]).map_err(at(SpawnStep::Workdir))?;
             }
+            self.envp.write_pid(pid);
         }
-        self.write_pid();
-        reset_signals();
+        self.reset_signals();
         Ok(())
     }
 
-    fn change_user(&self) -> Result<(), SpawnStep> {
+    fn change_user(&self) -> Result<(), SpawnFailure> {
         let [setgroups, setresgid, setresuid] = ID_CALLS;
         // SAFETY: plain system calls on values, and on a list that `self` keeps alive.
         unsafe {
             if let Some(groups) = &self.user.groups {
-                succeeded(libc::syscall(setgroups, groups.len(), groups.as_ptr()), SpawnStep::User("setgroups"))?;
+                call(setgroups, &[groups.len(), address(groups.as_ptr())]).map_err(at(SpawnStep::User("setgroups")))?;
             }
             if let Some(gid) = self.user.gid {
-                succeeded(libc::syscall(setresgid, gid, gid, gid), SpawnStep::User("setresgid"))?;
+                call(setresgid, &[gid as usize; 3]).map_err(at(SpawnStep::User("setresgid")))?;
             }
             if let Some(uid) = self.user.uid {
-                succeeded(libc::syscall(setresuid, uid, uid, uid), SpawnStep::User("setresuid"))?;
+                call(setresuid, &[uid as usize; 3]).map_err(at(SpawnStep::User("setresuid")))?;
                 // On a change of uid the kernel drops these capabilities only if the old uid was root. Under a
                 // supervisor that is not root the job would keep them, and could use them to become root.
-                for capability in [CAP_SETUID, CAP_SETGID].map(libc::c_ulong::from) {
-                    libc::prctl(libc::PR_CAP_AMBIENT, libc::PR_CAP_AMBIENT_LOWER, capability, 0usize, 0usize);
+                for capability in [CAP_SETUID, CAP_SETGID] {
+                    let lower =
+                        [libc::PR_CAP_AMBIENT as usize, libc::PR_CAP_AMBIENT_LOWER as usize, capability as usize];
+                    let _ = call(libc::SYS_prctl, &lower);
                 }
             }
         }
         Ok(())
     }
 
-    fn arrange_descriptors(&self) -> Result<(), SpawnStep> {
+    fn arrange_descriptors(&self) -> Result<(), SpawnFailure> {
+        const LAST: usize = c_uint::MAX as usize;
         // SAFETY: once it is unshared, the descriptor table is the child's alone, and nothing changes it before that.
         unsafe {
             if let Some(first) = self.unshare_from {
-                let result = libc::syscall(libc::SYS_close_range, first, c_uint::MAX, libc::CLOSE_RANGE_UNSHARE);
-                succeeded(result, SpawnStep::UnshareDescriptors)?;
+                call(libc::SYS_close_range, &[first as usize, LAST, libc::CLOSE_RANGE_UNSHARE as usize])
+                    .map_err(at(SpawnStep::UnshareDescriptors))?;
+                self.report(&0u8);
             }
-            for (target, source) in (0..).zip(self.descriptors) {
+            for (target, source) in self.descriptors.into_iter().enumerate() {
                 if let Some(source) = source {
-                    succeeded(libc::dup2(source, target), SpawnStep::Descriptors)?;
+                    call(libc::SYS_dup3, &[source as usize, target]).map_err(at(SpawnStep::Descriptors))?;
                 }
             }
-            // Where `close_range` is refused, or would close the `report` pipe, close-on-exec does the closing instead.
-            let close = |first: c_uint, last: c_uint| {
-                if self.report.is_none() {
-                    libc::syscall(libc::SYS_close_range, first, last, 0);
-                }
-            };
-            let mut first_unwanted: c_uint = if self.descriptors[3].is_some() { 4 } else { 3 };
             for &kept in self.kept {
-                if kept.unsigned_abs() > first_unwanted {
-                    close(first_unwanted, kept.unsigned_abs() - 1);
-                }
-                libc::fcntl(kept, libc::F_SETFD, 0);
-                first_unwanted = kept.unsigned_abs() + 1;
+                let _ = call(libc::SYS_fcntl, &[kept as usize, libc::F_SETFD as usize, 0]);
             }
-            close(first_unwanted, c_uint::MAX);
+            // Where `close_range` is refused, close-on-exec does the closing instead.
+            let mut first_unwanted = if self.descriptors[3].is_some() { 4 } else { 3 };
+            let spared = || self.kept.iter().copied().chain(self.report).map(|descriptor| descriptor as usize);
+            while let Some(next) = spared().filter(|descriptor| *descriptor >= first_unwanted).min() {
+                if next > first_unwanted {
+                    let _ = call(libc::SYS_close_range, &[first_unwanted, next - 1]);
+                }
+                first_unwanted = next + 1;
+            }
+            let _ = call(libc::SYS_close_range, &[first_unwanted, LAST]);
         }
         Ok(())
     }
 
-    fn write_pid(&self) {
-        let pid = nix::unistd::getpid().as_raw().unsigned_abs();
-        let digits = pid.checked_ilog10().unwrap_or(0) as usize + 1;
-        for slot in self.pid_slots {
-            let mut rest = pid;
-            for position in (0..digits).rev() {
-                // SAFETY: a slot has room for the ten digits of any u32.
-                unsafe { slot.add(position).write(b'0' + (rest % 10) as u8) };
-                rest /= 10;
+    /// Gives signals their default action, and then unblocks them all.
+    fn reset_signals(&self) {
+        // Zeros are the default action and the empty mask, in every layout that the kernel uses.
+        let zeros = [0u64; 4];
+        // SAFETY: the kernel only reads `zeros`.
+        unsafe {
+            for signal in (1..=64).filter(|signal| self.signals_to_reset.contains(*signal)) {
+                let _ = call(libc::SYS_rt_sigaction, &[signal as usize, address(&zeros), 0, MASK_BYTES]);
             }
+            let _ = call(libc::SYS_rt_sigprocmask, &[libc::SIG_SETMASK as usize, address(&zeros), 0, MASK_BYTES]);
         }
     }
 
     /// Returns only on failure. As in a shell, the next path is tried if a path is missing or forbidden.
-    fn exec(&self) -> (SpawnStep, Errno) {
+    fn exec(&self) -> SpawnFailure {
+        let [argv, envp] = [&self.argv, &self.envp].map(|list| address(list.addresses.as_ptr()));
         let mut closest = (SpawnStep::Exec(0), Errno::ENOENT);
         for (index, program) in self.programs.iter().enumerate() {
             // SAFETY: both arrays end in a null pointer, and their strings outlive the call.
-            unsafe { libc::execve(program.as_ptr(), self.argv.as_ptr(), self.envp.as_ptr()) };
-            match Errno::last() {
-                Errno::ENOENT | Errno::ENOTDIR => {}
-                Errno::EACCES => closest = (SpawnStep::Exec(index), Errno::EACCES),
-                errno => return (SpawnStep::Exec(index), errno),
+            match unsafe { call(libc::SYS_execve, &[address(program.as_ptr()), argv, envp]) } {
+                Ok(_) | Err(Errno::ENOENT | Errno::ENOTDIR) => {}
+                Err(Errno::EACCES) => closest = (SpawnStep::Exec(index), Errno::EACCES),
+                Err(errno) => return (SpawnStep::Exec(index), errno),
             }
         }
         closest
-    }
-}
-
-/// Gives every signal its default action, then unblocks them all.
-fn reset_signals() {
-    const MASK_BYTES: usize = 8;
-    // Zeros are the default action and the empty mask, in every layout that the kernel uses.
-    let zeros = [0u64; 4];
-    // SAFETY: the kernel only reads `zeros`. Raw calls reach the two signals that libc hides.
-    unsafe {
-        for signal in 1..=64 {
-            libc::syscall(libc::SYS_rt_sigaction, signal, zeros.as_ptr(), std::ptr::null::<c_void>(), MASK_BYTES);
-        }
-        libc::syscall(
-            libc::SYS_rt_sigprocmask,
-            libc::SIG_SETMASK,
-            zeros.as_ptr(),
-            std::ptr::null::<c_void>(),
-            MASK_BYTES,
-        );
     }
 }

@@ -84,7 +84,12 @@ pub(super) struct DumpableGuard;
 static CHANGES_OF_USER: Mutex<(usize, bool)> = Mutex::new((0, false));
 
 impl DumpableGuard {
-    pub fn begin() -> Self {
+    /// A guard for a child that changes its ids.
+    pub fn for_change(user: &UserChange) -> Option<Self> {
+        (*user != UserChange::default()).then(Self::begin)
+    }
+
+    fn begin() -> Self {
         let (count, was_dumpable) = &mut *CHANGES_OF_USER.lock().unwrap_or_else(PoisonError::into_inner);
         if *count == 0 {
             *was_dumpable = prctl::get_dumpable().unwrap_or(false);

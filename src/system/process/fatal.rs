@@ -8,6 +8,7 @@ use std::ptr::null_mut;
 
 use nix::unistd::Pid;
 
+use super::dispositions::{MASK_BYTES, SignalMask};
 use super::{Signal, descendants, own};
 
 /// The signals that can mean that the supervisor itself has crashed.
@@ -28,33 +29,19 @@ pub(crate) fn catch_faults() {
     }
 }
 
-/// Makes every signal that has no handler yet do nothing, as is the case for PID 1.
-pub(crate) fn ignore_uncaught() {
+/// Makes every other signal do nothing, as is the case for PID 1. A child need not reset these, since for them `handle`
+/// only returns, and the exec removes it.
+pub(crate) fn ignore_all_but(in_use: SignalMask) {
     if own::is_init() {
         return;
     }
-    for signal in Signal::all().map(Signal::number).filter(|signal| !HARMLESS.contains(signal)) {
-        let mut current = MaybeUninit::<libc::sigaction>::zeroed();
-        // SAFETY: the call only writes to `current`, for which zeros are a valid value too.
-        let current = unsafe {
-            libc::sigaction(signal, null_mut(), current.as_mut_ptr());
-            current.assume_init()
-        };
-        if current.sa_sigaction == libc::SIG_DFL {
-            install(signal);
-        }
-    }
+    let is_fatal = |signal: &c_int| !in_use.contains(*signal) && !HARMLESS.contains(signal);
+    Signal::all().map(Signal::number).filter(is_fatal).for_each(install);
     // libc reserves the numbers from 32 up to SIGRTMIN, and installs a handler for each only when it first needs it.
-    for signal in 32..libc::SIGRTMIN() {
-        let (mut action, mask_bytes) = ([0usize; 8], 8usize);
+    for signal in (32..libc::SIGRTMIN()).filter(is_fatal) {
+        let ignore = [libc::SIG_IGN, 0, 0, 0, 0, 0, 0, 0];
         // SAFETY: the buffer is larger than the kernel's `sigaction`, which begins with the handler.
-        unsafe {
-            libc::syscall(libc::SYS_rt_sigaction, signal, null_mut::<c_void>(), action.as_mut_ptr(), mask_bytes);
-            if action[0] == libc::SIG_DFL {
-                action[0] = libc::SIG_IGN;
-                libc::syscall(libc::SYS_rt_sigaction, signal, action.as_ptr(), null_mut::<c_void>(), mask_bytes);
-            }
-        }
+        unsafe { libc::syscall(libc::SYS_rt_sigaction, signal, ignore.as_ptr(), null_mut::<c_void>(), MASK_BYTES) };
     }
 }
 

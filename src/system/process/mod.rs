@@ -6,6 +6,7 @@ mod child;
 mod credentials;
 pub(crate) mod daemon;
 pub(crate) mod descendants;
+pub(crate) mod dispositions;
 pub(crate) mod dotenv;
 mod environment;
 mod exit;
@@ -19,7 +20,9 @@ mod of_others;
 pub(crate) mod oom;
 pub(crate) mod own;
 pub(crate) mod pid_file;
+mod plan;
 mod preparation;
+mod raw;
 mod signal;
 mod spawn;
 pub(crate) mod startup;
@@ -34,9 +37,10 @@ pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
 pub(crate) use fingerprints::Fingerprints;
+pub(crate) use plan::{Launch, PROFILE_EXEC};
 pub(crate) use preparation::make_folders;
 pub(crate) use signal::{Extent, Reach, Refused, Signal};
-pub(crate) use spawn::{ChildPid, Launch, PROFILE_EXEC, Spawner};
+pub(crate) use spawn::{ChildPid, Spawner};
 
 use super::accounts::JobUser;
 
@@ -60,6 +64,12 @@ pub(crate) struct Settings {
 impl Settings {
     pub fn has_env_files(&self) -> bool {
         !(self.env_files.is_empty() && self.env_from_files.is_empty())
+    }
+
+    /// Whether a start needs a thread of its own: to look at files that may be on a mount that hangs, or because the
+    /// kernel would give the supervisor the OOM score of any child that does not suspend its parent.
+    pub fn needs_thread(&self) -> bool {
+        self.has_env_files() || !self.folders.is_empty() || self.profile || self.attributes.oom_score_adj.is_some()
     }
 
     pub fn job_user(&self) -> Option<JobUser> {
