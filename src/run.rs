@@ -2,14 +2,14 @@
 
 use std::rc::Rc;
 
-use crate::actors::LANES;
+use crate::actors::Spawners;
 use crate::actors::services::Services;
 use crate::actors::supervisor::{Boot, Prepared};
 use crate::config::{ConfigError, Loader};
 use crate::logs::{Logger, Output};
 use crate::rules::supervision::INTERNAL_ERROR;
 use crate::system::process::pid_file::PidFile;
-use crate::system::process::{Environment, Spawner, fatal, own, startup};
+use crate::system::process::{Environment, fatal, own, startup};
 
 /// Why a supervisor did not start.
 #[derive(Debug, thiserror::Error)]
@@ -47,10 +47,7 @@ pub(crate) fn run(loader: Loader, tenancy: Tenancy, started: impl FnOnce(Rc<Serv
         own::inherited_descriptors();
     }
     // Make the spawners first, so that their descriptors get the lowest numbers.
-    let spawners = (0..LANES)
-        .map(|_| Spawner::new())
-        .collect::<Result<_, _>>()
-        .map_err(|error| system("reserve descriptors", error))?;
+    let spawners = Spawners::new().map_err(|error| system("reserve descriptors", error))?;
     let environment = Environment::inherited();
     let config = loader.load(&environment)?;
     let setup = config.conventions.setup.as_ref().filter(|_| tenancy == Tenancy::Whole);

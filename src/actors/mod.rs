@@ -40,4 +40,4 @@ mod telemetry;
 
 pub(crate) mod supervisor;
 
-pub(crate) use reaper::LANES;
+pub(crate) use reaper::Spawners;

@@ -21,7 +21,7 @@ pub(crate) enum Route {
 }
 
 impl Route {
-    pub(super) fn destination(&self) -> Option<&Destination> {
+    pub fn destination(&self) -> Option<&Destination> {
         match self {
             Self::Direct(destination) | Self::Copied(destination) => Some(destination),
             Self::Log | Self::Nowhere => None,

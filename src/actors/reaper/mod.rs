@@ -23,16 +23,16 @@ use nix::unistd::Pid;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
+pub(crate) use pool::Spawners;
 pub(super) use requests::{ReaperRequest, RunOfGroup};
 pub(super) use spawning::{OutputTarget, SharedEnvironment, SpawnRequest};
-pub(crate) use starts::LANES;
 
 use super::alarm::{Alarm, Timed};
 use super::tree::Kept;
 use crate::logs::Logger;
 use crate::rules::job::News;
 use crate::system::process::mark::Mark;
-use crate::system::process::{self, Exit, Extent, Reaped, Spawner, descendants, family, terminal};
+use crate::system::process::{self, Exit, Extent, Reaped, descendants, family, terminal};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::tokens::{Busy, serial};
 use leftovers::{Orphans, Trail};
@@ -115,7 +115,7 @@ pub(crate) struct Reaper {
 }
 
 impl Processes {
-    pub fn new(spawners: Vec<Spawner>, logger: Logger) -> Self {
+    pub fn new(spawners: Spawners, logger: Logger) -> Self {
         Self {
             starts: Starts::new(SpawnPool::new(spawners, logger)),
             runs: HashMap::new(),
@@ -376,7 +376,7 @@ impl Reaper {
             state.starts.call_off_queue();
         }
         let now = Instant::now();
-        state.starts.advance(&state.running_jobs, now);
+        state.starts.advance(&state.running_jobs, state.leaders.len(), now);
         // A sweep waits for the starts under way, and must then signal the processes that they have made.
         if state.until_starts_end.take_if(|_| !state.starts.are_under_way()).is_some() {
             return self.ring(ctx);

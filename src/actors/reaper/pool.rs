@@ -1,31 +1,37 @@
-//! The threads that start processes.
+//! Chooses who starts each process: the actors' own thread, or one of a pool.
 //!
-//! A start suspends its thread until the child has executed its program, which may never happen on a hung file system.
-//! The threads never exit, because `PR_SET_PDEATHSIG` fires when the thread that started a process ends.
+//! A thread of the pool is suspended until its child has executed its program, which may never happen on a hung file
+//! system. The threads never exit, because `PR_SET_PDEATHSIG` fires when the thread that started a process ends.
 
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker, ready};
 
 use nix::unistd::Pid;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::RunId;
-use super::spawning::{SharedEnvironment, SpawnRequest};
+use super::spawning::{Launched, SpawnTask};
 use crate::logs::Logger;
-use crate::system::process::mark::Mark;
-use crate::system::process::{ChildPid, Exit, Spawner};
-use crate::vocabulary::event::Name;
+use crate::system::process::{DirectSpawner, Exit, Spawner, oom};
 
-pub(super) struct SpawnTask {
-    pub id: RunId,
-    pub request: SpawnRequest,
-    pub mark: Option<Mark>,
-    pub shared: Arc<SharedEnvironment>,
-    /// The running jobs whose pids go into the process's environment.
-    pub running: Vec<(Name, Pid)>,
-    pub child: Arc<ChildPid>,
+/// How many starts run side by side while the queue is long. A start spends part of its time waiting, so more
+/// than one for each core is faster.
+pub(super) const LANES: usize = 3;
+
+/// The spawners that are made at startup, so that their descriptors have the lowest numbers.
+pub(crate) struct Spawners {
+    direct: DirectSpawner,
+    for_threads: Vec<Spawner>,
+}
+
+impl Spawners {
+    pub fn new() -> io::Result<Self> {
+        let first = Spawner::new()?;
+        let for_threads = (0..LANES).map(|_| first.another()).collect::<Result<_, _>>()?;
+        Ok(Self { direct: DirectSpawner::new(first)?, for_threads })
+    }
 }
 
 /// The sender of one thread's queue. It is sent along with each task and comes back with the result, so the pool holds
@@ -35,40 +41,83 @@ struct Worker(Sender<(SpawnTask, Worker)>);
 type SpawnResult = (RunId, Result<Pid, Exit>, Worker);
 
 pub(super) struct SpawnPool {
+    spawners: Spawners,
+    /// The start that the actors' own thread has under way.
+    direct: Option<(SpawnTask, Launched)>,
+    /// Wakes the caller of `poll_result`.
+    waker: Waker,
     idle: Vec<Worker>,
-    /// The `Spawner`s for the first threads. They were made at startup, so their descriptors have the lowest numbers.
-    spawners: Vec<Spawner>,
     logger: Logger,
     reports: (UnboundedSender<SpawnResult>, UnboundedReceiver<SpawnResult>),
 }
 
+fn interrupted() -> Exit {
+    Exit::not_started("an internal error interrupted it")
+}
+
 impl SpawnPool {
-    pub fn new(spawners: Vec<Spawner>, logger: Logger) -> Self {
-        Self { idle: Vec::new(), spawners, logger, reports: unbounded_channel() }
+    pub fn new(spawners: Spawners, logger: Logger) -> Self {
+        let (waker, reports) = (Waker::noop().clone(), unbounded_channel());
+        Self { spawners, direct: None, waker, idle: Vec::new(), logger, reports }
     }
 
-    pub fn assign(&mut self, task: SpawnTask) -> Result<(), Exit> {
+    pub fn assign(&mut self, task: SpawnTask, may_be_direct: bool) -> Result<(), Exit> {
+        let spawner = &mut self.spawners.direct;
+        if may_be_direct && spawner.is_free() && !task.request.needs_thread() {
+            // The thread that repeats a failed start finds its cause.
+            if let Ok(launched) = task.launch(&self.logger, &mut |launch| spawner.begin(launch).ok_or(Exit::Cancelled))
+            {
+                self.direct = Some((task, launched));
+                self.waker.wake_by_ref();
+                oom::begin_counting();
+                return Ok(());
+            }
+        }
+        self.assign_to_thread(task)
+    }
+
+    fn assign_to_thread(&mut self, task: SpawnTask) -> Result<(), Exit> {
         let worker = self.idle.pop().map_or_else(|| self.add_thread(), Ok)?;
-        worker.0.clone().send((task, worker)).map_err(|_| Exit::not_started("an internal error interrupted it"))
+        worker.0.clone().send((task, worker)).map_err(|_| interrupted())
     }
 
-    pub fn poll_result(&mut self, task: &mut Context<'_>) -> Poll<(RunId, Result<Pid, Exit>)> {
-        let Poll::Ready(Some((id, result, worker))) = self.reports.1.poll_recv(task) else { return Poll::Pending };
+    /// Call it for each process that has been reaped.
+    pub fn note_exit(&mut self, pid: Pid) {
+        if self.spawners.direct.note_exit(pid) {
+            self.waker.wake_by_ref();
+        }
+    }
+
+    pub fn poll_result(&mut self, context: &mut Context<'_>) -> Poll<(RunId, Result<Pid, Exit>)> {
+        self.waker.clone_from(context.waker());
+        if let Poll::Ready(has_executed) = self.spawners.direct.poll_executed(context)
+            && let Some((task, launched)) = self.direct.take()
+        {
+            let id = task.id;
+            if has_executed {
+                return Poll::Ready((id, Ok(launched.announce(&self.logger))));
+            }
+            drop(launched);
+            if let Err(exit) = self.assign_to_thread(task) {
+                return Poll::Ready((id, Err(exit)));
+            }
+        }
+        let Some((id, result, worker)) = ready!(self.reports.1.poll_recv(context)) else { return Poll::Pending };
         self.idle.push(worker);
         Poll::Ready((id, result))
     }
 
     fn add_thread(&mut self) -> Result<Worker, Exit> {
-        let mut spawner = self.spawners.pop().map_or_else(Spawner::new, Ok).map_err(Exit::no_process)?;
+        let mut spawner = self.spawners.for_threads.pop().map_or_else(Spawner::new, Ok).map_err(Exit::no_process)?;
         let ((worker, tasks), logger, reports) = (channel(), self.logger.clone(), self.reports.0.clone());
         let work = move || {
-            for (SpawnTask { id, request, mark, shared, running, child }, worker) in tasks {
-                let start = AssertUnwindSafe(|| request.start(mark, &shared, &running, &child, &mut spawner, &logger));
-                let result =
-                    catch_unwind(start).unwrap_or_else(|_| Err(Exit::not_started("an internal error interrupted it")));
+            for (task @ SpawnTask { id, .. }, worker) in tasks {
+                let (spawner, logger) = (&mut spawner, &logger);
+                let start = move || Ok(task.launch(logger, &mut |launch| spawner.spawn(launch))?.announce(logger));
+                let result = catch_unwind(AssertUnwindSafe(start)).unwrap_or_else(|_| Err(interrupted()));
                 let _ = reports.send((id, result, worker));
                 // Begin counting OOM kills only after the result is sent, so that the first start is not delayed.
-                crate::system::process::oom::begin_counting();
+                oom::begin_counting();
             }
         };
         crate::system::thread::start("spawn", Box::new(work)).map_err(Exit::no_process)?;

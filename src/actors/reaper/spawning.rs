@@ -8,10 +8,11 @@ use std::sync::{Arc, Once};
 
 use nix::unistd::Pid;
 
+use super::RunId;
 use crate::config::blocks::job::JobSpec;
-use crate::logs::{LIFECYCLE, Logger, Route, Sink, Speaker, StreamKind, Voice, Withheld};
+use crate::logs::{Destination, LIFECYCLE, Logger, Route, Sink, Speaker, StreamKind, Voice, Withheld};
 use crate::system::process::mark::{Mark, RUN_VARIABLE};
-use crate::system::process::{self, ChildPid, Environment, Exit, Launch, Spawner, job_variable};
+use crate::system::process::{self, ChildPid, Environment, Exit, Launch, job_variable};
 use crate::vocabulary::event::Name;
 
 /// With more jobs than this, a process gets the `PID` and `IP` variables only of its own job and of the jobs that its
@@ -147,38 +148,88 @@ impl OutputTarget {
 }
 
 impl SpawnRequest {
-    pub(super) fn start(
-        self,
-        mark: Option<Mark>,
-        shared: &SharedEnvironment,
-        running: &[(Name, Pid)],
-        child: &Arc<ChildPid>,
-        spawner: &mut Spawner,
+    /// Whether the start must not be prepared on the actors' thread, mostly because it opens files that may hang.
+    pub(super) fn needs_thread(&self) -> bool {
+        let settings = self.job.as_ref().map(|job| &job.settings);
+        let may_block = |target: &OutputTarget| match target {
+            OutputTarget::Log(_, route) => matches!(route.destination(), Some(Destination::File { .. })),
+            // The supervisor's own stream has to be shared with the user.
+            OutputTarget::Inherit => settings.is_some_and(|settings| settings.user.is_some()),
+            OutputTarget::Withheld(..) | OutputTarget::Pipe(_) => false,
+        };
+        settings.is_some_and(|settings| settings.needs_thread())
+            || [&self.stdout].into_iter().chain(&self.stderr).any(may_block)
+    }
+}
+
+/// A request, with all else that its start needs.
+pub(super) struct SpawnTask {
+    pub id: RunId,
+    pub request: SpawnRequest,
+    pub mark: Option<Mark>,
+    pub shared: Arc<SharedEnvironment>,
+    /// The running jobs whose pids go into the process's environment.
+    pub running: Vec<(Name, Pid)>,
+    pub child: Arc<ChildPid>,
+}
+
+/// A new process whose output the log does not read yet.
+pub(super) struct Launched {
+    pid: Pid,
+    /// The job's name if this is a job's main process.
+    job: Option<Name>,
+    /// Its stdout and its stderr.
+    to_log: [Option<(OwnedFd, Speaker, Sink)>; 2],
+}
+
+impl Launched {
+    /// Call it once the process has executed its program.
+    pub fn announce(self, logger: &Logger) -> Pid {
+        let Self { pid, job, to_log } = self;
+        if let Some(job) = job {
+            // Log this before the pipes are attached, so that it precedes the process's own first line.
+            tracing::debug!(target: LIFECYCLE, %job, "started: pid {pid}");
+        }
+        for (stream, to_log) in [StreamKind::Stdout, StreamKind::Stderr].into_iter().zip(to_log) {
+            if let Some((reader, speaker, sink)) = to_log {
+                logger.attach(reader, Voice { speaker, pid: pid.as_raw(), stream }, sink);
+            }
+        }
+        pid
+    }
+}
+
+impl SpawnTask {
+    /// Opens the process's streams, and lets `spawn` make it.
+    pub fn launch(
+        &self,
         logger: &Logger,
-    ) -> Result<Pid, Exit> {
-        let job = self.job.as_deref();
-        if let Some(job) = job.filter(|_| !self.is_check) {
+        spawn: &mut dyn FnMut(Launch<'_>) -> Result<Pid, Exit>,
+    ) -> Result<Launched, Exit> {
+        let Self { request, mark, shared, running, child, .. } = self;
+        let job = request.job.as_deref();
+        if let Some(job) = job.filter(|_| !request.is_check) {
             // Make the folders first, since the job's log files may be in them.
             process::make_folders(&job.settings).map_err(Exit::not_started)?;
         }
         let has_user = job.is_some_and(|job| job.settings.user.is_some());
-        let stdout = self.stdout.open(self.is_terminal, has_user, logger)?;
-        let stderr = match &self.stderr {
-            Some(target) => target.open(self.is_terminal, has_user, logger)?,
+        let stdout = request.stdout.open(request.is_terminal, has_user, logger)?;
+        let stderr = match &request.stderr {
+            Some(target) => target.open(request.is_terminal, has_user, logger)?,
             None => OpenStream { write_end: stdout.write_end.clone(), to_log: None },
         };
-        if let Some(job) = job.filter(|_| !self.is_check) {
+        if let Some(job) = job.filter(|_| !request.is_check) {
             logger.introduce(child, || {
                 stdout.to_log.as_ref().map_or(Speaker::Job(job.name.clone(), None), |(_, speaker, _)| speaker.clone())
             });
         }
-        let own_pid = job.filter(|_| !self.is_check).map(|job| job_variable(&job.name, "PID"));
-        let is_wrapped = job.is_some_and(|job| job.is_wrapped) && !self.is_check;
-        let mut environment = shared.environment_for(&self, running);
-        let has_listeners = self.listener.is_some() || (is_wrapped && shared.pass_on_listeners(&mut environment));
+        let own_pid = job.filter(|_| !request.is_check).map(|job| job_variable(&job.name, "PID"));
+        let is_wrapped = job.is_some_and(|job| job.is_wrapped) && !request.is_check;
+        let mut environment = shared.environment_for(request, running);
+        let has_listeners = request.listener.is_some() || (is_wrapped && shared.pass_on_listeners(&mut environment));
         // Leave out `WATCHDOG_PID` if a shell stays between us and the program. It would hold the shell's pid, and the
         // program would conclude that the watchdog is meant for another process.
-        let has_watchdog = self.variables.iter().any(|(name, _)| *name == "WATCHDOG_USEC")
+        let has_watchdog = request.variables.iter().any(|(name, _)| *name == "WATCHDOG_USEC")
             && !job.and_then(|job| job.command.as_ref()).is_some_and(|command| command.keeps_shell());
         let pid_variables = [
             own_pid.as_deref(),
@@ -189,37 +240,29 @@ impl SpawnRequest {
         let pid_variables: Vec<&str> = pid_variables.into_iter().flatten().collect();
         // A profile may be slow and have side effects, so it is not sourced for each probe.
         let settings = match job.map(|job| &job.settings) {
-            Some(settings) if !(self.is_check && settings.profile) => settings.clone(),
+            Some(settings) if !(request.is_check && settings.profile) => settings.clone(),
             settings => Arc::new(process::Settings {
                 profile: false,
                 ..settings.map(|settings| (**settings).clone()).unwrap_or_default()
             }),
         };
-        let pid = spawner.spawn(Launch {
-            argv: &self.argv,
+        let pid = spawn(Launch {
+            argv: &request.argv,
             settings: &settings,
             environment,
-            variables: &self.variables,
+            variables: &request.variables,
             pid_variables: &pid_variables,
-            stdin: self.stdin.as_deref().map(AsFd::as_fd),
+            stdin: request.stdin.as_deref().map(AsFd::as_fd),
             stdout: stdout.write_end.as_deref().map(AsFd::as_fd),
             stderr: stderr.write_end.as_deref().map(AsFd::as_fd),
-            listener: self.listener.as_deref().map(AsFd::as_fd),
+            listener: request.listener.as_deref().map(AsFd::as_fd),
             inherited: if is_wrapped { process::own::inherited_descriptors() } else { &[] },
-            foreground: self.foreground,
-            mark,
+            foreground: request.foreground,
+            mark: *mark,
             child,
-            fingerprints: self.fingerprints.as_deref(),
+            fingerprints: request.fingerprints.as_deref(),
         })?;
-        if let Some(job) = job.filter(|_| !self.is_check) {
-            // Log this before the pipes are attached, so that it precedes the process's own first line.
-            tracing::debug!(target: LIFECYCLE, job = %job.name, "started: pid {pid}");
-        }
-        for (stream, to_log) in [(StreamKind::Stdout, stdout.to_log), (StreamKind::Stderr, stderr.to_log)] {
-            if let Some((reader, speaker, sink)) = to_log {
-                logger.attach(reader, Voice { speaker, pid: pid.as_raw(), stream }, sink);
-            }
-        }
-        Ok(pid)
+        let job = job.filter(|_| !request.is_check).map(|job| job.name.clone());
+        Ok(Launched { pid, job, to_log: [stdout.to_log, stderr.to_log] })
     }
 }

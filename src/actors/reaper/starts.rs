@@ -9,19 +9,20 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 
-use super::pool::{SpawnPool, SpawnTask};
+use super::pool::{LANES, SpawnPool};
+use super::spawning::SpawnTask;
 use super::{Owner, ReaperRequest, RunId, SharedEnvironment, SpawnRequest};
 use crate::system::process::mark::Mark;
 use crate::system::process::{self, ChildPid, Exit, Extent, Reaped};
 use crate::vocabulary::event::Name;
 use crate::vocabulary::limits;
 
-/// How many starts run side by side while the queue is long. A start spends part of its time waiting, so more
-/// than one for each core is faster.
-pub(crate) const LANES: usize = 3;
 /// The queue length at which `LANES` starts run at once. A shorter queue is not worth more threads, which count toward
 /// the limit on processes. It starts in order, so each job is told the pids of the jobs before it.
 const LONG_QUEUE: usize = 32;
+/// With this many processes running, further ones are started by the pool's threads. The kernel lists the children of
+/// the actors' thread together with the orphans, so each of them makes the search for those slower.
+const DIRECT_UP_TO: usize = 64;
 /// How long the starts of jobs with a `priority` are gathered, since those that come due together arrive in any order.
 const GATHERING: Duration = Duration::from_millis(2);
 /// A start that takes longer no longer counts toward `LANES`, so that the next one can begin.
@@ -151,6 +152,9 @@ impl Starts {
     /// Keeps the news if it may concern a process whose start has not finished yet. Under QEMU a child can end before
     /// its pid is known.
     pub fn note(&mut self, news: Reaped) {
+        if let Reaped::Exited(pid, _) = news {
+            self.pool.note_exit(pid);
+        }
         let may_be_own = |start: &&mut Start| start.child.pid().map_or(!start.is_stuck, |pid| pid == news.pid());
         for start in self.under_way.iter_mut().filter(may_be_own) {
             start.reaped.push(news.clone());
@@ -179,7 +183,8 @@ impl Starts {
         self.under_way.iter().filter(|start| !start.is_stuck).map(next).chain(of_gathered).min()
     }
 
-    pub fn advance(&mut self, running: &HashMap<Name, Vec<Pid>>, now: Instant) {
+    /// `processes` is the number of running processes, the checks' included.
+    pub fn advance(&mut self, running: &HashMap<Name, Vec<Pid>>, processes: usize, now: Instant) {
         for start in self.under_way.iter_mut().filter(|start| now >= start.since + STUCK) {
             start.mark_stuck();
         }
@@ -193,7 +198,8 @@ impl Starts {
             let mark = Mark::of_run(id.0).filter(|_| !is_only_wrapped);
             let priority = self.shared.priority_of(&request).map(Box::from);
             let (running, shared) = (self.shared.running_for(&request, running), self.shared.clone());
-            match self.pool.assign(SpawnTask { id, request, mark, shared, running, child: child.clone() }) {
+            let task = SpawnTask { id, request, mark, shared, running, child: child.clone() };
+            match self.pool.assign(task, self.lanes == 1 && processes < DIRECT_UP_TO) {
                 Err(exit) => owner.never_ran(id, exit),
                 Ok(()) => self.under_way.push(Start {
                     id,

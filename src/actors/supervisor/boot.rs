@@ -14,7 +14,7 @@ use crate::actors::bus::Bus;
 use crate::actors::control::{Control, ControlState};
 use crate::actors::directory::Directory;
 use crate::actors::links::Links;
-use crate::actors::reaper::{Processes, Reaper};
+use crate::actors::reaper::{Processes, Reaper, Spawners};
 use crate::actors::registry::{CheckRegistry, RegistryState};
 use crate::actors::services::Services;
 use crate::actors::signals::{Caught, SignalRouter};
@@ -25,7 +25,7 @@ use crate::logs::Logger;
 use crate::rules::broker::Broker;
 use crate::rules::supervision::{Supervision, SupervisionInput};
 use crate::system::process::dispositions::{self, SignalMask};
-use crate::system::process::{Environment, Spawner, fatal, own};
+use crate::system::process::{Environment, fatal, own};
 use crate::system::state::Store;
 
 /// Descriptors that the proxies leave for checks, clients and rollouts.
@@ -35,7 +35,7 @@ pub(crate) struct Boot {
     pub loader: Loader,
     pub environment: Environment,
     pub prepared: Prepared,
-    pub spawners: Vec<Spawner>,
+    pub spawners: Spawners,
     pub logger: Logger,
     /// Whether the supervisor runs inside another program, and shares the process with it.
     pub embedded: bool,

@@ -6,6 +6,7 @@ mod child;
 mod credentials;
 pub(crate) mod daemon;
 pub(crate) mod descendants;
+mod direct;
 pub(crate) mod dispositions;
 pub(crate) mod dotenv;
 mod environment;
@@ -33,6 +34,7 @@ pub(crate) mod usage;
 use std::path::{Path, PathBuf};
 
 pub(crate) use attributes::{Attributes, RESOURCES, Rlimit};
+pub(crate) use direct::DirectSpawner;
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
 pub(crate) use explain::{CRLF_SHEBANG, has_crlf_shebang};
