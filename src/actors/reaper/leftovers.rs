@@ -9,7 +9,7 @@ use nix::unistd::{Pid, getpgid, getpgrp};
 
 use super::Run;
 use crate::rules::job::{Leftover, QUICK_RUN, Survivors};
-use crate::system::process::family::{self, Family};
+use crate::system::process::family::Family;
 use crate::system::process::mark::{self, Mark};
 use crate::system::process::{Exit, Extent, Refused, Signal, descendants};
 
@@ -66,7 +66,7 @@ pub(super) struct Orphans {
     marks: HashMap<Pid, Mark>,
     by_mark: HashMap<Mark, Vec<Pid>>,
     unmarked: HashMap<Pid, Unmarked>,
-    family: Family,
+    pub family: Family,
     /// Before this, `refresh` does nothing.
     rests_until: Option<Instant>,
     /// When to call `refresh` and `verdict` again, if that is sooner than the next `GROUP_POLL`.
@@ -136,7 +136,7 @@ impl Orphans {
     }
 
     /// Scans for new orphans, unless `rests_until` has not passed, and returns whether it scanned. The arguments are
-    /// those of `family::orphans`.
+    /// those of `Family::orphans`.
     pub fn refresh(&mut self, leader: Pid, is_ours: impl Fn(Pid) -> bool) -> bool {
         let now = Instant::now();
         self.due = self.rests_until.filter(|until| now < *until);
@@ -144,9 +144,9 @@ impl Orphans {
             return false;
         }
         let (mut unread, leaders) = (Vec::new(), Arc::new(OnceLock::new()));
-        let is_known = |pid| self.contains(pid) || is_ours(pid);
+        let is_known = |pid| self.marks.contains_key(&pid) || self.unmarked.contains_key(&pid) || is_ours(pid);
         // A child in our own process group is no orphan: we forked it, or the program that embeds us did.
-        for pid in family::orphans(leader, is_known).into_iter().filter(|pid| getpgid(Some(*pid)) != Ok(getpgrp())) {
+        for pid in self.family.orphans(leader, is_known).into_iter().filter(|pid| getpgid(Some(*pid)) != Ok(getpgrp())) {
             if let Some(mark) = Mark::of_process(pid) {
                 self.marks.insert(pid, mark);
                 self.by_mark.entry(mark).or_default().push(pid);

@@ -14,7 +14,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use super::RunId;
 use super::spawning::{Launched, SpawnTask};
 use crate::logs::Logger;
-use crate::system::process::{DirectSpawner, Exit, Spawner, oom};
+use crate::system::process::{DirectSpawner, Exit, Spawner};
 
 /// How many starts run side by side while the queue is long. A start spends part of its time waiting, so more
 /// than one for each core is faster.
@@ -69,7 +69,6 @@ impl SpawnPool {
             {
                 self.direct = Some((task, launched));
                 self.waker.wake_by_ref();
-                oom::begin_counting();
                 return Ok(());
             }
         }
@@ -116,8 +115,6 @@ impl SpawnPool {
                 let start = move || Ok(task.launch(logger, &mut |launch| spawner.spawn(launch))?.announce(logger));
                 let result = catch_unwind(AssertUnwindSafe(start)).unwrap_or_else(|_| Err(interrupted()));
                 let _ = reports.send((id, result, worker));
-                // Begin counting OOM kills only after the result is sent, so that the first start is not delayed.
-                oom::begin_counting();
             }
         };
         crate::system::thread::start("spawn", Box::new(work)).map_err(Exit::no_process)?;

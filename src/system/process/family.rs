@@ -6,6 +6,7 @@ use std::time::Instant;
 use nix::unistd::Pid;
 
 use super::descendants::{has_children, is_child, parent_of, proc_is_ours, processes};
+use super::kernel_file::KernelFile;
 
 /// Without /proc, `orphans` tries this many pids after the run's leader. A daemon is forked soon after its parent.
 const NEARBY_PIDS: i32 = 256;
@@ -14,13 +15,22 @@ const REUSE: u32 = 10;
 
 #[derive(Default)]
 pub(crate) struct Family {
+    /// The file that `listed_orphans` reads. It is kept open, since it is read between an exit and the restart.
+    own_list: Option<KernelFile>,
     /// For kernels with no `children` files, such as gVisor: each process's children, and when this snapshot expires.
     snapshot: Option<(HashMap<Pid, Vec<Pid>>, Instant)>,
 }
 
+fn list_path(pid: Pid, thread: impl std::fmt::Display) -> String {
+    format!("/proc/{pid}/task/{thread}/children")
+}
+
+fn pids_in(list: &str) -> Vec<Pid> {
+    list.split_whitespace().flat_map(str::parse).map(Pid::from_raw).collect()
+}
+
 fn read_children(pid: Pid, thread: impl std::fmt::Display) -> Option<Vec<Pid>> {
-    let list = std::fs::read_to_string(format!("/proc/{pid}/task/{thread}/children")).ok()?;
-    Some(list.split_whitespace().flat_map(str::parse).map(Pid::from_raw).collect())
+    Some(pids_in(&std::fs::read_to_string(list_path(pid, thread)).ok()?))
 }
 
 /// `None` if the process has ended, or the kernel keeps no such lists.
@@ -39,22 +49,32 @@ pub(crate) fn children() -> Vec<Pid> {
     candidates.filter(|pid| is_child(*pid)).collect()
 }
 
-/// The processes that have become our children because their parents ended. `is_ours` picks the children to leave out,
-/// such as those that we started. `leader` is the main process of the run whose orphans are wanted.
-pub(crate) fn orphans(leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
-    let is_orphan = |pid: &Pid| !is_ours(*pid) && is_child(*pid);
-    if !proc_is_ours() {
-        return (1..=NEARBY_PIDS).map(|step| Pid::from_raw(leader.as_raw() + step)).filter(is_orphan).collect();
-    }
-    listed_orphans().unwrap_or_else(|| processes().collect()).into_iter().filter(is_orphan).collect()
-}
-
-/// The main thread's children. The kernel gives orphans to that thread, and it starts no job, so the list is short.
+/// The main thread's children. The kernel gives orphans to that thread, and it starts few jobs, so the list is short.
 fn listed_orphans() -> Option<Vec<Pid>> {
     read_children(Pid::this(), Pid::this())
 }
 
 impl Family {
+    /// Opens what `orphans` reads, unless that is open already.
+    pub fn open_list(&mut self) {
+        if self.own_list.is_none() && proc_is_ours() {
+            self.own_list = KernelFile::open(list_path(Pid::this(), Pid::this()));
+        }
+    }
+
+    /// The processes that have become our children because their parents ended. `is_ours` picks the children to leave
+    /// out, such as those that we started. `leader` is the main process of the run whose orphans are wanted.
+    pub fn orphans(&mut self, leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
+        self.open_list();
+        let mut candidates = match self.own_list.as_ref().and_then(KernelFile::read) {
+            Some(list) => pids_in(&list),
+            None if proc_is_ours() => processes().collect(),
+            None => (1..=NEARBY_PIDS).map(|step| Pid::from_raw(leader.as_raw() + step)).collect(),
+        };
+        candidates.retain(|pid| !is_ours(*pid) && is_child(*pid));
+        candidates
+    }
+
     /// The roots, which are our children, and all their descendants.
     pub fn trees(&mut self, roots: Vec<Pid>) -> Vec<Pid> {
         if roots.is_empty() || !proc_is_ours() {

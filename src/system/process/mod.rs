@@ -15,6 +15,7 @@ mod explain;
 pub(crate) mod family;
 pub(crate) mod fatal;
 mod fingerprints;
+mod kernel_file;
 pub(crate) mod listeners;
 pub(crate) mod mark;
 mod of_others;

@@ -5,6 +5,7 @@ use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::Exit;
+use super::kernel_file::KernelFile;
 
 /// Several kills may raise the count at once, so a kill that no exit has claimed can still be claimed for this long.
 const TOGETHER: Duration = Duration::from_secs(1);
@@ -14,7 +15,7 @@ const NO_LIMIT: u64 = 1 << 60;
 /// The memory controller of one cgroup, of either version.
 struct MemoryCgroup {
     folder: PathBuf,
-    events: &'static str,
+    events: KernelFile,
     limit: &'static str,
 }
 
@@ -39,14 +40,16 @@ impl MemoryCgroup {
             _ => None,
         });
         let places = |(mount, path, events, limit): (PathBuf, &str, _, _)| {
-            [mount.join(path.trim_start_matches('/')), mount].map(|folder| Self { folder, events, limit })
+            [mount.join(path.trim_start_matches('/')), mount].map(|folder| (folder, events, limit))
         };
-        candidates.flat_map(places).find(|cgroup| cgroup.kills().is_some())
+        let open = |(folder, events, limit): (PathBuf, &str, _)| {
+            Some(Self { events: KernelFile::open(folder.join(events))?, folder, limit })
+        };
+        candidates.flat_map(places).filter_map(open).find(|cgroup| cgroup.kills().is_some())
     }
 
     fn kills(&self) -> Option<u64> {
-        let events = std::fs::read_to_string(self.folder.join(self.events)).ok()?;
-        events.lines().find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok())
+        self.events.read()?.lines().find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok())
     }
 
     /// The lowest memory limit of this cgroup and its ancestors.
