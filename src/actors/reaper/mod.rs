@@ -187,6 +187,10 @@ impl Processes {
                 None => more = false,
             }
         }
+        // While exits are waiting, most groups that seem to ignore their signal have only not been reaped yet.
+        if !more {
+            self.wake_suspended_members(Instant::now());
+        }
         self.check_groups();
         if let Some(sweep) = self.sweep.as_mut().filter(|_| !more && !self.starts.are_under_way()) {
             sweep.advance(&self.inherited, self.leaders.keys().copied());
@@ -264,7 +268,6 @@ impl Processes {
 
     fn check_groups(&mut self) {
         self.polled_at = Instant::now();
-        self.wake_suspended_members(self.polled_at);
         self.pass_over_zombies();
         let following = self.leaderless.iter().filter_map(|id| self.runs.get(id)).find(|run| run.follows_orphans());
         let is_refreshed = following.map(|run| run.pid).is_some_and(|leader| self.refresh_orphans(leader));
