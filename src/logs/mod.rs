@@ -170,7 +170,11 @@ impl Logger {
             return Ok(());
         }
         let (shared, log) = (self.0.clone(), self.dispatch());
-        let work = move || tracing::dispatcher::with_default(&log, || Pump::new(shared).run());
+        let work = move || {
+            // An exit wakes this thread several times, and the restart should not wait for it.
+            crate::system::thread::wake_without_preempting();
+            tracing::dispatcher::with_default(&log, || Pump::new(shared).run())
+        };
         crate::system::thread::start("log", Box::new(work))
             .inspect_err(|_| self.0.started.store(false, Ordering::Relaxed))
     }

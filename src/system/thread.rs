@@ -38,6 +38,17 @@ pub(crate) fn start(name: &str, work: Box<dyn FnOnce() + Send>) -> io::Result<()
     .map(drop)
 }
 
+/// Keeps the calling thread from taking the CPU from another each time that it is woken. Its share stays the same.
+pub(crate) fn wake_without_preempting() {
+    // SAFETY: both calls concern only this thread, and the kernel only reads the priority.
+    #[allow(unsafe_code)]
+    unsafe {
+        if libc::syscall(libc::SYS_sched_getscheduler, 0) == libc::SCHED_OTHER.into() {
+            libc::syscall(libc::SYS_sched_setscheduler, 0, libc::SCHED_BATCH, &0);
+        }
+    }
+}
+
 /// Waits for the work for at most `patience`, and blocks the caller meanwhile. Where no thread can be made, the
 /// caller does the work itself.
 pub(crate) fn within<T: Send + 'static>(
