@@ -100,30 +100,33 @@ impl Formatter {
         }
     }
 
-    /// One pass finds both the ends of lines and what needs an escape, sixteen bytes at a time.
+    /// One pass finds both the ends of lines and what needs an escape, 64 bytes at a time.
     fn write_lines(&self, out: &mut Vec<u8>, lines: &[u8], Frame { prefix, suffix }: &Frame) {
         let between = [suffix.as_bytes(), prefix.as_bytes()].concat();
         let (quote, backslash) = if self.is_quoted() { (b'"', b'\\') } else { (0x7f, 0x7f) };
-        let [space, delete, quote, backslash] =
-            [b' ', 0x7f, quote, backslash].map(|byte| i8x16::splat(byte.cast_signed()));
+        let [one, after_space, quote, backslash] =
+            [1, b' ' + 1, quote, backslash].map(|byte| i8x16::splat(byte.cast_signed()));
+        // As signed numbers, the bytes from 0x80 up are below the space too, and adding one puts DEL among them.
+        let special_in = |bytes: i8x16| {
+            u64::from(
+                ((bytes + one).simd_lt(after_space) | bytes.simd_eq(quote) | bytes.simd_eq(backslash)).to_bitmask(),
+            )
+        };
         let write = |out: &mut Vec<u8>, line: &[u8], plain: bool| match plain {
             true => out.extend_from_slice(line),
             false => self.escape(out, line.strip_suffix(b"\r").unwrap_or(line)),
         };
-        let (blocks, rest) = lines.as_chunks::<16>();
-        let mut last = [b' '; 16];
+        let (blocks, rest) = lines.as_chunks::<64>();
+        let mut last = [b' '; 64];
         last[..rest.len()].copy_from_slice(rest);
 
         out.extend_from_slice(prefix.as_bytes());
         let (mut start, mut plain) = (0, true);
         for index in 0..blocks.len() + 1 {
-            // As signed numbers, the bytes from 0x80 up are below the space too.
-            let bytes: i8x16 = wide::bytemuck::cast(*blocks.get(index).unwrap_or(&last));
-            let mut special =
-                (bytes.simd_lt(space) | bytes.simd_eq(delete) | bytes.simd_eq(quote) | bytes.simd_eq(backslash))
-                    .to_bitmask();
+            let [a, b, c, d]: [i8x16; 4] = wide::bytemuck::cast(*blocks.get(index).unwrap_or(&last));
+            let mut special = special_in(a) | special_in(b) << 16 | special_in(c) << 32 | special_in(d) << 48;
             while special != 0 {
-                let position = 16 * index + special.trailing_zeros() as usize;
+                let position = 64 * index + special.trailing_zeros() as usize;
                 special &= special - 1;
                 if lines[position] == b'\n' {
                     write(out, &lines[start..position], plain);
@@ -282,9 +285,9 @@ mod tests {
         for format in [Format::Default, Format::Json] {
             let formatter = Formatter::new(&LogSettings { format, ..LogSettings::default() }, false);
             for (byte, position) in
-                (0..=255).filter(|byte| *byte != b'\n').flat_map(|byte| (0..19).map(move |position| (byte, position)))
+                (0..=255).filter(|byte| *byte != b'\n').flat_map(|byte| (0..69).map(move |position| (byte, position)))
             {
-                let (mut line, mut written, mut escaped) = ([b'x'; 20], Vec::new(), Vec::new());
+                let (mut line, mut written, mut escaped) = ([b'x'; 70], Vec::new(), Vec::new());
                 line[position] = byte;
                 formatter.write_lines(&mut written, &line, &frame);
                 formatter.escape(&mut escaped, &line);
