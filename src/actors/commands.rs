@@ -114,7 +114,7 @@ async fn carry_out(
 }
 
 async fn signal(job: &JobHandle, signal: Signal) -> Result<Progress, String> {
-    let deliveries = ask(&job.address, SendSignal(signal)).await.map_err(|error| error.to_string())??;
+    let deliveries = ask(&*job.address, SendSignal(signal)).await.map_err(|error| error.to_string())??;
     let count = deliveries.len();
     match join_all(deliveries).await.into_iter().flatten().next() {
         Some(refused) => Ok(Progress::result(Conclusion::Error, refused.to_string())),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use actix::Addr;
 
-use super::job::Job;
+use super::job::JobAddress;
 use super::watch::Watch;
 use crate::config::Config;
 use crate::config::blocks::job::JobSpec;
@@ -19,7 +19,7 @@ pub(crate) struct JobHandle {
     pub key: JobKey,
     /// As the file defines it. Scaling by hand does not show here.
     pub spec: Arc<JobSpec>,
-    pub address: Addr<Job>,
+    pub address: JobAddress,
 }
 
 pub(crate) struct Directory {

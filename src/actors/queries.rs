@@ -45,7 +45,7 @@ pub(super) async fn checks(services: &Services, job: Option<&str>) -> Result<Vec
 
 /// Asks each job for its view. A job that does not answer, such as one that a reload has just removed, is left out.
 pub(super) async fn jobs<'a>(handles: impl Iterator<Item = &'a JobHandle>) -> Vec<(&'a JobHandle, JobView)> {
-    let describe = async |handle: &'a JobHandle| Some((handle, ask(&handle.address, DescribeJob).await.ok()?));
+    let describe = async |handle: &'a JobHandle| Some((handle, ask(&*handle.address, DescribeJob).await.ok()?));
     let (mut questions, mut answers) = (handles.map(describe).peekable(), Vec::new());
     while questions.peek().is_some() {
         answers.extend(join_all(questions.by_ref().take(AT_ONCE)).await.into_iter().flatten());

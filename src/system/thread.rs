@@ -43,7 +43,7 @@ pub(crate) fn wake_without_preempting() {
     // SAFETY: both calls concern only this thread, and the kernel only reads the priority.
     #[allow(unsafe_code)]
     unsafe {
-        if libc::syscall(libc::SYS_sched_getscheduler, 0) == libc::SCHED_OTHER.into() {
+        if libc::syscall(libc::SYS_sched_getscheduler, 0) == libc::c_long::from(libc::SCHED_OTHER) {
             libc::syscall(libc::SYS_sched_setscheduler, 0, libc::SCHED_BATCH, &0);
         }
     }

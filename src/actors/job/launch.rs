@@ -31,7 +31,7 @@ impl JobState {
             Ok(request) => self.links.reaper.do_send(ReaperRequest::Spawn(
                 run,
                 Box::new(request),
-                Owner::Job(self.address.clone().recipient()),
+                Owner::Job(self.post_for_reaper()),
             )),
             Err(cause) => self
                 .address

@@ -30,10 +30,13 @@ use crate::rules::job::{
 use crate::rules::supervision::SupervisionInput;
 use crate::system::task::Task;
 use crate::vocabulary::event::EventKind;
-use crate::vocabulary::tokens::Hold;
+use crate::vocabulary::tokens::{Hold, Post};
 use report::PendingCommand;
 use slots::Slot;
 use traffic::PublicPort;
+
+/// Shared, since each clone of an `Addr` allocates, and there may be thousands of jobs.
+pub(crate) type JobAddress = Arc<Addr<Job>>;
 
 pub(crate) struct Job {
     state: Kept<JobState>,
@@ -48,7 +51,7 @@ struct JobState {
     /// One for each of the lifecycle's instances, in the same order.
     slots: Vec<Slot>,
     links: Rc<Links>,
-    address: Addr<Job>,
+    address: JobAddress,
     public_port: Option<PublicPort>,
     /// The registrations that were last sent to `Discovery`.
     registrations: Vec<Service>,
@@ -59,11 +62,12 @@ struct JobState {
 
 impl Job {
     /// Creates the actor and its subscriptions. It does nothing until it gets `Input::Begin`.
-    pub(super) fn start(job: NewJob, links: &Rc<Links>) -> (Addr<Self>, Child) {
+    pub(super) fn start(job: NewJob, links: &Rc<Links>) -> (JobAddress, Child) {
         let (address, mailbox) = mailbox::<Self>();
+        let address = Arc::new(address);
         let (name, _cron, own) =
             (format!("job:{}", job.spec.name), schedule::follow(&job.spec.trigger, &address), address.clone());
-        let subscriber = || Arc::new(address.clone().recipient::<Notice>()) as Arc<dyn Subscriber>;
+        let subscriber = || Arc::new(Addr::clone(&address).recipient::<Notice>()) as Arc<dyn Subscriber>;
         let post = Arc::new(move |message| own.do_send::<JobMessage>(message));
         let (member, messages) = Member::new(job, &links.activity, post, subscriber, fastrand::u64(..), Instant::now());
         for message in messages {
@@ -123,6 +127,11 @@ impl JobState {
         }
         self.actions.shrink_to_fit();
         self.report_progress();
+    }
+
+    fn post_for_reaper(&self) -> Post<RunNews> {
+        let job = self.address.clone();
+        Arc::new(move |news| job.do_send(news))
     }
 
     /// Sends the request that `make` gives for the instance's latest run.
@@ -213,7 +222,7 @@ impl JobState {
 }
 
 /// Returns a `Hold` that sends `news` about `run` to the job when it is dropped.
-fn news_on_drop(job: &Addr<Job>, run: RunId, news: News) -> Hold {
+fn news_on_drop(job: &JobAddress, run: RunId, news: News) -> Hold {
     let job = job.clone();
     Hold::new(move || job.do_send(RunNews(run, news.clone())))
 }
@@ -232,7 +241,7 @@ impl Actor for Job {
         let state = &*self.state;
         for (instance, slot) in state.member.lifecycle().instances().iter().zip(&state.slots) {
             if instance.spec.command.is_some() && instance.has_processes() {
-                state.links.reaper.do_send(ReaperRequest::Adopt(slot.run, state.address.clone().recipient()));
+                state.links.reaper.do_send(ReaperRequest::Adopt(slot.run, state.post_for_reaper()));
             }
         }
     }

@@ -1,15 +1,14 @@
 //! Follows a cron schedule, which unlike every other deadline goes by the wall clock.
 
-use actix::Addr;
 use jiff::Timestamp;
 
-use super::Job;
+use super::JobAddress;
 use crate::config::blocks::trigger::Trigger;
 use crate::rules::cron::CronClock;
 use crate::rules::job::{Input, JobMessage};
 use crate::system::task::Task;
 
-pub(super) fn follow(trigger: &Trigger, job: &Addr<Job>) -> Option<Task> {
+pub(super) fn follow(trigger: &Trigger, job: &JobAddress) -> Option<Task> {
     let Trigger::Cron(schedule) = trigger else { return None };
     let (schedule, job) = (schedule.clone(), job.clone());
     Some(Task::spawn(async move {

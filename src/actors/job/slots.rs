@@ -163,7 +163,7 @@ impl JobState {
             job: Some(instance.spec.name.clone()),
             instance: Some(instance.index).filter(|index| *index > 0),
             restores: instance.role == Role::Current,
-            owner: self.address.clone().recipient(),
+            owner: Addr::clone(&self.address).recipient(),
         };
         let ttl = matches!(spec.kind, CheckKind::Ttl(_)).then(|| (placement.id(), placement.key, None));
         let (address, child) = HealthCheck::start(

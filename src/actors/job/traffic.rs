@@ -10,12 +10,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use actix::{Addr, Message};
+use actix::Message;
 use nix::unistd::Pid;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::{Job, JobState, news_on_drop};
+use super::{JobAddress, JobState, news_on_drop};
 use crate::actors::reaper::{RunId, RunNews};
 use crate::config::blocks::deploy::Traffic;
 use crate::proxy::{Backend, Proxy, ProxyMode, Routes, Statistics, bind_listener};
@@ -58,7 +58,7 @@ pub(super) fn free_port() -> Option<(u16, Option<UnixDatagram>)> {
 }
 
 /// While an instance has not opened `port`, periodically tells the job which other ports the instance listens on.
-pub(super) fn look_for_other_ports(job: Addr<Job>, run: RunId, pid: i32, port: u16, boot_timeout: Duration) -> Task {
+pub(super) fn look_for_other_ports(job: JobAddress, run: RunId, pid: i32, port: u16, boot_timeout: Duration) -> Task {
     Task::spawn(async move {
         loop {
             sleep((boot_timeout / 4).min(LOOK_AROUND)).await;
@@ -73,7 +73,7 @@ pub(super) fn look_for_other_ports(job: Addr<Job>, run: RunId, pid: i32, port: u
 }
 
 /// Tells the job once the port accepts a connection, on loopback or at the advertised address.
-pub(super) fn await_listening(job: Addr<Job>, run: RunId, port: u16, advertised: Option<IpAddr>) -> Task {
+pub(super) fn await_listening(job: JobAddress, run: RunId, port: u16, advertised: Option<IpAddr>) -> Task {
     // The advertised address may belong to another machine, so connect to it only if it is local.
     let advertised = advertised.filter(|ip| std::net::UdpSocket::bind((*ip, 0)).is_ok());
     let hosts: Vec<IpAddr> =

@@ -16,7 +16,7 @@ use std::pin::Pin;
 use std::task::{self, Poll};
 use std::time::{Duration, Instant};
 
-use actix::{Actor, ActorFuture, ActorFutureExt, ActorStreamExt, AsyncContext, Context, Message, Recipient, fut};
+use actix::{Actor, ActorFuture, ActorFutureExt, ActorStreamExt, AsyncContext, Context, Message, fut};
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
@@ -34,7 +34,7 @@ use crate::rules::job::News;
 use crate::system::process::mark::Mark;
 use crate::system::process::{self, Exit, Extent, Reaped, descendants, family, terminal};
 use crate::vocabulary::event::Name;
-use crate::vocabulary::tokens::{Busy, serial};
+use crate::vocabulary::tokens::{Busy, Post, serial};
 use leftovers::{Orphans, Trail};
 use pool::SpawnPool;
 use starts::{Start, Starts};
@@ -63,7 +63,7 @@ impl RunId {
 pub(super) struct RunNews(pub RunId, pub News);
 
 pub(super) enum Owner {
-    Job(Recipient<RunNews>),
+    Job(Post<RunNews>),
     /// A check's command. The probe is told only of the exit, at which the rest of the process group is killed.
     Probe(oneshot::Sender<Exit>),
 }
@@ -92,7 +92,8 @@ struct Run {
 
 pub(crate) struct Processes {
     starts: Starts,
-    runs: HashMap<RunId, Run>,
+    /// Boxed, since up to half of the table's places are empty.
+    runs: HashMap<RunId, Box<Run>>,
     leaders: HashMap<Pid, RunId>,
     leaderless: HashSet<RunId>,
     orphans: Orphans,
@@ -140,7 +141,7 @@ impl Processes {
         match (result, owner) {
             (Ok(pid), Some(owner)) => {
                 if let Owner::Job(job) = &owner {
-                    job.do_send(RunNews(id, News::Spawned { pid: pid.as_raw() }));
+                    job(RunNews(id, News::Spawned { pid: pid.as_raw() }));
                 }
                 if let Some(job) = &job {
                     self.running_jobs.entry(job.clone()).or_insert_with(|| Vec::with_capacity(1)).push(pid);
@@ -148,7 +149,7 @@ impl Processes {
                 self.leaders.insert(pid, id);
                 self.runs.insert(
                     id,
-                    Run {
+                    Box::new(Run {
                         pid,
                         owner: Some(owner),
                         job,
@@ -163,7 +164,7 @@ impl Processes {
                         is_group_gone: false,
                         trail: None,
                         exit: None,
-                    },
+                    }),
                 );
                 for news in reaped.into_iter().filter(|news| news.pid() == pid) {
                     self.hear(news);
@@ -231,10 +232,11 @@ impl Processes {
                 run.is_group_gone = run.extent == Extent::Leader || !has_members(pid);
                 let group_remains = !run.is_group_gone
                     || (run.follows_orphans() && (!self.refresh_orphans(pid) || self.orphans.may_remain_of(&run)));
-                job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains }));
+                job(RunNews(id, News::Exited { exit: exit.clone(), group_remains }));
                 if group_remains {
                     self.leaderless.insert(id);
-                    self.runs.insert(id, Run { owner: Some(Owner::Job(job)), exit: Some(exit), ..run });
+                    (run.owner, run.exit) = (Some(Owner::Job(job)), Some(exit));
+                    self.runs.insert(id, run);
                 }
             }
             Some(Owner::Probe(probe)) => {
@@ -335,7 +337,7 @@ impl Processes {
 impl Run {
     fn tell(&self, id: RunId, news: News) {
         match (&self.owner, news) {
-            (Some(Owner::Job(job)), news) => job.do_send(RunNews(id, news)),
+            (Some(Owner::Job(job)), news) => job(RunNews(id, news)),
             (_, News::SignalRefused(refused)) => {
                 tracing::error!("a check's command, pid {}, runs on: {refused}", self.pid)
             }
@@ -352,7 +354,7 @@ fn has_members(group: Pid) -> bool {
 impl Owner {
     fn never_ran(self, id: RunId, exit: Exit) {
         match self {
-            Self::Job(job) => job.do_send(RunNews(id, News::Exited { exit, group_remains: false })),
+            Self::Job(job) => job(RunNews(id, News::Exited { exit, group_remains: false })),
             Self::Probe(probe) => _ = probe.send(exit),
         }
     }
@@ -386,7 +388,7 @@ impl Reaper {
         if state.until_starts_end.take_if(|_| !state.starts.are_under_way()).is_some() {
             return self.ring(ctx);
         }
-        let follows_orphans = |id: &RunId| state.runs.get(id).is_some_and(Run::follows_orphans);
+        let follows_orphans = |id: &RunId| state.runs.get(id).is_some_and(|run| run.follows_orphans());
         let soon =
             state.orphans.due().filter(|due| *due > state.polled_at && state.leaderless.iter().any(follows_orphans));
         let poll = soon.or((!state.leaderless.is_empty()).then(|| state.polled_at + GROUP_POLL));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use actix::{Context, Handler, Message, Recipient};
+use actix::{Context, Handler, Message};
 use nix::sys::signal::{SIGCONT, killpg};
 use nix::unistd::{Pid, getpgid};
 use tokio::sync::oneshot;
@@ -14,7 +14,7 @@ use super::{Owner, Processes, Reaper, Run, RunId, RunNews, SharedEnvironment, Sp
 use crate::rules::job::News;
 use crate::system::process::{Exit, Extent, Reach, Refused, Signal, descendants};
 use crate::vocabulary::event::Name;
-use crate::vocabulary::tokens::Busy;
+use crate::vocabulary::tokens::{Busy, Post};
 
 /// A group that still exists this long after its stop signal is searched for suspended members.
 pub(super) const WAKE_AFTER: Duration = Duration::from_millis(500);
@@ -35,7 +35,7 @@ pub(in crate::actors) enum ReaperRequest {
     /// Sends any other signal, to the leader alone. The channel is used only if the kernel refuses the signal.
     SignalLeader(RunId, Signal, oneshot::Sender<Refused>),
     /// Sent by a rebuilt `Job`. The reaper repeats the news of this run that the job may have missed.
-    Adopt(RunId, Recipient<RunNews>),
+    Adopt(RunId, Post<RunNews>),
     Configure(Arc<SharedEnvironment>),
     /// Signals every descendant, and keeps the token until none is left.
     Sweep(Signal, Busy),
@@ -59,7 +59,7 @@ impl Processes {
             ReaperRequest::CallOff(id) => self.starts.call_off(id),
             ReaperRequest::Stop { run, .. } if !self.runs.contains_key(&run) => self.starts.defer(run, request),
             ReaperRequest::Stop { run, signal, reach, is_shutdown } => self.stop(run, signal, reach, is_shutdown),
-            ReaperRequest::SignalLeader(id, signal, on_refusal) => match self.runs.get_mut(&id) {
+            ReaperRequest::SignalLeader(id, signal, on_refusal) => match self.runs.get_mut(&id).map(Box::as_mut) {
                 Some(Run { pid, job, exit: None, was_killed, .. }) => {
                     *was_killed |= signal == Signal::SIGKILL;
                     signal_leader(*pid, job.as_ref(), signal, on_refusal)
@@ -67,15 +67,15 @@ impl Processes {
                 Some(_) => {}
                 None => self.starts.defer(id, ReaperRequest::SignalLeader(id, signal, on_refusal)),
             },
-            ReaperRequest::Adopt(id, job) => match self.runs.get(&id) {
+            ReaperRequest::Adopt(id, job) => match self.runs.get(&id).map(Box::as_ref) {
                 Some(Run { exit: Some(exit), .. }) => {
-                    job.do_send(RunNews(id, News::Exited { exit: exit.clone(), group_remains: true }))
+                    job(RunNews(id, News::Exited { exit: exit.clone(), group_remains: true }))
                 }
-                Some(run) => job.do_send(RunNews(id, News::Spawned { pid: run.pid.as_raw() })),
+                Some(run) => job(RunNews(id, News::Spawned { pid: run.pid.as_raw() })),
                 None if self.starts.has(id) => {}
                 None => {
-                    job.do_send(RunNews(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
-                    job.do_send(RunNews(id, News::Cleared { leftover: None }));
+                    job(RunNews(id, News::Exited { exit: Exit::Cancelled, group_remains: false }));
+                    job(RunNews(id, News::Cleared { leftover: None }));
                 }
             },
             ReaperRequest::Configure(shared) => self.starts.shared = shared,

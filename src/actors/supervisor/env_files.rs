@@ -15,7 +15,7 @@ pub(super) async fn add_warnings(directory: Arc<Directory>, environment: Environ
     let mut running = Vec::new();
     for job in directory.jobs.iter().filter(|job| job.spec.settings.has_env_files()) {
         if !difference.changes.iter().any(|change| change.kind == "job" && change.name == *job.spec.name) {
-            running.push((job.spec.name.clone(), ask(&job.address, ListFingerprints).await.unwrap_or_default()));
+            running.push((job.spec.name.clone(), ask(&*job.address, ListFingerprints).await.unwrap_or_default()));
         }
     }
     if running.is_empty() {

@@ -29,7 +29,7 @@ use super::control::Control;
 use super::directory::Directory;
 use super::discovery::Discovery;
 use super::extension::RunningExtension;
-use super::job::Job;
+use super::job::JobAddress;
 use super::services::{Inspect, Inspection, Services, SetMaintenance};
 use super::signals::SignalRouter;
 use super::telemetry::Telemetry;
@@ -63,7 +63,7 @@ struct Core {
     telemetry: Addr<Telemetry>,
     /// The mailbox is kept so that a reload can start a new `Discovery` at the same address if this one is given up.
     discovery: (Mailbox<Discovery>, Child),
-    jobs: HashMap<JobKey, (Addr<Job>, Child)>,
+    jobs: HashMap<JobKey, (JobAddress, Child)>,
     watches: Vec<(WatchSpec, Addr<Watch>, Child)>,
     extensions: Vec<(Plugin, RunningExtension)>,
     /// The tasks that run `Extension::finish`, and the final flush of the log.

@@ -80,7 +80,7 @@ impl Handler<Signalled> for Supervisor {
         let (conventions, stops) = (&directory.config.conventions, self.core.begins_shutdown(signal));
         if conventions.only_wraps_command && !self.core.rules.is_shutting_down() {
             let forward =
-                async move { join_all(directory.jobs.iter().map(|job| ask(&job.address, SendSignal(signal)))).await };
+                async move { join_all(directory.jobs.iter().map(|job| ask(&*job.address, SendSignal(signal)))).await };
             ctx.spawn(fut::wrap_future(forward).map(move |reached, supervisor: &mut Self, ctx| {
                 // If the command is not running, a stop signal shuts the supervisor itself down.
                 if stops && reached.iter().flatten().all(Result::is_err) {

@@ -11,7 +11,7 @@ use crate::proxy::{LATENCY_BOUNDS, Statistics};
 pub(super) async fn families(jobs: &[JobHandle]) -> [MetricFamily; 4] {
     let mut proxies = std::collections::BTreeMap::<Labels, Statistics>::new();
     for job in jobs.iter().filter(|job| job.spec.deploy.is_some()) {
-        let statistics = ask(&job.address, DescribeProxy).await.ok().flatten();
+        let statistics = ask(&*job.address, DescribeProxy).await.ok().flatten();
         proxies.extend(statistics.map(|statistics| (vec![("name", job.spec.name.to_string())], statistics)));
     }
     let each =

@@ -81,7 +81,7 @@ impl<A: Actor> Clone for Mailbox<A> {
 pub(crate) struct Child(#[expect(dead_code, reason = "it is kept for its drop")] Task);
 
 pub(crate) struct Tree {
-    faults: Recipient<Fault>,
+    faults: Rc<Recipient<Fault>>,
     nodes: RefCell<Vec<Weak<ActorEntry>>>,
 }
 
@@ -94,7 +94,7 @@ struct ActorEntry {
 
 impl Tree {
     pub fn new(faults: Recipient<Fault>) -> Self {
-        Self { faults, nodes: RefCell::default() }
+        Self { faults: faults.into(), nodes: RefCell::default() }
     }
 
     /// Runs the actor that `build` makes around `state`, and makes it again after each fault.

@@ -13,7 +13,7 @@ use crate::vocabulary::event::{Event, EventKind, Name};
 use crate::vocabulary::limits;
 use crate::vocabulary::status::JobStatus;
 use crate::vocabulary::tokens::{Busy, Hold};
-use source::Source;
+use source::{Source, push_exact};
 use subscribers::Subscribers;
 
 /// How many of each source's latest events are kept for `pilotlight status`.
@@ -86,7 +86,8 @@ pub(crate) enum BusMessage {
 
 #[derive(Default)]
 pub(crate) struct Broker {
-    sources: HashMap<Name, Source>,
+    /// Boxed, since up to half of the table's places are empty.
+    sources: HashMap<Name, Box<Source>>,
     of_everything: Subscribers,
     history: VecDeque<Arc<Event>>,
     /// How many events have entered the history.
@@ -104,7 +105,7 @@ impl Broker {
             BusMessage::Forget(names, busy) => {
                 for name in names {
                     let kept = self.sources.remove(&name).and_then(|source| source.forget(&name, busy.clone()));
-                    self.sources.extend(kept.map(|source| (name, source)));
+                    self.sources.extend(kept.map(|source| (name, Box::new(source))));
                 }
             }
             BusMessage::Remove(names) => {
@@ -120,7 +121,7 @@ impl Broker {
         let source = self.sources.entry(event.source.clone()).or_default();
         match source.counts.iter_mut().find(|(kind, _)| *kind == event.kind) {
             Some((_, count)) => *count += 1,
-            None => source.counts.push((event.kind, 1)),
+            None => push_exact(&mut source.counts, (event.kind, 1)),
         }
         // Every result of a check is an event, and repeats would push all else out of the history.
         if !(EventKind::OF_CHECK.contains(&event.kind) && source.holds(event.kind)) {

@@ -25,11 +25,16 @@ pub(super) struct Source {
     is_job: bool,
 }
 
+/// Leaves no spare room, since there are thousands of these lists and most have one or two items.
+pub(super) fn push_exact<T>(list: &mut Vec<T>, item: T) {
+    list.reserve_exact(1);
+    list.push(item);
+}
+
 impl Source {
     pub fn subscribers(&mut self, channel: Channel) -> &mut Subscribers {
         let position = self.channels.iter().position(|(followed, _)| *followed == channel).unwrap_or_else(|| {
-            self.channels.reserve_exact(1);
-            self.channels.push((channel, Subscribers::default()));
+            push_exact(&mut self.channels, (channel, Subscribers::default()));
             self.channels.len() - 1
         });
         &mut self.channels[position].1
@@ -91,7 +96,7 @@ impl Source {
         };
         let outdated = if self.job_status(event.kind).is_some() { &[] } else { outdated };
         self.latest.retain(|(earlier, _)| earlier.kind != event.kind && !outdated.contains(&earlier.kind));
-        self.latest.push((event.clone(), *at));
+        push_exact(&mut self.latest, (event.clone(), *at));
         if EventKind::OF_CHECK.contains(&event.kind) && !self.is_job {
             let health = Some(if event.kind == Healthy { Status::Passing } else { Status::Critical });
             let status = JobStatus { running: true, checked: true, health, was_healthy: true, ..JobStatus::default() };
