@@ -101,6 +101,7 @@ pub(crate) struct Processes {
     polled_at: Instant,
     /// When `pass_over_zombies` next checks the groups of the leaderless runs for a living member.
     zombies_due: Option<Instant>,
+    /// The runs that have had a stop signal, in that order, each with when to look for suspended members.
     to_wake: VecDeque<(Instant, RunId)>,
     running_jobs: HashMap<Name, Vec<Pid>>,
     inherited: HashSet<Pid>,
@@ -183,20 +184,28 @@ impl Processes {
     fn reap_until(&mut self, deadline: Instant) -> bool {
         let mut more = true;
         while more && Instant::now() < deadline {
-            match process::reap() {
+            // To find any child with news, the kernel goes through them all. So in a stop of thousands, the one that was
+            // signalled first is asked for by its pid.
+            match self.first_signalled().and_then(|pid| process::reap(Some(pid))).or_else(|| process::reap(None)) {
                 Some(news) => self.hear(news),
                 None => more = false,
             }
-        }
-        // While exits are waiting, most groups that seem to ignore their signal have only not been reaped yet.
-        if !more {
-            self.wake_suspended_members(Instant::now());
         }
         self.check_groups();
         if let Some(sweep) = self.sweep.as_mut().filter(|_| !more && !self.starts.are_under_way()) {
             sweep.advance(&self.inherited, self.leaders.keys().copied());
         }
         more
+    }
+
+    fn drop_ended_from_wake_queue(&mut self) {
+        while self.to_wake.pop_front_if(|(_, id)| !self.runs.contains_key(id)).is_some() {}
+    }
+
+    /// The leader of the first run in `to_wake`, unless it has been reaped.
+    fn first_signalled(&mut self) -> Option<Pid> {
+        self.drop_ended_from_wake_queue();
+        self.runs.get(&self.to_wake.front()?.1).filter(|run| run.exit.is_none()).map(|run| run.pid)
     }
 
     fn hear(&mut self, news: Reaped) {
@@ -270,6 +279,7 @@ impl Processes {
 
     fn check_groups(&mut self) {
         self.polled_at = Instant::now();
+        self.wake_suspended_members(self.polled_at);
         self.pass_over_zombies();
         let following = self.leaderless.iter().filter_map(|id| self.runs.get(id)).find(|run| run.follows_orphans());
         let is_refreshed = following.map(|run| run.pid).is_some_and(|leader| self.refresh_orphans(leader));
@@ -321,7 +331,7 @@ impl Processes {
     /// Sends SIGCONT to each signalled group that has a suspended member, which would not otherwise see its stop
     /// signal. `wait` reports only a leader's suspension, so the members are looked up in /proc.
     fn wake_suspended_members(&mut self, now: Instant) {
-        while self.to_wake.pop_front_if(|(_, id)| !self.runs.contains_key(id)).is_some() {}
+        self.drop_ended_from_wake_queue();
         if self.to_wake.front().is_some_and(|(at, _)| *at <= now) {
             // Include the runs that are due soon, since each scan goes through all of /proc.
             let due = self.to_wake.partition_point(|(at, _)| *at <= now + requests::WAKE_AFTER / 2);

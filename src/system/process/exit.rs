@@ -95,13 +95,14 @@ impl Reaped {
     }
 }
 
-/// Collects one child's change of state, without waiting.
-pub(crate) fn reap() -> Option<Reaped> {
+/// Collects a change of state of this child, or of any, without waiting.
+pub(crate) fn reap(child: Option<Pid>) -> Option<Reaped> {
+    let child = child.map_or(-1, Pid::as_raw);
     let mut status = 0;
     // SAFETY: the kernel writes one integer to a valid pointer. nix's wrapper is not used because
     // it fails, and loses the pid, when a real-time signal has ended the child.
     let pid = unsafe {
-        libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED | libc::__WALL)
+        libc::waitpid(child, &raw mut status, libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED | libc::__WALL)
     };
     Some(match pid {
         ..=0 => return None,
