@@ -64,8 +64,10 @@ impl StringList {
         let digits = pid.checked_ilog10().unwrap_or(0) as usize + 1;
         let starts = self.addresses.iter().rev().skip(1).map(|start| start - address(self.bytes.as_ptr()));
         for end in [self.bytes.len()].into_iter().chain(starts).take(self.with_pid) {
-            let mut rest = pid;
-            for digit in self.bytes.iter().skip(end - PID_ROOM).take(digits).rev() {
+            // An earlier child with this plan may have left a longer pid.
+            let (room, mut rest) = (self.bytes.iter().skip(end - PID_ROOM).take(PID_ROOM), pid);
+            room.clone().for_each(|byte| byte.set(0));
+            for digit in room.take(digits).rev() {
                 digit.set(b'0' + (rest % 10) as u8);
                 rest /= 10;
             }
@@ -255,5 +257,19 @@ impl ExecPlan {
             }
         }
         closest
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shorter_pid_replaces_a_longer_one_in_each_variable() {
+        let list = StringList::new(&mut [[&b"A"[..], b"=", b"b"]].into_iter(), &["ONE", "TWO"]);
+        list.write_pid(4_194_303);
+        list.write_pid(300);
+        let text: String = list.bytes.iter().map(|byte| char::from(byte.get())).collect();
+        assert_eq!(Vec::from_iter(text.split('\0').filter(|part| !part.is_empty())), ["A=b", "ONE=300", "TWO=300"]);
     }
 }
