@@ -59,3 +59,21 @@ for n in range(30): logging.error('€' * 60000)",
     assert_eq!(short, [0, 0, 0, 1, 2, 3].map(|index| words[index]));
     assert!(long.concat() == "€".repeat(30 * 60_000) && long.iter().all(|line| line.len() <= 64 * 1024));
 }
+
+#[test]
+#[ignore = "needs root and unshare"]
+fn the_only_job_is_credited_also_when_its_start_took_two_attempts() {
+    let sandbox = Sandbox::new();
+    // With no `#!` line, the first exec fails. The supervisor is suspended until the sender is gone.
+    sandbox.executable("script", "kill -STOP $PPID; logger -t other hello; kill -CONT $PPID; exec sleep 600");
+    sandbox.configure("{logging: {format: 'json', syslog: true}}");
+    let script =
+        "mount -t tmpfs none /dev && mknod -m 666 /dev/null c 1 3 && exec \"$0\" -config config.json5 -- ./script";
+    let mut supervisor =
+        sandbox.launch(sandbox.command("unshare").args(["--mount", "sh", "-c", script, under_test()]), |_| {});
+    supervisor.await_log("hello");
+    let log = supervisor.log();
+    let record: Value = serde_json::from_str(log.lines().find(|line| line.contains("hello")).unwrap()).unwrap();
+    assert_eq!(record["job"], "app");
+    supervisor.stop();
+}

@@ -85,7 +85,10 @@ impl Syslog {
             leaders.extend(latest);
             *kept = leaders.len();
         }
-        leaders.push((child.clone(), speaker()));
+        // A start that is repeated on a thread comes here twice, with only a few others in between.
+        if !leaders.iter().rev().take(LATEST).any(|(known, _)| Arc::ptr_eq(known, child)) {
+            leaders.push((child.clone(), speaker()));
+        }
     }
 
     /// Finds the sender's job by its process group and ancestors. For a sender that has already ended, it falls back to
