@@ -34,16 +34,25 @@ impl Spawners {
     }
 }
 
-/// The sender of one thread's queue. It is sent along with each task and comes back with the result, so the pool holds
-/// the `Worker`s of idle threads only.
-struct Worker(Sender<(SpawnTask, Worker)>);
+/// One thread's queue and its spawner. It is sent along with each task and comes back with the result, so the pool
+/// holds the `Worker`s of idle threads only.
+struct Worker {
+    tasks: Sender<(SpawnTask, Worker)>,
+    spawner: Spawner,
+}
 
 type SpawnResult = (RunId, Result<Pid, Exit>, Worker);
 
+/// The start that the actors' own thread has under way.
+struct DirectStart {
+    task: SpawnTask,
+    launched: Launched,
+    is_called_off: bool,
+}
+
 pub(super) struct SpawnPool {
     spawners: Spawners,
-    /// The start that the actors' own thread has under way.
-    direct: Option<(SpawnTask, Launched)>,
+    direct: Option<DirectStart>,
     /// Wakes the caller of `poll_result`.
     waker: Waker,
     idle: Vec<Worker>,
@@ -55,6 +64,11 @@ fn interrupted() -> Exit {
     Exit::not_started("an internal error interrupted it")
 }
 
+/// Turns a panic into a failed start, so that the job hears of it.
+fn guarded<T>(step: impl FnOnce() -> Result<T, Exit>) -> Result<T, Exit> {
+    catch_unwind(AssertUnwindSafe(step)).unwrap_or_else(|_| Err(interrupted()))
+}
+
 impl SpawnPool {
     pub fn new(spawners: Spawners, logger: Logger) -> Self {
         let (waker, reports) = (Waker::noop().clone(), unbounded_channel());
@@ -64,10 +78,10 @@ impl SpawnPool {
     pub fn assign(&mut self, task: SpawnTask, may_be_direct: bool) -> Result<(), Exit> {
         let spawner = &mut self.spawners.direct;
         if may_be_direct && spawner.is_free() && !task.request.needs_thread() {
-            // The thread that repeats a failed start finds its cause.
-            if let Ok(launched) = task.launch(&self.logger, &mut |launch| spawner.begin(launch).ok_or(Exit::Cancelled))
-            {
-                self.direct = Some((task, launched));
+            // The error is dropped, since the thread that repeats the start meets the same cause and names it.
+            let begin = || task.launch(&self.logger, &mut |launch| spawner.begin(launch).ok_or_else(interrupted));
+            if let Ok(launched) = guarded(begin) {
+                self.direct = Some(DirectStart { task, launched, is_called_off: false });
                 self.waker.wake_by_ref();
                 return Ok(());
             }
@@ -77,7 +91,14 @@ impl SpawnPool {
 
     fn assign_to_thread(&mut self, task: SpawnTask) -> Result<(), Exit> {
         let worker = self.idle.pop().map_or_else(|| self.add_thread(), Ok)?;
-        worker.0.clone().send((task, worker)).map_err(|_| interrupted())
+        worker.tasks.clone().send((task, worker)).map_err(|_| interrupted())
+    }
+
+    /// Keeps the start from being repeated if it fails.
+    pub fn call_off(&mut self, id: RunId) {
+        if let Some(start) = self.direct.as_mut().filter(|start| start.task.id == id) {
+            start.is_called_off = true;
+        }
     }
 
     /// Call it for each process that has been reaped.
@@ -90,14 +111,14 @@ impl SpawnPool {
     pub fn poll_result(&mut self, context: &mut Context<'_>) -> Poll<(RunId, Result<Pid, Exit>)> {
         self.waker.clone_from(context.waker());
         if let Poll::Ready(has_executed) = self.spawners.direct.poll_executed(context)
-            && let Some((task, launched)) = self.direct.take()
+            && let Some(DirectStart { task, launched, is_called_off }) = self.direct.take()
         {
             let id = task.id;
             if has_executed {
-                return Poll::Ready((id, Ok(launched.announce(&self.logger))));
+                return Poll::Ready((id, guarded(|| Ok(launched.announce(&self.logger)))));
             }
             drop(launched);
-            if let Err(exit) = self.assign_to_thread(task) {
+            if let Err(exit) = if is_called_off { Err(Exit::Cancelled) } else { self.assign_to_thread(task) } {
                 return Poll::Ready((id, Err(exit)));
             }
         }
@@ -107,17 +128,18 @@ impl SpawnPool {
     }
 
     fn add_thread(&mut self) -> Result<Worker, Exit> {
-        let mut spawner = self.spawners.for_threads.pop().map_or_else(Spawner::new, Ok).map_err(Exit::no_process)?;
-        let ((worker, tasks), logger, reports) = (channel(), self.logger.clone(), self.reports.0.clone());
+        let (tasks, queue) = channel::<(SpawnTask, Worker)>();
+        let (logger, reports) = (self.logger.clone(), self.reports.0.clone());
         let work = move || {
-            for (task @ SpawnTask { id, .. }, worker) in tasks {
-                let (spawner, logger) = (&mut spawner, &logger);
-                let start = move || Ok(task.launch(logger, &mut |launch| spawner.spawn(launch))?.announce(logger));
-                let result = catch_unwind(AssertUnwindSafe(start)).unwrap_or_else(|_| Err(interrupted()));
+            for (task, mut worker) in queue {
+                let (id, spawner, logger) = (task.id, &mut worker.spawner, &logger);
+                let result =
+                    guarded(move || Ok(task.launch(logger, &mut |launch| spawner.spawn(launch))?.announce(logger)));
                 let _ = reports.send((id, result, worker));
             }
         };
         crate::system::thread::start("spawn", Box::new(work)).map_err(Exit::no_process)?;
-        Ok(Worker(worker))
+        let spawner = self.spawners.for_threads.pop().map_or_else(Spawner::new, Ok).map_err(Exit::no_process)?;
+        Ok(Worker { tasks, spawner })
     }
 }

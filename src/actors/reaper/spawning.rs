@@ -151,13 +151,15 @@ impl SpawnRequest {
     /// Whether the start must not be prepared on the actors' thread, mostly because it opens files that may hang.
     pub(super) fn needs_thread(&self) -> bool {
         let settings = self.job.as_ref().map(|job| &job.settings);
+        let has_user = settings.is_some_and(|settings| settings.user.is_some());
         let may_block = |target: &OutputTarget| match target {
             OutputTarget::Log(_, route) => matches!(route.destination(), Some(Destination::File { .. })),
             // The supervisor's own stream has to be shared with the user.
-            OutputTarget::Inherit => settings.is_some_and(|settings| settings.user.is_some()),
+            OutputTarget::Inherit => has_user,
             OutputTarget::Withheld(..) | OutputTarget::Pipe(_) => false,
         };
         settings.is_some_and(|settings| settings.needs_thread())
+            || (has_user && !process::streams::can_share_pipes().unwrap_or(false))
             || [&self.stdout].into_iter().chain(&self.stderr).any(may_block)
     }
 }

@@ -128,6 +128,7 @@ impl Starts {
     }
 
     pub fn call_off(&mut self, id: RunId) {
+        self.pool.call_off(id);
         if let Some((_, owner)) = self.queued.remove(&id) {
             owner.never_ran(id, Exit::Cancelled);
         }

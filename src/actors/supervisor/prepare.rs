@@ -12,7 +12,7 @@ use crate::system::accounts::Identity;
 use crate::system::process::own;
 
 /// Descriptors for the supervisor's own sockets, files and connections.
-const OWN_DESCRIPTORS: u64 = 40;
+const OWN_DESCRIPTORS: u64 = 48;
 
 /// A configuration that can run here.
 #[derive(Clone)]

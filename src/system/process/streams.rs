@@ -49,19 +49,27 @@ pub(crate) fn silent_input() -> io::Result<Arc<OwnedFd>> {
     })
 }
 
+/// Whether the mode of a pipe can be changed. Where it cannot, `shareable_pipe` makes a file for a moment.
+pub(crate) fn can_share_pipes() -> io::Result<bool> {
+    static ANSWER: OnceLock<bool> = OnceLock::new();
+    if let Some(known) = ANSWER.get() {
+        return Ok(*known);
+    }
+    let (_, writer) = io::pipe()?;
+    Ok(*ANSWER.get_or_init(|| fchmod(&writer, Mode::S_IRUSR | Mode::S_IWUSR).is_ok()))
+}
+
 /// The read end and the write end of a pipe that `share_pipe` works on.
 ///
 /// gVisor lets nobody change a pipe's mode, so there this is an unlinked FIFO, if one can be made.
 pub(crate) fn shareable_pipe() -> io::Result<(OwnedFd, OwnedFd)> {
-    static CAN_BE_SHARED: OnceLock<bool> = OnceLock::new();
-    let (reader, writer) = io::pipe()?;
-    if !*CAN_BE_SHARED.get_or_init(|| fchmod(&writer, Mode::S_IRUSR | Mode::S_IWUSR).is_ok()) {
+    if !can_share_pipes()? {
         let folders = [PathBuf::from("/dev"), "/dev/shm".into(), std::env::temp_dir()];
         if let Some(ends) = folders.iter().find_map(|folder| nameless_fifo(folder).ok()) {
             return Ok(ends);
         }
     }
-    Ok((reader.into(), writer.into()))
+    io::pipe().map(|(reader, writer)| (reader.into(), writer.into()))
 }
 
 fn nameless_fifo(folder: &Path) -> nix::Result<(OwnedFd, OwnedFd)> {
