@@ -40,10 +40,12 @@ pub(crate) fn start(name: &str, work: Box<dyn FnOnce() + Send>) -> io::Result<()
 
 /// Keeps the calling thread from taking the CPU from another each time that it is woken. Its share stays the same.
 pub(crate) fn wake_without_preempting() {
-    // SAFETY: both calls concern only this thread, and the kernel only reads the priority.
+    // SAFETY: these calls concern only this thread, and the kernel only reads the priority.
     #[allow(unsafe_code)]
     unsafe {
-        if libc::syscall(libc::SYS_sched_getscheduler, 0) == libc::c_long::from(libc::SCHED_OTHER) {
+        // A container's seccomp filter refuses a call, but that of a systemd service may kill the caller.
+        let is_safe_to_ask = std::process::id() == 1 || libc::prctl(libc::PR_GET_SECCOMP) == 0;
+        if is_safe_to_ask && libc::syscall(libc::SYS_sched_getscheduler, 0) == libc::c_long::from(libc::SCHED_OTHER) {
             libc::syscall(libc::SYS_sched_setscheduler, 0, libc::SCHED_BATCH, &0);
         }
     }
