@@ -37,6 +37,7 @@ impl Default for Pilotlight {
             .format::<supervisord::SupervisordFormat>()
             .commands(supervisord::COMMANDS)
             .actor::<supervisord::EventListeners>(supervisord::EVENT_LISTENERS);
+        // `actor` takes every plugin for another crate's.
         built_in.registered.is_extended = false;
         built_in
     }

@@ -51,7 +51,7 @@ pub(crate) struct Loader {
     /// The socket given by `--socket`, which overrides `control.socket`.
     pub socket: Option<PathBuf>,
     pub plugins: Plugins,
-    /// As in `Registered`.
+    /// Whether a plugin is from another crate.
     pub is_extended: bool,
     pub authors: Authors,
     pub formats: Vec<Arc<dyn FileFormat>>,

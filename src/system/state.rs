@@ -91,7 +91,8 @@ impl Store {
         self.folder.join(R::FOLDER).join(name + ".json")
     }
 
-    /// Reads the records of one kind that an earlier run has left, each with the writers of its file, and sets damaged files aside.
+    /// Reads the records of one kind that an earlier run has left, each with the writers of its file, and sets damaged
+    /// files aside.
     pub fn load<R: Record>(&self) -> Vec<(R, Writers)> {
         let folder = self.folder.join(R::FOLDER);
         if self.was_absent {

@@ -42,8 +42,8 @@ use sweep::Sweep;
 
 /// How long reaping goes on before the other actors get a turn.
 const TURN: Duration = Duration::from_millis(2);
-/// How long the files that explain an exit are left unopened, so that the first job starts sooner.
-const FIRST_START: Duration = Duration::from_millis(2);
+/// The files that explain an exit are opened this long after the reaper begins, so that the first job starts before.
+const OPEN_FILES_AFTER: Duration = Duration::from_millis(2);
 /// How often a run whose leader has ended is polled. Its last process need not be our child, so no SIGCHLD may come.
 const GROUP_POLL: Duration = Duration::from_millis(100);
 /// How often a group that has outlived its leader is checked for having only zombies left.
@@ -449,7 +449,7 @@ impl Actor for Reaper {
         let exits = futures_util::stream::poll_fn(move |cx| exits.poll_recv(cx));
         ctx.spawn(fut::wrap_stream(exits).map(|(), reaper: &mut Self, ctx| reaper.ring(ctx)).finish());
         ctx.spawn(Recording);
-        ctx.run_later(FIRST_START, |reaper, _| {
+        ctx.run_later(OPEN_FILES_AFTER, |reaper, _| {
             process::oom::begin_counting();
             reaper.state.orphans.family.open_list();
         });

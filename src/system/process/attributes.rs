@@ -57,8 +57,8 @@ impl RefusedAttribute {
     }
 }
 
-/// The kernel sets this score on all processes that share memory, but not when the caller is a vfork child. So the
-/// supervisor's own score stays as it is.
+/// The kernel sets this score on all processes that share memory, but not when the caller is a vfork child. So a
+/// start with a score is made on a thread of the pool, and the supervisor's own score stays as it is.
 fn set_oom_score(score: i16) -> Result<(), Errno> {
     let mut digits = Cursor::new([0; 8]);
     let _ = write!(digits, "{score}");

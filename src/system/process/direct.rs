@@ -3,9 +3,10 @@
 //! That saves a thread, and the time to wake it and to be woken by it. This way handles only success: a start that
 //! fails is repeated by a `Spawner` on a thread, which can fall back to other ways and look into the cause.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::AsFd;
+use std::pin::Pin;
 use std::ptr::NonNull;
 use std::task::{Context, Poll, ready};
 
@@ -41,13 +42,23 @@ struct PendingChild {
     /// Made from a `Box`, which is made again once the child is done with it.
     plan: NonNull<ExecPlan>,
     report: pipe::Receiver,
-    /// How many bytes the child has reported.
-    reported: usize,
-    is_reaped: bool,
+    progress: ChildProgress,
     _change_of_user: Option<DumpableGuard>,
 }
 
-// SAFETY: the plan is plain data that belongs to no thread.
+#[derive(Clone, Copy)]
+enum ChildProgress {
+    /// It shares our descriptor table, so the slots must stay as they are.
+    Sharing,
+    /// It has a table of its own, and holds the only write end of the report's pipe.
+    Preparing,
+    /// It has reported a failure, and uses its stack until it ends.
+    Failing,
+    /// It has executed its program, or has been reaped.
+    Gone,
+}
+
+// SAFETY: until the child is gone no thread touches the plan, and after that it is plain data.
 unsafe impl Send for PendingChild {}
 
 impl DirectSpawner {
@@ -77,30 +88,42 @@ impl DirectSpawner {
 
     /// Call it for each process that has been reaped. If it returns true, call `poll_executed` again.
     pub fn note_exit(&mut self, pid: Pid) -> bool {
-        self.parts.child.as_mut().filter(|child| child.pid == pid).map(|child| child.is_reaped = true).is_some()
+        let Some(child) = self.parts.child.as_mut().filter(|child| child.pid == pid) else { return false };
+        child.progress = ChildProgress::Gone;
+        true
     }
 
     /// Ready once the child has left our memory, with false if it failed to start its program.
     pub fn poll_executed(&mut self, task: &mut Context<'_>) -> Poll<bool> {
         let parts = &mut *self.parts;
-        loop {
-            let Some(child) = &mut parts.child else { return Poll::Pending };
-            if child.is_reaped {
-                return Poll::Ready(parts.finish());
-            }
-            let mut buffer = [0; 1 + size_of::<SpawnFailure>()];
-            let mut news = ReadBuf::new(&mut buffer);
-            let read = ready!(std::pin::Pin::new(&mut child.report).poll_read(task, &mut news));
-            child.reported += news.filled().len();
-            match (read.map(|()| news.filled().len()), child.reported) {
-                // The child has a descriptor table of its own. The pipe can end once ours lets go of it.
-                (Ok(1), 1) => parts.clear_slots(),
-                (Ok(0), 1) => return Poll::Ready(parts.finish()),
-                (Err(error), _) if error.kind() == ErrorKind::Interrupted => {}
-                // A child that has failed uses its stack until it ends.
-                _ => return Poll::Pending,
+        while let Some(child) = &mut parts.child {
+            match child.progress {
+                ChildProgress::Sharing => {
+                    let is_alone = ready!(child.poll_report(task)) == Some(1);
+                    child.progress = if is_alone { ChildProgress::Preparing } else { ChildProgress::Failing };
+                    if is_alone {
+                        parts.clear_slots();
+                    }
+                }
+                ChildProgress::Preparing => {
+                    let has_closed = ready!(child.poll_report(task)) == Some(0);
+                    child.progress = if has_closed { ChildProgress::Gone } else { ChildProgress::Failing };
+                }
+                // `note_exit` comes next.
+                ChildProgress::Failing => break,
+                ChildProgress::Gone => return Poll::Ready(parts.finish()),
             }
         }
+        Poll::Pending
+    }
+}
+
+impl PendingChild {
+    /// How many bytes the child has written to `ExecPlan::report`: one, more after a failure, or none at the pipe's end.
+    fn poll_report(&mut self, task: &mut Context<'_>) -> Poll<Option<usize>> {
+        let mut buffer = [0; size_of::<SpawnFailure>()];
+        let mut news = ReadBuf::new(&mut buffer);
+        Pin::new(&mut self.report).poll_read(task, &mut news).map(|read| read.ok().map(|()| news.filled().len()))
     }
 }
 
@@ -115,7 +138,7 @@ impl Parts {
         let plan = NonNull::from(Box::leak(Box::new(plan)));
         // SAFETY: `PendingChild` keeps the plan, and no other child is made on this stack, until `finish`.
         match unsafe { self.spawner.clone_child(plan.as_ptr(), 0, launch.child) } {
-            Ok(pid) => Some(PendingChild { pid, plan, report, reported: 0, is_reaped: false, _change_of_user }),
+            Ok(pid) => Some(PendingChild { pid, plan, report, progress: ChildProgress::Sharing, _change_of_user }),
             Err(errno) => {
                 // SAFETY: there is no child, so the plan is ours again.
                 drop(unsafe { Box::from_raw(plan.as_ptr()) });

@@ -1,7 +1,8 @@
 //! Which signals a child must give their default action.
 //!
-//! An ignored signal would stay so in the child's program, and a handler could run in our memory before the exec.
-//! Resetting all 64 takes longer than the rest of what a child does.
+//! An ignored signal would stay so in the child's program, and a handler could run in our memory before the exec. Only
+//! the handler that `fatal::ignore_all_but` installs does no harm there. Resetting all 64 signals would take longer
+//! than all else that a child does.
 
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicU64, Ordering};

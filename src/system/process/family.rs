@@ -15,7 +15,7 @@ const REUSE: u32 = 10;
 
 #[derive(Default)]
 pub(crate) struct Family {
-    /// The file that `listed_orphans` reads. It is kept open, since it is read between an exit and the restart.
+    /// The main thread's list of children. It is kept open, since it is read between an exit and the restart.
     own_list: Option<KernelFile>,
     /// For kernels with no `children` files, such as gVisor: each process's children, and when this snapshot expires.
     snapshot: Option<(HashMap<Pid, Vec<Pid>>, Instant)>,

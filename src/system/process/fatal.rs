@@ -29,8 +29,8 @@ pub(crate) fn catch_faults() {
     }
 }
 
-/// Makes every other signal do nothing, as is the case for PID 1. A child need not reset these, since for them `handle`
-/// only returns, and the exec removes it.
+/// Makes the signals that are not in use do nothing, as is the case for PID 1. A child need not reset these, since for
+/// them `handle` only returns, and the exec removes it.
 pub(crate) fn ignore_all_but(in_use: SignalMask) {
     if own::is_init() {
         return;

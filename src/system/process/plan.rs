@@ -57,7 +57,7 @@ pub(crate) struct Launch<'a> {
 pub(super) type Relays = [Option<Arc<OwnedFd>>; 2];
 
 impl Launch<'_> {
-    /// The plan lacks its descriptors, which are the spawner's to arrange.
+    /// The spawner fills in the plan's `descriptors`, `unshare_from` and `report`.
     pub(super) fn plan(&mut self) -> Result<(ExecPlan, Relays), String> {
         let settings = self.settings;
         let identity = settings.job_user().map(|user| user.resolve()).transpose()?;

@@ -199,7 +199,7 @@ impl Spawner {
         let flags = flags | libc::CLONE_VM | libc::CLONE_PARENT_SETTID | libc::SIGCHLD | sharing;
         let stack_top = self.stack.as_mut_ptr_range().end.map_addr(|address| address & !15);
 
-        // All signals are blocked until the child has reset our handlers, which would run on our memory.
+        // All signals are blocked until the child has reset the handlers that must not run in it.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
         // SAFETY: the caller keeps the plan and the stack for the child, and `child::run` does only what is safe in
         // shared memory.
