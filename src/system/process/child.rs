@@ -7,13 +7,25 @@ use std::cell::Cell;
 use std::ffi::{CString, c_int, c_uint, c_void};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicI32, Ordering};
 
 use nix::errno::Errno;
+use nix::unistd::Pid;
 
 use super::attributes::{Attributes, RefusedAttribute, Rlimit};
 use super::credentials::{CAP_SETGID, CAP_SETUID, ID_CALLS, UserChange};
 use super::dispositions::{MASK_BYTES, SignalMask};
 use super::raw::{address, call, open};
+
+/// The kernel writes a child's pid here before the child runs, so other threads can see the pid during the start.
+#[derive(Default)]
+pub(crate) struct ChildPid(pub(super) AtomicI32);
+
+impl ChildPid {
+    pub fn pid(&self) -> Option<Pid> {
+        Some(self.0.load(Ordering::Acquire)).filter(|pid| *pid > 0).map(Pid::from_raw)
+    }
+}
 
 /// The step at which a start failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -35,6 +35,7 @@ pub(crate) mod usage;
 use std::path::{Path, PathBuf};
 
 pub(crate) use attributes::{Attributes, RESOURCES, Rlimit};
+pub(crate) use child::ChildPid;
 pub(crate) use direct::DirectSpawner;
 pub(crate) use environment::{Environment, is_variable_name, job_variable};
 pub(crate) use exit::{Exit, Reaped, reap};
@@ -43,7 +44,7 @@ pub(crate) use fingerprints::Fingerprints;
 pub(crate) use plan::{Launch, PROFILE_EXEC};
 pub(crate) use preparation::make_folders;
 pub(crate) use signal::{Extent, Reach, Refused, Signal};
-pub(crate) use spawn::{ChildPid, Spawner};
+pub(crate) use spawn::Spawner;
 
 use super::accounts::JobUser;
 

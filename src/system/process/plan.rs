@@ -7,10 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Once};
 
-use super::child::{ExecPlan, StringList};
+use super::child::{ChildPid, ExecPlan, StringList};
 use super::credentials::UserChange;
 use super::mark::Mark;
-use super::{ChildPid, Environment, Fingerprints, Settings, dispositions, own, preparation, streams, terminal};
+use super::{Environment, Fingerprints, Settings, dispositions, own, preparation, streams, terminal};
 use crate::system::accounts::Identity;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";

@@ -11,29 +11,19 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI32, Ordering};
+use std::sync::atomic::Ordering;
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::{Pid, pipe2};
 
-use super::child::{self, ExecPlan, SpawnFailure, SpawnStep};
+use super::child::{self, ChildPid, ExecPlan, SpawnFailure, SpawnStep};
 use super::credentials::DumpableGuard;
 use super::plan::{Relays, argument_list};
 use super::{Exit, Launch, explain, own, terminal};
 
 const STACK_BYTES: usize = 64 * 1024;
-
-/// The kernel writes a child's pid here before the child runs, so other threads can see the pid during the start.
-#[derive(Default)]
-pub(crate) struct ChildPid(AtomicI32);
-
-impl ChildPid {
-    pub fn pid(&self) -> Option<Pid> {
-        Some(self.0.load(Ordering::Acquire)).filter(|pid| *pid > 0).map(Pid::from_raw)
-    }
-}
 
 /// A descriptor with a low number, which holds a copy of another while a child needs that.
 pub(super) struct DescriptorSlot {
