@@ -7,7 +7,7 @@ use super::engine::{Image, installed, static_binary};
 #[ignore = "needs the static binary"]
 fn the_static_binary_stays_under_ten_and_a_half_mb() {
     let size = static_binary().metadata().unwrap().len();
-    assert!(size < 10_500_000, "{size} bytes");
+    assert!(size < 10_000_000, "{size} bytes");
 }
 
 #[test]
