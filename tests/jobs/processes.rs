@@ -112,3 +112,27 @@ fn jobs_that_would_die_with_their_parent_outlive_a_mass_start() {
     assert!(status["jobs"].as_array().unwrap().iter().all(|job| job["exitCode"].is_null()));
     assert_eq!(run.stop(), 0);
 }
+
+#[test]
+fn a_plain_job_is_started_and_restarted_with_no_thread_besides_the_logs() {
+    let mut run = start("{jobs: [{name: 'app', exec: 'sleep 600', restarts: 1}]}");
+    let first = run.await_pid("app");
+    send(first, Signal::SIGKILL);
+    run.await_new_pid("app", first);
+    let threads = || std::fs::read_dir(format!("/proc/{}/task", run.pid())).unwrap().count();
+    eventually("two threads are left", || threads() == 2);
+    assert_eq!(run.stop(), 0);
+}
+
+#[test]
+fn a_job_is_started_the_quick_way_again_after_a_start_has_failed() {
+    let mut run = start(
+        "{jobs: [{name: 'missing', exec: './missing'},
+                 {name: 'app', exec: 'sleep 600', when: {source: 'missing', once: 'exitFailed'}}]}",
+    );
+    run.await_log("./missing: not found");
+    let app = run.await_pid("app");
+    let of_main_thread = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", run.pid())).unwrap();
+    assert!(of_main_thread.split_whitespace().any(|pid| pid == app.to_string()), "{of_main_thread}");
+    run.stop();
+}
