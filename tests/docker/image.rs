@@ -2,10 +2,9 @@
 
 use super::engine::{Image, installed, static_binary};
 
-/// Guards against growth. The target of 10 MB is missed, as docs/performance.md says.
 #[test]
 #[ignore = "needs the static binary"]
-fn the_static_binary_stays_under_ten_and_a_half_mb() {
+fn the_static_binary_stays_under_ten_mb() {
     let size = static_binary().metadata().unwrap().len();
     assert!(size < 10_000_000, "{size} bytes");
 }
