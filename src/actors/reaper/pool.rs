@@ -77,16 +77,23 @@ impl SpawnPool {
 
     pub fn assign(&mut self, task: SpawnTask, may_be_direct: bool) -> Result<(), Exit> {
         let spawner = &mut self.spawners.direct;
-        if may_be_direct && spawner.is_free() && !task.request.needs_thread() {
-            // The error is dropped, since the thread that repeats the start meets the same cause and names it.
-            let begin = || task.launch(&self.logger, &mut |launch| spawner.begin(launch).ok_or_else(interrupted));
-            if let Ok(launched) = guarded(begin) {
+        if !may_be_direct || !spawner.is_free() || task.request.needs_thread() {
+            return self.assign_to_thread(task);
+        }
+        match guarded(|| task.launch(&self.logger, &mut |launch| spawner.begin(launch))) {
+            Ok(launched) => {
                 self.direct = Some(DirectStart { task, launched, is_called_off: false });
                 self.waker.wake_by_ref();
-                return Ok(());
+                Ok(())
             }
+            Err(failure) => self.repeat_on_thread(task, failure),
         }
+    }
+
+    /// Where no thread can be made, the direct start's `failure` stands, unless this machine only refuses that way.
+    fn repeat_on_thread(&mut self, task: SpawnTask, failure: Exit) -> Result<(), Exit> {
         self.assign_to_thread(task)
+            .map_err(|no_thread| if self.spawners.direct.is_free() { failure } else { no_thread })
     }
 
     fn assign_to_thread(&mut self, task: SpawnTask) -> Result<(), Exit> {
@@ -110,15 +117,15 @@ impl SpawnPool {
 
     pub fn poll_result(&mut self, context: &mut Context<'_>) -> Poll<(RunId, Result<Pid, Exit>)> {
         self.waker.clone_from(context.waker());
-        if let Poll::Ready(has_executed) = self.spawners.direct.poll_executed(context)
+        if let Poll::Ready(executed) = self.spawners.direct.poll_executed(context)
             && let Some(DirectStart { task, launched, is_called_off }) = self.direct.take()
         {
             let id = task.id;
-            if has_executed {
+            let Err(failure) = executed else {
                 return Poll::Ready((id, guarded(|| Ok(launched.announce(&self.logger)))));
-            }
+            };
             drop(launched);
-            if let Err(exit) = if is_called_off { Err(Exit::Cancelled) } else { self.assign_to_thread(task) } {
+            if let Err(exit) = if is_called_off { Err(failure) } else { self.repeat_on_thread(task, failure) } {
                 return Poll::Ready((id, Err(exit)));
             }
         }

@@ -1,13 +1,15 @@
 //! Starts a process from the actors' own thread, which goes on with other work while the child prepares and executes.
 //!
-//! That saves a thread, and the time to wake it and to be woken by it. This way handles only success: a start that
-//! fails is repeated by a `Spawner` on a thread, which can fall back to other ways and look into the cause.
+//! That saves a thread, and the time to wake it and to be woken by it. Its errors are told without a look at any
+//! file, so a start that fails is best repeated by a `Spawner` on a thread, which can also fall back to other ways.
 
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::AsFd;
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use nix::errno::Errno;
@@ -19,7 +21,7 @@ use tokio::net::unix::pipe;
 use super::child::{ExecPlan, SpawnFailure, SpawnStep};
 use super::credentials::DumpableGuard;
 use super::spawn::DescriptorSlot;
-use super::{Launch, Spawner, raw, terminal};
+use super::{Exit, Launch, Settings, Spawner, explain, raw, terminal};
 
 /// Starts one process at a time.
 pub(crate) struct DirectSpawner {
@@ -43,6 +45,8 @@ struct PendingChild {
     plan: NonNull<ExecPlan>,
     report: pipe::Receiver,
     progress: ChildProgress,
+    program: PathBuf,
+    settings: Arc<Settings>,
     _change_of_user: Option<DumpableGuard>,
 }
 
@@ -73,17 +77,12 @@ impl DirectSpawner {
         !self.parts.is_refused && self.parts.child.is_none()
     }
 
-    /// Makes the child, if this is free and all goes well. `Settings::needs_thread` must not hold for the launch.
-    pub fn begin(&mut self, launch: Launch<'_>) -> Option<Pid> {
-        if !self.is_free() {
-            return None;
-        }
+    /// Makes the child. This must be free, and `Settings::needs_thread` must not hold for the launch.
+    pub fn begin(&mut self, launch: Launch<'_>) -> Result<Pid, Exit> {
+        assert!(self.is_free(), "a child may still be using the stack");
         let parts = &mut *self.parts;
-        parts.child = parts.make_child(launch);
-        if parts.child.is_none() {
-            parts.clear_slots();
-        }
-        parts.child.as_ref().map(|child| child.pid)
+        let child = parts.make_child(launch).inspect_err(|_| parts.clear_slots())?;
+        Ok(parts.child.insert(child).pid)
     }
 
     /// Call it for each process that has been reaped. If it returns true, call `poll_executed` again.
@@ -93,8 +92,8 @@ impl DirectSpawner {
         true
     }
 
-    /// Ready once the child has left our memory, with false if it failed to start its program.
-    pub fn poll_executed(&mut self, task: &mut Context<'_>) -> Poll<bool> {
+    /// Ready once the child has left our memory, with an error if it failed to start its program.
+    pub fn poll_executed(&mut self, task: &mut Context<'_>) -> Poll<Result<(), Exit>> {
         let parts = &mut *self.parts;
         while let Some(child) = &mut parts.child {
             match child.progress {
@@ -128,23 +127,29 @@ impl PendingChild {
 }
 
 impl Parts {
-    fn make_child(&mut self, mut launch: Launch<'_>) -> Option<PendingChild> {
-        let (mut plan, relays) = launch.plan().ok()?;
-        self.spawner.fill_slots(&launch, &relays, &mut plan).ok()?;
-        let (reader, writer) = pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK).ok()?;
-        plan.report = Some(self.report_slot.fill(writer.as_fd()).ok()?);
-        let report = pipe::Receiver::from_owned_fd_unchecked(reader).ok()?;
+    fn make_child(&mut self, mut launch: Launch<'_>) -> Result<PendingChild, Exit> {
+        let (mut plan, relays) = launch.plan().map_err(Exit::not_started)?;
+        let (program, settings) = (PathBuf::from(launch.argv.first().cloned().unwrap_or_default()), launch.settings);
+        let failed = |(step, errno)| explain::failure(step, errno, &program, &[], settings);
+        let no_pipe = |errno| failed((SpawnStep::Descriptors, errno));
+        self.spawner.fill_slots(&launch, &relays, &mut plan).map_err(failed)?;
+        let (reader, writer) = pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK).map_err(no_pipe)?;
+        plan.report = Some(self.report_slot.fill(writer.as_fd()).map_err(no_pipe)?);
+        let report = pipe::Receiver::from_owned_fd_unchecked(reader).map_err(Exit::no_process)?;
         let _change_of_user = DumpableGuard::for_change(&plan.user);
         let plan = NonNull::from(Box::leak(Box::new(plan)));
         // SAFETY: `PendingChild` keeps the plan, and no other child is made on this stack, until `finish`.
         match unsafe { self.spawner.clone_child(plan.as_ptr(), 0, launch.child) } {
-            Ok(pid) => Some(PendingChild { pid, plan, report, progress: ChildProgress::Sharing, _change_of_user }),
+            Ok(pid) => {
+                let (progress, settings) = (ChildProgress::Sharing, settings.clone());
+                Ok(PendingChild { pid, plan, report, progress, program, settings, _change_of_user })
+            }
             Err(errno) => {
                 // SAFETY: there is no child, so the plan is ours again.
                 drop(unsafe { Box::from_raw(plan.as_ptr()) });
                 // QEMU refuses CLONE_FILES.
                 self.is_refused = errno == Errno::EINVAL;
-                None
+                Err(failed((SpawnStep::Clone, errno)))
             }
         }
     }
@@ -154,18 +159,18 @@ impl Parts {
         self.report_slot.clear(self.spawner.empty.as_fd());
     }
 
-    /// Call it only once the child has executed its program or has been reaped. Returns false if it failed.
-    fn finish(&mut self) -> bool {
-        let Some(child) = self.child.take() else { return false };
+    /// Call it only once the child has executed its program or has been reaped.
+    fn finish(&mut self) -> Result<(), Exit> {
+        let Some(child) = self.child.take() else { return Err(Exit::Cancelled) };
         self.clear_slots();
         // SAFETY: the child has left our memory, so the plan is ours again.
         let plan = unsafe { Box::from_raw(child.plan.as_ptr()) };
-        let Some((step, _)) = plan.failure.get() else { return true };
+        let Some((step, errno)) = plan.failure.get() else { return Ok(()) };
         self.is_refused = step == SpawnStep::UnshareDescriptors;
         if plan.take_terminal {
             terminal::give_to(nix::unistd::getpgrp());
         }
-        false
+        Err(explain::failure(step, errno, &child.program, &[], &child.settings))
     }
 }
 

@@ -16,6 +16,7 @@ use crate::system::safe_path;
 pub(crate) const CRLF_SHEBANG: &str =
     "its #! line ends in a carriage return; convert the file's Windows (CRLF) line ends to LF";
 
+/// Looks for the cause in no file but those in `tried`.
 pub(super) fn failure(step: SpawnStep, errno: Errno, program: &Path, tried: &[CString], settings: &Settings) -> Exit {
     let why = errno.desc().to_lowercase();
     let workdir = settings.workdir.as_deref().unwrap_or(Path::new(""));
@@ -51,8 +52,9 @@ pub(super) fn failure(step: SpawnStep, errno: Errno, program: &Path, tried: &[CS
             return Exit::NotStarted { code: Exit::NOT_FOUND, cause: cause.into() };
         }
         SpawnStep::Exec(index) => {
-            let path = paths.get(index).map_or(program, PathBuf::as_path);
-            format!("{}: {}", path.display(), not_executable(path, errno).unwrap_or(&why))
+            let path = paths.get(index).map(PathBuf::as_path);
+            let cause = path.and_then(|path| not_executable(path, errno)).unwrap_or(&why);
+            format!("{}: {cause}", path.unwrap_or(program).display())
         }
     })
 }

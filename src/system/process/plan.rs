@@ -29,7 +29,7 @@ case $#:$1:${2-} in 3:/bin/sh:-c) __pilotlight=$3; set --; eval "$__pilotlight";
 /// One process to start.
 pub(crate) struct Launch<'a> {
     pub argv: &'a [OsString],
-    pub settings: &'a Settings,
+    pub settings: &'a Arc<Settings>,
     /// The base environment, to which the variables of `settings` are added.
     pub environment: Environment,
     /// Variables that win over `settings`.
