@@ -144,7 +144,8 @@ impl Orphans {
             return false;
         }
         let (mut unread, leaders) = (Vec::new(), Arc::new(OnceLock::new()));
-        let is_known = |pid| self.marks.contains_key(&pid) || self.unmarked.contains_key(&pid) || is_ours(pid);
+        self.family.open_list();
+        let is_known = |pid| self.contains(pid) || is_ours(pid);
         // A child in our own process group is no orphan: we forked it, or the program that embeds us did.
         for pid in self.family.orphans(leader, is_known).into_iter().filter(|pid| getpgid(Some(*pid)) != Ok(getpgrp()))
         {

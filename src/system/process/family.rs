@@ -55,7 +55,7 @@ fn listed_orphans() -> Option<Vec<Pid>> {
 }
 
 impl Family {
-    /// Opens what `orphans` reads, unless that is open already.
+    /// Opens what `orphans` reads, unless that is open already. Without it, `orphans` goes through all of /proc.
     pub fn open_list(&mut self) {
         if self.own_list.is_none() && proc_is_ours() {
             self.own_list = KernelFile::open(list_path(Pid::this(), Pid::this()));
@@ -64,8 +64,7 @@ impl Family {
 
     /// The processes that have become our children because their parents ended. `is_ours` picks the children to leave
     /// out, such as those that we started. `leader` is the main process of the run whose orphans are wanted.
-    pub fn orphans(&mut self, leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
-        self.open_list();
+    pub fn orphans(&self, leader: Pid, is_ours: impl Fn(Pid) -> bool) -> Vec<Pid> {
         let mut candidates = match self.own_list.as_ref().and_then(KernelFile::read) {
             Some(list) => pids_in(&list),
             None if proc_is_ours() => processes().collect(),
